@@ -1,0 +1,1 @@
+"""Trajectories: validation, file readers, smoothing and integration windows."""

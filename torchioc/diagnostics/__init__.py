@@ -1,0 +1,1 @@
+"""Whether a recovered cost can be trusted."""

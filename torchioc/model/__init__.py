@@ -1,0 +1,1 @@
+"""V, Q, R, g and the policy as modules."""

@@ -1,0 +1,1 @@
+"""Control-affine systems, rollouts and plants."""
