@@ -1,0 +1,126 @@
+"""Where the names, the units and the numbers lie in a grid of cells."""
+
+import re
+from dataclasses import dataclass
+from itertools import zip_longest
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from torchioc.data.files.cells import cell_text, is_missing, is_value
+from torchioc.data.files.contents import Contents, Variable, counted, split_unit
+from torchioc.errors import DataError
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+SAMPLE_ROWS = 500
+
+_UNIT = re.compile(
+    r"[\[(].*[\])]|[-%1]|.+/.+|°.?|[mµμunkc]?(s|m|v|a|n|g|w|hz|pa|nm|rad)|"
+    r"(sec|second|min|minute|volt|amp|ampere|deg|degree|radian|meter|metre|count|tick|unit)s?|rpm",
+    re.IGNORECASE,
+)
+
+
+@dataclass
+class Layout:
+    start: int  # the first row of data
+    filled: int  # the number of cells that a whole row has at least
+    names: list[str]
+    units: list[str]
+    notes: list[str]
+
+
+def find_layout(grid: list[list[str]]) -> Layout:
+    """The layout of a table whose first rows are `grid`."""
+    values = [{j for j, cell in enumerate(row) if is_value(cell_text(cell))} for row in grid]
+    words = [
+        {j for j, cell in enumerate(row) if j not in found and not is_missing(cell_text(cell))}
+        for row, found in zip(grid, values, strict=True)
+    ]
+    most = max(map(len, values), default=0)
+    if not most:
+        raise DataError(
+            "It holds no rows of numbers. Check that it is the log, and that the export is whole."
+        )
+    body = [i for i, found in enumerate(values) if 2 * len(found) >= most]
+    body = body[len(body) // 2 :]
+    share = {j: np.mean([j in values[i] for i in body]) for j in set().union(*(values[i] for i in body))}
+    numeric = {j for j in share if share[j] > np.mean([j in words[i] for i in body])}
+
+    def is_heading(i: int) -> bool:
+        named = (words[i] | values[i]) & numeric
+        return bool(words[i] & numeric) and 2 * len(named) > len(numeric) and len(grid[i]) > max(numeric)
+
+    above: list[int] = []
+    for start, row in enumerate(grid):
+        count = len(values[start] & numeric)
+        after_names = any(is_heading(i) and not values[i] for i in above[-2:])
+        if words[start] & numeric:
+            # One stray word in the first row of data does not make it a heading.
+            if after_names and 2 * count > len(numeric):
+                break
+        elif 2 * count > len(numeric) or (count and after_names):
+            break
+        if any(cell.strip(" -=_:") for cell in row):
+            above.append(start)
+    else:
+        raise DataError("No table of numbers was found in it. Save one row for each sample.")
+
+    names, units = [], []
+    counting = [cell for cell in grid[start] if cell]
+    if above and is_heading(above[-1]):
+        names = grid[above.pop()]
+    elif len(counting) > 2 and len(grid) > start + 1 and counting == [str(j) for j in range(len(counting))]:
+        # pandas writes this header over columns that have no names.
+        names, start = grid[start], start + 1
+    if not names and len(above) > 1 and is_heading(above[-2]) and _are_units(grid[above[-1]], []):
+        units, names = grid[above.pop()], grid[above.pop()]
+    elif names and above and is_heading(above[-1]) and _are_units(names, grid[above[-1]]):
+        units, names = names, grid[above.pop()]
+    notes = [f"Skipped {counted(len(above), 'line')} above the table."] if above else []
+    if above and not names:
+        notes.append("No line above the numbers has one name for each column, so the columns have no names.")
+    return Layout(start, 1 + max((j for j in numeric if share[j] > 0.8), default=-1), names, units, notes)
+
+
+def _are_units(row: list[str], row_above: list[str]) -> bool:
+    cells, upper = ([cell for cell in cells if cell] for cells in (row, row_above))
+    if len(set(upper)) < len(upper) or (upper and len(upper) < len(cells)):
+        return False
+    known = sum(_UNIT.fullmatch(cell) is not None for cell in cells)
+    return 2 * known > len(cells) or (known > 0 and len(set(cells)) < len(cells))
+
+
+def without_empty_rows(body: "DataFrame", notes: list[str]) -> "DataFrame":
+    used = body.notna().any(axis=1).to_numpy()
+    inner = int((~np.trim_zeros(used)).sum())
+    if inner:
+        notes.append(f"Skipped {counted(inner, 'empty row')}.")
+    return body if used.all() else body[used]
+
+
+def table_contents(body: "DataFrame", layout: Layout, decimal: str | None) -> Contents:
+    """The variables of a table. The index of `body` counts rows from `layout.start`."""
+    rows = body.index.to_numpy() + layout.start + 1
+    if layout.names:
+        variables = [
+            Variable(name, body[j].to_numpy(), unit.strip("[]() ") or split_unit(name)[1], decimal=decimal)
+            for j, name, unit in zip_longest(body.columns, layout.names, layout.units, fillvalue="")
+            if j != ""
+        ]
+        for variable in variables:
+            variable.rows = rows
+        return Contents(variables, True, layout.notes)
+    cells = body.loc[:, body.notna().any()[::-1].cummax()[::-1]].to_numpy()
+    if len(cells) >= cells.shape[1]:
+        return Contents([Variable("data", cells, decimal=decimal, rows=rows)], False, layout.notes)
+    labels = [cell_text(cell) for cell in cells[:, 0]]
+    if any(is_value(label) or is_missing(label) for label in labels):
+        return Contents([Variable("data", cells, decimal=decimal)], False, layout.notes)
+    signals = [
+        Variable(label, row[1:], split_unit(label)[1], decimal=decimal)
+        for label, row in zip(labels, cells, strict=True)
+    ]
+    return Contents(signals, True, layout.notes)
