@@ -1,0 +1,75 @@
+"""The contract that every simulated system meets."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchioc.errors import DataError
+from torchioc.systems.checks import as_count, as_names, as_vector, as_weight
+
+
+class System(nn.Module):
+    """x' = f(x) + g(x)u, with f(0) = 0.
+
+    A subclass gives its sizes to this constructor and defines `f` and `g` in differentiable torch
+    operations that follow the dtype and device of `x`. To serve as a benchmark it also defines `Q`, so
+    that its true cost is ∫ Q(x) + uᵀRu dt. `R` (m, m) defaults to the identity. `start_range`, one number
+    or n, is the half-width of the box that `sample_starts` draws from.
+
+    >>> class Duffing(System):
+    ...     def __init__(self):
+    ...         super().__init__(n_states=2, n_inputs=1)
+    ...
+    ...     def f(self, x):
+    ...         return torch.stack([x[..., 1], x[..., 0] - x[..., 0] ** 3], -1)
+    ...
+    ...     def g(self, x):
+    ...         return x.new_tensor([[0.0], [1.0]]).expand(*x.shape, 1)
+    >>> Duffing()(torch.tensor([2.0, 1.0]), torch.tensor([0.5])).tolist()
+    [1.0, -5.5]
+    """
+
+    R: Tensor
+    start_range: Tensor
+
+    def __init__(
+        self,
+        n_states: int,
+        n_inputs: int,
+        *,
+        state_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
+        R: Any = None,
+        start_range: Any = 1.0,
+    ) -> None:
+        super().__init__()
+        self.n_states = as_count(n_states, "n_states")
+        self.n_inputs = as_count(n_inputs, "n_inputs")
+        self.state_names = as_names(state_names, n_states, "x", "state_names")
+        self.input_names = as_names(input_names, n_inputs, "u", "input_names")
+        self.register_buffer("R", as_weight(np.eye(n_inputs) if R is None else R, "R", n_inputs, True))
+        self.register_buffer("start_range", as_vector(start_range, "start_range", n_states))
+
+    def f(self, x: Tensor) -> Tensor:
+        """The drift, (..., n) -> (..., n)."""
+        raise DataError(f"{type(self).__name__} has no drift. Define f(x), (..., n) -> (..., n).")
+
+    def g(self, x: Tensor) -> Tensor:
+        """The input dynamics, (..., n) -> (..., n, m)."""
+        raise DataError(f"{type(self).__name__} has no input dynamics. Define g(x), (..., n) -> (..., n, m).")
+
+    def Q(self, x: Tensor) -> Tensor:
+        """The true state cost, (..., n) -> (...,)."""
+        raise DataError(f"{type(self).__name__} has no true cost. Define Q(x), (..., n) -> (...,).")
+
+    def forward(self, x: Tensor, u: Tensor) -> Tensor:
+        """f(x) + g(x)u, for x (..., n) and u (..., m)."""
+        return self.f(x) + (self.g(x) * u.unsqueeze(-2)).sum(-1)
+
+    def sample_starts(self, count: int, seed: int = 0) -> Tensor:
+        """Uniform draws from ±`start_range`, (count, n), the same on every device."""
+        draws = np.random.default_rng(seed).uniform(-1, 1, (as_count(count, "count"), self.n_states))
+        return torch.from_numpy(draws).to(self.start_range) * self.start_range
