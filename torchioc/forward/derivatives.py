@@ -1,0 +1,59 @@
+"""Local models of the dynamics and the cost."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchioc.systems.base import System
+from torchioc.systems.checks import as_vector, check_dynamics
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def linearize(system: System, x: Any = None, u: Any = None) -> tuple[Tensor, Tensor]:
+    """A = ∂(f + gu)/∂x (n, n) and B = g (n, m), at `x` (n,) and `u` (m,), which default to zero."""
+    if x is None:
+        state = as_vector(0.0, "x", system.n_states, system.R.device)[None]
+    else:
+        state = as_vector(x, "x", system.n_states)[None]
+    inputs = as_vector(0.0 if u is None else u, "u", system.n_inputs, state.device)[None]
+    check_dynamics(system, state)
+    A = jacobians(system(state.requires_grad_(), inputs), state)[0]
+    return A[0], system.g(state).detach().reshape(system.n_states, system.n_inputs).clone()
+
+
+@torch.enable_grad()
+def quadratic_part(Q: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """Half the Hessian of `Q` at each of the states `x` (N, n), as (N, n, n)."""
+    x = x.detach().requires_grad_()
+    hessian = jacobians(gradient(Q(x), x, create_graph=True), x)[0]
+    return (hessian + hessian.mT) / 4
+
+
+def gradient(values: Tensor, x: Tensor, create_graph: bool = False) -> Tensor:
+    """Each point's gradient, for `values` (N,) that depend on their own row of `x` (N, n) alone."""
+    if not values.requires_grad:
+        return torch.zeros_like(x)
+    return torch.autograd.grad(
+        values.sum(), x, retain_graph=True, create_graph=create_graph, materialize_grads=True
+    )[0]
+
+
+def jacobians(values: Tensor, x: Tensor, u: Tensor | None = None) -> list[Tensor]:
+    """Each point's Jacobian of `values` (N, k) with respect to `x` (N, n), and to `u` (N, m) if given.
+
+    Plain backward passes, one for each of the k columns, ask nothing of a user's function but autograd.
+    """
+    variables = [x] if u is None else [x, u]
+    if not values.requires_grad:
+        return [v.new_zeros(*values.shape, v.shape[-1]) for v in variables]
+    selectors = torch.eye(values.shape[-1], dtype=values.dtype, device=values.device)
+    rows = [
+        torch.autograd.grad(
+            values, variables, row.expand_as(values), retain_graph=True, materialize_grads=True
+        )
+        for row in selectors
+    ]
+    return [torch.stack(parts, -2).detach() for parts in zip(*rows, strict=True)]
