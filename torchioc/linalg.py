@@ -1,0 +1,135 @@
+"""Dense linear algebra shared by every stage."""
+
+import math
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+TINY = 1e-300
+
+
+def triangle(chunks: Iterable[Tensor]) -> Tensor:
+    """The square factor T with TᵀT = the mean of aᵀa over all rows a, in memory independent of their number."""
+    factor, count = None, 0
+    for rows in chunks:
+        if factor is None:
+            factor = rows.new_zeros(rows.shape[1], rows.shape[1])
+        factor = torch.linalg.qr(torch.cat([factor, rows]), mode="r").R
+        count += len(rows)
+    if factor is None:
+        raise ValueError("There are no rows to reduce.")
+    return factor / math.sqrt(max(count, 1))
+
+
+def least_squares(A: Tensor, B: Tensor, cutoff: float = 1e-12) -> Tensor:
+    """argmin ‖AX − B‖ by SVD with scaled columns, ignoring singular values below `cutoff` of the largest."""
+    scale = positive(A.norm(dim=0))
+    U, s, Vh = torch.linalg.svd(A / scale, full_matrices=False)
+    inverse = torch.where(s > cutoff * s[:1], 1 / s, 0)
+    return (Vh.T * inverse / scale[:, None]) @ (U.T @ B)
+
+
+def singular_directions(A: Tensor) -> tuple[Tensor, Tensor]:
+    """One singular value for each column of A, smallest first, and the right vectors as columns."""
+    missing = A.new_zeros(max(A.shape[1] - len(A), 0), A.shape[1])
+    _, s, Vh = torch.linalg.svd(torch.cat([A, missing]), full_matrices=False)
+    return s.flip(0), Vh.flip(0).T
+
+
+def whitener(A: Tensor, cutoff: float) -> Tensor:
+    """T such that AT has orthonormal columns, without directions below `cutoff` of the largest."""
+    s, V = singular_directions(A)
+    kept = s > cutoff * s[-1:]
+    return V[:, kept] / s[kept]
+
+
+def positive(scale: Tensor) -> Tensor:
+    """`scale` with zeros replaced by one, to divide by."""
+    return torch.where(scale > 0, scale, 1)
+
+
+def ratio(part: Tensor, whole: Tensor) -> float:
+    return float(part.norm()) / max(float(whole.norm()), TINY)
+
+
+def eye(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def symmetric(M: Tensor) -> Tensor:
+    return (M + M.mT) / 2
+
+
+def upper(size: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Rows and columns of the upper triangle, and the weights that make `pack` keep the Frobenius norm."""
+    i, j = torch.triu_indices(size, size, device=like.device)
+    return i, j, 1 + (math.sqrt(2) - 1) * (i != j).to(like.dtype)
+
+
+def pack(M: Tensor) -> Tensor:
+    """The symmetric part of (..., n, n) as a vector (..., n(n + 1)/2) of the same norm."""
+    i, j, weight = upper(M.shape[-1], M)
+    return (M[..., i, j] + M[..., j, i]) * (weight / 2)
+
+
+def packed_order(length: int) -> int:
+    return (math.isqrt(8 * length + 1) - 1) // 2
+
+
+def unpack(v: Tensor) -> Tensor:
+    size = packed_order(v.shape[-1])
+    i, j, weight = upper(size, v)
+    M = v.new_zeros(*v.shape[:-1], size, size)
+    M[..., i, j] = M[..., j, i] = v / weight
+    return M
+
+
+def clip_eigenvalues(M: Tensor, lowest: float = 0.0) -> Tensor:
+    """The nearest symmetric matrix whose eigenvalues are at least `lowest`."""
+    values, vectors = torch.linalg.eigh(M)
+    return symmetric(M + (vectors * (lowest - values).clamp(min=0)) @ vectors.T)
+
+
+def smallest_eigenvalue(M: Tensor) -> float:
+    return float(torch.linalg.eigvalsh(M)[0])
+
+
+def lyapunov(F: Tensor, C: Tensor) -> Tensor:
+    """P with FᵀP + PF + C = 0 for a stable F and a batch C (..., n, n).
+
+    The sign iteration is used because it takes a whole batch at once, on any device.
+    """
+    for _ in range(100):
+        inverse = torch.linalg.inv(F)
+        speed = (inverse.norm() / F.norm()).sqrt()
+        C = (speed * C + inverse.T @ C @ inverse / speed) / 2
+        previous, F = F, (speed * F + inverse / speed) / 2
+        if ratio(F - previous, F) < 1e-10:
+            break
+    return symmetric(C / 2)
+
+
+def spread_evenly(rows: Tensor, most: int) -> Tensor:
+    """At most `most` of `rows`, in order. Golden-ratio steps avoid locking onto the length of the runs."""
+    if len(rows) <= most:
+        return rows
+    steps = torch.arange(most, dtype=torch.float64, device=rows.device)
+    return rows[((steps + steps * (math.sqrt(5) - 1) / 2 % 1) * (len(rows) / most)).long().clamp(max=len(rows) - 1)]
+
+
+class Randomness:
+    """Seeded draws that are the same on every device and leave torch's global generator alone."""
+
+    def __init__(self, seed: int, device: torch.device | str = "cpu") -> None:
+        self.generator = torch.Generator("cpu").manual_seed(seed)
+        self.device = device
+
+    def normal(self, *shape: int) -> Tensor:
+        return torch.randn(shape, generator=self.generator, dtype=torch.float64, device="cpu").to(self.device)
+
+    def uniform(self, *shape: int) -> Tensor:
+        return torch.rand(shape, generator=self.generator, dtype=torch.float64, device="cpu").to(self.device)
+
+    def order(self, count: int) -> Tensor:
+        return torch.randperm(count, generator=self.generator, device="cpu").to(self.device)
