@@ -2,5 +2,6 @@
 
 from torchioc.forward.derivatives import linearize
 from torchioc.forward.riccati import lqr
+from torchioc.forward.trajectory_optimisation import optimal_trajectories
 
-__all__ = ["linearize", "lqr"]
+__all__ = ["linearize", "lqr", "optimal_trajectories"]

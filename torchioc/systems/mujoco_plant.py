@@ -1,0 +1,110 @@
+"""A MuJoCo model as a plant."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchioc.errors import DataError, DivergenceError, check_choice, import_extra
+from torchioc.systems.checks import as_positive
+from torchioc.systems.plant import as_signal
+
+
+class MujocoPlant:
+    """x = (q ⊖ q_ref, v, a − a_ref) and u = ctrl − ctrl_ref, for a MuJoCo model's path or XML text.
+
+    q ⊖ q_ref has one entry for each degree of freedom, so a free or ball joint's turn is a rotation vector.
+    The activations a appear only for actuators with dynamics. The reference, which should be an equilibrium,
+    is the keyframe named `keyframe`, or else the model's initial pose with zero controls. `dt` is a whole
+    number of the model's time steps, by default one.
+
+    MuJoCo clips inputs to `input_limits`, a pair of (m,) tensors: keep inside them, or a recording will not
+    show the input that acted. `model` and `data` are MuJoCo's own objects.
+    """
+
+    def __init__(
+        self, xml: str | PathLike[str], dt: float | None = None, keyframe: str | None = None
+    ) -> None:
+        self._mujoco = mujoco = import_extra("mujoco", "mujoco")
+        self.model = model = _load(mujoco, xml)
+        if model.nu == 0:
+            raise DataError("The MuJoCo model has no actuators. Add an <actuator> for each input.")
+        self.data = mujoco.MjData(model)
+        self.dt = model.opt.timestep if dt is None else as_positive(dt, "dt")
+        self._substeps = round(self.dt / model.opt.timestep)
+        if abs(self._substeps * model.opt.timestep - self.dt) > 1e-9 * self.dt:
+            raise DataError(
+                f"dt is {dt}. Give a whole multiple of the model's time step, {model.opt.timestep}."
+            )
+        keyframes = [model.key(i).name for i in range(model.nkey)]
+        if keyframe is not None:
+            check_choice("keyframe", keyframe, keyframes)
+        self._keyframe = None if keyframe is None else keyframes.index(keyframe)
+        self._go_to_reference()
+        self._pose, self._activation = self.data.qpos.copy(), self.data.act.copy()
+        self._control = self.data.ctrl.copy()
+        limits = np.where(model.actuator_ctrllimited[:, None], model.actuator_ctrlrange, [-np.inf, np.inf])
+        self.input_limits = tuple(torch.from_numpy(side - self._control) for side in limits.T)
+
+    def reset(self, state: Tensor) -> Tensor:
+        nv = self.model.nv
+        offset, velocity, activation = np.split(
+            as_signal(state, "The state", 2 * nv + self.model.na).numpy(), [nv, 2 * nv]
+        )
+        self._go_to_reference()
+        self._mujoco.mj_integratePos(self.model, self.data.qpos, offset, 1.0)
+        self.data.qvel[:] = velocity
+        self.data.act[:] += activation
+        return self._state()
+
+    def step(self, u: Tensor) -> Tensor:
+        self.data.ctrl[:] = self._control + as_signal(u, "The input", len(self._control)).numpy()
+        with _caught_warnings(self._mujoco):
+            self._mujoco.mj_step(self.model, self.data, self._substeps)
+        # On a blow-up MuJoCo counts a warning, goes back to the initial pose and carries on.
+        troubles = self.data.warning.number
+        if troubles.any():
+            kinds = ", ".join(self._mujoco.mjtWarning(int(i)).name for i in troubles.nonzero()[0])
+            raise DivergenceError(f"The MuJoCo simulation broke down ({kinds}).")
+        return self._state()
+
+    def _go_to_reference(self) -> None:
+        if self._keyframe is None:
+            self._mujoco.mj_resetData(self.model, self.data)
+        else:
+            self._mujoco.mj_resetDataKeyframe(self.model, self.data, self._keyframe)
+
+    def _state(self) -> Tensor:
+        offset = np.empty(self.model.nv)
+        self._mujoco.mj_differentiatePos(self.model, offset, 1.0, self._pose, self.data.qpos)
+        return torch.from_numpy(np.concatenate([offset, self.data.qvel, self.data.act - self._activation]))
+
+
+def _load(mujoco: ModuleType, xml: str | PathLike[str]) -> Any:
+    is_text = isinstance(xml, str) and xml.lstrip().startswith("<")
+    if not is_text and not Path(xml).is_file():
+        raise DataError(
+            f"There is no MuJoCo model at {xml}. Give the path of an XML file, or the XML itself."
+        )
+    try:
+        with _caught_warnings(mujoco):
+            return mujoco.MjModel.from_xml_string(xml) if is_text else mujoco.MjModel.from_xml_path(str(xml))
+    except ValueError as error:
+        raise DataError(f"MuJoCo cannot load the model. Correct its XML: {error}") from error
+
+
+@contextmanager
+def _caught_warnings(mujoco: ModuleType) -> Iterator[None]:
+    """With no handler set, MuJoCo writes each warning to a file in the working folder."""
+    handler = mujoco.get_mju_user_warning()
+    mujoco.set_mju_user_warning(handler or (lambda message: None))
+    try:
+        yield
+    finally:
+        mujoco.set_mju_user_warning(handler)
