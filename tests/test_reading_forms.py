@@ -71,7 +71,7 @@ def sheets(**frames):
 
 def titled_sheet(path):
     with pd.ExcelWriter(path) as book:
-        pd.DataFrame([["Rig 4"], ["Gain", 3]]).to_excel(book, index=False, header=False)
+        pd.DataFrame([["Rig 4", None], ["Gain", 3]]).to_excel(book, index=False, header=False)
         FRAME.to_excel(book, index=False, startrow=3, startcol=1)
 
 

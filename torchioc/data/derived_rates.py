@@ -3,6 +3,8 @@
 import numpy as np
 
 _DEGREE = 5
+_BLOCK = 10_000
+_OVERLAP = 2_000
 
 
 def filtered_rates(t: np.ndarray, x: np.ndarray, cutoff: float) -> np.ndarray:
@@ -20,7 +22,13 @@ def smoothed_rates(t: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The slopes of least-squares splines through the columns of `x`, each as stiff as its noise asks."""
     if len(t) < 3 * _DEGREE:
         return np.gradient(x, t, axis=0, edge_order=2 if len(t) > 2 else 1)
-    return np.column_stack([_spline_slope(t - t[0], column) for column in x.T])
+    # A spline fit slows with the square of its knots, so a long run is fitted in overlapping blocks.
+    rates = np.empty_like(x)
+    for rows in np.array_split(np.arange(len(t)), -(-len(t) // _BLOCK)):
+        start, stop = max(0, rows[0] - _OVERLAP), rows[-1] + 1 + _OVERLAP
+        for j in range(x.shape[1]):
+            rates[rows, j] = _spline_slope(t[start:stop] - t[start], x[start:stop, j])[rows - start]
+    return rates
 
 
 def _spline_slope(t: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -64,7 +64,7 @@ def decimal_mark(texts: Iterable[str]) -> str | None:
     return max(votes, key=votes.__getitem__, default=None)
 
 
-def as_numbers(variable: Variable) -> np.ndarray:
+def as_numbers(variable: Variable, notes: list[str] | None = None) -> np.ndarray:
     """The values in float64, with NaN for the empty cells."""
     values = variable.values
     if values.dtype.kind in "biuf":
@@ -81,6 +81,10 @@ def as_numbers(variable: Variable) -> np.ndarray:
         except (ValueError, OverflowError) as error:
             where = place(variable, i // (values.size // len(values)) if values.ndim else 0)
             raise DataError(f"{variable.name!r} holds {str(cell)[:60]!r} {where}, {error}") from None
+    separator = "." if mark == "," else ","
+    grouped = next((cell for cell in cells if isinstance(cell, str) and separator in cell), None)
+    if grouped and notes is not None:
+        notes.append(f"Took {separator!r} for a thousands mark, as in {grouped}; decimal= changes that.")
     return result.reshape(values.shape)
 
 

@@ -86,7 +86,7 @@ def _ticks(clock: Variable, time_unit: str | None, notes: list[str]) -> tuple[np
     if values.dtype.kind in "Mm":
         return values.astype(f"{values.dtype.kind}8[ns]"), "ns", True
     if values.dtype.kind not in "iu":
-        values = as_numbers(clock)
+        values = as_numbers(clock, notes)
     return values, time_unit or _stated_unit(replace(clock, values=values), notes), False
 
 

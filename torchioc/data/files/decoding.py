@@ -58,7 +58,7 @@ def _from_unmarked(raw: bytes, notes: list[str]) -> bytes:
         return text.encode()
     page = "cp1252"
     # Lone accents and degree signs are too little for statistics to go on; whole words are enough.
-    words = re.findall(rb"[\x80-\xff][\x40-\xff]*[\x80-\xff]", raw[:_SAMPLE])
+    words = re.findall(rb"[A-Za-z]*[\x80-\xff][\x40-\xff]*", raw[:_SAMPLE])
     if any(re.search(rb"[\x80-\xff]{3}|([\x81-\x9f].){2}", word) for word in words):
         from charset_normalizer import from_bytes
 

@@ -42,9 +42,11 @@ def read_delimited(text: bytes, decimal: str | None) -> Contents:
     widths = sorted(map(len, sample[-len(data) :])) or [1]
     width = max(len(layout.names), widths[len(widths) // 2])
     frame = without_empty_rows(_parsed(body, delimiter, decimal, width, layout.start), layout.notes)
-    if layout.filled and frame[min(layout.filled, width) - 1].isna().any():
-        # Nothing tells which cell a short row has lost, so none of its cells can be trusted.
-        short = [i for i, row in enumerate(_rows(body, delimiter)) if any(row) and len(row) < layout.filled]
+    # Nothing tells which cell a short row has lost, so none of its cells can be trusted. Only where
+    # delimiters mark the empty cells may a row leave off columns that are seldom filled.
+    needed = min(layout.numeric if delimiter == _SPACES else layout.filled, width)
+    if needed and frame[needed - 1].isna().any():
+        short = [i for i, row in enumerate(_rows(body, delimiter)) if any(row) and len(row) < needed]
         if short:
             frame = frame.mask(frame.index.to_series().isin(short), axis=0)
             layout.notes.append(
@@ -99,7 +101,7 @@ def _parsed(body: bytes, delimiter: str, decimal: str | None, width: int, start:
                 index_col=False,
                 skip_blank_lines=False,
                 skipinitialspace=True,
-                float_precision="round_trip",
+                float_precision="round_trip",  # not the default in every supported pandas
                 low_memory=False,
                 # Between commas the parser cannot take decimal commas, and would read 1.234 as it stands.
                 dtype=object if decimal == "," == delimiter else None,

@@ -11,7 +11,10 @@ from torchioc.data.files.clocks import known_unit
 from torchioc.data.files.contents import Contents, Variable, folded
 from torchioc.data.files.selectors import Selector, default_clocks
 
-_INPUT = re.compile(r"u\d*|inputs?|actions?|control|ctrl|cmd|command|force|torque|thrust|voltage|motor|pwm")
+# From the surest sign of an input to the weakest.
+_INPUT_WORDS = ("u", "control|ctrl|action", "input", "cmd|command", "force|torque|thrust|voltage|motor|pwm")
+_INPUTS = [re.compile(rf"({words})s?\d*") for words in (*_INPUT_WORDS, "feedforward")]
+_STATE = re.compile(r"x|states?")
 _REFERENCE = re.compile(r"r\d*|ref|reference|desired|target|setpoint|goal")
 _RUN = re.compile(r"(run|episode|trial|traj|trajectory)([ _]?(id|no|number))?")
 _BOOKKEEPING = re.compile(r"|index|id|sample|step|saturation|status|mode|flag")
@@ -103,9 +106,11 @@ def _suggestion(contents: Contents) -> dict:
 
     references = [v for v in signals if _mentions(v, _REFERENCE)]
     signals = [v for v in signals if v not in references]
-    inputs = [v for v in signals if _mentions(v, _INPUT)] or signals[-1:]
-    states = [v for v in signals if v not in inputs]
-    states = [v for v in states if _mentions(v, re.compile(r"x\d*|states?"))] or states
+    drives = [found for words in _INPUTS if (found := [v for v in signals if _mentions(v, words)])]
+    inputs = drives[0] if drives else signals[-1:]
+    states = [v for v in signals if v not in inputs and not any(v in found for found in drives)]
+    states = states or [v for v in signals if v not in inputs]
+    states = [v for v in states if v.values.ndim > 1 and _mentions(v, _STATE)] or states
     suggestion: dict = {"time": selectors[times[0]]} if times else {} if clocks else {"sample_period": 0.01}
     suggestion |= {"states": [selectors[v] for v in states], "inputs": [selectors[v] for v in inputs]}
     paired = [_reference_of(state, references, alone=len(states) == 1) for state in states]

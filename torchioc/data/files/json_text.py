@@ -19,7 +19,7 @@ def read_json(text: bytes, decimal: str | None) -> Contents:
     for variable in contents.variables:
         variable.decimal = decimal
         variable.unit = variable.unit or split_unit(variable.name)[1]
-    contents.is_table = all(v.values.ndim == 1 and v.clock is None for v in contents.variables)
+    contents.is_table = all(v.values.ndim == 1 and not (v.clock or v.per_run) for v in contents.variables)
     return contents
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchioc.data.files.cells import cell_text, is_missing, is_value
+from torchioc.data.files.clocks import is_time_name
 from torchioc.data.files.contents import Contents, Variable, counted, split_unit
 from torchioc.errors import DataError
 
@@ -26,7 +27,8 @@ _UNIT = re.compile(
 @dataclass
 class Layout:
     start: int  # the first row of data
-    filled: int  # the number of cells that a whole row has at least
+    filled: int  # the number of cells up to the last column that has a number in most rows
+    numeric: int  # the number of cells up to the last column of numbers
     names: list[str]
     units: list[str]
     notes: list[str]
@@ -68,29 +70,36 @@ def find_layout(grid: list[list[str]]) -> Layout:
     else:
         raise DataError("No table of numbers was found in it. Save one row for each sample.")
 
-    names, units = [], []
-    counting = [cell for cell in grid[start] if cell]
-    if above and is_heading(above[-1]):
-        names = grid[above.pop()]
-    elif len(counting) > 2 and len(grid) > start + 1 and counting == [str(j) for j in range(len(counting))]:
-        # pandas writes this header over columns that have no names.
-        names, start = grid[start], start + 1
-    if not names and len(above) > 1 and is_heading(above[-2]) and _are_units(grid[above[-1]], []):
+    names, units, notes = [], [], []
+    if len(above) > 1 and is_heading(above[-2]) and _are_units(grid[above[-1]], grid[above[-2]]):
         units, names = grid[above.pop()], grid[above.pop()]
-    elif names and above and is_heading(above[-1]) and _are_units(names, grid[above[-1]]):
-        units, names = names, grid[above.pop()]
-    notes = [f"Skipped {counted(len(above), 'line')} above the table."] if above else []
+    elif above and is_heading(above[-1]):
+        names = grid[above.pop()]
+    elif _counts_columns(grid[start:]):
+        names, start = grid[start], start + 1
+        notes.append("Took the first row, which counts 0, 1, 2 and so on, for the names of the columns.")
+    if above:
+        notes.append(f"Skipped {counted(len(above), 'line')} above the table.")
     if above and not names:
         notes.append("No line above the numbers has one name for each column, so the columns have no names.")
-    return Layout(start, 1 + max((j for j in numeric if share[j] > 0.8), default=-1), names, units, notes)
+    filled = 1 + max((j for j in numeric if share[j] >= 0.5), default=-1)
+    return Layout(start, filled, 1 + max(numeric), names, units, notes)
 
 
 def _are_units(row: list[str], row_above: list[str]) -> bool:
+    """Whether `row` qualifies the names above it. Otherwise it has the names, under a row of groups."""
     cells, upper = ([cell for cell in cells if cell] for cells in (row, row_above))
-    if len(set(upper)) < len(upper) or (upper and len(upper) < len(cells)):
+    if len(set(upper)) < max(len(upper), len(cells)) or any(map(is_time_name, cells)):
         return False
     known = sum(_UNIT.fullmatch(cell) is not None for cell in cells)
-    return 2 * known > len(cells) or (known > 0 and len(set(cells)) < len(cells))
+    return 2 * known > len(cells) or len(set(cells)) < len(cells) or any(map(is_time_name, upper))
+
+
+def _counts_columns(rows: list[list[str]]) -> bool:
+    """Whether the first row is the header that pandas writes over the columns of a long, unnamed table."""
+    first = [cell for cell in rows[0] if cell]
+    is_log = len(rows) > max(10, 2 * len(first)) and not all(cell.isdigit() for cell in rows[2])
+    return is_log and len(first) > 2 and first == [str(j) for j in range(len(first))]
 
 
 def without_empty_rows(body: "DataFrame", notes: list[str]) -> "DataFrame":

@@ -52,7 +52,7 @@ def inventory(contents: Contents) -> str:
 
 def default_clocks(contents: Contents) -> list[Variable]:
     """The variables that are unmistakably time, leaving out those that belong to one signal or group."""
-    arrays = [variable for variable in contents.variables if variable.values.size > 1]
+    arrays = [variable for variable in contents.variables if contents.is_table or variable.values.size > 1]
     named = [variable for variable in arrays if is_time_name(variable.name)]
     # Beside another candidate, a capital T is a temperature or a torque.
     named = [variable for variable in named if variable.label != "T"] or named

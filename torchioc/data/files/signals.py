@@ -152,7 +152,9 @@ def _columns(pick: Pick, length: int | None) -> list[Variable]:
     values = variable.values
     if values.ndim == 3 and values.shape[1] == 1:
         values = values[:, 0]
-    if values.ndim > 2 or values.size < 2:
+    if values.size < 2:
+        raise DataError(f"Too few samples: {variable.name!r} has {values.size}. A signal needs at least 2.")
+    if values.ndim > 2:
         raise DataError(
             f"{variable.name!r} has shape {values.shape}, which is no signal over time. Select a vector, a "
             "matrix, or a batch (runs, T, signals)."
@@ -202,7 +204,7 @@ def _recording(
             continue
         t = seconds[clocks.index(item.clock) if item.clock else 0]
         for column in _columns(_of_run(item.pick, run, count, len(t)), len(t)):
-            values = as_numbers(column)
+            values = as_numbers(column, notes)
             if item.role == "inputs":
                 short.add(len(values) == len(t) - 1)
                 values = np.append(values, values[-1]) if len(values) == len(t) - 1 else values
