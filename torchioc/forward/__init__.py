@@ -1,7 +1,8 @@
 """From a cost to its policy."""
 
+from torchioc.forward.demonstration import demonstrate
 from torchioc.forward.derivatives import linearize
 from torchioc.forward.riccati import lqr
 from torchioc.forward.trajectory_optimisation import optimal_trajectories
 
-__all__ = ["linearize", "lqr", "optimal_trajectories"]
+__all__ = ["demonstrate", "linearize", "lqr", "optimal_trajectories"]
