@@ -1,5 +1,6 @@
 """Logged runs, validated once and stored end to end."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
@@ -77,6 +78,12 @@ class Trajectories:
     @property
     def n_inputs(self) -> int:
         return self.u.shape[1]
+
+    def with_values(self, x: Tensor, u: Tensor) -> "Trajectories":
+        """The same clock, runs and names around other flat values, which are not validated."""
+        record = copy.copy(self)
+        record.t, record.x, record.u = self.t.to(x.device), x, u
+        return record
 
     def __len__(self) -> int:
         return len(self.edges) - 1

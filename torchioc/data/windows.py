@@ -13,6 +13,7 @@ from torchioc.linalg import spread_evenly
 PANEL_STEPS = 6  # seven samples give a rule of order 8 on an even clock
 _LOBATTO = (0.0, 0.5 - math.sqrt(0.05), 0.5 + math.sqrt(0.05), 1.0)
 _CHUNK_VALUES = 1 << 20
+_FEW_WINDOWS = 300
 
 Velocity = Callable[[Tensor, Tensor], Tensor]
 
@@ -122,7 +123,9 @@ def plan_windows(
     typical = int(lengths.sort().values[len(lengths) // 2])
     steps = 1 if record.held else min(steps, typical)
     span = max(1, min(span, typical // (2 * steps)))
-    reach, hop = span * steps, steps * max(1, span // 4)
+    reach = span * steps
+    # Windows overlap in a short record, which would otherwise give too few of them.
+    hop = max(1, min(steps * max(1, span // 4), len(record.t) // _FEW_WINDOWS))
     counts = torch.where(lengths >= reach, (lengths - reach) // hop + 1, 0)
     run = torch.repeat_interleave(counts)
     starts = edges[run] + hop * (torch.arange(len(run), device=run.device) - (counts.cumsum(0) - counts)[run])
