@@ -1,0 +1,84 @@
+"""Measurement noise: its level in each channel, replicates that carry it, and outliers."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchioc.data.roughness import Level, Roughness
+from torchioc.data.spikes import find_spikes
+from torchioc.data.stencils import Channels
+from torchioc.data.trajectories import Trajectories
+from torchioc.linalg import Randomness
+
+# Over five samples, white noise stays level and a state that integrates a random input grows by √5 or more.
+_DRIVEN_STRIDE, _DRIVEN_GROWTH = 5, 1.7
+
+
+@dataclass(frozen=True)
+class Noise:
+    """White noise of variance additive² + (proportional · value)², for each channel of cat([x, u], 1)."""
+
+    additive: Tensor  # (n + m,); quantisation counts here
+    proportional: Tensor  # (n + m,)
+
+    @property
+    def present(self) -> bool:
+        return bool(self.channels.any())
+
+    @property
+    def channels(self) -> Tensor:
+        """Which channels are noisy, (n + m,)."""
+        return (self.additive > 0) | (self.proportional > 0)
+
+    def std(self, values: Tensor) -> Tensor:
+        """The standard deviation at `values`, (N, n + m) -> (N, n + m)."""
+        return torch.hypot(self.additive, self.proportional * values)
+
+    def added_to(self, clean: Trajectories, seed: int) -> Trajectories:
+        """`clean` with a fresh Gaussian draw of this noise."""
+        values = torch.cat([clean.x, clean.u], 1)
+        values = values + self.std(values) * Randomness(seed, values.device).normal(*values.shape)
+        return clean.with_values(values[:, : clean.n_states], values[:, clean.n_states :])
+
+
+def estimate_noise(record: Trajectories) -> Noise:
+    """The noise that high differences of the samples show. Rounding, kinks and steps are not noise."""
+    channels = Channels(record)
+    levels = [Level()] * len(channels.columns)
+    if channels.width >= 5:
+        roughness = Roughness(channels)
+        levels = [roughness.level(channel) for channel in range(len(levels))]
+        levels = _without_excitation(record, roughness, levels)
+    additive, proportional = record.x.new_tensor(levels).T
+    return Noise(additive, proportional)
+
+
+def without_outliers(record: Trajectories, noise: Noise) -> tuple[Trajectories, int]:
+    """`record` with isolated spikes replaced by what their neighbours imply, and how many there were.
+
+    The first and last sample of a run are never judged, nor are runs of fewer than 13 samples.
+    """
+    levels = [Level(*pair) for pair in zip(noise.additive.tolist(), noise.proportional.tolist(), strict=True)]
+    spikes = list(find_spikes(Channels(record), levels))
+    if not spikes:
+        return record, 0
+    x, u = record.x.clone(), record.u.clone()
+    columns = [*x.T, *u.T]
+    for channel, rows, values in spikes:
+        columns[channel][torch.from_numpy(rows).to(x.device)] = x.new_tensor(values)
+    return record.with_values(x, u), sum(len(rows) for _, rows, _ in spikes)
+
+
+def _without_excitation(record: Trajectories, roughness: Roughness, levels: list[Level]) -> list[Level]:
+    """Random inputs look like noise, but the plant feels them: its states wander instead of jittering."""
+    n, channels = record.n_states, roughness.channels
+    inputs = range(n, len(levels))
+    stepping = any(channels.is_staircase(i) and not any(levels[i]) for i in inputs)
+    if not (stepping or (record.held and any(any(levels[i]) for i in inputs))):
+        return levels
+    rough = [i for i in range(n) if any(levels[i])]
+    driven = [i for i in rough if roughness.growth(i, levels[i], _DRIVEN_STRIDE) > _DRIVEN_GROWTH]
+    if not driven:
+        return levels
+    return [Level() if i in driven or i >= n else level for i, level in enumerate(levels)]
