@@ -1,6 +1,7 @@
 """Logged runs, validated once and stored end to end."""
 
 import copy
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
@@ -21,6 +22,12 @@ class Run(NamedTuple):
     u: Tensor  # (T, m); held inputs repeat their last value
 
 
+class _Joined(NamedTuple):
+    samples: Run  # all runs end to end, on their own clocks
+    edges: list[int]
+    short: set[bool]  # whether runs came with T − 1 inputs
+
+
 class Trajectories:
     """States and inputs of one or more runs.
 
@@ -29,7 +36,8 @@ class Trajectories:
     held until the next sample. `notes` are remarks on the data that a fit repeats in its summary.
 
     Iterating gives each run's `(t, x, u)`. The attributes `t`, `x` and `u` hold all runs end to end in
-    float64, run i at `edges[i]:edges[i + 1]`, with each run's time starting at 0.
+    float64, run i at `edges[i]:edges[i + 1]`, with each run's time starting at 0. The float64 arrays of
+    one run or a batch are shared, not copied.
     """
 
     @torch.inference_mode(False)
@@ -44,32 +52,21 @@ class Trajectories:
         held: bool = False,
         notes: Sequence[str] = (),
     ) -> None:
-        batch = None
-        if _depth(x) == 3 or (_depth(t) == 2 and _depth(x) == 2 and not _is_vector(t)):
-            if not isinstance(x, list | tuple):
-                x = batch = as_tensor(x, "x").contiguous()
-            raw = _split_runs(t, x, u)
-        else:
-            raw = [(t, x, u)]
-        runs = [_checked_run(*run, f" of run {i}" if len(raw) > 1 else "") for i, run in enumerate(raw)]
-        if len({(run.x.shape[1], run.u.shape[1]) for run in runs}) > 1:
-            raise DataError(
-                "The runs differ in their number of states or inputs. Log the same signals in each."
-            )
-        short = {len(run.u) < len(run.t) for run in runs}
+        several = _depth(x) == 3 or (_depth(x) == 2 and _is_clock_each(t, x))
+        join = _one_run if not several else _listed_runs if isinstance(x, list | tuple) else _batch
+        (stamps, self.x, self.u), self.edges, short = join(t, x, u)
         if len(short) > 1 and not held:
             raise DataError(
                 "Some runs have T inputs and others T − 1, which means held inputs. Use one layout for "
                 "all runs, or pass held=True."
             )
-        self.held = held or True in short
-        self.edges = [0, *accumulate(len(run.t) for run in runs)]
-        self.t = _joined([run.t for run in runs])
-        self.x = _joined([run.x for run in runs]) if batch is None else batch.reshape(len(self.t), -1)
-        self.u = _joined([torch.cat([r.u, r.u[-1:]]) if len(r.u) < len(r.t) else r.u for r in runs])
+        self.held = bool(held) or True in short
+        for name, values in (("t", stamps[:, None]), ("x", self.x), ("u", self.u)):
+            _check_finite(values, name, self.edges)
+        self.t = _elapsed(stamps, self.edges)
         self.state_names = _names(state_names, self.n_states, "x", "state_names")
         self.input_names = _names(input_names, self.n_inputs, "u", "input_names")
-        self.notes = tuple(notes)
+        self.notes = (notes,) if isinstance(notes, str) else tuple(notes)
 
     @property
     def n_states(self) -> int:
@@ -93,7 +90,7 @@ class Trajectories:
 
     def __repr__(self) -> str:
         return (
-            f"Trajectories({len(self)} runs, {len(self.t)} samples, states={self.state_names}, "
+            f"Trajectories(runs={len(self)}, samples={len(self.t)}, states={self.state_names}, "
             f"inputs={self.input_names}, held={self.held})"
         )
 
@@ -104,30 +101,75 @@ def _depth(values: Any) -> int:
     return getattr(values, "ndim", 0)
 
 
-def _is_vector(t: Any) -> bool:
-    """Whether a two-dimensional `t` is one row or column, as MATLAB stores time."""
-    return len(t[0]) == 1 or (len(t) == 1 and not isinstance(t, list | tuple))
+def _is_clock_each(t: Any, x: Any) -> bool:
+    """Whether `t` has a row for each run, and is not one clock as a row or column, as MATLAB stores it."""
+    if _depth(t) != 2:
+        return False
+    if len(t) == 1:
+        return len(x) == 1
+    return (
+        any(_depth(row) != 1 or len(row) > 1 for row in t) if isinstance(t, list | tuple) else t.shape[1] > 1
+    )
 
 
-def _joined(parts: list[Tensor]) -> Tensor:
-    return parts[0] if len(parts) == 1 else torch.cat([part.to(parts[0].device) for part in parts])
+def _one_run(t: Any, x: Any, u: Any) -> _Joined:
+    t, x, u = _shaped_run(t, x, u, "")
+    short = len(u) < len(t)
+    return _Joined(Run(t, x, torch.cat([u, u[-1:]]) if short else u), [0, len(t)], {short})
 
 
-def _split_runs(t: Any, x: Any, u: Any) -> list[tuple[Any, Any, Any]]:
+def _batch(t: Any, x: Any, u: Any) -> _Joined:
+    x = as_tensor(x, "x")
+    t, u = as_tensor(t, "t", x.device), as_tensor(u, "u", x.device)
+    own_clocks = _has_own_clocks(t, x, u)
+    first = _shaped_run(t[0] if own_clocks else t, x[0], u[0], " of each run")
+    count, length = len(x), len(first.t)
+    short = len(first.u) < length
+    u = torch.cat([u, u[:, -1:]], dim=1) if short else u
+    t = t.flatten() if own_clocks else first.t.repeat(count)
+    edges = list(range(0, len(t) + 1, length))
+    return _Joined(Run(t, x.reshape(len(t), -1), u.reshape(len(t), -1)), edges, {short})
+
+
+def _listed_runs(t: Any, x: Any, u: Any) -> _Joined:
+    times = t if _has_own_clocks(t, x, u) else [t] * len(x)
+    if len(x) == 1:
+        return _one_run(times[0], x[0], u[0])
+    edges = [0, *accumulate(len(states) if _depth(states) else 0 for states in x)]
+    short = set()
+    # Each run goes straight to its place, so that converted runs are never all in memory beside the result.
+    for i, (start, stop) in enumerate(pairwise(edges)):
+        run = _shaped_run(times[i], x[i], u[i], f" of run {i}")
+        if i == 0:
+            joined = Run(*(values.new_empty(edges[-1], *values.shape[1:]) for values in run))
+        if (run.x.shape[1], run.u.shape[1]) != (joined.x.shape[1], joined.u.shape[1]):
+            raise DataError(
+                f"Run {i} has {run.x.shape[1]} states and {run.u.shape[1]} inputs, but run 0 has "
+                f"{joined.x.shape[1]} and {joined.u.shape[1]}. Log the same signals in each."
+            )
+        joined.t[start:stop], joined.x[start:stop], joined.u[start : start + len(run.u)] = run
+        short.add(is_short := len(run.u) < len(run.t))
+        if is_short:
+            joined.u[stop - 1] = run.u[-1]
+    return _Joined(joined, edges, short)
+
+
+def _has_own_clocks(t: Any, x: Any, u: Any) -> bool:
+    """Whether `t` holds a clock for each run. Refuses arguments that differ in their number of runs."""
     if len(x) == 0:
         raise DataError("x holds no runs. Pass at least one.")
-    times = t if _depth(t) >= 2 and (len(t) == len(x) or not _is_vector(t)) else [t] * len(x)
-    for name, values in (("t", times), ("u", u)):
-        if _depth(values) < 1 or len(values) != len(x):
-            count = len(values) if _depth(values) else 0
+    own = _depth(t) > 2 or _is_clock_each(t, x)
+    for name, values in (("t", t if own else x), ("u", u)):
+        count = len(values) if _depth(values) else 0
+        if count != len(x):
             raise DataError(
                 f"x holds {len(x)} runs but {name} holds {count}. Put the run first: x is (runs, T, n), "
                 "u is (runs, T, m), and t is (T,) or (runs, T)."
             )
-    return list(zip(times, x, u, strict=True))
+    return own
 
 
-def _checked_run(t: Any, x: Any, u: Any, where: str) -> Run:
+def _shaped_run(t: Any, x: Any, u: Any, where: str) -> Run:
     x = as_tensor(x, f"x{where}")
     t, u = as_tensor(t, f"t{where}", x.device), as_tensor(u, f"u{where}", x.device)
     if t.ndim == 2 and 1 in t.shape:
@@ -152,38 +194,51 @@ def _checked_run(t: Any, x: Any, u: Any, where: str) -> Run:
             f"There are {x.shape[1]} states and {u.shape[1]} inputs; the limit is {MAX_STATES} of each. "
             "Select the signals that the controller uses."
         )
-    for name, values in (("t", t[:, None]), ("x", x), ("u", u)):
-        _check_finite(values, f"{name}{where}")
-    return Run(_elapsed(t, where), x, u)
+    return Run(t, x, u)
 
 
-def _check_finite(values: Tensor, name: str) -> None:
+def _place(sample: int, edges: list[int]) -> str:
+    run = bisect_right(edges, sample) - 1
+    return f"sample {sample - edges[run]}" + (f" of run {run}" if len(edges) > 2 else "")
+
+
+def _check_finite(values: Tensor, name: str, edges: list[int]) -> None:
     for start in range(0, len(values), _CHUNK):
         chunk = values[start : start + _CHUNK]
         if not chunk.sum().isfinite() and not chunk.isfinite().all():
             row, column = (~chunk.isfinite()).nonzero()[0].tolist()
             raise DataError(
-                f"{name} is not finite (NaN or infinite) at sample {start + row}, column {column}. "
+                f"{name} is not finite (NaN or infinite) at {_place(start + row, edges)}, column {column}. "
                 "Drop that sample, or split the run there."
             )
 
 
-def _elapsed(t: Tensor, where: str) -> Tensor:
-    stalls = (t.diff() <= 0).nonzero()
-    if len(stalls):
-        k = int(stalls[0])
+def _elapsed(t: Tensor, edges: list[int]) -> Tensor:
+    """Each run's time from its start. An even clock that was only rounded (epoch, float32) is restored."""
+    bounds = torch.tensor(edges, device=t.device)
+    first, last = bounds[:-1], bounds[1:] - 1
+    stalls = t[1:] <= t[:-1]
+    stalls[last[:-1]] = False
+    if stalls.any():
+        k = int(stalls.nonzero()[0])
         raise DataError(
-            f"Time must increase, but t{where} goes from {float(t[k])!r} to {float(t[k + 1])!r} at sample "
-            f"{k + 1}. Sort the samples, drop repeats, or pass separate runs as lists. Epoch seconds need "
-            "float64."
+            f"Time must increase, but t goes from {float(t[k])!r} to {float(t[k + 1])!r} at "
+            f"{_place(k + 1, edges)}. Sort the samples, drop repeats, or pass separate runs as lists. "
+            "Epoch seconds need float64."
         )
-    elapsed = t - t[0]
-    # An even clock that was only rounded (epoch seconds, float32) is restored.
-    precision = torch.float32 if torch.equal(t.float().double(), t) else torch.float64
-    rounding = 2 * torch.finfo(precision).eps * float(t[[0, -1]].abs().max())
-    step = float(elapsed[-1]) / (len(t) - 1)
-    even = step * torch.arange(len(t), dtype=t.dtype, device=t.device)
-    return even if (elapsed - even).abs().max() <= min(rounding, 0.05 * step) else elapsed
+    run = torch.repeat_interleave(bounds.diff())
+
+    def anywhere_in_run(mask: Tensor) -> Tensor:
+        return torch.zeros_like(first, dtype=torch.bool).index_put_((run,), mask, accumulate=True)
+
+    eps = torch.full_like(t[first], torch.finfo(torch.float32).eps)
+    eps[anywhere_in_run(t.float() != t)] = torch.finfo(torch.float64).eps
+    step = (t[last] - t[first]) / (last - first)
+    rounding = torch.minimum(2 * eps * torch.maximum(t[first].abs(), t[last].abs()), 0.05 * step)
+    elapsed = t - t[first][run]
+    even = torch.arange(len(t), dtype=t.dtype, device=t.device).sub_(first[run]).mul_(step[run])
+    uneven = anywhere_in_run((elapsed - even).abs_() > rounding[run])
+    return torch.where(uneven[run], elapsed, even, out=elapsed)
 
 
 def _names(names: Sequence[str] | None, count: int, letter: str, argument: str) -> list[str]:
