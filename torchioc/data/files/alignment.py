@@ -14,6 +14,7 @@ Tally = Counter[str]
 
 _PAUSE_STEPS = 10
 _MOST_REPEATS = 0.1
+_FEWEST_ROUNDED = 30
 
 
 def sentences(tally: Tally) -> list[str]:
@@ -53,8 +54,27 @@ def aligned(signals: list[Signal], held: bool, tally: Tally) -> list[tuple[np.nd
     for piece in pieces:
         cuts = np.flatnonzero(_pauses(t[piece])) + 1
         tally[f"Split the run in {{places}} where the log pauses for over {_PAUSE_STEPS} steps."] += len(cuts)
-        result += zip(np.split(t[piece], cuts), np.split(values[piece], cuts), strict=True)
+        clocks = [_unrounded(stamps, tally) for stamps in np.split(t[piece], cuts)]
+        result += zip(clocks, np.split(values[piece], cuts), strict=True)
     return result
+
+
+def _unrounded(t: np.ndarray, tally: Tally) -> np.ndarray:
+    """The even clock that gives `t` when it is rounded, as 60 Hz does in whole milliseconds; or else `t`."""
+    if len(t) < _FEWEST_ROUNDED:
+        return t
+    steps = np.diff(t)
+    # Rounding leaves steps of two lengths, one unit of the last decimal apart.
+    spread = np.ptp(steps)
+    unit = 10.0 ** np.round(np.log10(spread)) if spread else 0.0
+    if not 100 * np.spacing(np.abs(t).max()) < unit <= 0.5 * steps.min() or abs(spread - unit) > 0.01 * unit:
+        return t
+    k = np.arange(len(t))
+    even = np.polyval(np.polyfit(k, t - t[0], 1), k) + t[0]
+    if np.abs(t - even).max() > 0.6 * unit:
+        return t
+    tally[f"Restored an even clock from time stamps that were rounded to {unit:g} s."] = 1
+    return even
 
 
 def _without_skipped_rows(signal: Signal) -> Signal:
@@ -109,7 +129,8 @@ def _resampled(signals: list[Signal], held: bool, tally: Tally) -> tuple[np.ndar
     steps = np.array([np.median(np.diff(signal.t)) for signal in ranked])
     master = ranked[int(np.argmax(steps > 0.9 * steps.max()))]
     slack = 1e-6 * steps.min()
-    start, stop = max(s.t[0] for s in cleaned) - slack, min(s.t[-1] for s in cleaned) + slack
+    start = max(s.t[0] for s in cleaned) - slack
+    stop = min(s.t[-1] for s in cleaned if not _is_list_of_changes(s)) + slack
     t = master.t[(master.t >= start) & (master.t <= stop)]
     if len(t) < 2:
         spans = ", ".join(f"{s.name} {s.t[0]:.12g} to {s.t[-1]:.12g} s" for s in cleaned)
@@ -118,7 +139,7 @@ def _resampled(signals: list[Signal], held: bool, tally: Tally) -> tuple[np.ndar
 
     columns = []
     for signal in cleaned:
-        hold = held if signal.role == "inputs" else signal.role == "reference" and _is_stepwise(signal)
+        hold = held if signal.role == "inputs" else _is_stepped_reference(signal)
         columns.append(_sampled_at(t, signal, hold, slack))
         if not np.array_equal(signal.t, master.t):
             how = "by holding each value" if hold else "with a cubic spline"
@@ -126,11 +147,15 @@ def _resampled(signals: list[Signal], held: bool, tally: Tally) -> tuple[np.ndar
     return t, np.column_stack(columns)
 
 
-def _is_stepwise(signal: Signal) -> bool:
-    """Whether a reference is mostly constant, or was logged only when it changed."""
+def _is_list_of_changes(signal: Signal) -> bool:
+    """Whether a reference was logged only when it changed, so that its last value lasts to the end."""
     steps = np.diff(signal.t)
-    sporadic = len(steps) < 10 or np.std(steps) > 0.5 * np.mean(steps)
-    return bool(sporadic or np.mean(np.diff(signal.values) == 0) > 0.5)
+    return signal.role == "reference" and bool(len(steps) < 10 or np.std(steps) > 0.5 * np.mean(steps))
+
+
+def _is_stepped_reference(signal: Signal) -> bool:
+    mostly_constant = bool(np.mean(np.diff(signal.values) == 0) > 0.5)
+    return _is_list_of_changes(signal) or (signal.role == "reference" and mostly_constant)
 
 
 def _sampled_at(t: np.ndarray, signal: Signal, hold: bool, slack: float) -> np.ndarray:
@@ -141,7 +166,7 @@ def _sampled_at(t: np.ndarray, signal: Signal, hold: bool, slack: float) -> np.n
     stamps, values = signal.t[rows], signal.values[rows]
     before = np.searchsorted(stamps, t + slack, side="right") - 1
     exact = np.abs(t - stamps[before]) <= slack
-    # The appended entry serves times before the first stamp (index −1) and after the last.
-    in_hole = np.append((np.diff(rows) > 1) | _pauses(stamps), True)[before]
+    ends = not _is_list_of_changes(signal) or not np.isfinite(signal.values[-1])
+    in_hole = np.append((np.diff(rows) > 1) | _pauses(stamps), ends)[before] | (before < 0)
     between = values[before] if hold else CubicSpline(stamps, values)(t)
     return np.where(exact, values[before], np.where(in_hole, np.nan, between))

@@ -103,11 +103,14 @@ def _stated_unit(clock: Variable, notes: list[str]) -> str:
                 f"{clock.name!r} starts at {values[0]:.4g}, too large for seconds. "
                 "Pass time_unit=ms, us or ns."
             )
-        if 36000 < values[0] < 73000 and np.median(np.diff(values)) < 5e-5:
-            raise DataError(
+        if 36000 < values[0] < 73000:
+            doubt = (
                 f"{clock.name!r} starts at {values[0]:.5f} and may hold a spreadsheet's dates, which count "
                 "days. Pass time_unit=day or time_unit=s."
             )
+            if np.median(np.diff(values)) < 5e-5:
+                raise DataError(doubt)
+            notes.append(f"Read the time as seconds, but {doubt}")
     if clock.unit.strip("- "):
         notes.append(
             f"Read {clock.name!r} as seconds though its unit is {clock.unit!r}; time_unit= sets one."
@@ -124,7 +127,7 @@ def _date_times(clock: Variable, notes: list[str]) -> np.ndarray:
     )
     texts = texts.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
     first = texts.dropna().iloc[0]
-    if re.fullmatch(r"(\d+ days? )?[\d:.]+", first):
+    if re.fullmatch(r"(\d+ days? )?\d+:[\d:.]+", first):
         padded = "0:" + texts if first.count(":") == 1 else texts
         readings = [pd.to_timedelta(padded, errors="coerce")]
         # A time of day starts again at midnight.

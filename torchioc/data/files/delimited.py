@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import TYPE_CHECKING
 
-from torchioc.data.files.cells import cell_text, decimal_mark, is_value
+from torchioc.data.files.cells import cell_text, decimal_mark, is_number, is_value
 from torchioc.data.files.contents import Contents, counted
 from torchioc.data.files.layout import SAMPLE_ROWS, find_layout, table_contents, without_empty_rows
 from torchioc.errors import DataError
@@ -34,7 +34,10 @@ def read_delimited(text: bytes, decimal: str | None) -> Contents:
     if delimiter == _SPACES and len(layout.names) > max(map(len, data)):
         layout.names, layout.units = [], []
         layout.notes.append("The header has more words than there are columns, so the columns have no names.")
-    decimal = decimal or decimal_mark(cell_text(cell) for row in data for cell in row[:100])
+    texts = [cell_text(cell) for row in data for cell in row[:100]]
+    decimal = decimal or decimal_mark(texts)
+    if not decimal and (dotted := next((text for text in texts if "." in text and is_number(text)), None)):
+        layout.notes.append(f"Took '.' for the decimal mark, as in {dotted}; decimal= changes that.")
 
     body, comments = _COMMENT.subn(b"", text[sum(map(len, head[: layout.start])) :])
     if comments:

@@ -196,29 +196,42 @@ def _recording(
         seconds = [selection.sample_period * np.arange(samples)]
 
     signals = []
-    sizes = {"states": 0, "inputs": 0, "reference": 0}
+    widths: dict[Role, list[int]] = {"states": [], "inputs": [], "reference": []}
     short = set()
     for item in wanted:
         if item.pick is None:
-            sizes[item.role] += 1
+            widths[item.role].append(0)
             continue
         t = seconds[clocks.index(item.clock) if item.clock else 0]
-        for column in _columns(_of_run(item.pick, run, count, len(t)), len(t)):
+        columns = _columns(_of_run(item.pick, run, count, len(t)), len(t))
+        for position, column in enumerate(columns, start=sum(widths[item.role])):
             values = as_numbers(column, notes)
             if item.role == "inputs":
                 short.add(len(values) == len(t) - 1)
                 values = np.append(values, values[-1]) if len(values) == len(t) - 1 else values
             _check_signal(column, values, len(t))
-            signals.append(Signal(column.label, str(item.selector), item.role, sizes[item.role], t, values))
-            sizes[item.role] += 1
+            signals.append(Signal(column.label, str(item.selector), item.role, position, t, values))
+        widths[item.role].append(len(columns))
     if len(short) > 1:
         raise DataError("Some inputs have T samples and others T − 1. Cut them to the same samples.")
-    if sizes["reference"] not in (0, sizes["states"]):
+    referenced = _referenced_states(widths["states"], widths["reference"])
+    for signal in signals:
+        if signal.role == "reference":
+            signal.position = referenced[signal.position]
+    return Recording(signals, True in short, calendar)
+
+
+def _referenced_states(states: list[int], references: list[int]) -> list[int]:
+    """The state of each reference signal, from the number of signals of each selector (0 for None)."""
+    spans = [width or 1 for width in references]
+    if len(states) == len(references) and all(r in (0, s) for r, s in zip(references, states, strict=True)):
+        spans = states  # a None opposite a matrix stands for all its signals
+    if spans and sum(spans) != sum(states):
         raise DataError(
-            f"reference has {sizes['reference']} entries for {sizes['states']} states. Give one for each "
+            f"reference has {sum(spans)} entries for {sum(states)} states. Give one for each "
             "state, with None (null on the command line) for a state that has no reference."
         )
-    return Recording(signals, True in short, calendar)
+    return np.flatnonzero(np.repeat(np.array(references, dtype=bool), spans)).tolist()
 
 
 def _check_signal(column: Variable, values: np.ndarray, length: int) -> None:
