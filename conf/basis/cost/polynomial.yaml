@@ -1,0 +1,2 @@
+defaults:
+  - /basis/value/polynomial@_here_

@@ -1,0 +1,2 @@
+defaults:
+  - /basis/value/function@_here_

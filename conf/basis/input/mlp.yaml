@@ -1,0 +1,2 @@
+defaults:
+  - /basis/value/mlp@_here_

@@ -1,0 +1,4 @@
+defaults:
+  - value: mlp
+  - cost: mlp
+  - input: mlp

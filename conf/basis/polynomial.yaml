@@ -1,0 +1,4 @@
+defaults:
+  - value: polynomial
+  - cost: polynomial
+  - input: polynomial

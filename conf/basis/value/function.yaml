@@ -1,0 +1,2 @@
+_target_: null  # the dotted path of a function of the states
+_partial_: true

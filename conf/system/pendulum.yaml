@@ -1,0 +1,4 @@
+_target_: torchioc.systems.Pendulum
+cost: cosine  # or huber, saturating
+gravity: 1.0
+damping: 0.1
