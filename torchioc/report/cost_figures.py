@@ -1,0 +1,95 @@
+"""Pictures of the recovered cost."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+from torchioc.report.drawing import FITTED, MAX_ANNOTATED, array, grid, heat_map, label, panels
+
+if TYPE_CHECKING:
+    from torchioc.result import Fit
+
+_MAX_SLICES = 12
+_MAX_DIRECTIONS = 3
+_POINTS = 41
+
+
+def weights(fit: "Fit") -> Figure:
+    """Q, where it is a matrix, and R."""
+    shown = [("R", fit.R, fit.input_names)]
+    if fit.Q_matrix is not None:
+        shown.insert(0, ("Q_matrix", fit.Q_matrix, fit.state_names))
+    sizes = [min(len(names), 12) + 1 for _, _, names in shown]
+    figure, axes = grid(1, len(shown), min(1.3 + 0.5 * max(sizes), 5.6), sizes)
+    for panel, (key, matrix, names) in zip(axes.flat, shown, strict=True):
+        bounds = fit.intervals.get(key)
+        spread = None if bounds is None else (array(bounds[1]) - array(bounds[0])) / 2
+        heat_map(panel, array(matrix), names, key[0], spread)
+    return figure
+
+
+@torch.no_grad()
+def slices(fit: "Fit") -> Figure | None:
+    """A Q that is no matrix, along each state and over the first two, within the region of the data."""
+    if fit.Q_matrix is not None:
+        return None
+    centre = array(fit.setpoint)
+    spans = np.linspace(*map(array, fit.region), _POINTS).T
+    count = min(len(centre), _MAX_SLICES - 1 if len(centre) > _MAX_SLICES else _MAX_SLICES)
+    has_plane = len(centre) > 1 and bool(np.ptp(spans[:2], axis=1).all())
+    figure, axes = panels(count + has_plane, 5 if count in (4, 12) else 4, 2.6 if count < 4 else 2.1)
+    for i, panel in enumerate(axes[:count]):
+        panel.plot(spans[i], _cost(fit, centre, {i: spans[i]}), color=FITTED)
+        panel.set_xlabel(label(fit.state_names[i]))
+    axes[0].set_ylabel("Q")
+    if has_plane:
+        first, second = np.meshgrid(spans[0], spans[1])
+        values = np.ma.masked_invalid(_cost(fit, centre, {0: first, 1: second}))
+        figure.colorbar(axes[-1].contourf(first, second, values, 10, cmap="Blues"), label="Q")
+        axes[-1].set(xlabel=label(fit.state_names[0]), ylabel=label(fit.state_names[1]))
+    return figure
+
+
+def _cost(fit: "Fit", centre: np.ndarray, moved: dict[int, np.ndarray]) -> np.ndarray:
+    states = np.tile(centre, (*next(iter(moved.values())).shape, 1))
+    for i, values in moved.items():
+        states[..., i] = values
+    return array(fit.Q(torch.from_numpy(states).to(fit.R)))
+
+
+def equivalent_costs(fit: "Fit") -> Figure | None:
+    """The first few changes of Q and R that leave the policy as it is."""
+    family = fit.equivalent_costs()
+    if family is None:
+        return None
+    changes = {key: array(value)[:_MAX_DIRECTIONS] for key, value in family.directions.items()}
+    count = len(changes["R"])
+    moves_R = len(fit.input_names) > 1 and bool(np.abs(changes["R"]).max(initial=0) > 1e-9)
+    if count == 0:
+        return None
+    height = min(1.3 + 0.4 * len(fit.state_names), 3.2)
+    figure, axes = grid(1 + moves_R, count, height * (1 + 0.8 * moves_R))
+    for k in range(count):
+        title = f"direction {k + 1}" if count > 1 else "the free direction"
+        if "Q_matrix" in changes:
+            heat_map(axes[0, k], changes["Q_matrix"][k], fit.state_names, f"Q, {title}")
+        else:
+            _largest_terms(axes[0, k], changes["W_Q"][k], term_names(fit), f"Q, {title}")
+        if moves_R:
+            heat_map(axes[1, k], changes["R"][k], fit.input_names, f"R, {title}")
+    return figure
+
+
+def _largest_terms(axes: Any, change: np.ndarray, names: list[str], title: str) -> None:
+    largest = np.sort(np.argsort(-np.abs(change))[:MAX_ANNOTATED])
+    axes.barh(range(len(largest)), change[largest], color=FITTED)
+    axes.set_yticks(range(len(largest)), [label(names[i]) for i in largest])
+    axes.invert_yaxis()
+    axes.set_title(title)
+
+
+def term_names(fit: "Fit") -> list[str]:
+    cost = fit.cost.Q
+    return cost.basis.labels(fit.state_names) or [f"σ{i + 1}" for i in range(len(cost.weights))]

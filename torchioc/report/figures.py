@@ -1,0 +1,26 @@
+"""The figures of `fit.plot()` and of the report."""
+
+from typing import TYPE_CHECKING
+
+from matplotlib.figure import Figure
+
+from torchioc.report import cost_figures, evidence_figures
+
+if TYPE_CHECKING:
+    from torchioc.result import Fit
+
+_DRAWINGS = (
+    cost_figures.weights,
+    cost_figures.slices,
+    evidence_figures.inputs,
+    evidence_figures.residuals,
+    evidence_figures.excitation,
+    cost_figures.equivalent_costs,
+    evidence_figures.training,
+)
+
+
+def figures(fit: "Fit") -> dict[str, Figure]:
+    """weights, slices, inputs, residuals, excitation, equivalent_costs and training, where each applies."""
+    drawn = {draw.__name__: draw(fit) for draw in _DRAWINGS}
+    return {name: figure for name, figure in drawn.items() if figure is not None}

@@ -1,0 +1,66 @@
+"""report.html: one page that needs no other file, no script and no network."""
+
+import base64
+import io
+import os
+import warnings
+from importlib.resources import files
+from math import isfinite
+from typing import TYPE_CHECKING
+
+import jinja2
+import matplotlib
+from matplotlib.figure import Figure
+
+from torchioc import __version__
+from torchioc.report.figures import figures
+from torchioc.report.tables import number, region, tables
+
+if TYPE_CHECKING:
+    from torchioc.diagnostics.verification import Verification
+    from torchioc.result import Fit
+
+
+def write_report(
+    fit: "Fit", path: str | os.PathLike[str], verification: "Verification | None" = None
+) -> None:
+    content = page(fit, verification).encode("utf-8", "replace")
+    with open(path, "wb") as stream:
+        stream.write(content)
+
+
+def page(fit: "Fit", verification: "Verification | None" = None) -> str:
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters.update(share=_share, number=number)
+    template = environment.from_string(files("torchioc.report").joinpath("report.html").read_text("utf-8"))
+    # The browser sets the text, in its own fonts, so matplotlib's lack of a letter does not matter.
+    with warnings.catch_warnings(), matplotlib.rc_context({"svg.fonttype": "none", "text.usetex": False}):
+        warnings.filterwarnings("ignore", message="Glyph .* missing|Matplotlib currently does not support")
+        images = {name: _as_address(figure) for name, figure in figures(fit).items()}
+    return template.render(
+        fit=fit,
+        images=images,
+        tables=tables(fit),
+        region=region(fit),
+        verification=verification,
+        version=__version__,
+    )
+
+
+def _as_address(figure: Figure) -> str:
+    """As an image, an SVG can run no script, whatever names it holds."""
+    buffer = io.BytesIO()
+    figure.savefig(
+        buffer, format="svg", dpi=160, metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"])
+    )
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _share(value: float | None) -> str:
+    if value is None or not isfinite(value):
+        return "none"
+    if value < 1e-5:
+        return "< 0.001 %"
+    return f"{100 * value:.2g} %" if value < 0.995 else f"{100 * value:,.0f} %"
