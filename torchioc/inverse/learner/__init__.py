@@ -1,0 +1,1 @@
+"""The parts of `input_regression` and `probing`."""

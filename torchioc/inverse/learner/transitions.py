@@ -1,0 +1,134 @@
+"""A learner's record as rows of  Δx = ∫ f(x) + g(x)u dt, and the filters that combine neighbouring rows."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchioc.data.trajectories import Trajectories
+from torchioc.data.windows import Velocity, WindowPlan, plan_windows
+from torchioc.linalg import spread_evenly
+
+_CHUNK_VALUES = 1 << 20
+_BLOCK = 1000  # panels that stay together when a long record is thinned
+_SUBSTEPS = 4
+
+Feature = Callable[[Tensor, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Filter:
+    """Row w of the result is Σ kernel[s]·rows[index[w, s]]."""
+
+    index: Tensor  # (W, S)
+    kernel: Tensor  # (S,)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        return torch.nn.functional.embedding_bag(
+            self.index, rows, mode="sum", per_sample_weights=self.kernel.expand(self.index.shape)
+        )
+
+    def middle(self, rows: Tensor) -> Tensor:
+        return rows[self.index[:, self.index.shape[1] // 2]]
+
+
+@dataclass(frozen=True)
+class Transitions:
+    """N panels of J quadrature nodes each."""
+
+    plan: WindowPlan
+    x: Tensor  # (N, J, n)
+    u: Tensor  # (N, J, m)
+    weights: Tensor  # (N, J), each row summing to the panel's duration
+    increments: Tensor  # (N, n)
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def integrals(self, feature: Feature) -> Tensor:
+        """∫ feature(x, u) dt over each panel, (N, L)."""
+        width = feature(self.x[:1], self.u[:1]).numel()
+        parts = (values.split(max(_CHUNK_VALUES // width, 1)) for values in (self.x, self.u, self.weights))
+        return torch.cat([(w[:, None] @ feature(x, u))[:, 0] for x, u, w in zip(*parts, strict=True)])
+
+    def filter(self, kernel: Tensor, most: int) -> Filter:
+        """At most `most` placings of `kernel` on panels that follow one another."""
+        starts = self.plan.starts
+        first = starts[:: max(len(kernel) // 4, 1)]
+        wanted = first[:, None] + self.plan.steps * torch.arange(len(kernel), device=starts.device)
+        index = torch.searchsorted(starts, wanted).clamp(max=len(starts) - 1)
+        return Filter(spread_evenly(index[(starts[index] == wanted).all(1)], most), kernel)
+
+    def taper(self, span: int, most: int) -> Filter:
+        """Averages out the noise in the states."""
+        panels = torch.arange(span, dtype=self.x.dtype, device=self.x.device)
+        return self.filter(torch.sin(math.pi * (panels + 0.5) / span) ** 2, most)
+
+    def contrast(self, most: int) -> Filter:
+        """Neighbours' differences, in which an error in the drift cancels because it changes slowly."""
+        return self.filter(self.x.new_tensor([-1.0, 1.0]), most)
+
+    def restricted(self, combine: Filter) -> tuple["Transitions", Filter]:
+        """Only the panels that `combine` reads."""
+        used, index = combine.index.unique(return_inverse=True)
+        parts = (values[used] for values in (self.x, self.u, self.weights, self.increments))
+        return Transitions(self.plan.subset(used), *parts), Filter(index, combine.kernel)
+
+
+def plan_panels(record: Trajectories, most: int) -> WindowPlan:
+    plan = plan_windows(record)
+    if len(plan) <= most:
+        return plan
+    block = torch.arange(len(plan), device=plan.starts.device) // _BLOCK
+    return plan.subset(torch.isin(block, spread_evenly(block.unique(), max(most // _BLOCK, 1))))
+
+
+def transitions(plan: WindowPlan, velocity: Velocity | None = None, pieces: int = 1) -> Transitions:
+    """Under held inputs the path follows `velocity`, with each step cut into `pieces` where it is long."""
+    record, starts, ends = plan.record, plan.starts, plan.starts + plan.steps
+    fine = replace(plan, velocity=velocity)
+    if velocity is not None and pieces > 1:
+        finer, rows = refined(record, velocity, pieces)
+        parts = rows[starts, None] + torch.arange(pieces, device=starts.device)
+        fine = WindowPlan(finer, parts.flatten(), 1, velocity=velocity)
+    windows = list(fine.chunks(256))
+    x = torch.cat([part.x for part in windows]).reshape(len(plan), -1, record.n_states)
+    u = torch.cat([part.u for part in windows]).reshape(len(plan), -1, record.n_inputs)
+    weights = torch.cat([part.weights for part in windows]).reshape(len(plan), -1)
+    weights = weights * ((record.t[ends] - record.t[starts]) / weights.sum(1))[:, None]
+    return Transitions(plan, x, u, weights, record.x[ends] - record.x[starts])
+
+
+def refined(record: Trajectories, velocity: Velocity, pieces: int) -> tuple[Trajectories, Tensor]:
+    """A held record with `pieces` − 1 simulated states inside each step, and the new row of each sample."""
+    gaps = record.t.diff(append=record.t[-1:]).clamp(min=0)
+    shares = torch.arange(pieces, dtype=gaps.dtype, device=gaps.device) / pieces
+    parts = (values.split(4096) for values in (record.x, record.x.roll(-1, 0), record.u, gaps))
+    x = torch.cat([_shoot(velocity, *part, shares) for part in zip(*parts, strict=True)])
+    kept = (gaps[:, None] > 0) | (shares == 0)
+    rows = torch.nn.functional.pad(kept.sum(1).cumsum(0), (1, 0))
+    finer = copy.copy(record)
+    finer.t, finer.x = (record.t[:, None] + gaps[:, None] * shares)[kept], x[kept]
+    finer.u, finer.edges = record.u[:, None].expand(-1, pieces, -1)[kept], rows[record.edges].tolist()
+    return finer, rows[:-1]
+
+
+def _shoot(velocity: Velocity, start: Tensor, end: Tensor, u: Tensor, gaps: Tensor, shares: Tensor) -> Tensor:
+    """Runge-Kutta from `start`, sheared so as to arrive at `end`."""
+    h, x, path = gaps[:, None] / (_SUBSTEPS * len(shares)), start, []
+    for _ in shares:
+        path.append(x)
+        for _ in range(_SUBSTEPS):
+            k1 = velocity(x, u)
+            k2 = velocity(x + h / 2 * k1, u)
+            k3 = velocity(x + h / 2 * k2, u)
+            x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + velocity(x + h * k3, u))
+    sheared = torch.stack(path, 1) + shares[:, None] * (end - x)[:, None]
+    chord = start[:, None] + shares[:, None] * (end - start)[:, None]
+    return torch.where((sheared - chord).abs() <= 2 * start.abs().amax(0), sheared, chord)

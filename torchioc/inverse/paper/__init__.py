@@ -1,0 +1,1 @@
+"""The method of Jabbari Asl and Uchibe, step for step."""
