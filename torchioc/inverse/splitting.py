@@ -1,0 +1,55 @@
+"""Cost selection for many states: ADMM between the family and the cone, in torch."""
+
+import torch
+from torch import Tensor
+
+from torchioc.inverse.family import Family
+from torchioc.linalg import clip_eigenvalues, eye, pack, ratio, unpack
+
+_ITERATIONS = 600
+_MEMORY = 12
+_TOLERANCE = 1e-5
+# The cone is shrunk by this much, so that the answer, which lies in the family exactly, is admissible too.
+_MARGIN = 1e-3
+
+
+def plainest_by_splitting(family: Family) -> Tensor | None:
+    """The plainest member with R ⪰ I and a quadratic Q ⪰ 0, or None if the iteration finds none."""
+    space, basis = family.space, family.basis
+    weight = 1.0
+
+    def cone(point: Tensor) -> Tensor:
+        R, Q = unpack(point[: space.split]), unpack(point[space.split :])
+        margin = _MARGIN * float(Q.diagonal().abs().median())
+        return torch.cat([pack(clip_eigenvalues(R, 1.0)), pack(clip_eigenvalues(Q, margin))])
+
+    point = family.plainest_at_fixed_trace()
+    accelerator = _Anderson()
+    for _ in range(_ITERATIONS):
+        inside = cone(point)
+        pull = weight * basis.T @ (2 * inside - point)
+        member = basis @ family.solve(pull[:, None], weight)[:, 0]
+        if ratio(member - inside, inside) < _TOLERANCE and space.negativity(member) == 0:
+            return member
+        point = accelerator.next(point, member - inside)
+    return member if space.weakest_input(member) > 0.5 and space.negativity(member) == 0 else None
+
+
+class _Anderson:
+    """Extrapolates a fixed-point iteration, and returns to the plain step whenever that made things worse."""
+
+    def __init__(self) -> None:
+        self.images: list[Tensor] = []
+        self.steps: list[Tensor] = []
+
+    def next(self, point: Tensor, step: Tensor) -> Tensor:
+        if len(self.steps) > 1 and step.norm() > 2 * self.steps[-1].norm():
+            plain, self.images, self.steps = self.images[-1], [], []
+            return plain
+        self.images = [*self.images[-_MEMORY:], point + step]
+        self.steps = [*self.steps[-_MEMORY:], step]
+        if len(self.steps) == 1:
+            return self.images[-1]
+        images, steps = torch.stack(self.images).diff(dim=0), torch.stack(self.steps).diff(dim=0)
+        gram = steps @ steps.T + 1e-8 * (images.square().sum() + steps.square().sum()) * eye(len(steps), step)
+        return self.images[-1] - torch.linalg.solve_ex(gram, steps @ step).result.nan_to_num() @ images
