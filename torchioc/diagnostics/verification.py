@@ -8,13 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchioc.arrays import as_tensor
 from torchioc.data.trajectories import Run, Trajectories
 from torchioc.errors import DataError
+from torchioc.forward.demonstration import demonstrate
 from torchioc.forward.derivatives import linearize
 from torchioc.forward.regulator import Regulator
-from torchioc.forward.trajectory_optimisation import optimal_trajectories, solve_each
-from torchioc.systems.base import System
+from torchioc.forward.riccati import regulated_runs
+from torchioc.forward.trajectory_optimisation import Solutions, solve_each
+from torchioc.linalg import eye
+from torchioc.systems.base import System, check_system
 from torchioc.systems.checks import as_positive, as_starts, as_vector, check_output
+from torchioc.systems.linear import LinearSystem
 from torchioc.systems.simulation import Policy, rollout
 
 _STARTS = 8
@@ -46,18 +51,21 @@ def verify(
     """‖û − u‖ / ‖u‖ over time, between the optimal input û under the recovered cost and the expert's u.
 
     `fit` has `Q(x)` and `R`, and may have `discount`, `setpoint` and `steady_input`; sizes are then measured
-    from the last two. `expert` is a policy (runs, n) -> (runs, m), or `Trajectories`, which bring their own
-    starts and times. By default the expert minimises the system's true cost, undiscounted and about the
-    origin.
+    from the last two. On a `LinearSystem`, a fit with a `Q_matrix` is solved by the Riccati equation.
+    `expert` is a policy (runs, n) -> (runs, m), or `Trajectories`, which bring their own starts and times. By
+    default the expert minimises the system's true cost, undiscounted and about the origin. Inputs are never
+    limited here, so compare from starts at which the expert does not saturate.
 
     `starts` (runs, n) defaults to eight new draws about the setpoint, and `t` (T,) to five of the expert's
     slowest time constants. `tolerance` is that of `optimal_trajectories`.
     """
-    R = torch.as_tensor(fit.R, device=getattr(fit.R, "device", "cpu"))
+    check_system(system)
+    R = as_tensor(fit.R, "The fit's R")
     if R.numel() != system.n_inputs**2:
         raise DataError(
             f"The fit's R has shape {tuple(R.shape)}, but the system has {system.n_inputs} inputs."
         )
+    _check_cost(fit, R.new_zeros(2, system.n_states))
     centred = _Centred(system, fit, R.device)
     tolerance = as_positive(tolerance, "tolerance")
     if not isinstance(expert, Trajectories):
@@ -69,8 +77,6 @@ def verify(
             f"The expert has {expert.n_states} states and {expert.n_inputs} inputs, but the system has "
             f"{system.n_states} and {system.n_inputs}. Pass the system that the expert ran on."
         )
-    probe = expert.x[:2].to(R.device)
-    check_output(fit.Q(probe), "The fit's Q", probe, (2,))
     distances = [
         distance
         for runs in _by_clock(expert, centred)
@@ -78,6 +84,16 @@ def verify(
     ]
     inputs, states = zip(*distances, strict=True)
     return Verification(median(inputs), max(inputs), median(states), states.count(inf))
+
+
+def _check_cost(fit: Any, x: Tensor) -> None:
+    try:
+        cost = fit.Q(x)
+    except (RuntimeError, IndexError, ValueError) as error:
+        raise DataError(
+            f"The fit's Q failed on {x.shape[1]} states ({error}). Pass the system that the fit was made for."
+        ) from error
+    check_output(cost, "The fit's Q", x, (len(x),))
 
 
 class _Centred(System):
@@ -116,13 +132,13 @@ def _expert_runs(
         return rollout(system, policy, starts, _times(_closed_loop(centred, policy)) if t is None else t)
     if t is None:
         t = _times(Regulator(system, system.Q, system.R.to(starts), 0.0, starts).closed_loop)
-    return optimal_trajectories(system, system.Q, system.R, starts, t, tolerance=tolerance)
+    return demonstrate(system, starts, t, tolerance=tolerance)
 
 
 def _closed_loop(centred: _Centred, policy: Policy) -> Tensor:
     """The expert's discounted loop at the setpoint, by differences: a policy need not be differentiable."""
     A, B = linearize(centred, torch.zeros_like(centred.setpoint))
-    identity = torch.eye(len(A), dtype=A.dtype, device=A.device)
+    identity = eye(len(A), A)
     nudge = 1e-4 * identity
     ahead = policy(centred.setpoint + nudge)
     check_output(ahead, "The expert", nudge, tuple(B.T.shape))
@@ -154,9 +170,7 @@ def _distances(fit: Any, centred: _Centred, runs: list[Run], tolerance: float) -
     """Each run's distance in the input and in the state."""
     t, starts = runs[0].t, torch.stack([run.x[0] for run in runs])
     try:
-        found = solve_each(
-            centred, lambda x: fit.Q(x + centred.setpoint), fit.R, starts, t, centred.discount, tolerance
-        )
+        found = _solve(fit, centred, starts, t, tolerance)
     except DataError:
         # A cost that poses no problem at all, such as one with an indefinite R.
         return [(inf, inf)] * len(runs)
@@ -164,6 +178,23 @@ def _distances(fit: Any, centred: _Centred, runs: list[Run], tolerance: float) -
         (_relative(u, run.u, t), _relative(x, run.x, t)) if solved else (inf, inf)
         for run, x, u, solved in zip(runs, *found, strict=True)
     ]
+
+
+def _solve(fit: Any, centred: _Centred, starts: Tensor, t: Tensor, tolerance: float) -> Solutions:
+    system, weight = centred.system, getattr(fit, "Q_matrix", None)
+    if weight is not None and type(system) is LinearSystem and _is_at_rest(system, centred):
+        x, u = regulated_runs(system.A, system.B, weight, fit.R, starts, t, centred.discount)
+        return Solutions(x, u, x.isfinite().all((1, 2)))
+    return solve_each(
+        centred, lambda x: fit.Q(x + centred.setpoint), fit.R, starts, t, centred.discount, tolerance
+    )
+
+
+def _is_at_rest(system: LinearSystem, centred: _Centred) -> bool:
+    """Whether the steady input holds the system at the setpoint, up to rounding."""
+    terms = torch.cat([system.A, system.B], 1).to(centred.setpoint)
+    terms = terms * torch.cat([centred.setpoint, centred.steady_input])
+    return bool((terms.sum(1).abs() <= 1e-12 * terms.abs().sum(1).max()).all())
 
 
 def _relative(signal: Tensor, reference: Tensor, t: Tensor) -> float:

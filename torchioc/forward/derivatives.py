@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchioc.systems.base import System
+from torchioc.linalg import eye, symmetric
+from torchioc.systems.base import System, check_system
 from torchioc.systems.checks import as_vector, check_dynamics
 
 
@@ -14,6 +15,7 @@ from torchioc.systems.checks import as_vector, check_dynamics
 @torch.enable_grad()
 def linearize(system: System, x: Any = None, u: Any = None) -> tuple[Tensor, Tensor]:
     """A = ∂(f + gu)/∂x (n, n) and B = g (n, m), at `x` (n,) and `u` (m,), which default to zero."""
+    check_system(system)
     if x is None:
         state = as_vector(0.0, "x", system.n_states, system.R.device)[None]
     else:
@@ -29,7 +31,7 @@ def quadratic_part(Q: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """Half the Hessian of `Q` at each of the states `x` (N, n), as (N, n, n)."""
     x = x.detach().requires_grad_()
     hessian = jacobians(gradient(Q(x), x, create_graph=True), x)[0]
-    return (hessian + hessian.mT) / 4
+    return symmetric(hessian) / 2
 
 
 def gradient(values: Tensor, x: Tensor, create_graph: bool = False) -> Tensor:
@@ -49,7 +51,7 @@ def jacobians(values: Tensor, x: Tensor, u: Tensor | None = None) -> list[Tensor
     variables = [x] if u is None else [x, u]
     if not values.requires_grad:
         return [v.new_zeros(*values.shape, v.shape[-1]) for v in variables]
-    selectors = torch.eye(values.shape[-1], dtype=values.dtype, device=values.device)
+    selectors = eye(values.shape[-1], values)
     rows = [
         torch.autograd.grad(
             values, variables, row.expand_as(values), retain_graph=True, materialize_grads=True

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchioc.forward.problem import LocalModel, Path, Problem
 from torchioc.forward.radau import STAGES, Mesh, still_to_come
+from torchioc.linalg import eye, symmetric
 
 _ITERATIONS = 60
 _BACKTRACKS = 12
@@ -109,7 +110,7 @@ def _interval_responses(
     That change is linear in z = (the changes of the interval's inputs, the change of its first state, 1).
     """
     runs, intervals, s, n, m = model.B.shape
-    identity = torch.eye(n, dtype=defect.dtype, device=defect.device)
+    identity = eye(n, defect)
     slopes = mesh.differentiation[:, :, None, :, None] * identity[:, None]
     dynamics = slopes[:, :, :, 1:].repeat(runs, 1, 1, 1, 1, 1)
     _blocks(dynamics).sub_(model.A)
@@ -159,8 +160,7 @@ def _sweep(problem: Problem, path: Path, form: Tensor, transition: Tensor) -> tu
         convex &= info == 0
         gain = -torch.cholesky_solve(total[:, :k, k:], root)
         stages.append((gain, value))
-        value = total[:, k:, k:] + total[:, k:, :k] @ gain
-        value = (value + value.mT) / 2
+        value = symmetric(total[:, k:, k:] + total[:, k:, :k] @ gain)
     state = form.new_zeros(runs, n + 1, 1)
     state[:, -1] = 1
     z, costates = [], []

@@ -10,6 +10,7 @@ from torchioc.forward.derivatives import linearize, quadratic_part
 from torchioc.forward.problem import Path
 from torchioc.forward.radau import Mesh
 from torchioc.forward.riccati import lqr
+from torchioc.linalg import eye
 from torchioc.systems.base import System
 
 
@@ -26,7 +27,7 @@ class Regulator:
             raise DataError("Q has no finite second derivative at the origin. Use a smooth cost.")
         curvature, axes = torch.linalg.eigh(weight)
         weight = axes * curvature.clamp_min(0) @ axes.T
-        identity = torch.eye(len(A), dtype=A.dtype, device=A.device)
+        identity = eye(len(A), A)
         # A cost that is flat at the origin would give a guess that hardly moves, so the guess also pays for
         # what the quadratic part misses at the starts.
         missed = (Q(starts) - Q(origin) - (starts @ weight * starts).sum(-1)).sum()

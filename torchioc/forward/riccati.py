@@ -33,6 +33,21 @@ def lqr(A: Any, B: Any, Q: Any, R: Any, discount: float = 0.0) -> tuple[Tensor, 
     return torch.from_numpy(K).to(A.device), torch.from_numpy(P).to(A.device)
 
 
+def regulated_runs(
+    A: Tensor, B: Tensor, Q: Any, R: Any, starts: Tensor, times: Tensor, discount: float = 0.0
+) -> tuple[Tensor, Tensor]:
+    """x (runs, T, n) and u (runs, T, m) under `lqr`, by the matrix exponential: stiffness costs nothing."""
+    A, B = A.to(starts), B.to(starts)
+    K = lqr(A, B, Q, R, discount)[0]
+    steps, kinds = times.diff().unique(return_inverse=True)
+    flows = torch.linalg.matrix_exp(steps[:, None, None] * (A - B @ K))
+    states = [starts]
+    for kind in kinds.tolist():
+        states.append(states[-1] @ flows[kind].T)
+    x = torch.stack(states, 1)
+    return x, -x @ K.T
+
+
 def _stabilising_solution(A: np.ndarray, B: np.ndarray, Q: np.ndarray) -> np.ndarray:
     from scipy.linalg import solve_continuous_are
 

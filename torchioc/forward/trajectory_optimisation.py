@@ -12,7 +12,7 @@ from torchioc.forward.newton import minimise
 from torchioc.forward.problem import Path, Problem
 from torchioc.forward.radau import STAGES, Mesh
 from torchioc.forward.regulator import Regulator
-from torchioc.systems.base import System
+from torchioc.systems.base import System, check_system
 from torchioc.systems.checks import (
     as_elapsed,
     as_positive,
@@ -55,6 +55,7 @@ def optimal_trajectories(
     a local minimum; far from the origin another may be cheaper. `DataError` names the starts that did not
     converge.
     """
+    check_system(system)
     states = as_starts(starts, system.n_states)
     times = as_elapsed(t, states.device)
     x, u, solved = solve_each(system, Q, R, states, times, discount, tolerance)
@@ -64,7 +65,7 @@ def optimal_trajectories(
         raise DataError(
             f"The trajectory optimiser did not converge from {len(failed)} of {len(states)} starts (runs "
             f"{listed}). Check that Q is smooth and nowhere negative along the way, start nearer the origin, "
-            "or raise the tolerance."
+            "ask for fewer oscillations with a shorter t, or raise the tolerance."
         )
     return Trajectories(times, x, u, system.state_names, system.input_names)
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchioc.errors import DataError
 from torchioc.systems.checks import as_count, as_names, as_vector, as_weight
+from torchioc.systems.random_matrices import generator
 
 
 class System(nn.Module):
@@ -71,5 +72,13 @@ class System(nn.Module):
 
     def sample_starts(self, count: int, seed: int = 0) -> Tensor:
         """Uniform draws from ±`start_range`, (count, n), the same on every device."""
-        draws = np.random.default_rng(seed).uniform(-1, 1, (as_count(count, "count"), self.n_states))
+        draws = generator(seed).uniform(-1, 1, (as_count(count, "count"), self.n_states))
         return torch.from_numpy(draws).to(self.start_range) * self.start_range
+
+
+def check_system(system: Any) -> None:
+    if not isinstance(system, System):
+        raise DataError(
+            f"{getattr(system, '__name__', type(system).__name__)} is not a System. Pass an instance: "
+            "Pendulum(), LinearSystem(A, B), or one of your own subclass."
+        )

@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchioc.arrays import as_finite
+from torchioc.arrays import as_finite, as_tensor
 from torchioc.errors import DataError
+from torchioc.linalg import symmetric
 
 
 def as_count(value: Any, name: str) -> int:
@@ -48,8 +49,7 @@ def as_weight(values: Any, name: str, size: int, definite: bool = False) -> Tens
     matrix = as_finite(values, name)
     if matrix.shape != (size, size) and (size, matrix.numel()) != (1, 1):
         raise DataError(f"{name} has shape {tuple(matrix.shape)}. Give a ({size}, {size}) matrix.")
-    matrix = matrix.reshape(size, size)
-    matrix = (matrix + matrix.T) / 2
+    matrix = symmetric(matrix.reshape(size, size))
     if definite and torch.linalg.cholesky_ex(matrix).info:
         raise DataError(f"{name} is not positive definite. Give every input a positive weight.")
     return matrix
@@ -70,6 +70,17 @@ def as_starts(starts: Any, n_states: int | None = None) -> Tensor:
         n = n_states or "n"
         raise DataError(f"starts has shape {tuple(states.shape)}. Give one state ({n},) or (runs, {n}).")
     return states.reshape(-1, states.shape[-1])
+
+
+def as_limits(limits: Any, n_inputs: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    sides = [as_tensor(side, "input_limits", device) for side in limits] if hasattr(limits, "__len__") else []
+    shaped = len(sides) == 2 and all(side.shape in ((), (n_inputs,)) for side in sides)
+    if not shaped or not (sides[0] < sides[1]).all():
+        raise DataError(
+            "input_limits must be (low, high) with low < high: scalars or one value for each input. The "
+            f"policy gives {n_inputs}."
+        )
+    return sides[0], sides[1]
 
 
 def as_elapsed(t: Any, device: torch.device) -> Tensor:

@@ -21,8 +21,7 @@ class GymnasiumPlant:
     it, runs begin wherever the environment puts them, drawn from `seed`.
 
     Time limits are ignored, and an episode that terminates raises `DivergenceError`. Inputs are clipped to
-    `input_limits`, a pair of (m,) tensors: keep inside them, or a recording will not show the input
-    that acted.
+    `input_limits`, a pair of (m,) tensors.
     """
 
     def __init__(

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchioc.systems.base import System
 from torchioc.systems.checks import as_count, as_linear_model, as_weight
-from torchioc.systems.random_matrices import random_definite
+from torchioc.systems.random_matrices import generator, random_definite
 
 
 class LinearSystem(System):
@@ -46,7 +46,7 @@ class LinearSystem(System):
     def random(cls, n_states: int = 6, n_inputs: int = 3, seed: int = 0) -> Self:
         """A Gaussian plant with poles about the unit disc, and full Q and R with eigenvalues in [0.5, 2]."""
         n, m = as_count(n_states, "n_states"), as_count(n_inputs, "n_inputs")
-        rng = np.random.default_rng(seed)
+        rng = generator(seed)
         A, B = rng.standard_normal((n, n)) / n**0.5, rng.standard_normal((n, m))
         # Beyond a few states B shrinks with n, which keeps the closed loop from growing stiff.
         B *= min(1.0, (6 / n) ** 0.5)

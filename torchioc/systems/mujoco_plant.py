@@ -24,8 +24,7 @@ class MujocoPlant:
     is the keyframe named `keyframe`, or else the model's initial pose with zero controls. `dt` is a whole
     number of the model's time steps, by default one.
 
-    MuJoCo clips inputs to `input_limits`, a pair of (m,) tensors: keep inside them, or a recording will not
-    show the input that acted. `model` and `data` are MuJoCo's own objects.
+    Inputs are clipped to `input_limits`, a pair of (m,) tensors. `model` and `data` are MuJoCo's own objects.
     """
 
     def __init__(

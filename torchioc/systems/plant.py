@@ -9,8 +9,8 @@ from torch import Tensor
 from torchioc.arrays import as_tensor
 from torchioc.data.trajectories import Trajectories
 from torchioc.errors import DataError, DivergenceError
-from torchioc.systems.base import System
-from torchioc.systems.checks import as_count, as_positive, as_starts, check_dynamics
+from torchioc.systems.base import System, check_system
+from torchioc.systems.checks import as_count, as_limits, as_positive, as_starts, check_dynamics
 from torchioc.systems.held_step import advance
 from torchioc.systems.linear import LinearSystem
 from torchioc.systems.simulation import state_bound
@@ -22,7 +22,8 @@ CPU = torch.device("cpu")
 class Plant(Protocol):
     """x_{k+1} = step(u_k), with each input held for `dt` seconds. Tensors are float64, on the CPU.
 
-    A plant may also have `state_names` and `input_names`, which its recordings then carry.
+    A plant may also have `state_names` and `input_names`, which its recordings then carry, and
+    `input_limits`, `(low, high)`, to which `run_plant` clips each input before applying and recording it.
     """
 
     dt: float
@@ -46,6 +47,7 @@ class SimulatedPlant:
     """A `System` as a `Plant`: x' = f(x) + g(x)u over each `dt`, to about 1e-10, with f and g hidden."""
 
     def __init__(self, system: System, dt: float) -> None:
+        check_system(system)
         self.dt = as_positive(dt, "dt")
         self.state_names, self.input_names = list(system.state_names), list(system.input_names)
         self._state = torch.zeros(system.n_states, dtype=torch.float64, device=CPU)
@@ -114,12 +116,17 @@ def _record(
 ) -> tuple[Tensor, Tensor]:
     states: list[Tensor] = []
     inputs: list[Tensor] = []
+    given = getattr(plant, "input_limits", None)
+    limits = None
     try:
         states.append(_checked_state(plant.reset(start.clone()), len(start), bound))
         for k in range(steps):
             u = as_signal(controller(states[-1].clone(), k, run), "The controller's input")
             if not u.isfinite().all():
                 raise DivergenceError("The controller's input is not finite.")
+            if given is not None:
+                limits = limits or as_limits(given, len(u), CPU)
+                u = u.clamp(*limits)
             inputs.append(u)
             states.append(_checked_state(plant.step(u.clone()), len(start), bound))
     except DivergenceError as error:

@@ -1,6 +1,16 @@
 """Seeded matrices whose conditioning does not depend on their size."""
 
+from numbers import Integral
+
 import numpy as np
+
+from torchioc.errors import DataError
+
+
+def generator(seed: int) -> np.random.Generator:
+    if not isinstance(seed, Integral) or seed < 0:
+        raise DataError(f"seed is {seed!r}. Give a whole number of at least 0.")
+    return np.random.default_rng(int(seed))
 
 
 def random_orthogonal(rng: np.random.Generator, size: int) -> np.ndarray:

@@ -6,11 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchioc.arrays import as_tensor
 from torchioc.data.trajectories import Trajectories
 from torchioc.errors import DataError, DivergenceError
-from torchioc.systems.base import System
-from torchioc.systems.checks import as_elapsed, as_positive, as_starts, check_dynamics, check_output
+from torchioc.systems.base import System, check_system
+from torchioc.systems.checks import (
+    as_elapsed,
+    as_limits,
+    as_positive,
+    as_starts,
+    check_dynamics,
+    check_output,
+)
 from torchioc.systems.held_step import advance
 
 Policy = Callable[[Tensor], Tensor]
@@ -42,6 +48,11 @@ def rollout(
     current state, so a decaying run stays accurate. `DivergenceError` names a run that passes `bound` (by
     default 10⁶ times the largest start, or 10⁶ if that is more) or that the integrator cannot follow.
     """
+    check_system(system)
+    if not callable(policy):
+        raise DataError(
+            "The policy must be a function (runs, n) -> (runs, m). For a gain, pass x ↦ −x @ K.T."
+        )
     x = as_starts(starts, system.n_states)
     times = as_elapsed(t, x.device)
     tolerance = as_positive(tolerance, "tolerance")
@@ -49,7 +60,7 @@ def rollout(
     check_dynamics(system, x)
     check_output(policy(x), "The policy", x, (len(x), system.n_inputs))
     if input_limits is not None:
-        policy = _clipped(policy, input_limits, system.n_inputs, x.device)
+        policy = _clipped(policy, *as_limits(input_limits, system.n_inputs, x.device))
     if held:
         states, inputs = _held_runs(system, policy, x, times, tolerance, limit)
     else:
@@ -63,14 +74,8 @@ def state_bound(bound: float | None, starts: Tensor) -> float:
     return 1e6 * max(1.0, float(starts.abs().max())) if bound is None else as_positive(bound, "bound")
 
 
-def _clipped(policy: Policy, limits: Any, n_inputs: int, device: torch.device) -> Policy:
-    sides = [as_tensor(side, "input_limits", device) for side in limits] if hasattr(limits, "__len__") else []
-    shaped = len(sides) == 2 and all(side.shape in ((), (n_inputs,)) for side in sides)
-    if not shaped or not (sides[0] < sides[1]).all():
-        raise DataError(
-            f"input_limits must be (low, high) with low < high: scalars or {n_inputs} values each."
-        )
-    return lambda x: policy(x).clamp(*sides)
+def _clipped(policy: Policy, low: Tensor, high: Tensor) -> Policy:
+    return lambda x: policy(x).clamp(low, high)
 
 
 def _check_bounded(x: Tensor, time: float, bound: float) -> None:
