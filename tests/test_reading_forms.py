@@ -156,6 +156,25 @@ FORMS = {
     "title lines.csv": (lines("Rig 4, second try", "Rate,50", "", HEADER, *ROWS), NAMED),
     "sep line.csv": (text("sep=;\n" + DECIMAL_COMMAS), NAMED),
     "units row.csv": (lines(HEADER, "s,m,m/s,N", *ROWS), NAMED),
+    "milliseconds in the units row.csv": (
+        lines(
+            HEADER,
+            "[ms],Meter,Meter je Sekunde,Newton",
+            *FRAME.assign(t=MILLISECONDS).to_csv(index=False).split()[1:],
+        ),
+        NAMED,
+    ),
+    "units of one.csv": (lines(HEADER, "s,1,1,1", *ROWS), NAMED),
+    "units and types.csv": (lines(HEADER, "s,m,m/s,N", "double,double,double,double", *ROWS), NAMED),
+    "remark under the names.csv": (lines(HEADER, "# the rig was cold at the start", *ROWS), NAMED),
+    "remark above the names.csv": (
+        lines("# position and speed over time", "clock,x1,x2,u", *ROWS),
+        NAMED | {"time": "clock"},
+    ),
+    "numbers as a title.csv": (lines("2024,3,1,12", HEADER, *ROWS), NAMED),
+    "repeated header.csv": (lines(HEADER, *ROWS[:9], HEADER, *ROWS[9:]), NAMED),
+    "rows closed by semicolons.csv": (text(CSV.replace("\n", ";;\n")), NAMED),
+    "whole rows in quotes.csv": (lines(*(f'"{row}"' for row in [HEADER, *ROWS])), NAMED),
     "group row.csv": (lines("clock,state,state,input", HEADER, *ROWS), NAMED),
     "units in names.csv": (lines("t (s),x1 [m],x2 [m/s],u [N]", *ROWS), NAMED),
     "units in spaced names.txt": (lines("t [s] x1 [m] x2 u", *(r.replace(",", " ") for r in ROWS)), NAMED),
@@ -226,6 +245,7 @@ FORMS = {
     "lines.jsonl": (lines(*map(json.dumps, FRAME.to_dict("records"))), NAMED),
     "vectors.json": (as_json([{"t": t, "x": [a, b], "u": u} for t, a, b, u in MATRIX.tolist()]), WHOLE),
     "own stamps.json": (as_json({k: {"t": T.tolist(), "values": v} for k, v in SIGNALS.items()}), OWN_TIME),
+    "own stamps by name.json": (as_json({k: {"t": T.tolist(), "v": v} for k, v in SIGNALS.items()}), NAMED),
     "named signals.json": (
         as_json([{"name": k, "time": T.tolist(), "data": v} for k, v in SIGNALS.items()]),
         OWN_TIME,

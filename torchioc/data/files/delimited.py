@@ -23,7 +23,7 @@ _WORD = re.compile(r'"([^"]*)"|([^ \t]+(?: [\[(][^\])]*[\])](?![^ \t]))?)')
 
 
 def read_delimited(text: bytes, decimal: str | None) -> Contents:
-    text = text.rstrip()
+    text = _unwrapped(text.rstrip())
     head = list(islice(io.BytesIO(text), SAMPLE_ROWS))
     lines = [line.decode().rstrip("\n") for line in head]
     delimiter = max(["\t", ";", "|", ",", _SPACES], key=lambda mark: _coverage(lines, mark))
@@ -40,6 +40,10 @@ def read_delimited(text: bytes, decimal: str | None) -> Contents:
         layout.notes.append(f"Took '.' for the decimal mark, as in {dotted}; decimal= changes that.")
 
     body, comments = _COMMENT.subn(b"", text[sum(map(len, head[: layout.start])) :])
+    for line, row in zip(head[: layout.start], grid, strict=False):
+        if row and row in (layout.names, layout.units) and b"\n" + line in body:
+            body = body.replace(b"\n" + line, b"\n\n")
+            layout.notes.append("Skipped the header where it is repeated among the rows.")
     if comments:
         layout.notes.append(f"Skipped {counted(comments, 'comment line')}.")
     widths = sorted(map(len, sample[-len(data) :])) or [1]
@@ -57,6 +61,16 @@ def read_delimited(text: bytes, decimal: str | None) -> Contents:
                 f"the first being row {layout.start + short[0] + 1}."
             )
     return table_contents(frame, layout, decimal)
+
+
+def _unwrapped(text: bytes) -> bytes:
+    """The rows without what a spreadsheet puts around them when it took each for a single cell."""
+    lines = [line.rstrip() for line in islice(io.BytesIO(text), SAMPLE_ROWS) if line.strip()]
+    if lines and all(line.endswith(b";") and b";" not in line.rstrip(b";") for line in lines[-3:]):
+        text = re.sub(rb";+$", b"", text, flags=re.MULTILINE)
+    if lines and all(re.fullmatch(rb'"([^"]|"")*";*', line) for line in lines):
+        text = re.sub(rb'^"|"$', b"", text, flags=re.MULTILINE).replace(b'""', b'"')
+    return text
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchioc.data.files.cells import cell_text, is_missing, is_value
-from torchioc.data.files.clocks import is_time_name
+from torchioc.data.files.clocks import is_time_name, known_unit
 from torchioc.data.files.contents import Contents, Variable, counted, split_unit
 from torchioc.errors import DataError
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 SAMPLE_ROWS = 500
+_NUMERIC_TITLE_LINES = 5
 
 _UNIT = re.compile(
     r"[\[(].*[\])]|[-%1]|.+/.+|°.?|[mµμunkc]?(s|m|v|a|n|g|w|hz|pa|nm|rad)|"
@@ -44,7 +45,8 @@ def find_layout(grid: list[list[str]]) -> Layout:
     most = max(map(len, values), default=0)
     if not most:
         raise DataError(
-            "It holds no rows of numbers. Check that it is the log, and that the export is whole."
+            f"Its first {SAMPLE_ROWS} lines hold no rows of numbers. Check that it is the log, that the "
+            "export is whole, and that commas, semicolons, tabs, bars or spaces part the cells."
         )
     body = [i for i, found in enumerate(values) if 2 * len(found) >= most]
     body = body[len(body) // 2 :]
@@ -55,15 +57,19 @@ def find_layout(grid: list[list[str]]) -> Layout:
         named = (words[i] | values[i]) & numeric
         return bool(words[i] & numeric) and 2 * len(named) > len(numeric) and len(grid[i]) > max(numeric)
 
+    def has_names_below(i: int) -> bool:
+        below = range(i + 1, min(_NUMERIC_TITLE_LINES + 1, len(grid) // 2))
+        return any(numeric <= words[k] and is_heading(k) for k in below)
+
     above: list[int] = []
     for start, row in enumerate(grid):
         count = len(values[start] & numeric)
         after_names = any(is_heading(i) and not values[i] for i in above[-2:])
         if words[start] & numeric:
             # One stray word in the first row of data does not make it a heading.
-            if after_names and 2 * count > len(numeric):
+            if after_names and 2 * count > len(numeric) and not all(map(_UNIT.fullmatch, row)):
                 break
-        elif 2 * count > len(numeric) or (count and after_names):
+        elif (count and after_names) or (2 * count > len(numeric) and not has_names_below(start)):
             break
         if any(cell.strip(" -=_:") for cell in row):
             above.append(start)
@@ -71,7 +77,16 @@ def find_layout(grid: list[list[str]]) -> Layout:
         raise DataError("No table of numbers was found in it. Save one row for each sample.")
 
     names, units, notes = [], [], []
-    if len(above) > 1 and is_heading(above[-2]) and _are_units(grid[above[-1]], grid[above[-2]]):
+    timed = [i for i in above[-4:] if is_heading(i) and _leads_with_time(grid[i], grid[start])]
+    if timed and timed[-1] != above[-1] and not any(map(is_time_name, grid[above[-1]])):
+        # The rows between the names and the numbers hold units, types or remarks.
+        between = [grid[i] for i in above if i > timed[-1]]
+        names = grid[timed[-1]]
+        units = next((row for row in between if _has_units(row, names)), [])
+        above = above[: -1 - len(between)]
+        if len(between) > bool(units):
+            notes.append(f"Skipped {counted(len(between) - bool(units), 'line')} below the names.")
+    elif len(above) > 1 and is_heading(above[-2]) and _are_units(grid[above[-1]], grid[above[-2]]):
         units, names = grid[above.pop()], grid[above.pop()]
     elif above and is_heading(above[-1]):
         names = grid[above.pop()]
@@ -91,8 +106,21 @@ def _are_units(row: list[str], row_above: list[str]) -> bool:
     cells, upper = ([cell for cell in cells if cell] for cells in (row, row_above))
     if len(set(upper)) < max(len(upper), len(cells)) or any(map(is_time_name, cells)):
         return False
+    return _has_units(row, row_above) or len(set(cells)) < len(cells)
+
+
+def _has_units(row: list[str], names: list[str]) -> bool:
+    cells = [cell for cell in row if cell]
     known = sum(_UNIT.fullmatch(cell) is not None for cell in cells)
-    return 2 * known > len(cells) or len(set(cells)) < len(cells) or any(map(is_time_name, upper))
+    under_time = [cell.strip("[]() ") for cell, name in zip(row, names, strict=False) if is_time_name(name)]
+    return 2 * known > len(cells) or any(map(known_unit, under_time))
+
+
+def _leads_with_time(row: list[str], data: list[str]) -> bool:
+    """Whether `row` has a name of its own for each column, time first, as no title or row of groups does."""
+    cells = [cell for cell in row if cell]
+    is_whole = len(set(cells)) == len(cells) == sum(map(bool, data))
+    return is_whole and is_time_name(cells[0]) and not any(map(is_value, cells))
 
 
 def _counts_columns(rows: list[list[str]]) -> bool:

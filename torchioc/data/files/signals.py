@@ -8,7 +8,7 @@ import numpy as np
 
 from torchioc.data.files.cells import as_numbers, cell_text, place
 from torchioc.data.files.clocks import in_seconds
-from torchioc.data.files.contents import Contents, Variable
+from torchioc.data.files.contents import Contents, Variable, folded
 from torchioc.data.files.selectors import Pick, as_list, default_clocks, inventory, resolve
 from torchioc.data.trajectories import MAX_STATES
 from torchioc.errors import DataError
@@ -71,7 +71,7 @@ def recordings(contents: Contents, selection: Selection) -> Iterator[Recording]:
 
 def _wanted(contents: Contents, selection: Selection) -> list[_Wanted]:
     time = None
-    if selection.time is not None:
+    if selection.time is not None and not _names_own_clocks(contents, selection.time):
         time = resolve(contents, selection.time, "time")
         if time.signal is None and _is_structure(time.variable):
             time = Pick(time.variable.clock or time.variable)
@@ -87,6 +87,13 @@ def _wanted(contents: Contents, selection: Selection) -> list[_Wanted]:
             clock = _clock(contents, pick.variable, time) if pick and not selection.sample_period else None
             wanted.append(_Wanted(role, selector, pick, clock))
     return wanted
+
+
+def _names_own_clocks(contents: Contents, time: Any) -> bool:
+    """Whether `time` is only what several signals call their own time stamps."""
+    clocks = {variable.clock for variable in contents.variables if variable.clock}
+    named = [v for v in contents.variables if folded(v.name).rpartition(".")[2] == folded(str(time))]
+    return len(named) > 1 and clocks.issuperset(named)
 
 
 def _is_structure(variable: Variable) -> bool:
