@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,9 +11,6 @@ from torchioc.data.spikes import find_spikes
 from torchioc.data.stencils import Channels
 from torchioc.data.trajectories import Trajectories
 from torchioc.linalg import Randomness
-
-# Over five samples, white noise stays level and a state that integrates a random input grows by √5 or more.
-_DRIVEN_STRIDE, _DRIVEN_GROWTH = 5, 1.7
 
 
 @dataclass(frozen=True)
@@ -60,14 +58,19 @@ def without_outliers(record: Trajectories, noise: Noise) -> tuple[Trajectories, 
     The first and last sample of a run are never judged, nor are runs of fewer than 13 samples.
     """
     levels = [Level(*pair) for pair in zip(noise.additive.tolist(), noise.proportional.tolist(), strict=True)]
-    spikes = list(find_spikes(Channels(record), levels))
+    channels, n = Channels(record), record.n_states
+    spikes = list(find_spikes(channels, levels))
     if not spikes:
         return record, 0
-    x, u = record.x.clone(), record.u.clone()
+    x, u = channels.x.copy(), channels.u.copy()
     columns = [*x.T, *u.T]
     for channel, rows, values in spikes:
-        columns[channel][torch.from_numpy(rows).to(x.device)] = x.new_tensor(values)
-    return record.with_values(x, u), sum(len(rows) for _, rows, _ in spikes)
+        columns[channel][rows] = values
+    touched = np.concatenate([rows for _, rows, _ in spikes])
+    inputs, gains = channels.linear_laws(noise.additive[n:].cpu().numpy())
+    u[np.ix_(touched, inputs)] = x[touched] @ gains[:-1] + gains[-1]
+    mended = (torch.from_numpy(values).to(record.x.device) for values in (x, u))
+    return record.with_values(*mended), len(touched)
 
 
 def _without_excitation(record: Trajectories, roughness: Roughness, levels: list[Level]) -> list[Level]:
@@ -78,7 +81,7 @@ def _without_excitation(record: Trajectories, roughness: Roughness, levels: list
     if not (stepping or (record.held and any(any(levels[i]) for i in inputs))):
         return levels
     rough = [i for i in range(n) if any(levels[i])]
-    driven = [i for i in rough if roughness.growth(i, levels[i], _DRIVEN_STRIDE) > _DRIVEN_GROWTH]
+    driven = [i for i in rough if roughness.wanders(i, levels[i])]
     if not driven:
         return levels
     return [Level() if i in driven or i >= n else level for i, level in enumerate(levels)]

@@ -13,7 +13,6 @@ from torchioc.data.stencils import Channels, difference_weights
 
 _FEWEST = 12  # stencils needed for a verdict
 _MEDIAN_OF_NORMAL = 0.6745
-_STRIDES = (2, 3, 4, 5)
 
 
 class Level(NamedTuple):
@@ -34,11 +33,10 @@ class Differences:
         return (self.weights * (samples - samples[len(samples) // 2])).sum(0)
 
     def size(self, samples: np.ndarray) -> np.ndarray:
-        """The value that proportional noise scales with, averaged so as not to share that noise."""
-        averaged = (samples[:-2] + 2 * samples[1:-1] + samples[2:]) / 4
-        return np.linalg.norm(self.weights[1:-1] * averaged, axis=0) / np.linalg.norm(
-            self.weights[1:-1], axis=0
-        )
+        """The value that proportional noise scales with, kept clear of that noise and of spikes."""
+        averaged, weights = (samples[:-2] + 2 * samples[1:-1] + samples[2:]) / 4, self.weights[1:-1]
+        size = np.linalg.norm(weights * averaged, axis=0) / np.linalg.norm(weights, axis=0)
+        return np.minimum(size, 1.5 * np.sort(np.abs(samples), axis=0)[len(samples) // 2])
 
 
 class Roughness:
@@ -51,32 +49,48 @@ class Roughness:
         return Differences(self.channels.t, self.channels.rows[1:-1])
 
     @cached_property
-    def strided(self) -> dict[int, Differences]:
-        rows = {stride: self.channels.stencils(7, stride) for stride in _STRIDES}
-        return {s: Differences(self.channels.t, r) for s, r in rows.items() if r.shape[1] >= 2 * _FEWEST}
+    def unkinked(self) -> list[Differences]:
+        """Stencils that held inputs leave smooth: those within one hold, and those on every other sample."""
+        channels = self.channels
+        families = [channels.stencils(5, 2)]
+        held = [samples for i, samples in enumerate(channels.samples) if channels.is_staircase(i)]
+        if held:
+            stepped = np.any(np.diff(held, axis=1), axis=0)
+            families += [channels.rows[:width, ~stepped[: width - 2].any(0)] for width in (4, 5, 7)]
+        return [Differences(channels.t, rows) for rows in families if rows.shape[1] >= _FEWEST // 2]
+
+    @cached_property
+    def spaced(self) -> list[Differences]:
+        """Stencils on every other sample, and on samples as far apart as the runs allow, up to six."""
+        far = [self.channels.stencils(5, stride) for stride in (3, 4, 5, 6)]
+        far = [rows for rows in far if rows.shape[1] >= _FEWEST][-1:]
+        near = self.channels.stencils(7, 2)
+        return [Differences(self.channels.t, rows) for rows in (near, *far)] if far else []
 
     def level(self, channel: int) -> Level:
         samples, floor = self.channels.samples[channel], self.channels.floors[channel]
         quantum = _quantum(samples, floor, fewest_levels=2 if channel < self.channels.x.shape[1] else 10)
         level = self._white_level(channel)
         if quantum:
-            return Level(max(level.additive, quantum / np.sqrt(12)), level.proportional)
-        # Inputs held for a few samples kink every stencil, but not those that keep step with them.
-        if any(level) and any(self.growth(channel, level, stride) < 0.25 for stride in self.strided):
+            rounding = quantum / np.sqrt(12)
+            return level if level.additive > 1.2 * rounding else Level(rounding, level.proportional)
+        if any(level) and any(self._growth(channel, level, family) < 0.25 for family in self.unkinked):
             return Level()
         return level
 
-    def growth(self, channel: int, level: Level, stride: int) -> float:
-        """The roughness of every `stride`-th sample relative to `level`: 1 for white noise."""
-        if stride not in self.strided:
-            return 1.0
-        differences = self.strided[stride]
+    def wanders(self, channel: int, level: Level) -> bool:
+        """Whether the roughness grows with the distance between samples, as in a random walk."""
+        growths = [self._growth(channel, level, family) for family in self.spaced]
+        return bool(growths) and growths[0] > 1.15 and growths[1] > 1.5
+
+    def _growth(self, channel: int, level: Level, differences: Differences) -> float:
+        """The roughness on other stencils relative to `level`: 1 for white noise."""
         samples = self.channels.columns[channel][differences.rows]
         std = level.std(differences.size(samples))
         telling = (std > self.channels.floors[channel]) & (np.ptp(samples, axis=0) > 0)
-        if telling.sum() < _FEWEST:
+        if telling.sum() < _FEWEST // 2:
             return 1.0
-        return float(np.median(np.abs(differences.of(samples)[telling]) / std[telling])) / _MEDIAN_OF_NORMAL
+        return _scale(differences.of(samples)[telling] / std[telling])
 
     def _white_level(self, channel: int) -> Level:
         samples, floor = self.channels.samples[channel], self.channels.floors[channel]
@@ -134,7 +148,7 @@ def _fitted(differences: np.ndarray, size: np.ndarray, floor: float) -> Level:
     scales = np.maximum(np.median(scaled, axis=1, keepdims=True) / _MEDIAN_OF_NORMAL, 1e-15 * floor)
     misfit = (np.log(shapes * scales) + 2.5 * np.log1p((scaled / scales) ** 2 / 4)).sum(1)
     # Neighbouring differences share their samples, so the evidence for a richer model has to be strong.
-    misfit[1] += 4
+    misfit[1] += 2
     misfit[2:] += 10
     best = int(misfit.argmin())
     scale = _scale(scaled[best])

@@ -10,6 +10,7 @@ from torchioc.data.trajectories import Trajectories
 _DEGREE = 5
 _BLOCKS = 8
 _RIDGE = 1e-13  # where every sample has a knot there are more coefficients than samples
+_RINGING = 0.5
 _SHARING_COST = 1.5
 
 
@@ -18,7 +19,8 @@ class Smoother:
 
     Pieces of a quintic spline are halved until their residuals look like noise, and then once more, which
     leaves the bias far below the variance. Knots therefore crowd at fast transients, kinks and steps, where
-    the spline ends up passing through the samples. Clean channels and held inputs are returned as they are.
+    the spline ends up passing through the samples. Clean channels and held inputs are returned as they are,
+    and an input that is an exact linear function of the noisy states stays that function.
     """
 
     def __init__(self, record: Trajectories, noise: Noise) -> None:
@@ -28,6 +30,10 @@ class Smoother:
             for i in noise.channels.nonzero()[:, 0].tolist()
             if not (i >= n and record.held) and not channels.is_staircase(i)
         ]
+        lawful, gains = channels.linear_laws(noise.additive[n:].cpu().numpy())
+        following = np.isin(n + lawful, noisy)
+        self._followers, self._gains = (n + lawful[following]).tolist(), gains[:-1, following]
+        noisy = [i for i in noisy if i not in self._followers]
         self._splines: list[tuple[list[int], _Spline]] = []
         if not noisy:
             return
@@ -46,7 +52,7 @@ class Smoother:
         shared = len(input_cuts) <= _SHARING_COST * len(state_cuts) + _DEGREE * len(record)
         groups = [(noisy, input_cuts)] if shared else [(states, state_cuts), (inputs, input_cuts)]
         self._splines = [
-            (group, _Spline(clock, _halved(cuts, np.diff(cuts) > 1), std[:, group]))
+            (group, _Spline(clock, _with_margin(cuts), std[:, group]))
             for group, cuts in groups
             if group
         ]
@@ -55,7 +61,9 @@ class Smoother:
         values = torch.cat([record.x, record.u], 1)
         for group, spline in self._splines:
             values[:, group] = values.new_tensor(spline(values[:, group].cpu().numpy()))
-        return record.with_values(values[:, : record.n_states], values[:, record.n_states :])
+        x = values[:, : record.n_states]
+        values[:, self._followers] += (x - record.x) @ x.new_tensor(self._gains)
+        return record.with_values(x, values[:, record.n_states :])
 
 
 class _Clock:
@@ -109,7 +117,9 @@ def _refined(clock: _Clock, cuts: np.ndarray, values: np.ndarray, std: np.ndarra
         misfits = _holds_motion(residual, cuts) & (np.diff(cuts) > 1)
         if not misfits.any():
             return cuts
-        cuts = _halved(cuts, misfits)
+        # A misfit rings into the pieces around it, so those wait to see whether they still need a knot.
+        energy = np.pad(misfits * np.add.reduceat(residual**2, cuts[:-1]).max(1) / np.diff(cuts), 1)
+        cuts = _halved(cuts, misfits & (energy[1:-1] >= _RINGING * np.maximum(energy[:-2], energy[2:])))
 
 
 def _holds_motion(residual: np.ndarray, cuts: np.ndarray) -> np.ndarray:
@@ -129,6 +139,13 @@ def _holds_motion(residual: np.ndarray, cuts: np.ndarray) -> np.ndarray:
 
 def _halved(cuts: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     return np.union1d(cuts, ((cuts[:-1] + cuts[1:]) // 2)[chosen])
+
+
+def _with_margin(cuts: np.ndarray) -> np.ndarray:
+    """Twice the knots. That does little for a step, so there every sample nearby gets one."""
+    lengths = np.diff(cuts)
+    around_steps = cuts[:-1][lengths <= 2, None] + np.arange(-_DEGREE, _DEGREE + 3)
+    return np.union1d(_halved(cuts, lengths > 1), around_steps.clip(0, cuts[-1]))
 
 
 def _flat_lengths(column: np.ndarray) -> np.ndarray:

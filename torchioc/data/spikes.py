@@ -12,6 +12,7 @@ _DEGREE = 5
 _MOST_IN_WINDOW = 3
 _SIGMAS = 6.0
 _CONTRAST = 30.0  # a spike over what is left without it; kinks and steps stay below half of this
+_MOST_LEVERAGE = 0.8
 _BATCH = 128
 _CHUNK_VALUES = 1 << 16
 _CROWDED = 0.15
@@ -86,7 +87,6 @@ def _confirmed(
     """The spikes around `suspects`, which come tallest first: a batch without any ends the search."""
     run = np.searchsorted(channels.edges, suspects, side="right")
     first, stop = channels.edges[run - 1], channels.edges[run]
-    # A join of two runs zigzags too, so there a suspect counts only if it is taller than the join.
     usable = (stop - first >= _WINDOW) & (suspects > first) & (suspects < stop - 1)
     starts = np.clip(suspects - _WINDOW // 2, first, stop - _WINDOW)[usable]
     found, values = [np.zeros(0, int)], [np.zeros(0)]
@@ -118,7 +118,7 @@ def _wrong_samples(nodes: np.ndarray, samples: np.ndarray, std: np.ndarray, floo
     for count in range(1, _MOST_IN_WINDOW + 1):
         freedom = np.maximum(np.diagonal(projector, axis1=1, axis2=2), 1e-9)
         heights = np.where(dropped, 0, np.abs(residual) / np.sqrt(freedom))
-        worst = heights.argmax(1)
+        worst = (heights * _worst_pair(projector, residual) if count == 1 else heights).argmax(1)
         dropped[windows, worst] = True
         smallest = np.minimum(smallest, heights[windows, worst])
         direction = projector[windows, worst] / freedom[windows, worst, None]
@@ -127,10 +127,23 @@ def _wrong_samples(nodes: np.ndarray, samples: np.ndarray, std: np.ndarray, floo
         left = np.sqrt((residual**2).sum(1) / (_WINDOW - _DEGREE - 1 - count))
         tall = smallest > np.maximum(_SIGMAS * np.maximum(std, left), floor)
         alone = left <= np.maximum(2 * std, smallest / _CONTRAST**count)
-        # With neighbours on one side only, a step or a fast transient looks just like a spike.
-        accepted = tall & alone & ~dropped[:, 0] & ~dropped[:, -1]
-        wrong[accepted] = dropped[accepted]
-    return wrong
+        wrong[tall & alone] = dropped[tall & alone]
+    # With neighbours on one side only, a step or a fast transient looks just like a spike.
+    wrong[wrong[:, 0], : _MOST_IN_WINDOW + 1] = False
+    wrong[wrong[:, -1], -_MOST_IN_WINDOW - 1 :] = False
+    # Nor is a sample judged that is far from the others, or that lies on the way from a run's lone first one.
+    rises = np.diff(samples[:, :4])
+    wrong[(rises > 0).all(1) | (rises < 0).all(1), 1] = False
+    return wrong & ((basis**2).sum(2) < _MOST_LEVERAGE)
+
+
+def _worst_pair(projector: np.ndarray, residual: np.ndarray) -> np.ndarray:
+    """Marks the two samples that explain most together. One at a time, two in a row would frame a third."""
+    freedom = np.diagonal(projector, axis1=1, axis2=2)[:, None]
+    shares = residual[:, :, None] * (residual[:, :, None] * freedom - residual[:, None] * projector)
+    explained = (shares + shares.mT) / np.maximum(freedom * freedom.mT - projector**2, 1e-9)
+    best = explained.max(2)
+    return np.asarray(best == best.max(1, keepdims=True))
 
 
 def _implied(nodes: np.ndarray, samples: np.ndarray, wrong: np.ndarray, degree: int) -> np.ndarray:

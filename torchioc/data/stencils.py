@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from torchioc.data.trajectories import Trajectories
-from torchioc.linalg import spread_evenly
+from torchioc.linalg import least_squares, spread_evenly
 
 _MOST_STENCILS = 1500
 _NEGLIGIBLE = 3e-6  # of a channel's range: the level of six printed digits, or of a float32 simulation
@@ -39,6 +39,18 @@ class Channels:
         """Whether this is an input that mostly repeats its last value."""
         repeats = np.diff(self.samples[channel], axis=0) == 0
         return channel >= self.x.shape[1] and repeats.sum() > _STAIRCASE_REPEATS * repeats.size
+
+    def linear_laws(self, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which inputs were computed from the logged states, noise and all, and [x, 1]'s gains (n + 1, ·).
+
+        They follow an affine law far more closely than their own `noise` (m,) would allow.
+        """
+        rows = self.rows[self.width // 2]
+        x, u = np.column_stack([self.x[rows], np.ones(len(rows))]), self.u[rows]
+        gains = least_squares(torch.from_numpy(x), torch.from_numpy(u)).numpy()
+        tolerance = np.maximum(0.1 * noise, self.floors[self.x.shape[1] :])
+        exact = (np.abs(u - x @ gains).max(0) <= tolerance) & (len(rows) > 2 * len(gains))
+        return np.flatnonzero(exact), gains[:, exact]
 
 
 def difference_weights(times: np.ndarray) -> np.ndarray:
