@@ -90,7 +90,8 @@ class _Search:
         panels, combine = self.panels.restricted(self.panels.taper(self.span, self.most))
         pushes, targets = combine(panels.integrals(self.features)), combine(panels.increments / self.scale)
         best, stalls = float("inf"), 0
-        for terms in ladder(self.plan.record.x, min(_MOST_TERMS, len(combine) // (6 * min(self.span, 4)))):
+        rungs = ladder(self.plan.record.x, min(_MOST_TERMS, len(combine) // (4 * min(self.span, 4))))
+        for terms in [self.terms, *(terms for terms in rungs if len(terms) > len(self.terms))]:
             score = ratio(regress(combine(_drift_rows(panels, terms)), pushes, targets).held_out, targets)
             stalls += 1
             if score < 0.95 * best:
@@ -118,7 +119,9 @@ class _Search:
         errors = []
         for k, trial in enumerate(trials):
             excess = [trial.distance(longer) ** 2 - (2.5 * longer.spread) ** 2 for longer in trials[k:]]
-            errors.append((trial.spread**2 + max(0.0, *excess)) ** 0.5)
+            # Noise that is absent from the residual cannot be the cause, so the longer filter is at fault.
+            possible = ratio(trial.fit.residual, trial.fit.projections[0]) ** 2
+            errors.append((trial.spread**2 + min(max(0.0, *excess), possible)) ** 0.5)
         error, chosen = min(zip(errors, trials, strict=True), key=lambda pair: pair[0])
         self.span = len(chosen.combine.kernel) if chosen.combine.kernel.min() > 0 else 1
         return chosen, error
@@ -176,10 +179,12 @@ def estimate_input_dynamics(
     g = ExpandedInput(copy.deepcopy(basis), state_scale.new_zeros(0), setpoint)
     search = _Search(learner, g, state_scale, seed)
     excitation.check_inputs_are_probed(learner)
+    search.choose_terms()
     trial, _ = search.choose_filter()
     if learner.held:
         search.resolve_fast_poles()
-    search.choose_terms()
+    if search.span > 1:
+        search.choose_terms()
     trial, _ = search.choose_filter()
     if basis.learnable:
         search.settle_path(trial)
