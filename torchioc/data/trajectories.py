@@ -64,8 +64,8 @@ class Trajectories:
         for name, values in (("t", stamps[:, None]), ("x", self.x), ("u", self.u)):
             _check_finite(values, name, self.edges)
         self.t = _elapsed(stamps, self.edges)
-        self.state_names = _names(state_names, self.n_states, "x", "state_names")
-        self.input_names = _names(input_names, self.n_inputs, "u", "input_names")
+        self.state_names = as_names(state_names, self.n_states, "x", "state_names")
+        self.input_names = as_names(input_names, self.n_inputs, "u", "input_names")
         self.notes = (notes,) if isinstance(notes, str) else tuple(notes)
 
     @property
@@ -241,12 +241,10 @@ def _elapsed(t: Tensor, edges: list[int]) -> Tensor:
     return torch.where(uneven[run], elapsed, even, out=elapsed)
 
 
-def _names(names: Sequence[str] | None, count: int, letter: str, argument: str) -> list[str]:
+def as_names(names: Sequence[str] | None, count: int, letter: str, argument: str) -> list[str]:
     if names is None:
         return ["u"] if (letter, count) == ("u", 1) else [f"{letter}{i + 1}" for i in range(count)]
     listed = [names] if isinstance(names, str) else [str(name) for name in names]
     if len(listed) != count or len(set(listed)) != count:
-        raise DataError(
-            f"{argument} is {listed}, but the data need {count} different names. Give one for each."
-        )
+        raise DataError(f"{argument} is {listed}. Give {count} different names.")
     return listed

@@ -1,6 +1,5 @@
 """Checks on the arguments of systems, simulations and forward solvers."""
 
-from collections.abc import Sequence
 from math import inf
 from numbers import Integral, Real
 from typing import Any
@@ -25,15 +24,6 @@ def as_positive(value: Any, name: str, zero_allowed: bool = False) -> float:
         wanted = "zero or a positive number" if zero_allowed else "a positive number"
         raise DataError(f"{name} is {value!r}. Give {wanted}.")
     return float(value)
-
-
-def as_names(names: Sequence[str] | None, count: int, letter: str, argument: str) -> list[str]:
-    if names is None:
-        return ["u"] if (letter, count) == ("u", 1) else [f"{letter}{i + 1}" for i in range(count)]
-    listed = [names] if isinstance(names, str) else [str(name) for name in names]
-    if len(listed) != count or len(set(listed)) != count:
-        raise DataError(f"{argument} is {listed}. Give {count} different names.")
-    return listed
 
 
 def as_vector(values: Any, name: str, size: int, device: torch.device | None = None) -> Tensor:
