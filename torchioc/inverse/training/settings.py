@@ -1,0 +1,105 @@
+"""The settings of `method="sgd"`."""
+
+import math
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+from torch.optim import Optimizer
+
+from torchioc.errors import DataError, check_choice
+
+_OPTIMIZERS: dict[str, Callable[..., Optimizer]] = {
+    "adam": torch.optim.Adam,
+    "adamw": torch.optim.AdamW,
+    "rmsprop": torch.optim.RMSprop,
+    "sgd": torch.optim.SGD,
+}
+_PRECISIONS = {"float64": torch.float64, "float32": torch.float32}
+# Trainer arguments that a field of SGD decides.
+_OWN_FIELDS = {"precision": "precision", "enable_progress_bar": "progress_bar", "default_root_dir": "log_dir"}
+
+
+@dataclass(frozen=True)
+class SGD:
+    """Policy matching in Lightning: minibatch steps, then a full-batch finish of second order.
+
+    optimizer: "adam", "adamw", "rmsprop", "sgd", or any torch optimiser as a callable `(parameters, lr=)`.
+    learning_rate, steps, batch_size: of the minibatch phase.
+    finish_steps: the most iterations of the finish in each stage. 0 leaves minibatch steps alone.
+    tolerance: a stage ends when its relative error stays below this, or has stopped falling.
+    precision: "float64" or "float32". The head is always solved in float64.
+    trainer: arguments for `lightning.Trainer`, such as `{"strategy": "ddp", "devices": 2}`.
+    log_dir: the folder for CSV logs and checkpoints. Without one nothing is written.
+    tensorboard: whether to write TensorBoard logs there too.
+    resume: a checkpoint, or the `log_dir` of an interrupted fit of the same data, to go on from.
+    progress_bar: None shows one in a terminal or notebook.
+    """
+
+    optimizer: str | Callable[..., Optimizer] = "adam"
+    learning_rate: float = 0.01
+    steps: int = 200
+    batch_size: int = 512
+    finish_steps: int = 1500
+    tolerance: float = 1e-9
+    precision: str = "float64"
+    trainer: Mapping[str, Any] = field(default_factory=dict)
+    log_dir: str | os.PathLike[str] | None = None
+    tensorboard: bool = False
+    resume: str | os.PathLike[str] | None = None
+    progress_bar: bool | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.optimizer):
+            check_choice("optimizer", self.optimizer, _OPTIMIZERS)
+        check_choice("precision", self.precision, _PRECISIONS)
+        self._check_numbers()
+        self._check_output()
+        if not isinstance(self.trainer, Mapping):
+            raise DataError(f'trainer={self.trainer!r} is no dictionary. Pass one such as {{"devices": 2}}.')
+        for name, own in _OWN_FIELDS.items():
+            if name in self.trainer:
+                raise DataError(f"The Trainer's {name} follows the method's {own}. Set that instead.")
+
+    def _check_numbers(self) -> None:
+        for name, lowest in (("steps", 0), ("finish_steps", 0), ("batch_size", 1)):
+            value = getattr(self, name)
+            if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < lowest:
+                raise DataError(f"{name}={value!r} must be a whole number of {lowest} or more.")
+        if self.steps + self.finish_steps == 0:
+            raise DataError("steps and finish_steps are both 0, so nothing would be trained. Raise one.")
+        for name in ("learning_rate", "tolerance"):
+            value = getattr(self, name)
+            if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+                raise DataError(f"{name}={value!r} must be a positive number, such as {getattr(SGD, name)}.")
+
+    def _check_output(self) -> None:
+        for name in ("log_dir", "resume"):
+            if not isinstance(getattr(self, name), str | os.PathLike | None):
+                raise DataError(f"{name}={getattr(self, name)!r} is no path. Pass a folder's name, or None.")
+        for name, kinds in (("tensorboard", bool), ("progress_bar", bool | None)):
+            if not isinstance(getattr(self, name), kinds):
+                raise DataError(f"{name}={getattr(self, name)!r} must be True or False.")
+        if self.tensorboard and self.log_dir is None:
+            raise DataError("tensorboard=True needs a folder to write to. Set log_dir.")
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return _PRECISIONS[self.precision]
+
+    def build_optimizer(self, parameters: list[torch.nn.Parameter]) -> Optimizer:
+        build = _OPTIMIZERS[self.optimizer] if isinstance(self.optimizer, str) else self.optimizer
+        return build(parameters, lr=self.learning_rate)
+
+
+def is_main_process() -> bool:
+    """Whether this is the one process of a distributed run that prints and writes files."""
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        return torch.distributed.get_rank() == 0
+    if "RANK" in os.environ:
+        return os.environ["RANK"] == "0"
+    # Slurm's tasks are ranks only under srun with several of them; Lightning's own launcher sets the other two.
+    return all(os.environ.get(name, "0") == "0" for name in ("LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
