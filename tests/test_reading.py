@@ -110,6 +110,20 @@ def test_a_last_row_that_was_cut_short_is_dropped(tmp_path):
     assert "too few cells, the first being row 42" in demos.notes[0]
 
 
+def test_a_spoiled_first_row_is_not_taken_for_names_in_silence(tmp_path):
+    demos = read_trajectories(written(tmp_path, f"about {ROWS[0]}", *ROWS[1:]), 0, [1, 2], 3)
+    assert_runs(demos, X[:1, 1:], U[:1, 1:])
+    assert "Took row 1 for the names" in demos.notes[0]
+
+
+def test_a_signals_own_missing_stamp_is_named(tmp_path):
+    signals = {name: {"t": T.tolist(), "values": FRAMES[0][name].tolist()} for name in "abu"}
+    signals["a"]["t"][0] = None
+    demos = read_trajectories(written(tmp_path, json.dumps(signals)), **NAMED)
+    assert_runs(demos, X[:1, 1:], U[:1, 1:])
+    assert "Dropped 1 sample of a without a time stamp." in demos.notes
+
+
 def test_a_mark_that_may_group_thousands_is_named(tmp_path):
     path = written(tmp_path, "t;a;b;u", *(f"{k};1.{k:03};{k};1" for k in range(9)))
     assert "decimal mark, as in 1.000" in read_trajectories(path, **NAMED).notes[0]
@@ -164,6 +178,7 @@ REFUSED_TEXT = {
         {},
         "one name for each",
     ),
+    "a name too few": (["t,a,u", *ROWS], {}, "it has 3 cells, and the first row of numbers has 4"),
     "empty column": ([HEADER, *(f"{k},1,,1" for k in range(9))], {}, "'b' holds no numbers"),
     "header alone": ([HEADER], {}, "no rows of numbers"),
     "one row": ([HEADER, ROWS[0]], {}, "Too few samples"),

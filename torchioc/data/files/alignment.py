@@ -122,6 +122,7 @@ def _resampled(signals: list[Signal], held: bool, tally: Tally) -> tuple[np.ndar
         t, values = _without_repeats(signal.t, signal.values[:, None], tally)
         if np.sum(np.isfinite(t) & np.isfinite(values[:, 0])) < 2:
             raise DataError(f"{signal.name!r} has fewer than 2 samples in a run. Log it for longer.")
+        tally[f"Dropped {{samples}} of {signal.name} without a time stamp."] += int((~np.isfinite(t)).sum())
         cleaned.append(replace(signal, t=t[np.isfinite(t)], values=values[np.isfinite(t), 0]))
     # The slowest clock invents no samples. Held inputs change on their own clock, so it wins a tie.
     candidates = [s for s in cleaned if s.role == "states"], [s for s in cleaned if s.role == "inputs"]

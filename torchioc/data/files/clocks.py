@@ -81,7 +81,12 @@ def _ticks(clock: Variable, time_unit: str | None, notes: list[str]) -> tuple[np
     values = clock.values
     if values.dtype.kind in "OUS":
         first = next((text for text in map(cell_text, values) if not is_missing(text)), "0")
-        if not is_number(first) and re.search(r"\d:\d|\d[-/.]\d+[-/.]\d", first):
+        number, _, suffix = first.rpartition(" ")
+        if is_number(number) and known_unit(suffix):
+            # MATLAB writes the times of a timetable as "0.02 sec".
+            bare = np.array([cell_text(cell).removesuffix(f" {suffix}") for cell in values], dtype=object)
+            clock = replace(clock, values=bare, unit=suffix)
+        elif not is_number(first) and re.search(r"\d:\d|\d[-/.]\d+[-/.]\d|\d{8}T|[A-Za-z][ -]\d{4}", first):
             values = _date_times(clock, notes)
     if values.dtype.kind in "Mm":
         return values.astype(f"{values.dtype.kind}8[ns]"), "ns", True
@@ -126,13 +131,14 @@ def _date_times(clock: Variable, notes: list[str]) -> np.ndarray:
         [None if is_missing(text) else text for text in map(cell_text, clock.values)], dtype=object
     )
     texts = texts.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
+    texts = texts.str.replace(r"(?i)\b(\d\d?)(:[\d:.]+) ?([AP])M", _in_24_hours, regex=True)
     first = texts.dropna().iloc[0]
     if re.fullmatch(r"(\d+ days? )?\d+:[\d:.]+", first):
-        padded = "0:" + texts if first.count(":") == 1 else texts
-        readings = [pd.to_timedelta(padded, errors="coerce")]
-        # A time of day starts again at midnight.
-        days = (readings[0].ffill().diff() < pd.Timedelta(hours=-23)).cumsum()
-        readings[0] += pd.to_timedelta(days, unit="D")
+        has_hours = first.count(":") > 1
+        readings = [pd.to_timedelta(texts if has_hours else "0:" + texts, errors="coerce")]
+        # A time of day starts again at midnight, and minutes with seconds on the hour.
+        turn = pd.Timedelta(hours=24 if has_hours else 1)
+        readings[0] += turn * (readings[0].ffill().diff() < -0.96 * turn).cumsum()
     elif re.match(r"\d{4}[-/.]", first):
         readings = [pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True).dt.tz_convert(None)]
     else:
@@ -154,6 +160,10 @@ def _date_times(clock: Variable, notes: list[str]) -> np.ndarray:
             f"Day and month are ambiguous in {clock.name!r}; took the order that makes the log shortest."
         )
     return best.to_numpy()
+
+
+def _in_24_hours(time: re.Match[str]) -> str:
+    return f"{int(time[1]) % 12 + 12 * (time[3] in 'Pp'):02}{time[2]}"
 
 
 def _in_format(texts: "Series", form: str) -> "Series":

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 _SPACES = " "
 # A spreadsheet error such as #N/A or #DIV/0! starts a row of data, not a comment.
 _COMMENT = re.compile(rb"^(#(?!N/A|[A-Z/0]+[!?])|%|//).*", re.MULTILINE)
+_TRAILING_UNIT = re.compile(r"(?<=\d) [^\d\s]+$")
 _WORD = re.compile(r'"([^"]*)"|([^ \t]+(?: [\[(][^\])]*[\])](?![^ \t]))?)')
 
 
@@ -87,7 +88,8 @@ def _rows(body: bytes, delimiter: str) -> Iterator[list[str]]:
 def _coverage(lines: list[str], delimiter: str) -> float:
     """How much of the text is numbers when it is split at `delimiter`."""
     rows = [next(_split([line[:1000]], delimiter)) for line in lines]
-    covered = sum(len(cell) + 1 for row in rows if row[1:] for cell in row if is_value(cell_text(cell)))
+    cells = (_TRAILING_UNIT.sub("", cell_text(cell)) for row in rows if row[1:] for cell in row)
+    covered = sum(len(cell) + 1 for cell in cells if is_value(cell))
     # Spaces also occur inside cells, so they have to win clearly.
     return 0.8 * covered + 0.5 if delimiter == _SPACES else covered
 

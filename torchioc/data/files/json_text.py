@@ -42,6 +42,8 @@ def _node(value: Any, notes: list[str]) -> Any:
         return _object(value, notes)
     if not isinstance(value, list):
         return np.array(value) if isinstance(value, int | float) else value
+    if _has_header(value):
+        return _columns(value[0], value[1:], notes)
     records = [item for item in value if isinstance(item, dict)]
     if not records:
         array = stacked(value)
@@ -56,10 +58,24 @@ def _node(value: Any, notes: list[str]) -> Any:
     return {key: _node([row.get(key) for row in rows], notes) for key in keys}
 
 
+def _has_header(rows: list[Any]) -> bool:
+    if len(rows) < 2 or not all(isinstance(row, list) and len(row) == len(rows[0]) for row in rows):
+        return False
+    return all(isinstance(cell, str) and not is_value(cell) for cell in rows[0])
+
+
+def _columns(names: list[Any], rows: list[Any], notes: list[str]) -> dict[str, Any]:
+    if len(set(map(str, names))) < len(names):
+        raise DataError(f"Its columns are named {names}. Give each a name of its own.")
+    columns = zip(names, zip(*rows, strict=True), strict=True)
+    return {str(name): _node(list(column), notes) for name, column in columns}
+
+
 def _object(value: dict[str, Any], notes: list[str]) -> Any:
     if isinstance(value.get("columns"), list) and isinstance(value.get("data"), list):
-        columns = zip(value["columns"], zip(*value["data"], strict=True), strict=True)
-        return {str(name): _node(list(column), notes) for name, column in columns}
+        index = {"index": _node(value["index"], notes)} if "index" in value else {}
+        columns = _columns(value["columns"], value["data"], notes)
+        return columns if "index" in columns else columns | index
     if len(value) > 1 and all(map(is_value, value)):
         # pandas keys each column by the index, which is the time unless it counts rows.
         if all(key.isdigit() and int(key) < 10**9 for key in value):

@@ -57,8 +57,8 @@ def find_layout(grid: list[list[str]]) -> Layout:
         named = (words[i] | values[i]) & numeric
         return bool(words[i] & numeric) and 2 * len(named) > len(numeric) and len(grid[i]) > max(numeric)
 
-    def has_names_below(i: int) -> bool:
-        below = range(i + 1, min(_NUMERIC_TITLE_LINES + 1, len(grid) // 2))
+    def has_names_below(i: int, last: int) -> bool:
+        below = range(i + 1, min(last + 1, len(grid) // 2))
         return any(numeric <= words[k] and is_heading(k) for k in below)
 
     above: list[int] = []
@@ -67,9 +67,12 @@ def find_layout(grid: list[list[str]]) -> Layout:
         after_names = any(is_heading(i) and not values[i] for i in above[-2:])
         if words[start] & numeric:
             # One stray word in the first row of data does not make it a heading.
-            if after_names and 2 * count > len(numeric) and not all(map(_UNIT.fullmatch, row)):
+            is_data = after_names and 2 * count > len(numeric) and not all(map(_UNIT.fullmatch, row))
+            if is_data and not has_names_below(start, start + _NUMERIC_TITLE_LINES):
                 break
-        elif (count and after_names) or (2 * count > len(numeric) and not has_names_below(start)):
+        elif (count and after_names) or (
+            2 * count > len(numeric) and not has_names_below(start, _NUMERIC_TITLE_LINES)
+        ):
             break
         if any(cell.strip(" -=_:") for cell in row):
             above.append(start)
@@ -89,14 +92,20 @@ def find_layout(grid: list[list[str]]) -> Layout:
     elif len(above) > 1 and is_heading(above[-2]) and _are_units(grid[above[-1]], grid[above[-2]]):
         units, names = grid[above.pop()], grid[above.pop()]
     elif above and is_heading(above[-1]):
-        names = grid[above.pop()]
+        heading = above.pop()
+        names = grid[heading]
+        if 2 * len(values[heading]) >= len(numeric):
+            notes.append(f"Took row {heading + 1} for the names of the columns, though it has numbers in it.")
     elif _counts_columns(grid[start:]):
         names, start = grid[start], start + 1
         notes.append("Took the first row, which counts 0, 1, 2 and so on, for the names of the columns.")
     if above:
         notes.append(f"Skipped {counted(len(above), 'line')} above the table.")
     if above and not names:
-        notes.append("No line above the numbers has one name for each column, so the columns have no names.")
+        notes.append(
+            f"The columns have no names, because row {above[-1] + 1} does not hold one name for each: it has "
+            f"{counted(len(grid[above[-1]]), 'cell')}, and the first row of numbers has {len(grid[start])}."
+        )
     filled = 1 + max((j for j in numeric if share[j] >= 0.5), default=-1)
     return Layout(start, filled, 1 + max(numeric), names, units, notes)
 

@@ -65,7 +65,9 @@ def _runs(name: str, nodes: list[Any]) -> Iterator[Variable]:
 def _group(name: str, node: dict[str, Any]) -> list[Variable]:
     variables = [v for key, child in node.items() for v in _variables(f"{name}.{key}", child)]
     arrays = [v for v in variables if v.values.size > 1]
-    own = {f"{name}.{key}" for key in node if is_time_name(str(key))}
+    # Ts is as often a sample time, so it is the clock only for want of another.
+    keys = [key for key in node if is_time_name(str(key))] or [key for key in node if key == "ts"]
+    own = {f"{name}.{key}" for key in keys}
     clocks = [v for v in arrays if v.name in own]
     if len(clocks) == 1:
         signals = [v for v in arrays if v is not clocks[0]]
