@@ -80,6 +80,22 @@ def test_a_step_of_the_reference_is_no_wrap():
     np.testing.assert_allclose(read(frame, reference=["r", None], unwrap=True).x[:, 0], frame.a - frame.r)
 
 
+def test_a_run_is_split_where_its_reference_steps():
+    demos = read(reference=["r", None], rates="a")
+    assert demos.edges == [0, 200, 400]
+    assert says(demos, "1 place where the reference steps")
+    np.testing.assert_allclose(demos.x[:, 2], 3 * np.cos(3 * T), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "reference",
+    [np.clip(9 * T, 5, 8), np.random.default_rng(0).normal(size=400), (T / 100).round(3)],
+    ids=["ramp", "noise", "rounded drift"],
+)
+def test_a_reference_that_only_moves_splits_nothing(reference):
+    assert len(read(LOG.assign(r=reference), reference=["r", None])) == 1
+
+
 def test_smoothed_rates_of_clean_positions_on_an_uneven_clock():
     t = T + 0.003 * np.sin(240 * T)
     demos = read(LOG.assign(t=t, a=np.sin(3 * t), b=np.cos(2 * t)), rates=True)

@@ -1,10 +1,12 @@
 """From a run as it was logged to the states and inputs that the controller worked with.
 
-In order: scales, unwrapping, one clock, the reference, rates, the time range, idle stretches.
+In order: scales, unwrapping, one clock, the reference, rates, the time range, idle stretches. A run is
+split where its reference steps, because the error jumps there as no motion of the plant does.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,8 @@ _SETTLING_TIME_CONSTANTS = 7  # leaves 0.1 % of the filter's unknown first state
 _IDLE_SHARE = 0.05
 _IDLE_SAMPLES = 10
 _STILL_SHARE = 0.02
+_STEP_SHARE = 0.01  # of the error's range
+_STEP_CONTRAST = 10  # over the reference's changes on either side
 
 
 @dataclass
@@ -81,19 +85,25 @@ class Preparation:
                 idle = _idle(x[keep], u[keep])
                 keep[keep] = ~idle
                 tally["Left out {samples} in idle stretches."] += int(idle.sum())
+            steps = _steps(values[:, roles == "reference"], x[:, referenced])
             if derived and len(t) > 1:
-                x = np.hstack([x, self._rates(t, x[:, derived], keep, tally)])
-            for piece in stretches(keep):
+                x = np.hstack([x, self._rates(t, x[:, derived], steps, keep, tally)])
+            tally["Split the run in {places} where the reference steps."] += int(
+                (keep[steps - 1] & keep[steps]).sum()
+            )
+            for piece in _cut(keep, steps):
                 if piece.stop - piece.start > 1:
                     yield t[piece], x[piece], u[piece]
                 else:
                     tally["Dropped {samples} that stood alone."] += 1
 
-    def _rates(self, t: np.ndarray, x: np.ndarray, keep: np.ndarray, tally: Tally) -> np.ndarray:
+    def _rates(
+        self, t: np.ndarray, x: np.ndarray, steps: np.ndarray, keep: np.ndarray, tally: Tally
+    ) -> np.ndarray:
         """The rates of `x`. Clears `keep` where they cannot be trusted."""
         if self.rate_filter is None:
             tally["Derived the rates by smoothing the positions."] = 1
-            return smoothed_rates(t, x)
+            return np.vstack([smoothed_rates(t[part], x[part]) for part in _cut(np.isfinite(t), steps)])
         settling = t - t[0] < _SETTLING_TIME_CONSTANTS / self.rate_filter
         tally[f"Derived the rates with the filter {self.rate_filter:g}s/(s + {self.rate_filter:g})."] = 1
         tally["Left out {samples} in which the rate filter settles."] += int((keep & settling).sum())
@@ -213,6 +223,23 @@ def _unwrapped(signal: Signal, tally: Tally) -> Signal:
     values = signal.values.copy()
     values[finite] = np.unwrap(angle, discont=threshold)
     return replace(signal, values=values)
+
+
+def _steps(references: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """The first sample after each step of a reference. Ramps, noise and rounding make none."""
+    from scipy.ndimage import maximum_filter
+
+    changes = np.abs(np.diff(references, axis=0))
+    nearby = maximum_filter(changes, footprint=np.arange(-3, 4)[:, None] != 0, mode="constant")
+    is_step = (changes > _STEP_CONTRAST * nearby) & (changes > _STEP_SHARE * np.ptp(errors, axis=0))
+    return np.flatnonzero(is_step.any(axis=1)) + 1
+
+
+def _cut(keep: np.ndarray, cuts: np.ndarray) -> Iterator[slice]:
+    """The stretches of `keep`, with a new one from each of the samples `cuts`."""
+    for start, stop in pairwise([0, *cuts, len(keep)]):
+        for part in stretches(keep[start:stop]):
+            yield slice(start + part.start, start + part.stop)
 
 
 def _idle(x: np.ndarray, u: np.ndarray) -> np.ndarray:
