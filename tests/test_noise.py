@@ -69,6 +69,7 @@ CLEAN = {
     "stiff": lambda: closed_loop(gain=STIFF),
     "stiff and coarse": lambda: closed_loop(5 * TIME, STIFF),
     "four samples a period": lambda: closed_loop(1.6 * np.arange(200), RINGING),
+    "two samples a period": lambda: closed_loop(3.0 * np.arange(200), RINGING),
     "decayed": lambda: closed_loop(20 * TIME),
     "zero": lambda: closed_loop(starts=0 * STARTS),
     "uneven": lambda: closed_loop(UNEVEN),

@@ -13,6 +13,7 @@ from torchioc.data.stencils import Channels, difference_weights
 
 _FEWEST = 12  # stencils needed for a verdict
 _MEDIAN_OF_NORMAL = 0.6745
+_MOST_PROPORTIONAL = 0.5  # more is an oscillation that the samples are too slow for
 
 
 class Level(NamedTuple):
@@ -74,9 +75,10 @@ class Roughness:
         if quantum:
             rounding = quantum / np.sqrt(12)
             return level if level.additive > 1.2 * rounding else Level(rounding, level.proportional)
-        if any(level) and any(self._growth(channel, level, family) < 0.25 for family in self.unkinked):
+        if not any(level) or level.proportional > _MOST_PROPORTIONAL or self.channels.is_foreseen(channel):
             return Level()
-        return level
+        kinked = any(self._growth(channel, level, family) < 0.25 for family in self.unkinked)
+        return Level() if kinked else level
 
     def wanders(self, channel: int, level: Level) -> bool:
         """Whether the roughness grows with the distance between samples, as in a random walk."""

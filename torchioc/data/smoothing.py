@@ -52,9 +52,7 @@ class Smoother:
         shared = len(input_cuts) <= _SHARING_COST * len(state_cuts) + _DEGREE * len(record)
         groups = [(noisy, input_cuts)] if shared else [(states, state_cuts), (inputs, input_cuts)]
         self._splines = [
-            (group, _Spline(clock, _with_margin(cuts), std[:, group]))
-            for group, cuts in groups
-            if group
+            (group, _Spline(clock, _with_margin(cuts), std[:, group])) for group, cuts in groups if group
         ]
 
     def __call__(self, record: Trajectories) -> Trajectories:

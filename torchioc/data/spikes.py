@@ -35,7 +35,7 @@ def find_spikes(channels: Channels, levels: Sequence[Level]) -> Iterator[tuple[i
                 commanded = np.isin(block[found, column], usual[counts > 0.05 * counts.sum()])
                 if channels.is_staircase(channel):
                     found, values = found[~commanded], values[~commanded]
-            if len(found):
+            if len(found) and not channels.is_foreseen(channel, found):
                 yield channel, found, values
 
 

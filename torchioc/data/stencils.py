@@ -1,5 +1,7 @@
 """Short stretches of consecutive samples, and differences over them that keep the size of white noise."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
 
@@ -39,6 +41,25 @@ class Channels:
         """Whether this is an input that mostly repeats its last value."""
         repeats = np.diff(self.samples[channel], axis=0) == 0
         return channel >= self.x.shape[1] and repeats.sum() > _STAIRCASE_REPEATS * repeats.size
+
+    def is_foreseen(self, channel: int, rows: np.ndarray | None = None) -> bool:
+        """Whether each sample, and those at `rows`, follow exactly from the one before by one affine law.
+
+        Noise never does. A linear plant always does, however coarsely it is sampled.
+        """
+        steps, gains = self._transition
+        rows = steps if rows is None else np.concatenate([steps, rows])
+        misses = self.columns[channel][rows] - self._before(rows) @ gains[:, channel]
+        return len(steps) > 2 * len(gains) and bool(np.abs(misses).max() <= self.floors[channel])
+
+    @cached_property
+    def _transition(self) -> tuple[np.ndarray, np.ndarray]:
+        steps = self.stencils(2)[1]
+        before, after = self._before(steps), self._before(steps + 1)[:, :-1]
+        return steps, least_squares(torch.from_numpy(before), torch.from_numpy(after)).numpy()
+
+    def _before(self, rows: np.ndarray) -> np.ndarray:
+        return np.column_stack([self.x[rows - 1], self.u[rows - 1], np.ones(len(rows))])
 
     def linear_laws(self, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which inputs were computed from the logged states, noise and all, and [x, 1]'s gains (n + 1, ·).
