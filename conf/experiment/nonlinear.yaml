@@ -1,0 +1,11 @@
+# @package _global_
+# The paper's first example: one expert run, and neither f nor g known.
+defaults:
+  - override /system: nonlinear
+  - override /learner: plant
+  - override /basis: nonlinear
+  - override /method: sgd
+
+data:
+  starts: [2, 2]
+  duration: 10.0
