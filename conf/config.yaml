@@ -6,7 +6,7 @@ defaults:
   - learner: none
   - basis: polynomial
   - method: auto
-  - trainer: cpu
+  - trainer: auto
   - experiment: null
   - override hydra/help: torchioc
   - override hydra/job_logging: none

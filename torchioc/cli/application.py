@@ -2,13 +2,19 @@
 
 import os
 import sys
+from pathlib import Path
+from typing import cast
 
 import hydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchioc.cli.arguments import prepare
+from torchioc.cli.checks import check_config
+from torchioc.cli.sections import Section
 from torchioc.errors import DataError
 
 _INTERRUPTED = 130
@@ -23,7 +29,9 @@ def main() -> None:
     # Hydra then raises, where it would print a traceback itself.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
-        hydra.main("pkg://torchioc.conf", "config", version_base="1.3")(_job)()
+        hydra.main("pkg://torchioc.conf", "config", version_base="1.3")(
+            lambda config: _job(config, typed[1:])
+        )()
     except (DataError, HydraException, OmegaConfBaseException, OSError) as error:
         if debugging:
             raise
@@ -37,11 +45,21 @@ def main() -> None:
             del os.environ["HYDRA_FULL_ERROR"]
 
 
-def _job(config: DictConfig) -> None:
-    # Imported late because it brings torch, which --help must not wait for.
+def _job(config: DictConfig, typed: list[str]) -> None:
+    state = HydraConfig.get()
+    sections = cast(Section, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+    on_slurm = state.runtime.choices["hydra/launcher"] == "submitit_slurm"
+    check_config(sections, sweeping_in_place=state.mode == RunMode.MULTIRUN and not on_slurm)
+    # Imported late because they bring torch, which --help must not wait for.
+    from torchioc.cli.logs import lacks_columns, listing
+
+    for name in ("data", "learner"):
+        if lacks_columns(sections[name]):
+            print(listing(name, sections, typed))
+            return
     from torchioc.cli.job import run
 
-    run(config)
+    run(sections, Path(state.runtime.output_dir))
 
 
 def _explanation(error: Exception) -> str:

@@ -11,12 +11,10 @@ from torchioc.errors import DataError
 from torchioc.systems import LinearSystem, System
 
 
-def build_system(section: Any) -> Any:
+def build_system(section: Section) -> Any:
     """None where no system is chosen. The matrices A, B, Q and R may be given as file:name."""
     if section == {"_target_": None}:
         return None
-    if not isinstance(section, dict):
-        raise DataError(f"system={section!r} is no system. Choose one from torchioc --help.")
     located = {key: section[key] for key in "ABQR" if isinstance(section.get(key), str)}
     return build("system", section | {key: read_matrix(place).tolist() for key, place in located.items()})
 

@@ -5,7 +5,6 @@ import io
 import os
 import warnings
 from importlib.resources import files
-from math import isfinite
 from typing import TYPE_CHECKING
 
 import jinja2
@@ -14,7 +13,7 @@ from matplotlib.figure import Figure
 
 from torchioc import __version__
 from torchioc.report.figures import figures
-from torchioc.report.tables import number, region, tables
+from torchioc.report.tables import number, region, share, tables
 
 if TYPE_CHECKING:
     from torchioc.diagnostics.verification import Verification
@@ -33,7 +32,7 @@ def page(fit: "Fit", verification: "Verification | None" = None) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters.update(share=_share, number=number)
+    environment.filters.update(share=share, number=number)
     template = environment.from_string(files("torchioc.report").joinpath("report.html").read_text("utf-8"))
     # The browser sets the text, in its own fonts, so matplotlib's lack of a letter does not matter.
     with warnings.catch_warnings(), matplotlib.rc_context({"svg.fonttype": "none", "text.usetex": False}):
@@ -56,11 +55,3 @@ def _as_address(figure: Figure) -> str:
         buffer, format="svg", dpi=160, metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"])
     )
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
-
-
-def _share(value: float | None) -> str:
-    if value is None or not isfinite(value):
-        return "none"
-    if value < 1e-5:
-        return "< 0.001 %"
-    return f"{100 * value:.2g} %" if value < 0.995 else f"{100 * value:,.0f} %"

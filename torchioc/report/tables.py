@@ -1,6 +1,7 @@
 """The entries of a cost as rows of text, each with its uncertainty and its range among equivalent costs."""
 
 from collections.abc import Mapping
+from math import isfinite
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -86,3 +87,11 @@ def region(fit: "Fit") -> list[tuple[str, str, str]]:
     """Each state's name, setpoint and range in the data."""
     columns = zip(fit.state_names, array(fit.setpoint), *map(array, fit.region), strict=True)
     return [(name, number(centre), f"{number(low)} to {number(high)}") for name, centre, low, high in columns]
+
+
+def share(value: float | None) -> str:
+    if value is None or not isfinite(value):
+        return "none"
+    if value < 1e-5:
+        return "< 0.001 %"
+    return f"{100 * value:.2g} %" if value < 0.995 else f"{100 * value:,.0f} %"
