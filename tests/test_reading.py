@@ -273,7 +273,9 @@ def test_matrices_are_read_as_stored(tmp_path):
 def test_the_rotary_pendulums_input_is_a_gain_on_its_error():
     paths = SHARED / "rotary_pendulum" / "exp*.mat"
     demos = read_trajectories(paths, **describe_file(paths).suggestion)
-    assert demos.edges == [0, 5000, 10000, 15000]
+    tracking = scipy.io.loadmat(min(paths.parent.glob(paths.name)), simplify_cells=True)
+    steps = np.diff(tracking["desired_state"]["signals"]["values"], axis=0)
+    assert demos.edges == [0, *(np.flatnonzero(steps.any(1)) + 1), 5000, 10000, 15000]
     for t, x, u in demos:
         np.testing.assert_allclose(t.diff(), 0.005)
         np.testing.assert_allclose(x.numpy() @ np.linalg.lstsq(x.numpy(), u.numpy())[0], u, atol=1e-10)

@@ -80,8 +80,7 @@ def _without_excitation(record: Trajectories, roughness: Roughness, levels: list
     stepping = any(channels.is_staircase(i) and not any(levels[i]) for i in inputs)
     if not (stepping or (record.held and any(any(levels[i]) for i in inputs))):
         return levels
-    rough = [i for i in range(n) if any(levels[i])]
-    driven = [i for i in rough if roughness.wanders(i, levels[i])]
+    driven = [i for i in range(n) if roughness.wanders(i)]
     if not driven:
         return levels
     return [Level() if i in driven or i >= n else level for i, level in enumerate(levels)]

@@ -80,8 +80,11 @@ class Roughness:
         kinked = any(self._growth(channel, level, family) < 0.25 for family in self.unkinked)
         return Level() if kinked else level
 
-    def wanders(self, channel: int, level: Level) -> bool:
+    def wanders(self, channel: int) -> bool:
         """Whether the roughness grows with the distance between samples, as in a random walk."""
+        level = self._white_level(channel)
+        if not any(level):
+            return False
         growths = [self._growth(channel, level, family) for family in self.spaced]
         return bool(growths) and growths[0] > 1.15 and growths[1] > 1.5
 
