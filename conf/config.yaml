@@ -8,7 +8,6 @@ defaults:
   - method: auto
   - trainer: auto
   - experiment: null
-  - override hydra/help: torchioc
   - override hydra/job_logging: none
 
 system:

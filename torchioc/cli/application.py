@@ -12,35 +12,51 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from torchioc import __version__
 from torchioc.cli.arguments import prepare
 from torchioc.cli.checks import check_config
 from torchioc.cli.sections import Section
+from torchioc.cli.usage import usage
 from torchioc.errors import DataError
 
+_MISTAKES = (DataError, HydraException, OmegaConfBaseException, OSError)
 _INTERRUPTED = 130
 
 
 def main() -> None:
     """Run the command in `sys.argv`. HYDRA_FULL_ERROR=1 brings tracebacks back."""
+    command = sys.argv
+    typed = command[1:]
+    if not typed or {"-h", "--help"} & set(typed):
+        return print(usage())
+    if "--version" in typed:
+        return print(f"torchioc {__version__}")
     debugging = os.environ.get("HYDRA_FULL_ERROR") == "1"
-    typed = sys.argv
+
+    def job(config: DictConfig) -> None:
+        try:
+            _job(config, typed)
+        except _MISTAKES as error:
+            # A sweep goes on to its other jobs. Alone, leaving at once spares Hydra's list of the overrides.
+            if debugging or HydraConfig.get().mode == RunMode.MULTIRUN:
+                raise
+            sys.exit(_explanation(error))
+
     # Lightning's DDP relaunches sys.argv, so the prepared arguments must stand there.
-    sys.argv = [typed[0], *prepare(typed[1:] or ["--help"])]
+    sys.argv = [command[0], *prepare(typed)]
     # Hydra then raises, where it would print a traceback itself.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
-        hydra.main("pkg://torchioc.conf", "config", version_base="1.3")(
-            lambda config: _job(config, typed[1:])
-        )()
-    except (DataError, HydraException, OmegaConfBaseException, OSError) as error:
+        hydra.main("pkg://torchioc.conf", "config", version_base="1.3")(job)()
+    except _MISTAKES as error:
         if debugging:
             raise
-        sys.exit(f"torchioc: {_explanation(error)}")
+        sys.exit(_explanation(error))
     except KeyboardInterrupt:
         print("torchioc: interrupted.", file=sys.stderr)
         sys.exit(_INTERRUPTED)
     finally:
-        sys.argv = typed
+        sys.argv = command
         if not debugging:
             del os.environ["HYDRA_FULL_ERROR"]
 
@@ -50,13 +66,12 @@ def _job(config: DictConfig, typed: list[str]) -> None:
     sections = cast(Section, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
     on_slurm = state.runtime.choices["hydra/launcher"] == "submitit_slurm"
     check_config(sections, sweeping_in_place=state.mode == RunMode.MULTIRUN and not on_slurm)
-    # Imported late because they bring torch, which --help must not wait for.
+    # Imported late because they bring torch, which --help and a mistyped key must not wait for.
     from torchioc.cli.logs import lacks_columns, listing
 
     for name in ("data", "learner"):
         if lacks_columns(sections[name]):
-            print(listing(name, sections, typed))
-            return
+            return print(listing(name, sections, typed))
     from torchioc.cli.job import run
 
     run(sections, Path(state.runtime.output_dir))
@@ -64,12 +79,14 @@ def _job(config: DictConfig, typed: list[str]) -> None:
 
 def _explanation(error: Exception) -> str:
     if not isinstance(error, HydraException | OmegaConfBaseException):
-        return str(error)
-    text = str(error).split("Config search path:")[0].split("See https://")[0].strip()
+        return f"torchioc: {error}"
+    text = "torchioc: " + str(error).split("Config search path:")[0].split("See https://")[0].strip()
     cause = error.__cause__
-    if text.startswith("Could not override") and isinstance(cause, OmegaConfBaseException):
+    if "Could not override" in text and isinstance(cause, OmegaConfBaseException):
         keys = cause.parent_node
         if OmegaConf.is_dict(keys):
             names = ", ".join(str(key) for key in keys if key not in ("hydra", "source"))
             return f"{text.splitlines()[0]} The keys there are: {names}. Add a new one with a leading +."
+    if "missing EQUAL" in text:
+        return f"{text.splitlines()[0]}. Every argument is key=value, as in data.path=log.csv. See torchioc --help."
     return f"{text}\nSee torchioc --help."

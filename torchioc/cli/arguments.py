@@ -18,6 +18,7 @@ _NAMES = re.compile(
     r"(data|learner)\.(time|states|inputs|reference|run_id|sheet|unwrap|rates)"
     r"|\w+\.(state|input)_names|basis\.\w+\.terms"
 )
+_ONE_BASIS = re.compile(r"basis\.(value|cost|input)=\w[\w,]*")
 _DECIMAL = re.compile(r"(data|learner)\.decimal")
 # Values that are already in Hydra's grammar: quoted, null, or a sweep function.
 _QUOTED = r"'(\\.|[^'\\])*'|\"(\\.|[^\"\\])*\""
@@ -41,6 +42,8 @@ def prepare(arguments: list[str]) -> list[str]:
 
 
 def _prepared(argument: str, sweeping: bool) -> str:
+    if _ONE_BASIS.fullmatch(argument):
+        return argument.replace(".", "/")  # Hydra writes a nested group with a slash
     left, equals, value = argument.partition("=")
     key = left.lstrip("+")
     if not equals or (_HYDRAS_OWN.fullmatch(value) and not _exists(value)):
