@@ -15,7 +15,7 @@ class Family:
     """
 
     def __init__(self, space: CostSpace, basis: Tensor, error: float) -> None:
-        self.space, self.basis = space, basis
+        self.space, self.basis, self.error = space, basis, error
         # Ties must be broken more strongly than errors in the data could break them.
         self.tie = min(max(30 * error, 1e-5), 0.05)
         special = torch.linalg.qr(basis[space.diagonal].T).Q if space.quadratic else eye(basis.shape[1], basis)

@@ -113,6 +113,9 @@ class GeneralReduction:
     def _size(self, implied: Tensor, r: Tensor) -> float:
         return max(float(implied.norm() + (self.efforts @ r).norm()), TINY)
 
+    def data_error(self, others: list["GeneralReduction"], unexplained: Misfit) -> float:
+        return max(self.error, self.rows.error, self.g_error)
+
     def family(self, error: float) -> Tensor:
         return self._family
 

@@ -197,17 +197,28 @@ class LinearReduction:
             for other in others
         ]
 
-    def doubts(self, member: Tensor, level: Misfit, count: int) -> list[Change]:
+    def _hidden(self, level: Misfit, count: int) -> list["LinearReduction"]:
         random = Randomness(self.problem.seed, self.K.device)
         policy, motion = (min(part / max(whole, TINY), 1.0) for part, whole in zip(level, self.misfit, strict=True))
-        others = [
+        return [
             self._with(
                 self.K + self.regression.hidden_error(policy * self.residuals, random).T,
                 self.A + self.drift.regression.hidden_error(motion * self.drift.residuals, random).T,
             )
             for _ in range(count)
         ]
-        return self.changes(member, others)
+
+    def doubts(self, member: Tensor, level: Misfit, count: int) -> list[Change]:
+        return self.changes(member, self._hidden(level, count))
+
+    def data_error(self, others: list["LinearReduction"], unexplained: Misfit) -> float:
+        # The drift decides which costs are admitted only where they must be diagonal.
+        def distance(other: LinearReduction) -> float:
+            drift = ratio(other.A - self.A, self.F) * self.problem.diagonal
+            return max(ratio(other.K - self.K, self.K), ratio(other.B - self.B, self.B), drift)
+
+        groups = (others, self._hidden(unexplained, 3))
+        return sum(distance(other) ** 2 / len(group) for group in groups for other in group) ** 0.5
 
     def forward_errors(self, member: Tensor, changes: list[Change]) -> Tensor:
         errors = self._newton_step(member, torch.stack([change.cost for change in changes]))

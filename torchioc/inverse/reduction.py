@@ -40,6 +40,9 @@ class Reduction(Protocol):
     def repeated(self, problem: Problem) -> Self:
         """The same reduction of slightly different data."""
 
+    def data_error(self, others: list[Self], unexplained: Misfit) -> float:
+        """The relative error that decides what counts as equal, given replicates and the misfit beyond them."""
+
     def family(self, error: float) -> Tensor:
         """Orthonormal columns that span the costs with this policy, whose relative error is `error`."""
 

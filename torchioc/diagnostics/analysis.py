@@ -1,0 +1,162 @@
+"""Fixed bases: the selected cost, and how far noise, misfit and quadrature could have moved it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchioc.errors import DataError
+from torchioc.inverse.cost_space import CostSpace
+from torchioc.inverse.family import Family
+from torchioc.inverse.general_reduction import GeneralReduction
+from torchioc.inverse.linear_reduction import LinearReduction
+from torchioc.inverse.problem import Estimate, Problem
+from torchioc.inverse.reduction import Change, Misfit, Reduction
+from torchioc.inverse.selection import select_cost
+from torchioc.inverse.stability import linear_gain
+from torchioc.linalg import ratio
+from torchioc.model.functions import Expansion, Policy
+from torchioc.staging.stage import Stage
+
+MOST_GENERAL_TERMS = 3000
+_GENERAL_FLOPS = 2e10
+_REPLICATES = (6, 32)
+_REPLICATE_VALUES = 2e7
+_DOUBTS = 8
+_NEGLIGIBLE = 1e-8
+
+
+@dataclass(frozen=True)
+class Analysis:
+    reduction: Reduction
+    family: Family
+    member: Tensor
+    explained: Misfit  # the misfit that noise accounts for
+    errors: dict[str, list[Change]]  # by source: "noise", "misfit" and "sampling"
+
+    @cached_property
+    def gap(self) -> float:
+        return self.reduction.gap(self.member)
+
+    @cached_property
+    def doubts(self) -> dict[str, float]:
+        """The root mean square error of the policy that minimises the cost, by source."""
+        return {
+            source: _root_mean_square(self.reduction.forward_errors(self.member, changes))
+            for source, changes in self.errors.items()
+        }
+
+    @property
+    def uncertainty(self) -> float:
+        return sum(doubt**2 for doubt in self.doubts.values()) ** 0.5
+
+    @property
+    def estimate(self) -> Estimate:
+        problem, parts = self.reduction.problem, self.family.space.parts(self.member)
+        V = Expansion(problem.value_basis, self.reduction.value(self.member))
+        return Estimate(parts["R"], V, Expansion(problem.cost_basis, parts["W_Q"]), problem.g)
+
+    def with_policy(self, policy: Policy, g_error: float) -> "Analysis":
+        """The cost selected for another method's match of the same policy."""
+        own, problem = self.reduction, self.reduction.problem
+        gain = linear_gain(problem, policy)
+        other: Reduction
+        if isinstance(own, LinearReduction) and gain is not None:
+            other = own.with_gain(gain)
+        else:
+            other = GeneralReduction(problem, own.space, g_error, policy)
+        error = max(self.family.error, self.distance(policy))
+        family = Family(own.space, other.family(error), error)
+        return replace(self, reduction=other, family=family, member=select_cost(other, family, error))
+
+    def distance(self, policy: Policy) -> float:
+        """The relative difference of `policy` from the one that matches the data best, within their range."""
+        problem = self.reduction.problem
+        x = problem.cloud(500)
+        weights, best = problem.size(x).rsqrt()[:, None] / problem.input_scale, self.reduction.policy(x)
+        return ratio((policy(x) - best) * weights, best * weights)
+
+
+def general_terms(problem: Problem) -> int:
+    return sum(basis(problem.state_scale).shape[-1] for basis in (problem.value_basis, problem.cost_basis))
+
+
+def analyse_linear(stage: Stage, problem: Problem) -> Analysis:
+    reduction = LinearReduction(problem, CostSpace(problem))
+    coarse = _coarse_rule(stage, reduction)
+    if coarse is not None and ratio(coarse.A - reduction.A, reduction.F) < _NEGLIGIBLE:
+        coarse = None
+    elif not stage.noisy and problem.f is None and (coarse is not None or problem.windows.record.held):
+        exact = reduction.without_quadrature_error()
+        if exact is not None:
+            return _analyse(stage, exact, None, 0, baseline=reduction)
+    return _analyse(stage, reduction, coarse, len(problem.rows) * len(problem.state_scale) ** 2)
+
+
+def analyse_general(stage: Stage, problem: Problem) -> Analysis:
+    terms = general_terms(problem)
+    if terms > MOST_GENERAL_TERMS:
+        raise DataError(
+            f"σ_V and σ_Q have {terms:,} terms together; the limit is {MOST_GENERAL_TERMS:,} unless both are "
+            'full quadratics and g is constant. Lower the degree, choose terms, or use the basis "mlp".'
+        )
+    per_row = len(problem.input_scale) * terms**2
+    problem = problem.thinned(max(int(_GENERAL_FLOPS / per_row), 4 * terms))
+    reduction = GeneralReduction(problem, CostSpace(problem), stage.g_error)
+    return _analyse(stage, reduction, _coarse_rule(stage, reduction), len(problem.rows) * per_row)
+
+
+def _coarse_rule(stage: Stage, reduction: Reduction) -> Reduction | None:
+    """The same reduction by a quadrature of lower order, whose distance bounds the error of the usual one."""
+    problem = reduction.problem
+    plan = problem.windows
+    if problem.f is not None or plan.steps == 1:
+        return None
+    # The same starts are kept, so that only the rule differs.
+    rough = replace(problem, windows=replace(plan, steps=max(plan.steps - 2, 1)))
+    return reduction.repeated(rough if stage.noisy else rough.thinned(50_000))
+
+
+def _analyse(
+    stage: Stage, reduction: Reduction, coarse: Reduction | None, flops: int, baseline: Reduction | None = None
+) -> Analysis:
+    problem, baseline = reduction.problem, baseline or reduction
+    others = [reduction.repeated(stage.replicate(problem, i)) for i in range(_replicate_count(stage, flops))]
+    explained, unexplained = _divide_misfit(reduction.misfit, others)
+    error = baseline.data_error(others, unexplained)
+    family = Family(reduction.space, reduction.family(error), error)
+    member = select_cost(reduction, family, error)
+    errors = {"misfit": reduction.doubts(member, unexplained, _DOUBTS)}
+    if others:
+        if baseline is not reduction:
+            baseline.family(error)
+        errors["noise"] = baseline.changes(member, others)
+    if coarse is not None:
+        (change,) = reduction.changes(member, [coarse])
+        errors["sampling"] = [Change(change.cost / 2, None, 0.0)]
+    return Analysis(reduction, family, member, explained, errors)
+
+
+def _replicate_count(stage: Stage, flops: int) -> int:
+    if not stage.noisy:
+        return len(stage.estimate.variants) if stage.estimate and stage.g_error > _NEGLIGIBLE else 0
+    work = stage.problem.demos.x.numel() + flops / 500
+    return min(max(int(_REPLICATE_VALUES / work), _REPLICATES[0]), _REPLICATES[1])
+
+
+def _divide_misfit(own: Misfit, others: list[Reduction]) -> tuple[Misfit, Misfit]:
+    """The part that noise explains, and what is left beyond doubt.
+
+    A replicate holds the data's own misfit and one more draw of the noise, so the squares differ by the noise's.
+    """
+    explained, unexplained = [], []
+    for i, misfit in enumerate(own):
+        squares = [other.misfit[i] ** 2 for other in others] or [0.0]
+        explained.append(max(sum(squares) / len(squares) - misfit**2, 0.0) ** 0.5)
+        unexplained.append(max(misfit**2 - (2 * explained[-1]) ** 2, 0.0) ** 0.5)
+    return Misfit(*explained), Misfit(*unexplained)
+
+
+def _root_mean_square(values: Tensor) -> float:
+    return float(torch.nan_to_num(values, nan=torch.inf).square().mean().sqrt())

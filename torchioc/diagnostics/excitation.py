@@ -1,0 +1,47 @@
+"""Which directions of the state the expert's data move in."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchioc.inverse.problem import Problem
+from torchioc.linalg import TINY, singular_directions, spread_evenly, triangle
+from torchioc.staging.stage import Stage
+
+_MOST_SAMPLES = 20_000
+
+
+class Excitation(NamedTuple):
+    strengths: Tensor  # (n,), ascending, the largest 1
+    directions: Tensor  # (n, n), columns in normalised states
+    noise_share: Tensor  # (n,), of the movement along each
+
+
+def excitation(stage: Stage) -> Excitation:
+    problem = stage.problem
+    rows = spread_evenly(problem.rows, _MOST_SAMPLES)
+    x = problem.demos.x[rows]
+    weights = problem.size(x).rsqrt()[:, None] / problem.state_scale
+    strengths, directions = singular_directions(triangle([x * weights]))
+    share = torch.zeros_like(strengths)
+    if stage.noisy:
+        smooth = problem.windows.record.x[rows]
+        copies = (_states(stage.replicate(problem, index))[rows] for index in range(2))
+        noise = triangle((copy - smooth) * weights @ directions for copy in copies)
+        share = noise.norm(dim=0) / (triangle([smooth * weights]) @ directions).norm(dim=0).clamp(min=TINY)
+    return Excitation(strengths / strengths[-1].clamp(min=TINY), directions, share)
+
+
+def _states(problem: Problem) -> Tensor:
+    return (problem.windows.record if problem.f is None else problem.demos).x
+
+
+def combination(direction: Tensor, scale: Tensor, names: Sequence[str]) -> str:
+    """The sum of states, in the user's units, that measures a normalised `direction`."""
+    order = [i for i in direction.abs().argsort(descending=True).tolist() if abs(direction[i]) > 0.05][:4]
+    weights = direction / scale / (direction / scale)[order[0]] if order else direction
+    terms = [(float(weights[i]), names[i]) for i in sorted(order[1:])]
+    rest = "".join(f" {'−' if weight < 0 else '+'} {abs(weight):.3g}·{name}" for weight, name in terms)
+    return (names[order[0]] if order else "") + rest

@@ -1,0 +1,1 @@
+"""From the arguments of `fit` to the problem that every method is given."""
