@@ -5,6 +5,7 @@ import pytest
 import torch
 from scipy.linalg import expm, solve_continuous_are
 
+from torchioc.data import smoothing
 from torchioc.data.noise import Noise, estimate_noise, without_outliers
 from torchioc.data.smoothing import Smoother
 from torchioc.data.trajectories import Trajectories
@@ -153,6 +154,16 @@ def test_smoothing_removes_noise_and_its_bias_is_below_its_variance(make, most):
     error, bias = (rms(smoother(record).x - clean.x) for record in (noisy, clean))
     assert error < most * 0.005
     assert bias < 0.25 * error
+
+
+@pytest.mark.parametrize("samples", [500, 1000], ids=["runs cut in two", "whole runs"])
+@pytest.mark.parametrize("truth", [noise_of(0.005), noise_of(1e-3, 0.02)], ids=["additive", "mixed"])
+def test_a_large_record_is_smoothed_in_blocks_about_as_well(samples, truth, monkeypatch):
+    clean = closed_loop()
+    noisy = truth.added_to(clean, 1)
+    whole = rms(values(smoothed(noisy)) - values(clean))
+    monkeypatch.setattr(smoothing, "_BLOCK_SAMPLES", samples)
+    assert rms(values(smoothed(noisy)) - values(clean)) < 1.3 * whole
 
 
 def test_the_smoother_is_linear():
