@@ -1,5 +1,5 @@
 # @package _global_
-# A system of any size with an exact non-polynomial answer. Set system.n_states and system.n_inputs.
+# Any number of states, set by system.n_states, with an exact non-polynomial answer.
 defaults:
   - override /system: converse
   - override /basis: mlp

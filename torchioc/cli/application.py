@@ -88,5 +88,5 @@ def _explanation(error: Exception) -> str:
             names = ", ".join(str(key) for key in keys if key not in ("hydra", "source"))
             return f"{text.splitlines()[0]} The keys there are: {names}. Add a new one with a leading +."
     if "missing EQUAL" in text:
-        return f"{text.splitlines()[0]}. Every argument is key=value, as in data.path=log.csv. See torchioc --help."
+        return f"{text.splitlines()[0]}. Every argument is key=value. See torchioc --help."
     return f"{text}\nSee torchioc --help."
