@@ -26,7 +26,7 @@ discount: 0.0
 seed: 0
 device: null
 
-verify: true  # after data=simulated, solve the forward problem with the recovered cost
+verify: true  # unless data=file, solve the forward problem with the recovered cost
 export: null  # mat or npz: also write the matrices to cost.mat or cost.npz
 
 hydra:

@@ -4,6 +4,7 @@ import base64
 import io
 import os
 import warnings
+from collections.abc import Mapping
 from importlib.resources import files
 from typing import TYPE_CHECKING
 
@@ -21,14 +22,14 @@ if TYPE_CHECKING:
 
 
 def write_report(
-    fit: "Fit", path: str | os.PathLike[str], verification: "Verification | None" = None
+    fit: "Fit", path: str | os.PathLike[str], verification: "Verification | Mapping[str, float] | None" = None
 ) -> None:
     content = page(fit, verification).encode("utf-8", "replace")
     with open(path, "wb") as stream:
         stream.write(content)
 
 
-def page(fit: "Fit", verification: "Verification | None" = None) -> str:
+def page(fit: "Fit", verification: "Verification | Mapping[str, float] | None" = None) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
