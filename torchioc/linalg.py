@@ -115,7 +115,9 @@ def spread_evenly(rows: Tensor, most: int) -> Tensor:
     if len(rows) <= most:
         return rows
     steps = torch.arange(most, dtype=torch.float64, device=rows.device)
-    return rows[((steps + steps * (math.sqrt(5) - 1) / 2 % 1) * (len(rows) / most)).long().clamp(max=len(rows) - 1)]
+    return rows[
+        ((steps + steps * (math.sqrt(5) - 1) / 2 % 1) * (len(rows) / most)).long().clamp(max=len(rows) - 1)
+    ]
 
 
 class Randomness:

@@ -34,6 +34,9 @@ class Analysis:
     member: Tensor
     explained: Misfit  # the misfit that noise accounts for
     errors: dict[str, list[Change]]  # by source: "noise", "misfit" and "sampling"
+    sampling_misfit: (
+        float  # infinite where the sampled system was fitted exactly, so that quadrature has no say
+    )
 
     @cached_property
     def gap(self) -> float:
@@ -50,6 +53,11 @@ class Analysis:
     @property
     def uncertainty(self) -> float:
         return sum(doubt**2 for doubt in self.doubts.values()) ** 0.5
+
+    @property
+    def misfit_in_gap(self) -> float:
+        """The part of `gap` that no choice of cost could remove."""
+        return 1.5 * max(self.reduction.misfit) if isinstance(self.reduction, GeneralReduction) else 0.0
 
     @property
     def estimate(self) -> Estimate:
@@ -94,6 +102,14 @@ def analyse_linear(stage: Stage, problem: Problem) -> Analysis:
     return _analyse(stage, reduction, coarse, len(problem.rows) * len(problem.state_scale) ** 2)
 
 
+def rough_linear_estimate(problem: Problem) -> Estimate:
+    """A cost with no analysis of its errors, selected as loosely as the misfit allows."""
+    reduction = LinearReduction(problem, CostSpace(problem))
+    error = max(*reduction.misfit, _NEGLIGIBLE)
+    family = Family(reduction.space, reduction.family(error), error)
+    return Analysis(reduction, family, select_cost(reduction, family, error), Misfit(0, 0), {}, 0).estimate
+
+
 def analyse_general(stage: Stage, problem: Problem) -> Analysis:
     terms = general_terms(problem)
     if terms > MOST_GENERAL_TERMS:
@@ -119,7 +135,11 @@ def _coarse_rule(stage: Stage, reduction: Reduction) -> Reduction | None:
 
 
 def _analyse(
-    stage: Stage, reduction: Reduction, coarse: Reduction | None, flops: int, baseline: Reduction | None = None
+    stage: Stage,
+    reduction: Reduction,
+    coarse: Reduction | None,
+    flops: int,
+    baseline: Reduction | None = None,
 ) -> Analysis:
     problem, baseline = reduction.problem, baseline or reduction
     others = [reduction.repeated(stage.replicate(problem, i)) for i in range(_replicate_count(stage, flops))]
@@ -135,7 +155,8 @@ def _analyse(
     if coarse is not None:
         (change,) = reduction.changes(member, [coarse])
         errors["sampling"] = [Change(change.cost / 2, None, 0.0)]
-    return Analysis(reduction, family, member, explained, errors)
+    corrected = 0.0 if baseline is reduction else torch.inf
+    return Analysis(reduction, family, member, explained, errors, corrected)
 
 
 def _replicate_count(stage: Stage, flops: int) -> int:

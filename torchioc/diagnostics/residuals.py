@@ -35,7 +35,9 @@ def residuals(problem: Problem, estimate: Estimate, policy: Callable[[Tensor], T
     for motion in problem.motion(problem.windows, 4 * x.shape[1]):
         fall, effort = hjb_terms(estimate.policy, motion, problem.discount)
         cost = motion.mean(estimate.Q(motion.x))
-        pieces.append(torch.stack([fall - effort - cost, cost.abs() + effort.abs(), row_weights(problem, motion)]))
+        pieces.append(
+            torch.stack([fall - effort - cost, cost.abs() + effort.abs(), row_weights(problem, motion)])
+        )
     left, size, weight = torch.cat(pieces, 1)
     return Residuals(wrong, left * weight / (size * weight).norm().clamp(min=TINY), torch.stack([left, size]))
 

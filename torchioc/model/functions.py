@@ -68,3 +68,16 @@ class Policy(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return greedy_input(self.R, self.g.compact(x), self.V.gradient(x))
+
+
+class LinearPolicy(nn.Module):
+    """u = −Kx."""
+
+    K: Tensor
+
+    def __init__(self, K: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("K", K.detach().contiguous())
+
+    def forward(self, x: Tensor) -> Tensor:
+        return -x @ self.K.T

@@ -53,7 +53,9 @@ def known_input(g: Any, x: Tensor, setpoint: Tensor, m: int) -> InputDynamics:
         shape, dynamics = values.shape[1:], KnownInput(g, setpoint)
     else:
         values = as_finite(g, "g", x.device)
-        values = values.reshape(n, m) if values.ndim < 2 and 1 in (n, m) and values.numel() == n * m else values
+        values = (
+            values.reshape(n, m) if values.ndim < 2 and 1 in (n, m) and values.numel() == n * m else values
+        )
         shape = values.shape
     if shape != (n, m):
         raise DataError(
@@ -76,11 +78,15 @@ def known_drift(f: Any, x: Tensor, setpoint: Tensor) -> Drift:
         f = working_copy(f, x)
         shape = probe(f, x + setpoint, "f", "(..., n)").shape[1:]
         if shape != (n,):
-            raise DataError(f"f returns {shape[0]} values for each state. It must map (..., {n}) to (..., {n}).")
+            raise DataError(
+                f"f returns {shape[0]} values for each state. It must map (..., {n}) to (..., {n})."
+            )
         return lambda states: call(f, states + setpoint)
     A = as_finite(f, "f", x.device)
     if A.shape != (n, n) and (n, A.numel()) != (1, 1):
-        raise DataError(f"f has shape {tuple(A.shape)}, but the data have {n} states. Give it shape ({n}, {n}).")
+        raise DataError(
+            f"f has shape {tuple(A.shape)}, but the data have {n} states. Give it shape ({n}, {n})."
+        )
     return lambda states: (states + setpoint) @ A.reshape(n, n).T
 
 

@@ -42,7 +42,9 @@ class Expert:
                 self.kinks = torch.cat([(sides[1:] != sides[:-1]).any(1), saturated.new_zeros(1)])
             if saturated.any():
                 share = float(saturated.sum()) / len(saturated)
-                self.notes.append(f"{share:.1%} of the samples are at an input limit and do not show the policy.")
+                self.notes.append(
+                    f"{share:.1%} of the samples are at an input limit and do not show the policy."
+                )
         self.rows = shows_policy.nonzero()[:, 0]
 
     def replicate(self, seed: int) -> Trajectories:

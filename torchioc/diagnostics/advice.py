@@ -1,0 +1,184 @@
+"""Each way in which a fit can fail, in words, with the argument to change."""
+
+from typing import NamedTuple
+
+import torch
+
+from torchioc.diagnostics.excitation import Excitation, combination
+from torchioc.inverse.problem import Problem
+from torchioc.linalg import least_squares, ratio
+from torchioc.staging.stage import Stage
+
+
+class Verdict(NamedTuple):
+    status: str
+    reason: str
+    advice: str = ""
+
+
+OK = Verdict("ok", "The cost is admissible, and explains both the policy and the motion on held-out data.")
+_MORE_RUNS = "Add runs to demos that start in other directions"
+
+
+def unexcited(problem: Problem, seen: Excitation, missing: torch.Tensor) -> Verdict:
+    """`missing` marks the directions of `seen` that the data lack."""
+    names = [
+        combination(direction, problem.state_scale, problem.demos.state_names)
+        for direction in seen.directions.T[missing][:3]
+    ]
+    count = int(missing.sum())
+    listed = "; ".join(names) + (f"; and {count - 3} more" if count > 3 else "")
+    how = "by little more than their noise" if seen.noise_share[missing].max() > 0 else "hardly at all"
+    return Verdict(
+        "underdetermined",
+        f"The states move {how} in {count} of {len(missing)} directions: {listed}.",
+        f"{_MORE_RUNS}, above all in those. Or choose a value_basis with fewer terms.",
+    )
+
+
+def unexcited_terms(stage: Stage, seen: Excitation, basis: str) -> Verdict:
+    problem = stage.problem
+    weakest = combination(seen.directions[:, 0], problem.state_scale, problem.demos.state_names)
+    others = ", or pass a learner in place of g" if basis == "cost_basis" and stage.estimate is None else ""
+    return Verdict(
+        "underdetermined",
+        f"The runs cover too little of the state space to tell the terms of {basis} apart. The least excited "
+        f"direction is {weakest}.",
+        f"{_MORE_RUNS}, or choose a {basis} with fewer terms{others}.",
+    )
+
+
+def uncertain(stage: Stage, seen: Excitation, source: str, size: float) -> Verdict:
+    problem = stage.problem
+    weakest = combination(seen.directions[:, 0], problem.state_scale, problem.demos.state_names)
+    amount = f"The policy that this cost gives is uncertain by {_share(size)}"
+    if source == "sampling":
+        return Verdict(
+            "underdetermined",
+            f"{amount}, because the samples lie too far apart for the fastest motion.",
+            "Sample faster, or pass the drift as f.",
+        )
+    cause = "noise" if source == "noise" else "what the bases leave unexplained"
+    probing = " A longer or more strongly excited learner helps too." if stage.estimate else ""
+    drift = " Passing the drift as f helps too." if problem.f is None and not probing else ""
+    return Verdict(
+        "underdetermined",
+        f"{amount}, through {cause}. The least excited direction is {weakest}.",
+        f"{_MORE_RUNS}.{probing}{drift}",
+    )
+
+
+def too_few_runs(count: int, least: int) -> Verdict:
+    return Verdict(
+        "underdetermined",
+        f"A learnable basis is judged on whole runs that it was not trained on, and demos holds only {count}.",
+        f"{_MORE_RUNS}, {least} or more in all, or use fixed bases.",
+    )
+
+
+def uncertain_input(error: float) -> Verdict:
+    return Verdict(
+        "underdetermined",
+        f"The estimate of g is uncertain by {_share(error)}.",
+        "Record a longer or more strongly excited learner, or pass g.",
+    )
+
+
+def poor_input(misfit: float) -> Verdict:
+    return Verdict(
+        "poor_fit",
+        f"The inputs act on the learner in a way that σ_g misses by {_share(misfit)}.",
+        'Choose a richer input_basis, such as Polynomial(degree=2) or "mlp".',
+    )
+
+
+def poor_policy(stage: Stage, misfit: float) -> Verdict:
+    problem = stage.problem
+    general = (
+        "Check that all runs come from one controller, that the states include everything it feeds back, and "
+        'that any reference is subtracted. If the controller is nonlinear, choose a richer value_basis, such as "mlp".'
+    )
+    return Verdict(
+        "poor_fit",
+        f"The inputs are no function of the state in this value_basis: {_share(misfit)} of them is unexplained.",
+        _clipping(stage) or _offset(problem) or general,
+    )
+
+
+def poor_motion(stage: Stage, misfit: float) -> Verdict:
+    richer = 'choose a richer value_basis and cost_basis, such as Polynomial(degree=4) or "mlp"'
+    if stage.problem.f is not None:
+        return Verdict(
+            "poor_fit",
+            f"With the given f, the HJB equation misses by {_share(misfit)}.",
+            f"Check f and g, or {richer}.",
+        )
+    setpoint = "Check the setpoint. " if stage.offset is not None else ""
+    return Verdict(
+        "poor_fit",
+        f"The policy is explained, but the logged motion misses the HJB equation by {_share(misfit)}.",
+        f"{setpoint}On a log with friction, filters or disturbances, supply f, the drift that the controller was "
+        f"designed for. If the motion is clean, {richer}.",
+    )
+
+
+def unstable(problem: Problem) -> Verdict:
+    discounted = " even after discounting" if problem.discount else ""
+    return Verdict(
+        "not_optimal",
+        f"The policy is explained, but it does not stabilise the plant{discounted}.",
+        "Check the signs of g and f, and that the setpoint is right. A controller that lets the state grow is "
+        "optimal only at a high enough discount.",
+    )
+
+
+def inadmissible(problem: Problem, gap: float) -> Verdict:
+    wider = 'structure="full", ' if problem.diagonal else ""
+    return Verdict(
+        "not_optimal",
+        "The policy is explained, but no cost with Q ≥ 0 and R > 0 in these bases makes it optimal. The nearest "
+        f"one misses it by {_share(gap)}.",
+        f"Check the sign and units of g. Then try {wider}a discount, or a richer cost_basis. A hand-tuned "
+        "controller is often optimal for no cost of this form.",
+    )
+
+
+def stopped(why: str) -> Verdict:
+    return Verdict("not_converged", why, 'With fixed bases, method="convex" needs no iterations.')
+
+
+def lagging(distance: float) -> Verdict:
+    return Verdict(
+        "not_converged",
+        f"The method ended {_share(distance)} away from a cost that explains the data.",
+        'Use method="convex", or give the method more iterations.',
+    )
+
+
+def _share(value: float) -> str:
+    return (
+        "over 100 %" if not value < 1 else f"{100 * value:.2g} %" if value < 0.1 else f"{100 * value:.0f} %"
+    )
+
+
+def _clipping(stage: Stage) -> str:
+    u = stage.expert.logged.u
+    low, high = u.amin(0), u.amax(0)
+    pinned = torch.maximum((u == low).sum(0), (u == high).sum(0))
+    if stage.expert.limits is not None or (pinned[low < high] < max(0.002 * len(u), 4)).all():
+        return ""
+    return (
+        f"The inputs rest at their extremes, {float(low.min()):.4g} or {float(high.max()):.4g}, as clipped ones "
+        "do. Declare input_limits=(low, high)."
+    )
+
+
+def _offset(problem: Problem) -> str:
+    x, u = problem.samples(2000)
+    x, u = x / problem.state_scale, u / problem.input_scale
+    linear, affine = (u - rows @ least_squares(rows, u) for rows in (x, torch.cat([x, x[:, :1] * 0 + 1], 1)))
+    if ratio(affine, linear) > 0.5:
+        return ""
+    return (
+        "The inputs have an offset. Declare setpoint, the state that the controller steers to, or correct it."
+    )

@@ -1,0 +1,195 @@
+"""What `fit` returns."""
+
+import copy
+import math
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchioc import __version__
+from torchioc.arrays import as_tensor
+from torchioc.diagnostics.equivalence import EquivalentCosts
+from torchioc.diagnostics.evidence import Evidence
+from torchioc.errors import DataError
+from torchioc.model.cost import Cost
+from torchioc.model.functions import LinearPolicy
+from torchioc.model.solution import Solution
+from torchioc.presentation import export, text
+from torchioc.storage import format as storage
+
+Path = str | os.PathLike[str]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A recovered cost ∫ Q(x) + uᵀRu dt, scaled so that R has trace m, with the verdict on it.
+
+    Functions take states in the user's coordinates, batched over leading axes, and are differentiable in them.
+    Matrices act on x − `setpoint` and u − `steady_input`.
+    """
+
+    status: str  # "ok", "underdetermined", "not_optimal", "poor_fit" or "not_converged"
+    reason: str
+    advice: str  # what to try next; empty when `ok`
+    notes: list[str]
+    method: str
+    state_names: list[str]
+    input_names: list[str]
+    discount: float
+    region: tuple[Tensor, Tensor]  # the least and greatest value of each state in the data
+    residuals: dict[str, float]  # relative, on held-out data: "policy" and "hjb"
+    intervals: dict[str, tuple[Tensor, Tensor]]  # 95 %, for "R", "W_Q", "Q_matrix" and "K"; fixed bases only
+    evidence: Evidence  # what the figures show
+    _solution: Solution
+    _matrices: dict[str, Tensor]
+    _equivalents: EquivalentCosts | None
+
+    @property
+    def ok(self) -> bool:
+        return self.status == "ok"
+
+    @property
+    def free_directions(self) -> int | None:
+        """The dimension of the equivalent costs, beside their overall scale. None for learnable bases."""
+        return None if self._equivalents is None else self._equivalents.count
+
+    @property
+    def R(self) -> Tensor:
+        return self._solution.cost.R
+
+    @property
+    def Q_matrix(self) -> Tensor | None:
+        return self._matrices.get("Q_matrix")
+
+    @property
+    def P_matrix(self) -> Tensor | None:
+        return self._matrices.get("P_matrix")
+
+    @property
+    def K(self) -> Tensor | None:
+        """The expert's gain, with u = −Kx, where its policy is linear."""
+        policy = self._solution.policy
+        return policy.K if isinstance(policy, LinearPolicy) else None
+
+    @property
+    def W_Q(self) -> Tensor:
+        return self._solution.cost.Q.weights
+
+    @property
+    def W_V(self) -> Tensor:
+        return self._solution.V.weights
+
+    @property
+    def W_g(self) -> Tensor | None:
+        """gᵀ = W_g σ_g, where g was estimated."""
+        return self._matrices.get("W_g")
+
+    @property
+    def setpoint(self) -> Tensor:
+        return self._solution.cost.setpoint
+
+    @property
+    def steady_input(self) -> Tensor:
+        return self._solution.cost.steady_input
+
+    @property
+    def cost(self) -> Cost:
+        """The running cost as a module of (x, u). It is a copy, free to be moved to any device."""
+        return copy.deepcopy(self._solution.cost)
+
+    def Q(self, x: Any) -> Tensor:
+        return self._solution.cost.Q(self._states(x) - self.setpoint)
+
+    def V(self, x: Any) -> Tensor:
+        return self._solution.V(self._states(x) - self.setpoint)
+
+    def g(self, x: Any) -> Tensor:
+        return self._solution.g(self._states(x) - self.setpoint)
+
+    def policy(self, x: Any) -> Tensor:
+        """The expert's input at x, with the steady input and within the limits."""
+        return self._solution(self._states(x))
+
+    def _states(self, x: Any) -> Tensor:
+        states = x.to(self.R) if isinstance(x, Tensor) else as_tensor(x, "x", self.R.device)
+        if states.shape[-1:] != self.setpoint.shape:
+            raise DataError(
+                f"x has shape {tuple(states.shape)}. Give states of shape (..., {len(self.setpoint)})."
+            )
+        return states
+
+    def equivalent_costs(self) -> EquivalentCosts | None:
+        """The other costs that give the same policy on this plant. None for learnable bases."""
+        return self._equivalents
+
+    def equation(self) -> str:
+        """Q in the user's state names."""
+        return text.state_cost(self._solution.cost, self.state_names, self.region)
+
+    def summary(self) -> str:
+        return text.summary(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values for JSON, with None for what does not exist."""
+        names = (
+            "status ok reason advice notes method state_names input_names R Q_matrix P_matrix K W_Q W_V W_g "
+            "free_directions setpoint steady_input discount region residuals intervals"
+        )
+        values = {name: getattr(self, name) for name in names.split()}
+        return _plain(values | {"equation": self.equation(), "version": __version__})
+
+    def save(self, path: Path) -> None:
+        """Write the whole fit, for `load`. The write is atomic, and nothing is pickled."""
+        storage.write(path, vars(self))
+
+    def export(self, path: Path) -> None:
+        """Write the matrices and names to a .mat or .npz file, for other programs."""
+        export.write(path, self.to_dict())
+
+    def plot(self) -> dict[str, Any]:
+        """The report's Matplotlib figures, by name."""
+        from torchioc.report.figures import figures
+
+        return figures(self)
+
+    def report(self, path: Path) -> None:
+        """Write one self-contained HTML page."""
+        from torchioc.report.page import write_report
+
+        write_report(self, path)
+
+    def __repr__(self) -> str:
+        return f"Fit(status={self.status!r}, method={self.method!r}, {self.equation()})"
+
+
+def load(
+    path: Path,
+    *,
+    g: Any = None,
+    f: Any = None,
+    value_basis: Any = None,
+    cost_basis: Any = None,
+    input_basis: Any = None,
+    device: torch.device | str | None = None,
+) -> Fit:
+    """A fit written by `Fit.save`.
+
+    Your own callables and modules are not in the file: hand them back by the keywords that they had in `fit`.
+    The trained weights of a module are restored into a copy of it. Keywords that are not needed are ignored.
+    """
+    given = {"g": g, "f": f, "value_basis": value_basis, "cost_basis": cost_basis, "input_basis": input_basis}
+    with torch.inference_mode(False), torch.no_grad():
+        return Fit(**storage.read(path, given, device or "cpu"))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return value.tolist() if value.isfinite().all() else _plain(value.tolist())
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,172 @@
+"""Runs a method on a staged problem, and judges what it finds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+
+from torchioc.bases import Context, Polynomial
+from torchioc.diagnostics import advice
+from torchioc.diagnostics.advice import Verdict
+from torchioc.diagnostics.analysis import (
+    Analysis,
+    analyse_general,
+    analyse_linear,
+    general_terms,
+    rough_linear_estimate,
+)
+from torchioc.diagnostics.excitation import Excitation
+from torchioc.diagnostics.status import FIXED_TOLERANCE, HeldOut, held_out, judge_fixed, judge_learned
+from torchioc.inverse.general_reduction import GeneralReduction
+from torchioc.inverse.linear_reduction import is_linear_quadratic
+from torchioc.inverse.problem import Estimate, Problem
+from torchioc.inverse.stability import linear_gain
+from torchioc.linalg import symmetric
+from torchioc.model.dynamics import ConstantInput
+from torchioc.model.functions import Expansion, LinearPolicy, Policy
+from torchioc.staging.stage import Stage
+
+Method = Callable[[Problem], Estimate]
+
+_EXACT = 1e-6
+_MOST_SECOND_OPINION_TERMS = 700
+_MOST_LAG = 1e-3  # of a matched policy behind the best match
+_MOST_PAPER_GAP = 1e-2
+LEARNED_FLOOR = 0.1  # a network is trained, and so judged, with less weight on the smallest states
+
+
+@dataclass(frozen=True)
+class Outcome:
+    estimate: Estimate  # at trace R = m
+    policy: Policy | LinearPolicy  # the expert's, whether or not the cost explains it
+    verdict: Verdict
+    held: HeldOut
+    analysis: Analysis | None  # for fixed bases
+
+
+def solve_convex(stage: Stage, seen: Excitation) -> Outcome:
+    """By algebra where the plant is linear, and else by the HJB rows."""
+    fitted = stage.problem.split()[0]
+    if not is_linear_quadratic(fitted):
+        return _judged(stage, seen, analyse_general(stage, fitted))
+    analysis = analyse_linear(stage, fitted)
+    linear, misfit = _judged(stage, seen, analysis), analysis.reduction.misfit
+    if (
+        misfit.motion <= _EXACT + 2 * analysis.explained.motion
+        or general_terms(fitted) > _MOST_SECOND_OPINION_TERMS
+    ):
+        return linear
+    if misfit.policy > 3 * (FIXED_TOLERANCE.policy + analysis.explained.policy):
+        return linear
+    # A nonlinear drift can still have a quadratic value function.
+    other = analyse_general(stage, fitted)
+    general = _judged(stage, seen, other)
+    if general.verdict.status == "ok":
+        return (
+            linear if linear.verdict.status == "ok" and analysis.uncertainty <= other.uncertainty else general
+        )
+    return general if linear.verdict.status == general.verdict.status == "poor_fit" else linear
+
+
+def solve_by_matching(stage: Stage, seen: Excitation, match: Method) -> Outcome:
+    """Fixed bases: `match` finds the policy, and the cost is selected for it."""
+    best = solve_convex(stage, seen)
+    assert best.analysis is not None
+    reduction, problem = best.analysis.reduction, stage.problem.split()[0]
+    if isinstance(reduction, GeneralReduction) and reduction.rows.diagonal:
+        problem = replace(problem, diagonal=True)
+    found = match(problem)
+    if not _is_finite(found):
+        return _unfinished(best, found, advice.stopped(found.stopped or "The optimiser diverged."))
+    if best.verdict.status != "ok":
+        return _unfinished(best, found, best.verdict)
+    own = _judged(stage, seen, best.analysis.with_policy(found.policy, stage.g_error))
+    own = replace(own, estimate=replace(own.estimate, history=found.history))
+    lag = best.analysis.distance(found.policy)
+    if found.stopped:
+        return replace(own, verdict=advice.stopped(found.stopped))
+    if lag > _MOST_LAG + best.analysis.uncertainty or own.verdict.status != "ok":
+        return replace(own, verdict=advice.lagging(lag))
+    return own
+
+
+def solve_as_published(stage: Stage, seen: Excitation, method: Method) -> Outcome:
+    """The cost of `method` is kept as it comes, and measured against the convex analysis."""
+    best = solve_convex(stage, seen)
+    assert best.analysis is not None
+    fitted, held = stage.problem.split()
+    found = method(fitted)
+    if not _is_finite(found):
+        return _unfinished(best, found, advice.stopped(found.stopped or "The updates diverged."))
+    estimate = _rescaled(found)
+    space = best.analysis.family.space
+    analysis = replace(best.analysis, member=space.member(estimate.R, estimate.Q.weights))
+    distance = max(analysis.gap - analysis.misfit_in_gap, analysis.distance(estimate.policy))
+    verdict = best.verdict
+    if verdict.status == "ok" and found.stopped:
+        verdict = advice.stopped(found.stopped)
+    elif verdict.status == "ok" and not (
+        distance <= _MOST_PAPER_GAP + best.analysis.gap and space.negativity(analysis.member) <= _MOST_LAG
+    ):
+        verdict = advice.lagging(max(distance, space.negativity(analysis.member)))
+    policy = _simplest(fitted, estimate.policy)
+    return Outcome(estimate, policy, verdict, held_out(stage, held, estimate, policy), analysis)
+
+
+def solve_learned(stage: Stage, seen: Excitation, train: Method) -> Outcome:
+    problem = stage.problem
+    estimate = train(problem)
+    if not _is_finite(estimate):
+        start = quadratic_start(stage)
+        estimate = replace(
+            start, stopped=estimate.stopped or "The optimiser diverged.", history=estimate.history
+        )
+    estimate = _rescaled(estimate)
+    policy = _simplest(problem, estimate.policy)
+    judged = replace(problem, floor=max(problem.floor, LEARNED_FLOOR)).split()[1]
+    held = held_out(stage, judged, estimate, policy)
+    return Outcome(estimate, policy, judge_learned(stage, seen, estimate, held), held, None)
+
+
+def quadratic_start(stage: Stage) -> Estimate:
+    """The best quadratic cost for a linear model of the motion, from which a network starts."""
+    problem = stage.problem.split()[0].thinned(20_000)
+    scale, names = problem.state_scale, problem.demos.state_names
+    basis = Polynomial().build(Context("value", scale, names))
+    squares = Polynomial(terms=(2 * torch.eye(len(scale), dtype=torch.long, device="cpu")).tolist())
+    costs = squares.build(Context("cost", scale, names)) if problem.diagonal else basis
+    g = ConstantInput(problem.g(torch.zeros_like(scale)))
+    problem = replace(problem, value_basis=basis, cost_basis=costs, g=g, learner=None)
+    return replace(rough_linear_estimate(problem), g=stage.problem.g)
+
+
+def _judged(stage: Stage, seen: Excitation, analysis: Analysis) -> Outcome:
+    estimate, reduction = analysis.estimate, analysis.reduction
+    policy = reduction.policy if reduction.gain is None else LinearPolicy(reduction.gain)
+    assert isinstance(policy, Policy | LinearPolicy)
+    held = held_out(stage, stage.problem.split()[1], estimate, policy)
+    return Outcome(estimate, policy, judge_fixed(stage, seen, analysis, held), held, analysis)
+
+
+def _unfinished(best: Outcome, found: Estimate, verdict: Verdict) -> Outcome:
+    """The convex estimate stands in where another method has nothing better to show."""
+    verdict = verdict if best.verdict.status == "ok" else best.verdict
+    return replace(best, estimate=replace(best.estimate, history=found.history), verdict=verdict)
+
+
+def _is_finite(estimate: Estimate) -> bool:
+    tensors = [estimate.R, *estimate.V.state_dict().values(), *estimate.Q.state_dict().values()]
+    return (
+        all(tensor.isfinite().all() for tensor in tensors) and not torch.linalg.cholesky_ex(estimate.R).info
+    )
+
+
+def _rescaled(estimate: Estimate) -> Estimate:
+    factor = len(estimate.R) / estimate.R.trace()
+    V, Q = (Expansion(part.basis, factor * part.weights) for part in (estimate.V, estimate.Q))
+    return replace(estimate, R=symmetric(factor * estimate.R.detach()), V=V, Q=Q)
+
+
+def _simplest(problem: Problem, policy: Policy) -> Policy | LinearPolicy:
+    gain = linear_gain(problem, policy)
+    return policy if gain is None else LinearPolicy(gain)

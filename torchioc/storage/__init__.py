@@ -1,0 +1,1 @@
+"""Saved fits: an NPZ archive of plain arrays with a JSON header."""
