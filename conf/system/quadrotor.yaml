@@ -1,1 +1,1 @@
-_target_: torchioc.systems.QuadrotorAttitude
+_target_: torchioc.inverse.paper.quadrotor.RegulatedQuadrotor

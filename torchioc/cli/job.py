@@ -14,6 +14,7 @@ from torchioc.cli.learner import build_learner
 from torchioc.cli.method import build_method
 from torchioc.cli.sections import Section, build
 from torchioc.errors import FitWarning
+from torchioc.files import replacing
 from torchioc.inverse.training.settings import is_main_process
 from torchioc.pipeline import fit
 from torchioc.report.page import write_report
@@ -76,7 +77,8 @@ def _write_result(found: Fit, verification: dict[str, float] | None, seconds: fl
     }
     result = found.to_dict() | {"verify": figures, "fit_seconds": round(seconds, 3)}
     entries = [f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in result.items()]
-    path.write_text("{\n" + ",\n".join(entries) + "\n}\n", encoding="utf-8")
+    with replacing(path) as file:
+        file.write(("{\n" + ",\n".join(entries) + "\n}\n").encode())
 
 
 def _announce(step: str) -> None:

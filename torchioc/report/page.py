@@ -13,6 +13,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from torchioc import __version__
+from torchioc.files import replacing
 from torchioc.report.figures import figures
 from torchioc.report.tables import number, region, share, tables
 
@@ -25,7 +26,7 @@ def write_report(
     fit: "Fit", path: str | os.PathLike[str], verification: "Verification | Mapping[str, float] | None" = None
 ) -> None:
     content = page(fit, verification).encode("utf-8", "replace")
-    with open(path, "wb") as stream:
+    with replacing(path) as stream:
         stream.write(content)
 
 
