@@ -59,6 +59,17 @@ def rms(errors):
     return float(errors.square().mean().sqrt())
 
 
+@pytest.fixture
+def without_modes(monkeypatch):
+    monkeypatch.setattr(smoothing, "fit_modes", lambda *arguments: None)
+
+
+@pytest.fixture(params=["spline", "modes"])
+def either_model(request):
+    if request.param == "spline":
+        request.getfixturevalue("without_modes")
+
+
 def reference_step():
     record = closed_loop()
     return Trajectories(0.01 * np.arange(len(record.t)), record.x, record.u)
@@ -104,6 +115,7 @@ def test_the_level_is_recovered(t, additive, proportional):
     assert without_outliers(noisy, noise)[1] == 0
 
 
+@pytest.mark.usefixtures("either_model")
 def test_channels_are_judged_alone_whatever_their_units():
     units = torch.tensor([1e-5, 1e4, 1.0], dtype=torch.float64)
     noisy = noise_of([0.01, 0, 0.01]).added_to(closed_loop(), 0)
@@ -147,6 +159,7 @@ def test_spikes_are_replaced_and_nothing_else(t, additive, accuracy):
     ],
     ids=["plain", "uneven", "stiff", "gap", "short runs", "reference step"],
 )
+@pytest.mark.usefixtures("either_model")
 def test_smoothing_removes_noise_and_its_bias_is_below_its_variance(make, most):
     clean = make()
     noisy = noise_of(0.005).added_to(clean, 1)
@@ -158,6 +171,7 @@ def test_smoothing_removes_noise_and_its_bias_is_below_its_variance(make, most):
 
 @pytest.mark.parametrize("samples", [500, 1000], ids=["runs cut in two", "whole runs"])
 @pytest.mark.parametrize("truth", [noise_of(0.005), noise_of(1e-3, 0.02)], ids=["additive", "mixed"])
+@pytest.mark.usefixtures("without_modes")
 def test_a_large_record_is_smoothed_in_blocks_about_as_well(samples, truth, monkeypatch):
     clean = closed_loop()
     noisy = truth.added_to(clean, 1)
@@ -166,11 +180,38 @@ def test_a_large_record_is_smoothed_in_blocks_about_as_well(samples, truth, monk
     assert rms(values(smoothed(noisy)) - values(clean)) < 1.3 * whole
 
 
+@pytest.mark.usefixtures("either_model")
 def test_the_smoother_is_linear():
     first, second = (noise_of(1e-3, 0.02).added_to(closed_loop(), seed) for seed in (0, 1))
     smoother = Smoother(first, estimate_noise(first))
     mixed = smoother(carrying(first, 2 * values(first) - 3 * values(second)))
     torch.testing.assert_close(values(mixed), 2 * values(smoother(first)) - 3 * values(smoother(second)))
+
+
+@pytest.mark.parametrize("offset", [0, 2])
+@pytest.mark.parametrize(
+    "gain", [K, np.array([[1, 2 + 1e-6]]), np.array([[4, 0.5]])], ids=["plain", "double", "rings"]
+)
+def test_a_linear_loop_keeps_only_the_noise_of_its_few_coefficients(gain, offset):
+    clean = mapped(closed_loop(gain=gain), lambda v: v + offset)
+    errors = [values(smoothed(noise_of(0.01).added_to(clean, seed))) - values(clean) for seed in range(5)]
+    coefficients = 2 + 3 * len(STARTS) * (3 if offset else 2)
+    assert rms(torch.stack(errors)) < 1.25 * 0.01 * np.sqrt(coefficients / errors[0].numel())
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: mapped(closed_loop(), lambda v: v + 0.02 * v**2),
+        lambda: closed_loop(gain=np.array([[2.0, 3]]), starts=np.array([[1.0, -1]])),
+    ],
+    ids=["slightly nonlinear", "one mode of two"],
+)
+def test_no_modes_are_forced_on_a_record_that_does_not_show_them(make, request):
+    noisy = noise_of(0.005).added_to(make(), 0)
+    result = smoothed(noisy)
+    request.getfixturevalue("without_modes")
+    assert torch.equal(values(result), values(smoothed(noisy)))
 
 
 def test_held_inputs_keep_their_steps():
@@ -183,6 +224,7 @@ def test_held_inputs_keep_their_steps():
     assert rms(result.x - clean.x) < 0.4 * 0.003
 
 
+@pytest.mark.usefixtures("either_model")
 def test_a_controller_that_saw_the_noise_keeps_its_exact_law():
     x = noise_of(1e-3, 0.02).added_to(closed_loop(), 0).x.clone()
     x[400, 0] += 1
@@ -193,6 +235,7 @@ def test_a_controller_that_saw_the_noise_keeps_its_exact_law():
     assert (result.u + result.x @ gain.T).abs().max() < 1e-10
 
 
+@pytest.mark.usefixtures("either_model")
 def test_smoothing_removes_the_bias_of_a_regression_on_the_papers_example():
     plant, inputs = np.diag([1.0, -2]), np.ones((2, 1))
     gain = inputs.T @ solve_continuous_are(plant, inputs, np.diag([1, 0.6]), np.eye(1))

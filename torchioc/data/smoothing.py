@@ -1,23 +1,25 @@
 """Weighted regression splines that take the noise out of a record and leave its motion."""
 
-from collections.abc import Iterator
-from itertools import combinations_with_replacement, pairwise
+from collections.abc import Callable, Iterator
+from itertools import pairwise
 
 import numpy as np
 import torch
 
+from torchioc.data.modes import Samples, fit_modes
 from torchioc.data.noise import Noise
+from torchioc.data.projection import Projection, piece_sums
 from torchioc.data.stencils import Channels
 from torchioc.data.trajectories import Trajectories
 
 _DEGREE = 5
 _PARTS = 8
 _BLOCK_SAMPLES = 1 << 15
-_RIDGE = 1e-13  # where every sample has a knot there are more coefficients than samples
 _RINGING = 0.5
 _SHARING_COST = 1.5
 
 _Knots = tuple[list[int], np.ndarray]  # channels, and the rows at which their pieces meet
+_Part = tuple[slice, list[int], Callable[[np.ndarray], np.ndarray]]  # rows, channels, and what smooths them
 
 
 class Smoother:
@@ -26,7 +28,8 @@ class Smoother:
     Pieces of a quintic spline are halved until their residuals look like noise, and then once more, which
     leaves the bias far below the variance. Knots therefore crowd at fast transients, kinks and steps, where
     the spline ends up passing through the samples. Clean channels and held inputs are returned as they are,
-    and an input that is an exact linear function of the noisy states stays that function.
+    and an input that is an exact linear function of the noisy states stays that function. Where the
+    modes of a linear closed loop explain a small record as well as the spline does, they take its place.
     """
 
     def __init__(self, record: Trajectories, noise: Noise) -> None:
@@ -45,7 +48,9 @@ class Smoother:
         blocks = _blocks(channels.edges) if noisy else []
         self._knots = [(edges, self._placed(edges, states, inputs)) for edges in blocks]
         # The factors take more memory than the samples, so only a small record keeps them.
-        self._kept = list(self._splines()) if len(blocks) == 1 else None
+        self._kept: list[_Part] = []
+        if len(blocks) == 1:
+            self._kept = self._leanest(blocks[0], states + inputs)
 
     def __call__(self, record: Trajectories) -> Trajectories:
         if not self._knots:
@@ -80,6 +85,21 @@ class Smoother:
         groups = [(states + inputs, input_cuts)] if shared else [(states, state_cuts), (inputs, input_cuts)]
         return [(group, _with_margin(cuts)) for group, cuts in groups if group]
 
+    def _leanest(self, edges: np.ndarray, noisy: list[int]) -> list[_Part]:
+        """The modes of a linear closed loop if they explain the record, and else the splines."""
+        splines, (_, values, std) = list(self._splines()), self._block(edges)
+        smooth, size = values.copy(), 0
+        for _, group, spline in splines:
+            smooth[:, group], size = spline(values[:, group]), size + spline.design.shape[1] * len(group)
+        samples = Samples(self._record.t.cpu().numpy(), edges, values.take(noisy, 1), std.take(noisy, 1))
+        misfit = float((((samples.values - smooth[:, noisy]) / samples.std) ** 2).sum())
+        modes = (
+            None
+            if self._record.held
+            else fit_modes(samples, smooth[:, : self._record.n_states], misfit, size)
+        )
+        return [*splines] if modes is None else [(slice(None), noisy, modes)]
+
     def _splines(self) -> Iterator[tuple[slice, list[int], "_Spline"]]:
         for edges, knots in self._knots:
             clock, _, std = self._block(edges)
@@ -108,35 +128,18 @@ class _Clock:
         return self.times[np.sort(np.concatenate([cuts, np.repeat(self.edges, _DEGREE)]))]
 
 
-class _Spline:
-    """Least squares with weights 1/std² (N, C) on the pieces between the rows `cuts`."""
-
+class _Spline(Projection):
     def __init__(self, clock: _Clock, cuts: np.ndarray, std: np.ndarray) -> None:
         from scipy.interpolate import BSpline
-        from scipy.linalg import cholesky_banded
-        from scipy.sparse import csr_array
 
-        self.design = BSpline.design_matrix(clock.times[:-1], clock.knots(cuts), _DEGREE, extrapolate=True)
-        # Under additive noise one factor serves every channel.
-        self.weights = np.ones((len(std), 1)) if (std == std[0]).all() else (std.max(0) / std) ** 2
-        basis = np.ascontiguousarray(self.design.data.reshape(-1, _DEGREE + 1).T)
-        first, rows = self.design.indices[(_DEGREE + 1) * cuts[:-1]], np.arange(len(std))
-        bands = np.zeros((_DEGREE + 1, self.design.shape[1], self.weights.shape[1]))
-        sums = csr_array((basis[0], rows, cuts))
-        for i, j in combinations_with_replacement(range(_DEGREE + 1), 2):
-            sums.data = basis[i] * basis[j]
-            bands[j - i, first + i] += sums @ self.weights
-        bands[0] = np.where(bands[0] > 0, (1 + _RIDGE) * bands[0], 1)
-        self.factors = [cholesky_banded(band, lower=True) for band in bands.transpose(2, 0, 1)]
+        design = BSpline.design_matrix(clock.times[:-1], clock.knots(cuts), _DEGREE, extrapolate=True)
+        first = design.indices[(_DEGREE + 1) * cuts[:-1]]
+        super().__init__(design.data.reshape(-1, _DEGREE + 1), cuts, first, std)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        from scipy.linalg import cho_solve_banded
-
         # Without its offset, a channel far from zero keeps its digits through the normal equations.
         offset = np.einsum("nc,nc->c", self.weights, values) / self.weights.sum(0)
-        moments = np.hsplit(self.design.T @ (self.weights * (values - offset)), len(self.factors))
-        solved = [cho_solve_banded((f, True), m) for f, m in zip(self.factors, moments, strict=True)]
-        return self.design @ np.hstack(solved) + offset
+        return super().__call__(values - offset) + offset
 
 
 def _refined(clock: _Clock, cuts: np.ndarray, values: np.ndarray, std: np.ndarray) -> np.ndarray:
@@ -146,7 +149,7 @@ def _refined(clock: _Clock, cuts: np.ndarray, values: np.ndarray, std: np.ndarra
     rows, placed = np.arange(len(values)), [cuts]
     while True:
         residual = (values - _Spline(clock, cuts, std)(values)) / tolerance
-        energy = _sums(residual**2, cuts)
+        energy = piece_sums(residual**2, cuts)
         misfits = _holds_motion(residual, energy, cuts) & (np.diff(cuts) > 1)
         if not misfits.any():
             return np.unique(np.concatenate(placed))
@@ -165,24 +168,17 @@ def _refined(clock: _Clock, cuts: np.ndarray, values: np.ndarray, std: np.ndarra
             rows, values, std, tolerance = rows[kept], values[kept], std[kept], tolerance[kept]
 
 
-def _sums(values: np.ndarray, cuts: np.ndarray) -> np.ndarray:
-    """Of the rows between each pair of `cuts`. Several times faster than `np.add.reduceat`."""
-    from scipy.sparse import csr_array
-
-    return np.asarray(csr_array((np.ones(len(values)), np.arange(len(values)), cuts)) @ values)
-
-
 def _holds_motion(residual: np.ndarray, energy: np.ndarray, cuts: np.ndarray) -> np.ndarray:
     """For each piece, whether any channel's standardised residual is more than white noise."""
     lengths = np.diff(cuts)[:, None]
     bounds = cuts[:-1, None] + lengths * np.arange(_PARTS + 1) // _PARTS
     counts = np.diff(bounds)[..., None]
-    sums = _sums(residual, np.append(bounds[:, :-1], cuts[-1])).reshape(len(lengths), _PARTS, -1)
+    sums = piece_sums(residual, np.append(bounds[:, :-1], cuts[-1])).reshape(len(lengths), _PARTS, -1)
     parts = np.minimum(lengths, _PARTS)
     slow = (sums**2 / np.maximum(counts, 1)).sum(1) > parts + 4 * np.sqrt(2 * parts)
     neighbours = residual * np.roll(residual, -1, axis=0)
     neighbours[cuts[1:] - 1] = 0
-    fast = _sums(neighbours, cuts) > 4 * np.sqrt(lengths)
+    fast = piece_sums(neighbours, cuts) > 4 * np.sqrt(lengths)
     return np.asarray((slow | fast | (energy > 2 * lengths + 20)).any(1))
 
 
