@@ -27,7 +27,7 @@ def select_cost(reduction: Reduction, family: Family, error: float) -> Tensor:
         gap = reduction.gap(member)
         if best is None or gap < 0.7 * best_gap:
             best, best_gap = member, gap
-        if best_gap <= max(3 * error, 1e-7):
+        if best_gap <= max(3 * error, min(100 * error, 1e-4), 1e-7):
             break
     if best is None:
         best = torch.nn.functional.pad(space.identity, (0, len(family.basis) - space.split))
@@ -49,5 +49,8 @@ def _candidates(reduction: Reduction, family: Family) -> Iterator[Tensor | None]
         yield least_norm(space, basis, space.clutter(basis, family.tie))
     relaxed = reduction.relaxation()
     if relaxed is not None:
-        yield least_norm(space, *relaxed)
+        columns, misfit = relaxed
+        # Where the data cannot tell two costs apart, plainness still decides.
+        clutter = min(10 * family.error, 0.1) * space.clutter(columns, family.tie)
+        yield least_norm(space, columns, torch.cat([misfit, clutter]))
     yield plain
