@@ -2,7 +2,7 @@
 # The paper's first example: one expert run, and neither f nor g known.
 defaults:
   - override /system: nonlinear
-  - override /learner: plant
+  - override /learner: brief
   - override /basis: nonlinear
   - override /method: sgd
 

@@ -17,6 +17,7 @@ from torchioc.cli.arguments import prepare
 from torchioc.cli.checks import check_config
 from torchioc.cli.sections import Section
 from torchioc.cli.usage import usage
+from torchioc.cli.vocabulary import spelling
 from torchioc.errors import DataError
 
 _MISTAKES = (DataError, HydraException, OmegaConfBaseException, OSError)
@@ -79,7 +80,7 @@ def _job(config: DictConfig, typed: list[str]) -> None:
 
 def _explanation(error: Exception) -> str:
     if not isinstance(error, HydraException | OmegaConfBaseException):
-        return f"torchioc: {error}"
+        return f"torchioc: {error}{spelling(str(error))}"
     text = "torchioc: " + str(error).split("Config search path:")[0].split("See https://")[0].strip()
     cause = error.__cause__
     if "Could not override" in text and isinstance(cause, OmegaConfBaseException):

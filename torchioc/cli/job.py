@@ -13,6 +13,7 @@ from torchioc.cli.folders import FIT, REPORT, RESULT
 from torchioc.cli.learner import build_learner
 from torchioc.cli.method import build_method
 from torchioc.cli.sections import Section, build
+from torchioc.cli.vocabulary import spelling
 from torchioc.errors import FitWarning
 from torchioc.files import replacing
 from torchioc.inverse.training.settings import is_main_process
@@ -46,7 +47,7 @@ def run(config: Section, folder: Path) -> None:
     found.save(folder / FIT)
     if config["export"]:
         found.export(folder / f"cost.{config['export']}")
-    _say(found.summary())
+    _say(found.summary() + spelling(found.advice))
     if unused:
         _say(f"Not used, since the method was {found.method}: {', '.join(unused)}. Add method=sgd for them.")
     verification = None
