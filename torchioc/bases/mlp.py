@@ -1,25 +1,35 @@
 """Learnable features."""
 
 import math
+from collections.abc import Callable
 from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from torchioc.bases.contract import Basis, Context
 from torchioc.errors import DataError, check_choice
 from torchioc.linalg import Randomness, eye
 
-# Smooth ones only: the policy is a derivative of V, and training differentiates it again.
-_ACTIVATIONS = {"tanh": nn.Tanh, "softplus": nn.Softplus, "silu": nn.SiLU, "gelu": nn.GELU}
+# Each activation, and its slope from its input y and output h. Smooth ones only: the policy is a
+# derivative of V, and training differentiates it again.
+_ACTIVATIONS: dict[str, tuple[Callable[[Tensor], Tensor], Callable[[Tensor, Tensor], Tensor]]] = {
+    "tanh": (torch.tanh, lambda y, h: 1 - h * h),
+    "softplus": (functional.softplus, lambda y, h: y.sigmoid()),
+    "silu": (functional.silu, lambda y, h: h + y.sigmoid() * (1 - h)),
+    "gelu": (functional.gelu, lambda y, h: torch.special.ndtr(y) + y * (-y * y / 2).exp() / math.tau**0.5),
+}
 _MAX_WEIGHTS = 50_000_000
+_STRAIGHT = 20.0  # log cosh is linear to the last digit beyond this
 
 
 class MLP(Basis):
-    """Features of a perceptron φ with `depth` hidden layers of `width` units.
+    """Features of a perceptron φ that reads out all of its `depth` hidden layers of `width` units.
 
-    For V and Q they are (φ(x) − φ(0) + Lx)², which vanish at the origin and cannot be negative. For g
-    they are 1 and φ(x) − φ(0) + Lx. `width` and the number of `features` grow with n by default.
+    For g they are 1 and φ(x) − φ(0) + Lx, `features` in number. For V and Q they are the squares of the
+    latter, and a bowl for each unit of the first layer: log cosh of its input, less the tangent at x = 0.
+    Both kinds vanish at the origin and cannot be negative. `width` and `features` grow with n by default.
     """
 
     state_scale: Tensor
@@ -43,27 +53,72 @@ class MLP(Basis):
         squared = context.role != "input"
         width = self.width or max(32, 4 * n)
         features = self.features or (max(16, 2 * n) if squared else 8)
-        if width * (width * self.depth + features) > _MAX_WEIGHTS:
-            raise DataError(f"This MLP has over {_MAX_WEIGHTS:,} weights, the limit. Lower its width or depth.")
+        if width * self.depth * (width + features) > _MAX_WEIGHTS:
+            raise DataError(f"This MLP has over {_MAX_WEIGHTS:,} weights, the limit. Make it smaller.")
         built = MLP(width, self.depth, self.activation, features)
         built.squared = squared
         random = Randomness(3 * context.seed + ("value", "cost", "input").index(context.role), scale.device)
-        layers: list[nn.Module] = []
-        for inputs, outputs in pairwise([n, *[width] * self.depth]):
-            layers += [_layer(random.normal(outputs, inputs), 0.5 * random.normal(outputs))]
-            layers += [_ACTIVATIONS[self.activation]()]
-        built.hidden = nn.Sequential(*layers)
-        built.readout = _layer(0.1 * random.normal(features, width))
+        built.hidden = nn.ModuleList(
+            _layer(
+                random.normal(outputs, inputs) * (2 if squared and not i else 1), random.normal(outputs) / 2
+            )
+            for i, (inputs, outputs) in enumerate(pairwise([n, *[width] * self.depth]))
+        )
+        built.readout = _layer(0.1 * random.normal(features, width * self.depth))
         built.skip = _layer(math.sqrt(n) * eye(max(features, n), scale)[:features, :n])
+        if squared:
+            built.bowl_gains = nn.Parameter(scale.new_full((width,), 0.5 * math.sqrt(n / width)))
         built.register_buffer("state_scale", scale.clone())
         return built
 
     def forward(self, x: Tensor) -> Tensor:
-        if not hasattr(self, "hidden"):
+        z, _, _, roots = self._propagate(x)
+        if self.squared:
+            values = torch.cat([roots.square(), self._bowls(z)], -1)
+        else:
+            values = torch.cat([torch.ones_like(roots[:, :1]), roots], -1)
+        return values.reshape(*x.shape[:-1], values.shape[-1])
+
+    def gradient(self, x: Tensor, weights: Tensor) -> Tensor:
+        """The vector-Jacobian product written out, which halves the cost of a training step."""
+        if not self.squared or weights.ndim != 1:
+            return super().gradient(x, weights)
+        _, inputs, outputs, roots = self._propagate(x)
+        count = roots.shape[1]
+        pull = roots * (2 * weights[:count])
+        slope = _ACTIVATIONS[self.activation][1]
+        direct = (pull @ self.readout.weight).chunk(self.depth, 1)
+        back = direct[-1] * slope(inputs[-1], outputs[-1])[1:]
+        for i in reversed(range(self.depth - 1)):
+            back = torch.addmm(direct[i], back, self._weight(i + 1)) * slope(inputs[i], outputs[i])[1:]
+        tilts = outputs[0] if self.activation == "tanh" else inputs[0].tanh()
+        back = torch.addcmul(back, tilts[1:] - tilts[0], weights[count:] * self.bowl_gains.square())
+        return (torch.addmm(pull @ self.skip.weight, back, self._weight(0)) / self.state_scale).reshape(
+            x.shape
+        )
+
+    def _weight(self, layer: int) -> Tensor:
+        return self.hidden[layer].get_parameter("weight")
+
+    def _propagate(self, x: Tensor) -> tuple[Tensor, list[Tensor], list[Tensor], Tensor]:
+        """Flat normalised states, each layer's inputs and outputs (the origin's first), and φ(x) − φ(0) + Lx."""
+        if "hidden" not in self._modules:
             raise DataError("This MLP does not know its states yet. Pass it to fit, or call build().")
-        z = x / self.state_scale
-        roots = self.readout(self.hidden(z) - self.hidden(z.new_zeros(z.shape[-1]))) + self.skip(z)
-        return roots.square() if self.squared else torch.cat([torch.ones_like(roots[..., :1]), roots], -1)
+        z = (x / self.state_scale).reshape(-1, x.shape[-1])
+        inputs, outputs = [], [functional.pad(z, (0, 0, 1, 0))]
+        for layer in self.hidden:
+            inputs.append(layer(outputs[-1]))
+            outputs.append(_ACTIVATIONS[self.activation][0](inputs[-1]))
+        units = torch.cat(outputs[1:], 1)
+        return z, inputs, outputs[1:], self.readout(units[1:] - units[0]) + self.skip(z)
+
+    def _bowls(self, z: Tensor) -> Tensor:
+        # log cosh(y + b) − log cosh b − y tanh b, in a form that neither cancels near 0 nor overflows.
+        share = (2 * self.hidden[0].get_parameter("bias")).sigmoid()
+        y = z @ (2 * self._weight(0).T)
+        near = y.clamp(-2 * _STRAIGHT, 2 * _STRAIGHT)
+        bowls = torch.log1p(share * near.expm1()) + (y - near).relu() - share * y
+        return bowls.clamp(min=0) * self.bowl_gains.square()
 
 
 def _layer(weight: Tensor, bias: Tensor | None = None) -> nn.Linear:

@@ -11,8 +11,10 @@ import torch
 from torch.optim import Optimizer
 
 from torchioc.errors import DataError, check_choice
+from torchioc.inverse.training.soap import Soap
 
 _OPTIMIZERS: dict[str, Callable[..., Optimizer]] = {
+    "soap": Soap,
     "adam": torch.optim.Adam,
     "adamw": torch.optim.AdamW,
     "rmsprop": torch.optim.RMSprop,
@@ -25,12 +27,15 @@ _OWN_FIELDS = {"precision": "precision", "enable_progress_bar": "progress_bar", 
 
 @dataclass(frozen=True)
 class SGD:
-    """Policy matching in Lightning: minibatch steps, then a full-batch finish of second order.
+    """Training in Lightning: minibatch steps, and with fixed bases a Gauss–Newton finish.
 
-    optimizer: "adam", "adamw", "rmsprop", "sgd", or any torch optimiser as a callable `(parameters, lr=)`.
-    learning_rate, steps, batch_size: of the minibatch phase.
-    finish_steps: the most iterations of the finish in each stage. 0 leaves minibatch steps alone.
-    tolerance: a stage ends when its relative error stays below this, or has stopped falling.
+    optimizer: "soap" (a preconditioned Adam), "adam", "adamw", "rmsprop", "sgd", or any torch optimiser as
+        a callable `(parameters, lr=)`.
+    learning_rate, batch_size: of the minibatch steps. The rate falls to zero within each phase.
+    steps: of each phase. None gives 100 with fixed bases, and 400 + 100n up to 3,000 with a learnable one.
+    finish_steps: the most iterations of the finish. 0 leaves minibatch steps alone.
+    tolerance: a stage ends when its relative error stays below this, or has stopped falling. None gives
+        1e-10 with fixed bases and 1e-3 with a learnable one.
     precision: "float64" or "float32". The head is always solved in float64.
     trainer: arguments for `lightning.Trainer`, such as `{"strategy": "ddp", "devices": 2}`.
     log_dir: the folder for CSV logs and checkpoints. Without one nothing is written.
@@ -39,12 +44,12 @@ class SGD:
     progress_bar: None shows one in a terminal or notebook.
     """
 
-    optimizer: str | Callable[..., Optimizer] = "adam"
-    learning_rate: float = 0.01
-    steps: int = 200
+    optimizer: str | Callable[..., Optimizer] = "soap"
+    learning_rate: float = 0.006
+    steps: int | None = None
     batch_size: int = 512
-    finish_steps: int = 1500
-    tolerance: float = 1e-9
+    finish_steps: int = 300
+    tolerance: float | None = None
     precision: str = "float64"
     trainer: Mapping[str, Any] = field(default_factory=dict)
     log_dir: str | os.PathLike[str] | None = None
@@ -67,14 +72,18 @@ class SGD:
     def _check_numbers(self) -> None:
         for name, lowest in (("steps", 0), ("finish_steps", 0), ("batch_size", 1)):
             value = getattr(self, name)
+            if value is None and name == "steps":
+                continue
             if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < lowest:
                 raise DataError(f"{name}={value!r} must be a whole number of {lowest} or more.")
-        if self.steps + self.finish_steps == 0:
+        if self.steps == self.finish_steps == 0:
             raise DataError("steps and finish_steps are both 0, so nothing would be trained. Raise one.")
         for name in ("learning_rate", "tolerance"):
             value = getattr(self, name)
+            if value is None and name == "tolerance":
+                continue
             if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
-                raise DataError(f"{name}={value!r} must be a positive number, such as {getattr(SGD, name)}.")
+                raise DataError(f"{name}={value!r} must be a positive number, such as 0.001.")
 
     def _check_output(self) -> None:
         for name in ("log_dir", "resume"):
@@ -89,6 +98,10 @@ class SGD:
     @property
     def dtype(self) -> torch.dtype:
         return _PRECISIONS[self.precision]
+
+    @property
+    def optimizer_name(self) -> str:
+        return self.optimizer if isinstance(self.optimizer, str) else "custom"
 
     def build_optimizer(self, parameters: list[torch.nn.Parameter]) -> Optimizer:
         build = _OPTIMIZERS[self.optimizer] if isinstance(self.optimizer, str) else self.optimizer

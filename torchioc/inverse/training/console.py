@@ -1,0 +1,64 @@
+"""What training shows: one progress bar, and none of Lightning's notices."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from lightning.pytorch import Callback
+from lightning.pytorch.utilities.warnings import PossibleUserWarning
+from tqdm.auto import tqdm
+
+_LOGGERS = ("lightning", "lightning.pytorch", "lightning.fabric")
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Hides hardware notices, tips and advice about data loaders, none of which a caller can act on."""
+    loggers = [logging.getLogger(name) for name in _LOGGERS]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", PossibleUserWarning)
+            for category in (FutureWarning, DeprecationWarning):
+                warnings.filterwarnings("ignore", category=category, module=r"(lightning|torch\.jit)\b")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+def is_watched() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+class ProgressBar(Callback):
+    """One bar for all the phases. It jumps ahead when a stage ends early."""
+
+    bar: tqdm | None = None
+
+    def on_train_start(self, trainer: Any, module: Any) -> None:
+        if trainer.is_global_zero:
+            self.bar = tqdm(total=sum(phase.steps for phase in module.phases), desc="training", leave=False)
+
+    def on_train_epoch_start(self, trainer: Any, module: Any) -> None:
+        if self.bar is not None:
+            progress = module.progress
+            self.bar.set_description(f"{module.phase.stage} stage", refresh=False)
+            if progress.errors:
+                self.bar.set_postfix_str(f"error {progress.errors[-1]:.2g}", refresh=False)
+            self.bar.update(
+                sum(phase.steps for phase in module.phases[: progress.phase]) + progress.step - self.bar.n
+            )
+
+    def on_train_end(self, trainer: Any, module: Any) -> None:
+        if self.bar is not None:
+            self.bar.close()
+            self.bar = None
+
+    def on_exception(self, trainer: Any, module: Any, exception: BaseException) -> None:
+        self.on_train_end(trainer, module)

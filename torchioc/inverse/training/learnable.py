@@ -1,0 +1,193 @@
+"""Policy matching with a learnable basis, and then σ_Q's features on the HJB equation.
+
+The policy shows V only along g. A hinge on the Q that the HJB equation implies settles the other directions
+so that a cost exists. Each stage starts with a strong penalty on roughness, and relaxes it phase by phase
+for as long as the validation runs gain by it.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from torchioc.bases import Polynomial
+from torchioc.bases.contract import Basis, Context
+from torchioc.errors import DataError
+from torchioc.inverse.hjb import cost_head
+from torchioc.inverse.problem import Estimate, Problem
+from torchioc.inverse.training.heads import NetworkHead, make_head
+from torchioc.inverse.training.instants import training_rows
+from torchioc.inverse.training.objective import Batch, Objective, Phase, root
+from torchioc.inverse.training.settings import SGD
+from torchioc.linalg import clip_eigenvalues, eye, positive, symmetric
+from torchioc.model.functions import CholeskyWeight, Expansion, Policy, greedy_input
+
+_ROUGHNESS = {"policy": (0.3, 1e-3, 5e-5, 2e-6), "cost": (1e-4, 2e-5, 2e-6)}
+_MARGINS = (0.05, 0.02, 0.01, 0.005)  # of the typical input cost, for each phase of the policy stage
+_FLOOR = 0.02  # mean square of the normalised states below which a sample gets no extra weight
+_FIXED_COST_WEIGHT = 0.1
+_HEAD_PANELS = 20_000
+_POOR_ERROR = 0.03
+
+
+class LearnableObjective(Objective):
+    """Inputs are divided by their typical size, and costs by the typical cost of the input."""
+
+    tolerance = 1e-3
+    input_unit: Tensor
+    cloud: Tensor
+    B: Tensor
+
+    def __init__(self, problem: Problem, settings: SGD, start: Estimate | None) -> None:
+        super().__init__()
+        if settings.steps == 0:
+            raise DataError("A learnable basis is trained by minibatch steps alone. Raise steps above 0.")
+        n, m = len(problem.state_scale), len(problem.input_scale)
+        self.problem = replace(problem.split()[0], floor=max(problem.floor, math.sqrt(_FLOOR * n)))
+        usual = min(400 + 100 * n, 3000)
+        self.hurried = settings.steps is not None and settings.steps < usual
+        stages = ["policy", "cost"] if problem.cost_basis.learnable else ["policy"]
+        steps = settings.steps or usual
+        self.phases = [Phase(name, steps, i) for name in stages for i in range(len(_ROUGHNESS[name]))]
+        self.rows, self.validation = training_rows(self.problem, settings.dtype)
+        sample = self._sample(problem.state_scale)
+        typical = (sample["u"].square() / sample["size"][:, None]).mean(0).sqrt()
+        self.register_buffer("input_unit", math.sqrt(m) * typical.maximum(1e-3 * problem.input_scale))
+        self.register_buffer("cloud", problem.cloud(256))
+        self.register_buffer("B", problem.g(sample["x"][:1])[0].detach().clone())
+        x = torch.cat([sample["x"], problem.cloud(1024)])
+        self.V = make_head(problem.value_basis, x, self.problem.size(x))
+        self.Q = make_head(_allowed_terms(problem), x, self.problem.size(x))
+        R, form = self._quadratic_start(start, sample)
+        self.R = CholeskyWeight(R, problem.diagonal)
+        self.V.start_near(form, x, self.problem.size(x))
+        self._start_cost()
+        self.to(settings.dtype)
+
+    def _sample(self, like: Tensor) -> Batch:
+        batch = next(self.rows.batches(self.problem.seed, 1, 2048))
+        return {name: column.to(like) for name, column in batch.items()}
+
+    @torch.no_grad()
+    def _quadratic_start(self, start: Estimate | None, sample: Batch) -> tuple[Tensor, Tensor]:
+        """R and the matrix of V: from `start` if that explains much of the input, else round in normalised units."""
+        scale, unit, m = self.problem.state_scale, self.input_unit, len(self.input_unit)
+        R, form = eye(m, unit), eye(len(scale), scale)
+        if start is not None and self._misses(start.policy(sample["x"]), sample) < 0.5:
+            R = _definite(start.R * unit * unit[:, None], 1e-3)
+            form = _definite(start.V.gradient(scale.diag()) * scale, 1e-3)
+        R, form = R * (m / R.trace()), form / (scale * scale[:, None])
+        u = greedy_input(R / (unit * unit[:, None]), sample.get("g", self.B), 2 * sample["x"] @ form)
+        return R, START * form / positive(((u / unit).square().sum(1) / sample["size"]).mean().sqrt())
+
+    @torch.no_grad()
+    def _start_cost(self) -> None:
+        sample = self._sample(self.input_unit)
+        x, size = sample["x"], sample["size"]
+        form = self.problem.state_scale.to(x).pow(-2).diag()
+        level = self._terms(sample)[1].abs().mean() / ((x @ form * x).sum(1) / size).mean()
+        self.Q.start_near(positive(level) * form, x, size)
+
+    def trained(self, stage: str) -> list[nn.Parameter]:
+        if stage == "cost":
+            parts: list[nn.Module] = [self.Q]
+        else:
+            parts = [self.V, self.R] if self.Q.basis.learnable else [self.V, self.R, self.Q]
+        return [parameter for part in parts for parameter in part.parameters() if parameter.requires_grad]
+
+    def enter(self, stage: str) -> None:
+        if isinstance(self.Q, NetworkHead) and isinstance(self.V, NetworkHead):
+            self.Q.inherit(self.V)
+        self._start_cost()
+
+    def _input_weight(self) -> Tensor:
+        return self.R() / (self.input_unit * self.input_unit[:, None])
+
+    def _terms(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The policy's input, and the Q that the HJB equation implies over the state's size."""
+        x, R = batch["x"], self._input_weight()
+        slope = self.V.gradient(x)
+        greedy = greedy_input(R, batch.get("g", self.B), slope)
+        implied = (greedy @ R * (greedy - 2 * batch["u"])).sum(1) - (slope * batch["velocity"]).sum(1)
+        if self.problem.discount:
+            implied = implied + self.problem.discount * self.V(x)
+        return greedy, implied / batch["size"]
+
+    def _misses(self, greedy: Tensor, batch: Batch) -> Tensor:
+        squares = ((greedy - batch["u"]) / self.input_unit).square().sum(1)
+        return (squares * batch["shows_policy"] / batch["size"]).mean()
+
+    def _cost_misses(self, implied: Tensor, batch: Batch) -> Tensor:
+        misses = (self.Q(batch["x"]) / batch["size"] - implied).square().mean()
+        return misses / positive(implied.detach().square().mean()) + self._negative_part(self.Q)
+
+    def _negative_part(self, head: nn.Module) -> Tensor | float:
+        """Where the sign does not hold by construction, it is asked for off the runs too."""
+        if head.basis.squared:
+            return 0.0
+        return (head(self.cloud) / (0.1 * head.unit * len(self.cloud[0]))).clamp(max=0).square().mean()
+
+    def _squared_error(self, batch: Batch, stage: str, margin: float) -> Tensor:
+        if stage == "cost":
+            with torch.no_grad():
+                implied = self._terms(batch)[1]
+            return self._cost_misses(implied, batch)
+        greedy, implied = self._terms(batch)
+        least = margin - margin * self.problem.floor**2 / batch["size"]
+        total = self._misses(greedy, batch) + (least - implied).relu().square().mean()
+        if not self.Q.basis.learnable:
+            total = total + _FIXED_COST_WEIGHT * self._cost_misses(implied, batch)
+        return total + self._negative_part(self.V)
+
+    def error(self, batch: Batch, stage: str) -> Tensor:
+        return root(self._squared_error(batch, stage, 0.0))
+
+    def loss(self, batch: Batch, phase: Phase) -> Tensor:
+        # Beside a root, one penalty suits clean and noisy data: its pull grows with the error that remains.
+        error = root(self._squared_error(batch, phase.stage, _MARGINS[phase.level]))
+        head = self.Q if phase.stage == "cost" else self.V
+        return error + head.roughness(_ROUGHNESS[phase.stage][phase.level])
+
+    @torch.no_grad()
+    def shortfall(self, tolerance: float) -> str:
+        sample = self._sample(self.input_unit)
+        error = max(float(self.error(sample, stage)) for stage in ("policy", "cost"))
+        if self.hurried and error > max(tolerance, _POOR_ERROR):
+            return (
+                f"The training error was still {error:.2g} at the last step. Raise steps, or leave it unset."
+            )
+        return ""
+
+    @torch.no_grad()
+    def policy(self) -> Policy:
+        like = self.problem.state_scale
+        return Policy(symmetric(self._input_weight().to(like)), self.V.frozen(like), self.problem.g)
+
+    def estimate(self) -> Estimate:
+        problem, policy = self.problem.thinned(_HEAD_PANELS), self.policy()
+        Q = cost_head(problem, policy, self.Q.frozen(problem.state_scale).basis)
+        if isinstance(Q.basis, Polynomial) and isinstance(basis := problem.cost_basis, Polynomial):
+            Q = Expansion(basis, basis.weights(Q.basis.matrix(Q.weights)) if basis.quadratic else Q.weights)
+        return Estimate(policy.R, policy.V, Q, policy.g)
+
+
+def _allowed_terms(problem: Problem) -> Basis:
+    """σ_Q, without the cross terms of a quadratic that is to be diagonal."""
+    basis = problem.cost_basis
+    if not (problem.diagonal and isinstance(basis, Polynomial) and basis.quadratic):
+        return basis
+    states = range(len(problem.state_scale))
+    squares = [[2 * (i == j) for j in states] for i in states if (i, i) in basis.monomials]
+    context = Context("cost", problem.state_scale, problem.demos.state_names)
+    return Polynomial(terms=squares).build(context) if squares else basis
+
+
+def _definite(matrix: Tensor, share: float) -> Tensor:
+    """`matrix` with no eigenvalue below `share` of the largest, or the identity where none is positive."""
+    matrix = symmetric(matrix).nan_to_num(0, 0, 0)
+    largest = float(torch.linalg.eigvalsh(matrix)[-1])
+    return clip_eigenvalues(matrix, share * largest) if largest > 0 else eye(len(matrix), matrix)
+
+
+START = 1.0
