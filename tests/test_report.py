@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 import torch
+from matplotlib import pyplot
 
 import torchioc as ioc
 from torchioc.forward import demonstrate
@@ -35,10 +36,17 @@ class Page(HTMLParser):
 
     def handle_data(self, data):
         if self.lasttag not in ("style", "title"):
-            self.text += f"{data} "
+            self.text += "".join(f"{word} " for word in data.split())
 
     def pictures(self):
         return [ElementTree.fromstring(base64.b64decode(address.split(",")[1])) for address in self.addresses]
+
+
+@pytest.fixture(autouse=True)
+def no_windows():
+    pyplot.switch_backend("agg")
+    yield
+    pyplot.close("all")
 
 
 @pytest.fixture(scope="module")
@@ -49,10 +57,13 @@ def good():
 def test_the_figures_hold_the_fits_numbers(good):
     figures = good.plot()
     assert set(figures) == {"weights", "inputs", "residuals", "excitation", "equivalent_costs"}
+    assert [pyplot.figure(number) for number in pyplot.get_fignums()] == list(figures.values())
     np.testing.assert_allclose(figures["weights"].axes[0].images[0].get_array(), np.diag([4, 5]), atol=1e-4)
     logged, policy = figures["inputs"].axes[1].lines[-1].get_data()
     np.testing.assert_allclose(policy, logged, atol=1e-6)
     assert np.ptp(logged) > 1
+    cost, residual = figures["residuals"].axes[0].lines[0].get_data()
+    assert (residual * cost).max() == pytest.approx(float(good.evidence.hjb_residual.abs().max()))
     # On the double integrator, only the term x1·x2 of Q is free.
     change = figures["equivalent_costs"].axes[0].images[0].get_array()
     assert np.abs(np.diag(change)).max() < 1e-4 * abs(change[0, 1])
@@ -60,6 +71,7 @@ def test_the_figures_hold_the_fits_numbers(good):
 
 def test_the_page_stands_alone_and_opens_with_the_status(good):
     found = Page(good)
+    assert not pyplot.get_fignums()
     assert found.text.split()[0] == "ok"
     assert good.equation() in found.text
     assert len(found.pictures()) == len(good.plot())

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import sys
 import time
 import warnings
@@ -88,5 +89,9 @@ def _announce(step: str) -> None:
 
 
 def _say(text: str) -> None:
-    # Flushed, since a sweep's worker processes would otherwise print only as they exit.
-    print(text, flush=True)
+    try:
+        # Flushed, since a sweep's worker processes would otherwise print only as they exit.
+        print(text, flush=True)
+    except BrokenPipeError:
+        # A reader that has seen enough, as in `torchioc | head`, must not cost the run its files.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

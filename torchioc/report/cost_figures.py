@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from torchioc.report.drawing import FITTED, MAX_ANNOTATED, array, grid, heat_map, label, panels
+from torchioc.report.drawing import FITTED, MAX_ANNOTATED, WIDTH, array, grid, heat_map, label, panels
 
 if TYPE_CHECKING:
     from torchioc.result import Fit
@@ -21,8 +21,11 @@ def weights(fit: "Fit") -> Figure:
     shown = [("R", fit.R, fit.input_names)]
     if fit.Q_matrix is not None:
         shown.insert(0, ("Q_matrix", fit.Q_matrix, fit.state_names))
-    sizes = [min(len(names), 12) + 1 for _, _, names in shown]
-    figure, axes = grid(1, len(shown), min(1.3 + 0.5 * max(sizes), 5.6), sizes)
+    sizes = [min(len(names), 12) for _, _, names in shown]
+    height = min(1.5 + 0.55 * max(sizes), 5.6)
+    # Cells are as large in R as in Q.
+    figure, axes = grid(1, len(shown), height, sizes)
+    figure.set_figwidth(min(WIDTH, (height - 1) * sum(sizes) / max(sizes) + 1.3 * len(shown)))
     for panel, (key, matrix, names) in zip(axes.flat, shown, strict=True):
         bounds = fit.intervals.get(key)
         spread = None if bounds is None else (array(bounds[1]) - array(bounds[0])) / 2

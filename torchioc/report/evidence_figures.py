@@ -63,9 +63,9 @@ def residuals(fit: "Fit") -> Figure | None:
         return None
     figure, axes = grid(1, 1, 2.6)
     panel = axes[0, 0]
-    floored = residual[usable].clip(_ROUNDING)
+    floored = (residual[usable] / size[usable]).clip(_ROUNDING)
     panel.loglog(size[usable], floored, ".", color=FITTED, markersize=4, alpha=0.6, rasterized=True)
-    panel.set(xlabel="size of the state, normalised", ylabel="relative HJB residual")
+    panel.set(xlabel="running cost", ylabel="relative HJB residual")
     _plain_logarithms(panel, "xy")
     return figure
 

@@ -21,6 +21,13 @@ _DRAWINGS = (
 
 
 def figures(fit: "Fit") -> dict[str, Figure]:
+    """The figures, handed to pyplot so that `pyplot.show()` and notebooks display them."""
+    from matplotlib import pyplot
+
+    return {name: pyplot.figure(figure) for name, figure in drawings(fit).items()}
+
+
+def drawings(fit: "Fit") -> dict[str, Figure]:
     """weights, slices, inputs, residuals, excitation, equivalent_costs and training, where each applies."""
     drawn = {draw.__name__: draw(fit) for draw in _DRAWINGS}
     return {name: figure for name, figure in drawn.items() if figure is not None}

@@ -3,6 +3,7 @@
 import base64
 import io
 import os
+import re
 import warnings
 from collections.abc import Mapping
 from importlib.resources import files
@@ -14,7 +15,8 @@ from matplotlib.figure import Figure
 
 from torchioc import __version__
 from torchioc.files import replacing
-from torchioc.report.figures import figures
+from torchioc.presentation.text import input_cost
+from torchioc.report.figures import drawings
 from torchioc.report.tables import number, region, share, tables
 
 if TYPE_CHECKING:
@@ -39,10 +41,12 @@ def page(fit: "Fit", verification: "Verification | Mapping[str, float] | None" =
     # The browser sets the text, in its own fonts, so matplotlib's lack of a letter does not matter.
     with warnings.catch_warnings(), matplotlib.rc_context({"svg.fonttype": "none", "text.usetex": False}):
         warnings.filterwarnings("ignore", message="Glyph .* missing|Matplotlib currently does not support")
-        images = {name: _as_address(figure) for name, figure in figures(fit).items()}
+        images = {name: _as_address(figure) for name, figure in drawings(fit).items()}
+    lines = [fit.equation(), input_cost(fit.R, fit.input_names, fit.steady_input)]
     return template.render(
         fit=fit,
         images=images,
+        equations=[re.split(" (?=[+−] )", line) for line in lines],  # so that lines break between terms
         tables=tables(fit),
         region=region(fit),
         verification=verification,

@@ -37,7 +37,7 @@ def tables(fit: "Fit") -> list[Table]:
     found = []
     if fit.Q_matrix is not None:
         found.append(_table(fit, "Q_matrix", "Q", [states, states], ranges))
-    elif fit.W_Q is not None and fit.free_directions is not None:
+    elif fit.free_directions is not None:
         found.append(_table(fit, "W_Q", "Terms of Q", [term_names(fit)], ranges))
     found.append(_table(fit, "R", "R", [inputs, inputs], ranges))
     if fit.K is not None:
@@ -47,7 +47,7 @@ def tables(fit: "Fit") -> list[Table]:
 
 def _ranges(fit: "Fit") -> Mapping[str, Any]:
     family = fit.equivalent_costs()
-    if family is None or fit.W_Q is None or max(len(fit.W_Q), len(fit.R) ** 2) > _MAX_RANGED_WEIGHTS:
+    if family is None or not family.count or max(len(fit.W_Q), len(fit.R) ** 2) > _MAX_RANGED_WEIGHTS:
         return {}
     return family.ranges()
 
@@ -56,13 +56,15 @@ def _table(fit: "Fit", key: str, title: str, names: list[list[str]], ranges: Map
     values = array(getattr(fit, key))
     symmetric = key in ("Q_matrix", "R")
     places = [place for place in np.ndindex(values.shape) if not symmetric or place[0] <= place[1]]
+    if symmetric and np.count_nonzero(values - np.diag(values.diagonal())) == 0 and key not in ranges:
+        places = [place for place in places if place[0] == place[1]]
     largest = sorted(sorted(places, key=lambda place: -abs(values[place]))[:_MAX_ROWS])
     floor = 1e-10 * np.abs(values).max()
     rows = [
         Row(
             ", ".join(axis[i] for axis, i in zip(names, place, strict=True)),
             number(values[place], floor),
-            _between(fit.intervals.get(key), place, floor),
+            _between(fit.intervals.get(key), place, 1e2 * floor),
             _between(ranges.get(key), place, 1e3 * floor),
         )
         for place in largest
