@@ -59,22 +59,30 @@ def integral_rl(
             a solution that does not stabilise the plant.
     """
     if not isinstance(record, Trajectories):
-        raise DataError(f"record is a {type(record).__name__}. Pass Trajectories, such as those of run_plant.")
+        raise DataError(
+            f"record is a {type(record).__name__}. Pass Trajectories, such as those of run_plant."
+        )
     x, scale = spread_evenly(record.x, 50), positive(record.x.abs().amax(0))
     weight = as_weight(R, "R", record.n_inputs, definite=True).to(x)
     basis = build_basis(value_basis, Context("value", scale, record.state_names))
     if basis.learnable:
-        raise DataError("integral_rl solves for the weights of fixed features. Use a polynomial or a callable.")
+        raise DataError(
+            "integral_rl solves for the weights of fixed features. Use a polynomial or a callable."
+        )
     check_features(basis, "value_basis", x)
     if policy_basis is not None:
         probe(policy_basis, x, "policy_basis", "(..., L)")
     if first_policy is not None:
-        check_output(probe(first_policy, x, "first_policy", "(..., L)"), "first_policy", x, (len(x), len(weight)))
+        check_output(
+            probe(first_policy, x, "first_policy", "(..., L)"), "first_policy", x, (len(x), len(weight))
+        )
     cost, rate = _state_cost(Q, x), as_positive(discount, "discount", zero_allowed=True)
     plan = plan_windows(record, as_count(span, "span"))
     rows = BellmanRows(_with_path(plan, scale), basis, _on_tensors(policy_basis), rate, _FLOOR)
     firsts = rows.guesses() if first_policy is None else [_on_tensors(first_policy)]
-    return rows.solve(cost, weight, firsts, as_positive(tolerance, "tolerance"), as_count(iterations, "iterations"))
+    return rows.solve(
+        cost, weight, firsts, as_positive(tolerance, "tolerance"), as_count(iterations, "iterations")
+    )
 
 
 def _on_tensors(function: Function | None) -> Function:
@@ -94,7 +102,9 @@ def _with_path(plan: WindowPlan, scale: Tensor) -> WindowPlan:
     if not plan.record.held or not len(plan):
         return plan
     n = len(scale)
-    degree = max(d for d in range(1, 6) if d == 1 or count_monomials(n, 0, d) <= min(_PATH_TERMS, len(plan) // 50))
+    degree = max(
+        d for d in range(1, 6) if d == 1 or count_monomials(n, 0, d) <= min(_PATH_TERMS, len(plan) // 50)
+    )
     context = Context("input", scale, plan.record.state_names)
     drift, gain = Polynomial(degree).build(context), Polynomial(degree - 1).build(context)
 

@@ -51,7 +51,9 @@ class BellmanRows:
         self.value_basis, self.policy_basis, self.discount = value_basis, policy_basis, discount
         self.scale = positive(plan.record.x.abs().amax(0))
         self.input_scale = positive(plan.record.u.abs().amax(0))
-        unknowns = value_basis(self.scale).shape[-1] + policy_basis(self.scale).shape[-1] * len(self.input_scale)
+        unknowns = value_basis(self.scale).shape[-1] + policy_basis(self.scale).shape[-1] * len(
+            self.input_scale
+        )
         if len(plan) < 2 * unknowns:
             raise DataError(
                 f"The record makes {len(plan)} windows, and the {unknowns} weights of the value function and "
@@ -105,7 +107,9 @@ class BellmanRows:
         # An input that is a function of the state gives rows that depend on σ_u ⊗ σ_u, whatever the policy.
         u, features = (self.u / self.input_scale).flatten(0, 1), self.features.flatten(0, 1)
         probing = (u - features @ least_squares(features, u)).view_as(self.u)
-        sizes = torch.cat([self.falls, self.pushes(u.view_as(self.u).abs().amax(-1, True).expand_as(self.u))], 1)
+        sizes = torch.cat(
+            [self.falls, self.pushes(u.view_as(self.u).abs().amax(-1, True).expand_as(self.u))], 1
+        )
         rows = torch.cat([self.falls, self.pushes(probing)], 1)
         strengths = singular_directions(self.weights * rows / positive((self.weights * sizes).norm(dim=0)))[0]
         rank = int((strengths > _UNEXCITED * strengths[-1]).sum())
@@ -116,7 +120,9 @@ class BellmanRows:
                 "repeated terms out of the bases."
             )
 
-    def _iterate(self, Q: Tensor, R: Tensor, inputs: Tensor, tolerance: float, iterations: int) -> LearnedPolicy:
+    def _iterate(
+        self, Q: Tensor, R: Tensor, inputs: Tensor, tolerance: float, iterations: int
+    ) -> LearnedPolicy:
         terms, change = self.falls.shape[1], float("inf")
         for count in range(1, iterations + 1):
             rows = self.weights * torch.cat([self.falls, 2 * self.pushes((self.u - inputs) @ R)], 1)

@@ -25,7 +25,9 @@ class Descent:
     history: dict[str, list[float]]  # at the start, and after each pass
 
 
-def descend(law: Law, samples: Samples, gains: Gains, settings: Paper, random: np.random.Generator) -> Descent:
+def descend(
+    law: Law, samples: Samples, gains: Gains, settings: Paper, random: np.random.Generator
+) -> Descent:
     """Update `law` until the stopping rule holds, and return the best state that it reached."""
     history: dict[str, list[float]] = defaultdict(list)
 
@@ -40,7 +42,8 @@ def descend(law: Law, samples: Samples, gains: Gains, settings: Paper, random: n
     best, lowest, halvings, left = copy.copy(law), record(), 0, settings.iterations
     while True:
         chances, before = gains.tune(law, lowest, halvings > 0), lowest
-        for _ in range(gains.patience * min(2**halvings, _LONGEST)):
+        # A slow descent is told from a stall by giving it time in proportion to what it has had.
+        for _ in range(max(gains.patience * min(2**halvings, _LONGEST), len(history["policy error"]) // 4)):
             if _within_tolerance(law, samples, settings.tolerance):
                 return Descent(law, samples.error(law), "", dict(history))
             if left == 0:
@@ -50,9 +53,13 @@ def descend(law: Law, samples: Samples, gains: Gains, settings: Paper, random: n
                 )
             draws = random.choice(len(samples.u), min(gains.updates, left), p=chances)
             left -= len(draws)
-            if not (_update(law, gains, draws, 0.5**halvings) and samples.error(law) < _RUNAWAY * (1 + lowest)):
+            if not (
+                _update(law, gains, draws, 0.5**halvings) and samples.error(law) < _RUNAWAY * (1 + lowest)
+            ):
                 if settings.alpha_V is not None:
-                    return ended("The updates diverged. Lower Paper(alpha_V=..., alpha_R=...), or leave them out.")
+                    return ended(
+                        "The updates diverged. Lower Paper(alpha_V=..., alpha_R=...), or leave them out."
+                    )
                 law = copy.copy(best)
                 break
             if record() < lowest:

@@ -18,7 +18,9 @@ class Samples:
     weights: Array  # (N, m), of each squared error: free of units, and alike for small and large states
 
     def error(self, law: Law) -> float:
-        return float(np.sqrt(np.sum(self.weights * (law.inputs() - self.u) ** 2) / np.sum(self.weights * self.u**2)))
+        return float(
+            np.sqrt(np.sum(self.weights * (law.inputs() - self.u) ** 2) / np.sum(self.weights * self.u**2))
+        )
 
 
 class Gains(Protocol):
@@ -74,7 +76,9 @@ class MatrixGains:
         sizes = np.linalg.norm(rows, axis=0)
         sizes[sizes <= 1e-14 * sizes.max()] = np.inf
         # Directions that the samples show less clearly than the present error are left nearly alone.
-        curvature = (rows / sizes).T @ (rows / sizes) + max(min(error, 0.1) ** 1.5, 1e-13) * np.eye(len(sizes))
+        curvature = (rows / sizes).T @ (rows / sizes) + max(min(error, 0.1) ** 1.5, 1e-13) * np.eye(
+            len(sizes)
+        )
         self.matrix = np.linalg.inv(curvature) / sizes / sizes[:, None]
         self.influence = (rows @ self.matrix * rows).reshape(len(u), -1).sum(1).clip(min=1e-300)
         return self.influence / self.influence.sum()
@@ -85,7 +89,9 @@ class MatrixGains:
         direction = law.value_direction(sample, error) @ self.visible
         if len(self.matrix) == count:
             return None, self.visible @ (self.matrix @ direction)
-        step = self.matrix @ np.concatenate([direction, weight_direction(law.R_inverse, u, error)[self.entries]])
+        step = self.matrix @ np.concatenate(
+            [direction, weight_direction(law.R_inverse, u, error)[self.entries]]
+        )
         half = np.zeros_like(law.R)
         half[self.entries] = step[count:] / 2
         return half + half.T, self.visible @ step[:count]

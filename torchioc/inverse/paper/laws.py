@@ -55,7 +55,9 @@ class ModelFreeLaw(Law):
 
     share = 0.5
 
-    def __init__(self, products: Array, features: Array, table: Array, K: Array, R: Array, W_V: Array) -> None:
+    def __init__(
+        self, products: Array, features: Array, table: Array, K: Array, R: Array, W_V: Array
+    ) -> None:
         self.features, self.table, self.K = features, table, K
         # Scaling the rows and columns of W_u leaves KW_u† as it is, and keeps units out of its rounding.
         self.columns = np.linalg.norm(features, axis=0).clip(min=1e-150)

@@ -48,7 +48,9 @@ class MujocoStudy:
         def levelling(x: Tensor) -> Tensor:
             return -x[..., :3]
 
-        record = run_plant(self.plant, lambda x, k, run: levelling(x) + signal[run, k // _HOLD], starts, _STEPS)
+        record = run_plant(
+            self.plant, lambda x, k, run: levelling(x) + signal[run, k // _HOLD], starts, _STEPS
+        )
         return integral_rl(record, Q, R, first_policy=levelling).K
 
     def verify(self, Q: Any, R: Any) -> dict[str, float]:

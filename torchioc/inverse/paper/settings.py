@@ -53,7 +53,9 @@ class Paper:
                 raise DataError("alpha_R is given without alpha_V. Give both gains, or neither.")
         for name in ("sample_threshold", "window_threshold"):
             if as_positive(getattr(self, name), name, zero_allowed=True) >= 1:
-                raise DataError(f"{name} is {getattr(self, name)!r}. Give a share of the largest state, below 1.")
+                raise DataError(
+                    f"{name} is {getattr(self, name)!r}. Give a share of the largest state, below 1."
+                )
         as_positive(self.window, "window")
         as_count(self.iterations, "iterations")
         if not isinstance(self.restarts, Integral) or self.restarts < 0:

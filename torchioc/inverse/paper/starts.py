@@ -71,11 +71,15 @@ class ModelFreeStart:
 
     def law(self, Q: Tensor, R: Tensor, W_V: Tensor | None) -> Law:
         if W_V is not None:
-            raise DataError("With a learner, W_V comes from the forward solve. Give Paper(Q=..., R=...) instead.")
+            raise DataError(
+                "With a learner, W_V comes from the forward solve. Give Paper(Q=..., R=...) instead."
+            )
         try:
             W_V = self.rows.solve(lambda x: input_cost(Q, x), R, self.rows.guesses(), 1e-7, 60).W_V
         except DataError as error:
-            raise DataError(f'The forward solve of method="paper" failed. {error} Or use method="auto".') from error
+            raise DataError(
+                f'The forward solve of method="paper" failed. {error} Or use method="auto".'
+            ) from error
         W_g = self.features.W_g(R, W_V, self._greedy_gain(R, W_V))
         self.g = ConstantInput(W_g.T) if self.constant else self.features.g.reweighted(W_g)
         K = 0.5 * torch.linalg.solve(R, W_g @ self.features.W_u(W_V))
@@ -92,6 +96,8 @@ class ModelFreeStart:
         pushes, rates = rows.weights * rows.pushes(2 * rows.u @ R), rows.weights * (rows.rates @ W_V)[:, None]
         choices = ladder(rows.x[:, 0], min(_NUISANCE_TERMS, len(rates) // 8))
         own = rows.pushes(rows.features)[:, : len(rates) // 8]
-        fits = (regress(rows.weights * torch.cat([rows.mean(h(rows.x)), own], 1), pushes, rates) for h in choices)
+        fits = (
+            regress(rows.weights * torch.cat([rows.mean(h(rows.x)), own], 1), pushes, rates) for h in choices
+        )
         fit = min(fits, key=lambda fit: float(fit.held_out.norm()))
         return least_squares(fit.factor, fit.projections[0]).view(len(R), -1)
