@@ -1,6 +1,6 @@
 """Sums of exponentials, which is all that a linear closed loop of n states can show.
 
-Where they explain a record, they need far fewer coefficients than a spline, and so keep far less of its noise.
+Where they explain a record, they need far fewer coefficients than a spline, and so keep less of its noise.
 The poles are common to all runs and channels, and are found by variable projection.
 """
 
@@ -26,7 +26,7 @@ class Samples(NamedTuple):
 class Modes:
     """The projection on sums of e^(pole·t), with a constant if `offset`, and on small moves of the poles.
 
-    The unknowns are the coefficients of the characteristic polynomial, in which a double pole is nothing special.
+    The unknowns are the characteristic polynomial's coefficients, in which a double pole is nothing special.
     """
 
     def __init__(self, samples: Samples, poles: np.ndarray, offset: bool) -> None:
