@@ -13,7 +13,7 @@ from torchioc.errors import DataError
 from torchioc.inverse.learner import excitation
 from torchioc.inverse.learner.drift import Model, Terms, ladder, unwarped
 from torchioc.inverse.learner.input_features import InputFeatures, check_input_basis, train_basis
-from torchioc.inverse.learner.regression import Regression, regress
+from torchioc.inverse.learner.regression import Regression, local_size, regress
 from torchioc.inverse.learner.transitions import Filter, Transitions, plan_panels, refined, transitions
 from torchioc.linalg import TINY, Randomness, least_squares, positive, ratio, spread_evenly
 from torchioc.model.dynamics import ConstantInput, ExpandedInput, InputDynamics
@@ -24,7 +24,11 @@ _ROWS = 4000
 _FEWEST_ROWS = 24
 _SPANS = (2, 4, 8, 16, 32, 64, 128, 256)
 _EXACT = 1e-9
+_PRECISE = 1e-7
 _PATH_ROUNDS = 12
+_TRUSTED = 0.4  # the share of rows, those predicted best, that count in full
+_LEAST_TRUST = 1e-7
+_MISFIT = 0.01
 _USELESS = 0.5  # a relative error beyond which g is no estimate
 
 
@@ -56,7 +60,10 @@ class _Trial:
 class _Search:
     """The choices behind an estimate: the drift's terms, the filter on the rows, and the path in a step."""
 
-    def __init__(self, record: Trajectories, g: ExpandedInput, scale: Tensor, seed: int) -> None:
+    def __init__(
+        self, record: Trajectories, g: ExpandedInput, scale: Tensor, seed: int, selective: bool
+    ) -> None:
+        self.selective = selective
         self.g, self.scale, self.input_scale = g, scale, positive(record.u.abs().amax(0))
         self.visited = spread_evenly(record.x, 300)
         box = (2 * Randomness(seed, scale.device).uniform(3000, len(scale)) - 1) * scale
@@ -65,7 +72,9 @@ class _Search:
         self.features = InputFeatures.spanning(g, self.region)
         self.plan = plan_panels(record, _MOST_PANELS)
         self.terms, self.span, self.pieces = next(ladder(record.x, 0)), 1, 1
-        self.fewest = max(_FEWEST_ROWS, 2 * (len(self.terms) + self.features.mixing.shape[1] * record.n_inputs))
+        self.fewest = max(
+            _FEWEST_ROWS, 2 * (len(self.terms) + self.features.mixing.shape[1] * record.n_inputs)
+        )
         if len(self.plan) < self.fewest:
             raise DataError(
                 f"The learner has too few samples: they make {len(self.plan)} windows, and this input_basis "
@@ -73,6 +82,7 @@ class _Search:
             )
         self.most = max(_ROWS, 4 * self.fewest)
         self.follow(None)
+        self.trust = scale.new_ones(len(self.panels))
 
     def follow(self, velocity: Velocity | None) -> None:
         self.panels = transitions(self.plan, velocity, self.pieces)
@@ -80,25 +90,40 @@ class _Search:
         self.drift = _drift_rows(self.panels, self.terms)
 
     def trial(self, combine: Filter) -> _Trial:
+        combine = combine.trusting(self.trust)
         fit = regress(combine(self.drift), combine(self.pushes), combine(self.panels.increments / self.scale))
         weights = self.features.solve(fit, self.scale)
         values = torch.stack([self.g.reweighted(draw)(self.visited) for draw in weights])
         return _Trial(combine, fit, weights, values * self.input_scale / self.scale[:, None])
 
     def choose_terms(self) -> None:
-        """Climb the ladder until the held-out residual stops falling."""
-        panels, combine = self.panels.restricted(self.panels.taper(self.span, self.most))
-        pushes, targets = combine(panels.integrals(self.features)), combine(panels.increments / self.scale)
-        best, stalls = float("inf"), 0
-        rungs = ladder(self.plan.record.x, min(_MOST_TERMS, len(combine) // (4 * min(self.span, 4))))
+        """Climb the ladder until the typical held-out residual stops falling, and set the trust in each row.
+
+        A polynomial follows the drift well where states are dense, and badly on a few far excursions. Under
+        feedback its errors there pass for an effect of the input, so rows count as much as they are predicted.
+        """
+        whole = self.panels.taper(self.span, self.most)
+        panels, plain = self.panels.restricted(whole)
+        pushes, targets = plain(panels.integrals(self.features)), plain(panels.increments / self.scale)
+        exact, trust = _EXACT * float(targets.square().sum(1).mean().sqrt()), whole.middle(self.trust)
+        best, stalls, chosen = float("inf"), 0, trust
+        rungs = ladder(self.plan.record.x, min(_MOST_TERMS, len(plain) // (4 * min(self.span, 4))))
         for terms in [self.terms, *(terms for terms in rungs if len(terms) > len(self.terms))]:
-            score = ratio(regress(combine(_drift_rows(panels, terms)), pushes, targets).held_out, targets)
+            drift = plain(_drift_rows(panels, terms))
+            for _ in range(2 if self.selective else 1):
+                fit = regress(*(trust[:, None] * rows for rows in (drift, pushes, targets)))
+                sizes = (local_size(fit.held_out) / trust).clamp(min=exact / 100 + TINY)
+                if self.selective:
+                    trust = (2 * sizes.quantile(_TRUSTED) / sizes).clamp(min=_LEAST_TRUST, max=1)
+            score = float(sizes.log().mean().exp() if self.selective else sizes.square().mean().sqrt())
             stalls += 1
             if score < 0.95 * best:
-                best, self.terms, stalls = score, terms, 0
-            if stalls == 2 or best < _EXACT:
+                best, self.terms, chosen, stalls = score, terms, trust, 0
+            if stalls == 2 or best < exact:
                 break
-        self.drift = _drift_rows(self.panels, self.terms)
+        panel_numbers = torch.arange(len(self.panels), device=trust.device)
+        nearest = torch.searchsorted(whole.middle(panel_numbers), panel_numbers).clamp(max=len(whole) - 1)
+        self.trust, self.drift = chosen[nearest], _drift_rows(self.panels, self.terms)
 
     def choose_filter(self) -> tuple[_Trial, float]:
         """The trial of least error, and that error.
@@ -128,6 +153,7 @@ class _Search:
 
     def model(self, trial: _Trial) -> Model:
         g, combine = self.g.reweighted(trial.weights[0]), self.panels.taper(self.span, self.most)
+        combine = combine.trusting(self.trust.sqrt())
         unforced = self.panels.increments - self.panels.integrals(g.apply_to)
         return Model(self.terms, least_squares(combine(self.drift), combine(unforced), 1e-9), g)
 
@@ -138,7 +164,10 @@ class _Search:
         chord = least_squares(combine(rows), combine(self.panels.increments))[:-1].T
         linear, self.pieces = unwarped(chord, float(record.t.diff()[self.plan.starts].median()))
         if self.pieces > 1:
-            self.plan = plan_panels(record, max(_MOST_PANELS // self.pieces, self.most))
+            self.plan, before = plan_panels(record, max(_MOST_PANELS // self.pieces, self.most)), self.plan
+            self.trust = self.trust[
+                torch.searchsorted(before.starts, self.plan.starts).clamp(max=len(before) - 1)
+            ]
         self.follow(lambda x, u: torch.cat([x, u], -1) @ linear.T)
 
     def settle_path(self, trial: _Trial) -> float:
@@ -152,15 +181,14 @@ class _Search:
 
     def train(self, trial: _Trial) -> None:
         nodes = self.panels.x.shape[1] * min(len(trial.combine.kernel), 4)
-        index = trial.combine.index
-        most = max(4 * self.most // nodes, 4 * len(self.terms)) if self.span == 1 else len(index)
-        panels, combine = self.panels.restricted(replace(trial.combine, index=spread_evenly(index, most)))
+        most = max(4 * self.most // nodes, 4 * len(self.terms)) if self.span == 1 else len(trial.combine)
+        panels, combine = self.panels.restricted(trial.combine.thinned(most))
         train_basis(self.g, panels, combine, combine(_drift_rows(panels, self.terms)), self.scale)
         self.features = InputFeatures.spanning(self.g, self.region)
         self.pushes = self.panels.integrals(self.features)
 
     def misfit(self, trial: _Trial) -> float:
-        combine, g = trial.combine, self.g.reweighted(trial.weights[0])
+        combine, g = trial.combine.trusting(torch.ones_like(self.trust)), self.g.reweighted(trial.weights[0])
         pushed, inputs = combine(self.panels.integrals(g.apply_to)), self.panels.integrals(lambda x, u: u)
         motion = torch.cat([combine(self.panels.increments) - pushed, pushed], 1) / self.scale.repeat(2)
         x = combine.middle(self.panels.x).mean(1)
@@ -177,7 +205,21 @@ def estimate_input_dynamics(
 ) -> InputEstimate:
     """gᵀ = W_g σ_g from a `learner` measured from the setpoint. A learnable `basis` is trained on a copy."""
     g = ExpandedInput(copy.deepcopy(basis), state_scale.new_zeros(0), setpoint)
-    search = _Search(learner, g, state_scale, seed)
+    estimate = _estimate(_Search(learner, g, state_scale, seed, selective=not basis.learnable))
+    if estimate.misfit > _MISFIT and not basis.learnable:
+        # A σ_g that only approximates g should do so everywhere, and not only where the drift is known best.
+        even = _estimate(_Search(learner, g, state_scale, seed, selective=False))
+        estimate = min(estimate, even, key=lambda found: found.misfit)
+    if not estimate.error < _USELESS:
+        raise DataError(
+            f"The learner's inputs are not excited enough: g is uncertain by {estimate.error:.0%}, because what "
+            f"they do apart from feedback is lost in the noise or the drift. {excitation.CURE}"
+        )
+    return estimate
+
+
+def _estimate(search: _Search) -> InputEstimate:
+    learner, g, basis = search.plan.record, search.g, search.g.basis
     excitation.check_inputs_are_probed(learner)
     search.choose_terms()
     trial, _ = search.choose_filter()
@@ -195,13 +237,12 @@ def estimate_input_dynamics(
         excitation.check_basis_is_excited(search.features, trial.fit, search.input_scale)
     g.requires_grad_(False)
     unsettled = search.settle_path(trial)
+    if learner.held and search.selective and search.trial(trial.combine).spread > _PRECISE:
+        # Errors of the path hid those of the drift until now.
+        search.choose_terms()
+        unsettled = search.settle_path(search.trial(trial.combine))
     trial, error = search.choose_filter()
     error = max(error, unsettled, TINY)
-    if not error < _USELESS:
-        raise DataError(
-            f"The learner's inputs are not excited enough: g is uncertain by {error:.0%}, because what they do "
-            f"apart from feedback is lost in the noise or the drift. {excitation.CURE}"
-        )
     forms: list[InputDynamics] = [g.reweighted(weights) for weights in trial.weights]
     if isinstance(basis, Polynomial) and basis.monomials == [()]:
         forms = [ConstantInput(weights.T) for weights in trial.weights]

@@ -51,7 +51,9 @@ class Clone:
         # A model that has no regulator cannot judge the gain, which then stays as it is.
         with suppress(np.linalg.LinAlgError, ValueError):
             P = solve_discrete_are(a, b, np.eye(len(a)), np.eye(b.shape[1]))
-            self.K = regulator = torch.from_numpy(np.linalg.solve(np.eye(b.shape[1]) + b.T @ P @ b, b.T @ P @ a))
+            self.K = regulator = torch.from_numpy(
+                np.linalg.solve(np.eye(b.shape[1]) + b.T @ P @ b, b.T @ P @ a)
+            )
             self.corrected = False
             for ridge in np.geomspace(self.ridge, 10.0, 20).tolist():
                 K = self._gain(ridge, regulator)

@@ -11,6 +11,7 @@ from torchioc.linalg import eye, positive
 FOLDS = 8
 _BLOCKS = 5 * FOLDS
 _CUTOFF = 1e-11
+_REACH = 8
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,12 @@ def leave_out(basis: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
         shifts.append(-torch.linalg.solve(rest, part.T @ residual[rows]))
         held_out[rows] -= part @ shifts[-1]
     return held_out, torch.stack(shifts)
+
+
+def local_size(residual: Tensor) -> Tensor:
+    """The root mean square of `residual`, (N, n), among each row's neighbours in time."""
+    power = residual.square().sum(1)[None]
+    return torch.nn.functional.avg_pool1d(power, 2 * _REACH + 1, 1, _REACH, count_include_pad=False)[0].sqrt()
 
 
 def unexplained(columns: Tensor, targets: Tensor) -> Tensor:

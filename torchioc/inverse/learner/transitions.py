@@ -21,18 +21,26 @@ Feature = Callable[[Tensor, Tensor], Tensor]
 
 @dataclass(frozen=True)
 class Filter:
-    """Row w of the result is Σ kernel[s]·rows[index[w, s]]."""
+    """Row w of the result is weights[w]·Σ kernel[s]·rows[index[w, s]]."""
 
     index: Tensor  # (W, S)
     kernel: Tensor  # (S,)
+    weights: Tensor  # (W,)
 
     def __len__(self) -> int:
         return len(self.index)
 
     def __call__(self, rows: Tensor) -> Tensor:
         return torch.nn.functional.embedding_bag(
-            self.index, rows, mode="sum", per_sample_weights=self.kernel.expand(self.index.shape)
+            self.index, rows, mode="sum", per_sample_weights=self.weights[:, None] * self.kernel
         )
+
+    def thinned(self, most: int) -> "Filter":
+        return Filter(spread_evenly(self.index, most), self.kernel, spread_evenly(self.weights, most))
+
+    def trusting(self, trust: Tensor) -> "Filter":
+        """Each row weighed by the least `trust`, (N,), among its panels."""
+        return replace(self, weights=trust[self.index].amin(1))
 
     def middle(self, rows: Tensor) -> Tensor:
         return rows[self.index[:, self.index.shape[1] // 2]]
@@ -63,7 +71,8 @@ class Transitions:
         first = starts[:: max(len(kernel) // 4, 1)]
         wanted = first[:, None] + self.plan.steps * torch.arange(len(kernel), device=starts.device)
         index = torch.searchsorted(starts, wanted).clamp(max=len(starts) - 1)
-        return Filter(spread_evenly(index[(starts[index] == wanted).all(1)], most), kernel)
+        index = index[(starts[index] == wanted).all(1)]
+        return Filter(index, kernel, kernel.new_ones(len(index))).thinned(most)
 
     def taper(self, span: int, most: int) -> Filter:
         """Averages out the noise in the states."""
@@ -78,7 +87,7 @@ class Transitions:
         """Only the panels that `combine` reads."""
         used, index = combine.index.unique(return_inverse=True)
         parts = (values[used] for values in (self.x, self.u, self.weights, self.increments))
-        return Transitions(self.plan.subset(used), *parts), Filter(index, combine.kernel)
+        return Transitions(self.plan.subset(used), *parts), replace(combine, index=index)
 
 
 def plan_panels(record: Trajectories, most: int) -> WindowPlan:
