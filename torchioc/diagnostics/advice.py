@@ -22,17 +22,20 @@ _MORE_RUNS = "Add runs to demos that start in other directions"
 
 def unexcited(problem: Problem, seen: Excitation, missing: torch.Tensor) -> Verdict:
     """`missing` marks the directions of `seen` that the data lack."""
-    names = [
-        combination(direction, problem.state_scale, problem.demos.state_names)
-        for direction in seen.directions.T[missing][:3]
-    ]
-    count = int(missing.sum())
-    listed = "; ".join(names) + (f"; and {count - 3} more" if count > 3 else "")
     how = "by little more than their noise" if seen.noise_share[missing].max() > 0 else "hardly at all"
     return Verdict(
         "underdetermined",
-        f"The states move {how} in {count} of {len(missing)} directions: {listed}.",
+        f"The states move {how} in {_directions(problem, seen, missing)}.",
         f"{_MORE_RUNS}, above all in those. Or choose a value_basis with fewer terms.",
+    )
+
+
+def rough_motion(problem: Problem, seen: Excitation, drowned: torch.Tensor) -> Verdict:
+    return Verdict(
+        "poor_fit",
+        "The policy is explained, but the logged motion is too rough to obey the HJB equation in "
+        f"{_directions(problem, seen, drowned)}.",
+        f"{_MORE_RUNS}, or supply f, the drift that the controller was designed for.",
     )
 
 
@@ -153,6 +156,12 @@ def lagging(distance: float) -> Verdict:
         f"The method ended {_share(distance)} away from a cost that explains the data.",
         'Use method="convex", or give the method more iterations.',
     )
+
+
+def _directions(problem: Problem, seen: Excitation, marked: torch.Tensor) -> str:
+    scale, names, count = problem.state_scale, problem.demos.state_names, int(marked.sum())
+    listed = "; ".join(combination(direction, scale, names) for direction in seen.directions.T[marked][:3])
+    return f"{count} of {len(marked)} directions: {listed}" + (f"; and {count - 3} more" if count > 3 else "")
 
 
 def _share(value: float) -> str:

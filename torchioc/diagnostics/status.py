@@ -42,7 +42,10 @@ def judge_fixed(stage: Stage, seen: Excitation, analysis: Analysis, held: HeldOu
     reduction, problem = analysis.reduction, stage.problem
     drowned = seen.noise_share > _MOST_NOISE_SHARE
     missing = drowned | (seen.strengths < 3 * UNSEEN)
-    if (drowned.any() or reduction.coverage.policy < 3 * UNSEEN) and missing.any():
+    lacking = (drowned.any() or reduction.coverage.policy < 3 * UNSEEN) and missing.any()
+    if lacking and not stage.smoothed_policy and reduction.coverage.policy >= 3 * UNSEEN:
+        return advice.rough_motion(problem, seen, drowned)
+    if lacking:
         return advice.unexcited(problem, seen, missing)
     poor = _poor_fit(stage, reduction.misfit, analysis.explained, FIXED_TOLERANCE)
     if poor:

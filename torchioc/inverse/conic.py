@@ -8,7 +8,10 @@ import torch
 from torch import Tensor
 
 from torchioc.inverse.cost_space import CostSpace
-from torchioc.linalg import packed_order, triangle, upper
+from torchioc.linalg import packed_order, positive, singular_directions, upper
+
+# Where Q must be singular the solver stalls near the answer, and its last iterate is worth having.
+_SETTINGS = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11, "accept_unknown": True}
 
 
 def _matrix(packed: Any) -> Any:
@@ -22,11 +25,13 @@ def _matrix(packed: Any) -> Any:
     return cp.reshape(csr_array((entries, places)) @ packed, (size, size), order="C")
 
 
-def admissible(space: CostSpace, basis: Tensor, z: Any, least_input: float) -> list[Any]:
-    """R ⪰ `least_input`·I and Q ⪰ 0 for the member `basis` z, where z is a cvxpy variable."""
+def _admissible(space: CostSpace, basis: Tensor, z: Any, slack: float) -> list[Any]:
+    """R ⪰ I and Q ⪰ −`slack` for the member `basis` z, where z is a cvxpy variable."""
     r, q = (part.cpu().numpy() for part in (basis[: space.split], basis[space.split :]))
-    inputs = _matrix(r @ z) >> least_input * np.eye(space.m)
-    return [inputs, _matrix(q @ z) >> 0 if space.quadratic else (space.samples.cpu().numpy() @ q) @ z >= 0]
+    inputs = _matrix(r @ z) >> np.eye(space.m)
+    if space.quadratic:
+        return [inputs, _matrix(q @ z) >> -slack * np.eye(space.n)]
+    return [inputs, (space.samples.cpu().numpy() @ q) @ z >= -slack]
 
 
 def solve(program: Any) -> str:
@@ -36,19 +41,20 @@ def solve(program: Any) -> str:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            program.solve(solver=cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+            program.solve(solver=cp.CLARABEL, **_SETTINGS)
         except cp.SolverError:
             return "failed"
     return program.status
 
 
-def least_norm(space: CostSpace, basis: Tensor, objective: Tensor) -> Tensor | None:
-    """The member `basis` z with R ⪰ I and Q ⪰ 0 that minimises ‖`objective` z‖, or None if there is none."""
+def least_norm(space: CostSpace, basis: Tensor, objective: Tensor, slack: float = 0.0) -> Tensor | None:
+    """The member `basis` z with R ⪰ I and Q ⪰ −`slack` that minimises ‖`objective` z‖, or None if there is none."""
     import cvxpy as cp
 
-    z = cp.Variable(basis.shape[1])
-    rows = (triangle([objective]) * len(objective) ** 0.5)[: len(objective)].cpu().numpy()
-    status = solve(cp.Problem(cp.Minimize(cp.norm(rows @ z)), admissible(space, basis, z, 1.0)))
-    if z.value is None or not status.startswith("optimal"):
+    # In these axes the objective is diagonal, which halves the work of each iteration.
+    s, axes = singular_directions(objective)
+    basis, weights, z = basis @ axes, (s / positive(s[-1])).cpu().numpy(), cp.Variable(len(s))
+    status = solve(cp.Problem(cp.Minimize(cp.norm(cp.multiply(weights, z))), _admissible(space, basis, z, slack)))
+    if z.value is None or not np.isfinite(z.value).all() or status.startswith("infeasible"):
         return None
     return basis @ torch.from_numpy(np.asarray(z.value)).to(basis)

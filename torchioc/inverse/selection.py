@@ -20,6 +20,7 @@ def select_cost(reduction: Reduction, family: Family, error: float) -> Tensor:
     `error` is the gap that the data's own error explains.
     """
     space, best, best_gap = family.space, None, torch.inf
+    enough = max(3 * error, min(100 * error, 1e-4), 1e-5)
     for candidate in _candidates(reduction, family):
         if candidate is None or not candidate.isfinite().all():
             continue
@@ -27,7 +28,7 @@ def select_cost(reduction: Reduction, family: Family, error: float) -> Tensor:
         gap = reduction.gap(member)
         if best is None or gap < 0.7 * best_gap:
             best, best_gap = member, gap
-        if best_gap <= max(3 * error, min(100 * error, 1e-4), 1e-7):
+        if best_gap <= enough:
             break
     if best is None:
         best = torch.nn.functional.pad(space.identity, (0, len(family.basis) - space.split))
@@ -46,7 +47,10 @@ def _candidates(reduction: Reduction, family: Family) -> Iterator[Tensor | None]
         if space.quadratic and space.n >= _SPLITTING_FROM and not reduction.problem.diagonal:
             yield plainest_by_splitting(family)
     if basis.shape[1] <= _LARGEST_CONIC:
-        yield least_norm(space, basis, space.clutter(basis, family.tie))
+        clutter = space.clutter(basis, family.tie)
+        # Rounding alone can empty a set with no interior, so Q may dip a little before it is clipped.
+        for slack in (1e-7, 1e-5):
+            yield least_norm(space, basis, clutter, slack)
     relaxed = reduction.relaxation()
     if relaxed is not None:
         columns, misfit = relaxed

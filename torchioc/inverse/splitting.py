@@ -13,8 +13,8 @@ _TOLERANCE = 1e-5
 _MARGIN = 1e-3
 
 
-def plainest_by_splitting(family: Family) -> Tensor | None:
-    """The plainest member with R ⪰ I and a quadratic Q ⪰ 0, or None if the iteration finds none."""
+def plainest_by_splitting(family: Family) -> Tensor:
+    """The plainest member with R ⪰ I and a quadratic Q ⪰ 0, or else the last one tried."""
     space, basis = family.space, family.basis
     weight = 1.0
 
@@ -32,7 +32,7 @@ def plainest_by_splitting(family: Family) -> Tensor | None:
         if ratio(member - inside, inside) < _TOLERANCE and space.negativity(member) == 0:
             return member
         point = accelerator.next(point, member - inside)
-    return member if space.weakest_input(member) > 0.5 and space.negativity(member) == 0 else None
+    return member
 
 
 class _Anderson:
