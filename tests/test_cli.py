@@ -179,6 +179,23 @@ def test_two_processes_write_and_print_once(table, tmp_path):
     assert_recovered(json.loads(path.read_bytes()))
 
 
+def test_an_interrupt_keeps_the_estimate_and_stops_the_sweep(command, tmp_path):
+    (tmp_path / "keyboard.py").write_text(
+        "import signal\n"
+        "from lightning.pytorch import Callback\n"
+        "class Press(Callback):\n"
+        "    def on_train_epoch_start(self, trainer, module):\n"
+        "        if trainer.current_epoch == 1:\n"
+        "            signal.raise_signal(signal.SIGINT)\n"
+    )
+    job = ["system=linear", "method=sgd"]
+    done = command("-m", *job, "seed=0,1", "+trainer.callbacks=[{_target_:keyboard.Press}]")
+    assert done.error == "130"
+    (path,) = tmp_path.rglob("result.json")
+    assert json.loads(path.read_bytes())["status"] == "not_converged"
+    assert command(*job, f"method.resume={path.parent}").result["verify"]["forward_error"] < 1e-5
+
+
 @pytest.mark.skipif(torch.cuda.is_available() or sys.platform == "darwin", reason="there is a GPU")
 def test_a_missing_gpu_is_bad_input(command):
     assert "gpu" in command("system=linear", "method=sgd", "trainer=gpu").error.lower()

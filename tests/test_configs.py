@@ -111,7 +111,7 @@ def test_the_noise_preset_is_noisy_and_recovered(command):
 def test_a_short_neural_run_beats_the_quadratic_one(command):
     short = ["experiment=pendulum", "data.runs=24", "data.sample_period=0.05"]
     quadratic = command(*short, "basis=polynomial").result
-    neural = command(*short, "method.finish_steps=40").result
+    neural = command(*short, "method.steps=100").result
     assert quadratic["status"] != "ok"
     assert neural["Q_matrix"] is None
     assert neural["verify"]["forward_error"] < quadratic["verify"]["forward_error"] / 3

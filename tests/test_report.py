@@ -45,7 +45,6 @@ class Page(HTMLParser):
 @pytest.fixture(autouse=True)
 def no_windows():
     pyplot.switch_backend("agg")
-    yield
     pyplot.close("all")
 
 

@@ -4,12 +4,14 @@ import re
 import shlex
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 
 DOCS = Path(__file__).parents[1] / "docs"
 
 
 def test_the_tutorial_does_what_it_says(command, tmp_path):
+    matplotlib.use("agg")
     text = (DOCS / "tutorial.md").read_text(encoding="utf-8")
     names, outcomes = {}, []
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):

@@ -1,6 +1,6 @@
 # The fields of torchioc.SGD. null keeps the default there.
 name: sgd
-optimizer: null  # adam, adamw, rmsprop or sgd
+optimizer: null  # soap, adam, adamw, rmsprop or sgd
 learning_rate: null
 steps: null
 batch_size: null

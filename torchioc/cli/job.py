@@ -3,10 +3,15 @@
 import json
 import math
 import os
+import signal
 import sys
+import threading
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from types import FrameType
 
 from torchioc.cli.dynamics import known_dynamics
 from torchioc.cli.expert import build_expert
@@ -36,7 +41,7 @@ def run(config: Section, folder: Path) -> None:
 
     _announce("Fitting")
     started = time.perf_counter()
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _interrupts() as interrupts:
         warnings.simplefilter("ignore", FitWarning)  # the summary opens with the same words
         options = {key: config[key] for key in _PASSED_ON}
         found = fit(demos, g=g, f=f, learner=learner, method=method, **bases, **options)
@@ -52,13 +57,34 @@ def run(config: Section, folder: Path) -> None:
     if unused:
         _say(f"Not used, since the method was {found.method}: {', '.join(unused)}. Add method=sgd for them.")
     verification = None
-    if verify and config["verify"]:
+    if verify and config["verify"] and not interrupts:
         _announce("Solving the forward problem with the recovered cost")
         verification = verify(found)
         _say(f"\nVerification: {_in_words(verification)}.")
     _write_result(found, verification, seconds, folder / RESULT)
     write_report(found, folder / REPORT, verification)
     _say(f"\nReport: {folder / REPORT}\nBeside it: {RESULT}, and {FIT} for torchioc.load.")
+    if interrupts:
+        raise KeyboardInterrupt
+
+
+@contextmanager
+def _interrupts() -> Iterator[list[int]]:
+    """Training answers Ctrl-C with its best estimate. The command keeps that, but must still stop."""
+    seen: list[int] = []
+
+    def note(number: int, frame: FrameType | None) -> None:
+        seen.append(number)
+        raise KeyboardInterrupt
+
+    if threading.current_thread() is not threading.main_thread():
+        yield seen
+        return
+    earlier = signal.signal(signal.SIGINT, note)
+    try:
+        yield seen
+    finally:
+        signal.signal(signal.SIGINT, earlier)
 
 
 def _in_words(figures: dict[str, float]) -> str:

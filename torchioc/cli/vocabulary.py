@@ -11,7 +11,7 @@ _SPELLINGS = {
     r"input_basis": "input_basis is basis.input",
     r"Polynomial\(degree": "degrees are set as in basis.value.degree=4",
     r"Probing": "the fields of Probing are keys of learner",
-    r"SGD|Paper": "the method's fields are keys of method",
+    r"SGD|Paper|resume|finish_steps|learning_rate|alpha_V": "the method's settings are keys of method",
     r"reference is subtracted": "the reference is data.reference",
 }
 
