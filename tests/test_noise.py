@@ -132,6 +132,22 @@ def test_a_quantised_sensor_counts_as_noise_through_long_flat_stretches():
     assert rms(smoothed(coarse).x - clean.x) < 0.7 * rms(coarse.x - clean.x)
 
 
+def test_replicates_of_a_quantised_sensor_have_errors_that_last():
+    clean = closed_loop()
+    noise = estimate_noise(mapped(clean, lambda v: (v / 0.05).round() * 0.05))
+    errors = noise.added_to(clean, 0).x - clean.x
+    assert rms(errors) == pytest.approx(0.05 / np.sqrt(12), rel=0.3)
+    assert (errors[1:] * errors[:-1]).mean() > 0.5 * errors.square().mean()
+
+
+@pytest.mark.parametrize("distance", range(1, 9))
+def test_one_spike_does_not_spoil_the_mending_of_another(distance):
+    clean = closed_loop()
+    spiked = mapped(clean, torch.clone)
+    spiked.x[[100, 100 + distance], 0] += 1
+    assert (without_outliers(spiked, estimate_noise(spiked))[0].x - clean.x).abs().max() < 1e-9
+
+
 @pytest.mark.parametrize(("additive", "accuracy"), [(0, 1e-9), (0.003, 0.01)])
 @pytest.mark.parametrize("t", [TIME, np.delete(TIME, np.s_[::7])], ids=["even", "dropped samples"])
 def test_spikes_are_replaced_and_nothing_else(t, additive, accuracy):

@@ -139,7 +139,7 @@ def test_whitened_equations_have_white_errors(memory):
     plan = replace(plan_windows(record), memory=memory)
     (windows,) = plan.chunks(1)
     size, length = windows.mean(windows.x)[:, 0], 0.01 * plan.steps
-    # Each window's mean, and each border between windows, has an error of its own, in proportion to the state.
+    # Each window's mean, and each border, has an error of its own, in proportion to the state.
     borders = torch.stack([plan.starts, plan.starts + plan.steps], 1)
     rates = torch.zeros(len(plan), len(record.t), dtype=t.dtype)
     rates.scatter_(1, borders, record.x[borders, 0] * t.new_tensor([-1, 1]) / length)

@@ -72,7 +72,7 @@ def fit_modes(samples: Samples, states: np.ndarray, misfit: float, size: int) ->
     """
     if states.shape[1] > _MOST_POLES or samples.values.size < 2 * size:
         return None
-    variance = misfit / (samples.values.size - size)
+    variance = max(misfit / (samples.values.size - size), 1.0)
     for offset in (False, True):
         # Poles that overflow or coincide leave the record to the spline.
         with suppress(FloatingPointError, np.linalg.LinAlgError), np.errstate(all="raise", under="ignore"):

@@ -10,7 +10,7 @@ from torchioc.data.roughness import Level, Roughness
 from torchioc.data.spikes import find_spikes
 from torchioc.data.stencils import Channels
 from torchioc.data.trajectories import Trajectories
-from torchioc.linalg import Randomness
+from torchioc.linalg import Randomness, positive
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,7 @@ class Noise:
 
     additive: Tensor  # (n + m,); quantisation counts here
     proportional: Tensor  # (n + m,)
+    quantum: Tensor | None = None  # (n + m,); a sensor's resolution, where its additive part is all rounding
 
     @property
     def present(self) -> bool:
@@ -34,9 +35,16 @@ class Noise:
         return torch.hypot(self.additive, self.proportional * values)
 
     def added_to(self, clean: Trajectories, seed: int) -> Trajectories:
-        """`clean` with a fresh Gaussian draw of this noise."""
+        """`clean` with a fresh draw of this noise."""
         values = torch.cat([clean.x, clean.u], 1)
-        values = values + self.std(values) * Randomness(seed, values.device).normal(*values.shape)
+        random = Randomness(seed, values.device)
+        errors = self.std(values) * random.normal(*values.shape)
+        if self.quantum is not None and self.quantum.any():
+            # Rounding errors last from sample to sample. A slightly different resolution gives others like them.
+            step = positive(self.quantum) * (0.8 + 0.4 * random.uniform(len(self.quantum)))
+            jittered = values * (1 + self.proportional * random.normal(*values.shape))
+            errors = torch.where(self.quantum > 0, (jittered / step).round() * step - values, errors)
+        values = values + errors
         return clean.with_values(values[:, : clean.n_states], values[:, clean.n_states :])
 
 
@@ -48,8 +56,7 @@ def estimate_noise(record: Trajectories) -> Noise:
         roughness = Roughness(channels)
         levels = [roughness.level(channel) for channel in range(len(levels))]
         levels = _without_excitation(record, roughness, levels)
-    additive, proportional = record.x.new_tensor(levels).T
-    return Noise(additive, proportional)
+    return Noise(*record.x.new_tensor(levels).T)
 
 
 def without_outliers(record: Trajectories, noise: Noise) -> tuple[Trajectories, int]:

@@ -19,6 +19,7 @@ _MOST_PROPORTIONAL = 0.5  # more is an oscillation that the samples are too slow
 class Level(NamedTuple):
     additive: float = 0.0
     proportional: float = 0.0
+    quantum: float = 0.0
 
     def std(self, size: np.ndarray) -> np.ndarray:
         return np.hypot(self.additive, self.proportional * size)
@@ -74,7 +75,7 @@ class Roughness:
         level = self._white_level(channel)
         if quantum:
             rounding = quantum / np.sqrt(12)
-            return level if level.additive > 1.2 * rounding else Level(rounding, level.proportional)
+            return level if level.additive > 1.2 * rounding else Level(rounding, level.proportional, quantum)
         if not any(level) or level.proportional > _MOST_PROPORTIONAL or self.channels.is_foreseen(channel):
             return Level()
         kinked = any(self._growth(channel, level, family) < 0.25 for family in self.unkinked)

@@ -91,7 +91,8 @@ class Smoother:
         smooth, size = values.copy(), 0
         for _, group, spline in splines:
             smooth[:, group], size = spline(values[:, group]), size + spline.design.shape[1] * len(group)
-        samples = Samples(self._record.t.cpu().numpy(), edges, values.take(noisy, 1), std.take(noisy, 1))
+        values = values.take(noisy, 1)
+        samples = Samples(self._record.t.cpu().numpy(), edges, values, _tolerance(values, std.take(noisy, 1)))
         misfit = float((((samples.values - smooth[:, noisy]) / samples.std) ** 2).sum())
         modes = (
             None
@@ -143,9 +144,7 @@ class _Spline(Projection):
 
 
 def _refined(clock: _Clock, cuts: np.ndarray, values: np.ndarray, std: np.ndarray) -> np.ndarray:
-    # A quantised sensor makes much the same error all along a flat stretch.
-    flat = (values[1:] == values[:-1]).any()
-    tolerance = std * np.sqrt(np.stack([_flat_lengths(column) for column in values.T], 1)) if flat else std
+    tolerance = _tolerance(values, std)
     rows, placed = np.arange(len(values)), [cuts]
     while True:
         residual = (values - _Spline(clock, cuts, std)(values)) / tolerance
@@ -191,6 +190,13 @@ def _with_margin(cuts: np.ndarray) -> np.ndarray:
     lengths = np.diff(cuts)
     around_steps = cuts[:-1][lengths <= 2, None] + np.arange(-_DEGREE, _DEGREE + 3)
     return np.union1d(_halved(cuts, lengths > 1), around_steps.clip(0, cuts[-1]))
+
+
+def _tolerance(values: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """`std`, widened where a quantised sensor makes much the same error all along a flat stretch."""
+    if not (values[1:] == values[:-1]).any():
+        return std
+    return std * np.sqrt(np.stack([_flat_lengths(column) for column in values.T], 1))
 
 
 def _flat_lengths(column: np.ndarray) -> np.ndarray:

@@ -95,21 +95,22 @@ def _confirmed(
         times, samples = channels.t[rows], channels.columns[channel][rows]
         nodes = 2 * (times - times[:, :1]) / (times[:, -1:] - times[:, :1]) - 1
         std = level.std(np.sort(np.abs(samples))[:, -2])
-        wrong = _wrong_samples(nodes, samples, std, 10 * channels.floors[channel])
+        stray = _stray_samples(nodes, samples, std, 10 * channels.floors[channel])
+        wrong = _judged(stray, nodes, samples)
         hit = wrong.any(1)
         if not hit.any():
             break
         found.append(rows[wrong])
         values.append(
-            _implied(nodes[hit], samples[hit], wrong[hit], _DEGREE if any(level) else 7)[wrong[hit]]
+            _implied(nodes[hit], samples[hit], stray[hit], _DEGREE if any(level) else 7)[wrong[hit]]
         )
     rows, once = np.unique(np.concatenate(found), return_index=True)
     return rows, np.concatenate(values)[once]
 
 
-def _wrong_samples(nodes: np.ndarray, samples: np.ndarray, std: np.ndarray, floor: float) -> np.ndarray:
+def _stray_samples(nodes: np.ndarray, samples: np.ndarray, std: np.ndarray, floor: float) -> np.ndarray:
     """Drops each window's worst samples one by one, and keeps the verdict if the rest then fit."""
-    basis = np.linalg.qr(np.polynomial.legendre.legvander(nodes, _DEGREE)).Q
+    basis = _polynomials(nodes)
     projector = np.eye(_WINDOW) - basis @ basis.mT
     residual = (projector @ (samples - np.median(samples, axis=1, keepdims=True))[..., None])[..., 0]
     windows = np.arange(len(samples))
@@ -128,6 +129,12 @@ def _wrong_samples(nodes: np.ndarray, samples: np.ndarray, std: np.ndarray, floo
         tall = smallest > np.maximum(_SIGMAS * np.maximum(std, left), floor)
         alone = left <= np.maximum(2 * std, smallest / _CONTRAST**count)
         wrong[tall & alone] = dropped[tall & alone]
+    return wrong
+
+
+def _judged(stray: np.ndarray, nodes: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """The `stray` samples that their window is placed to call spikes."""
+    wrong, basis = stray.copy(), _polynomials(nodes)
     # With neighbours on one side only, a step or a fast transient looks just like a spike.
     wrong[wrong[:, 0], : _MOST_IN_WINDOW + 1] = False
     wrong[wrong[:, -1], -_MOST_IN_WINDOW - 1 :] = False
@@ -135,6 +142,10 @@ def _wrong_samples(nodes: np.ndarray, samples: np.ndarray, std: np.ndarray, floo
     rises = np.diff(samples[:, :4])
     wrong[(rises > 0).all(1) | (rises < 0).all(1), 1] = False
     return wrong & ((basis**2).sum(2) < _MOST_LEVERAGE)
+
+
+def _polynomials(nodes: np.ndarray) -> np.ndarray:
+    return np.linalg.qr(np.polynomial.legendre.legvander(nodes, _DEGREE)).Q
 
 
 def _worst_pair(projector: np.ndarray, residual: np.ndarray) -> np.ndarray:
