@@ -65,7 +65,7 @@ def solve_convex(stage: Stage, seen: Excitation) -> Outcome:
         return (
             linear if linear.verdict.status == "ok" and analysis.uncertainty <= other.uncertainty else general
         )
-    return general if linear.verdict.status == general.verdict.status == "poor_fit" else linear
+    return linear if linear.verdict.status == "ok" or misfit.motion <= FIXED_TOLERANCE.motion else general
 
 
 def solve_by_matching(stage: Stage, seen: Excitation, match: Method) -> Outcome:

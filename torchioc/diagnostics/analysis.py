@@ -146,17 +146,31 @@ def _analyse(
     explained, unexplained = _divide_misfit(reduction.misfit, others)
     error = baseline.data_error(others, unexplained)
     family = Family(reduction.space, reduction.family(error), error)
-    member = select_cost(reduction, family, error)
-    errors = {"misfit": reduction.doubts(member, unexplained, _DOUBTS)}
-    if others:
-        if baseline is not reduction:
-            baseline.family(error)
-        errors["noise"] = baseline.changes(member, others)
-    if coarse is not None:
-        (change,) = reduction.changes(member, [coarse])
-        errors["sampling"] = [Change(change.cost / 2, None, 0.0)]
-    corrected = 0.0 if baseline is reduction else torch.inf
-    return Analysis(reduction, family, member, explained, errors, corrected)
+    if baseline is not reduction:
+        baseline.family(error)
+
+    def analysis_of(family: Family) -> Analysis:
+        member = select_cost(reduction, family, error)
+        errors = {"misfit": reduction.doubts(member, unexplained, _DOUBTS)}
+        if others:
+            errors["noise"] = baseline.changes(member, others)
+        if coarse is not None:
+            (change,) = reduction.changes(member, [coarse])
+            errors["sampling"] = [Change(change.cost / 2, None, 0.0)]
+        return Analysis(
+            reduction, family, member, explained, errors, 0.0 if baseline is reduction else torch.inf
+        )
+
+    first = analysis_of(family)
+    if (
+        reduction.space.m == 1
+        or family.basis.shape[1] == 1
+        or not 3 * max(error, 1e-6) < first.uncertainty < 1
+    ):
+        return first
+    # The cost turned out less certain than the data, so ties must be broken more firmly.
+    firmer = Family(reduction.space, family.basis, first.uncertainty)
+    return analysis_of(firmer) if firmer.tie > 2 * family.tie else first
 
 
 def _replicate_count(stage: Stage, flops: int) -> int:

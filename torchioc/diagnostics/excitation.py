@@ -43,5 +43,7 @@ def combination(direction: Tensor, scale: Tensor, names: Sequence[str]) -> str:
     order = [i for i in direction.abs().argsort(descending=True).tolist() if abs(direction[i]) > 0.05][:4]
     weights = direction / scale / (direction / scale)[order[0]] if order else direction
     terms = [(float(weights[i]), names[i]) for i in sorted(order[1:])]
-    rest = "".join((" − " if w < 0 else " + ") + f"{abs(w):.3g}·".removeprefix("1·") + name for w, name in terms)
+    rest = "".join(
+        (" − " if w < 0 else " + ") + f"{abs(w):.3g}·".removeprefix("1·") + name for w, name in terms
+    )
     return (names[order[0]] if order else "") + rest

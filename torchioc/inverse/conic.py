@@ -54,7 +54,9 @@ def least_norm(space: CostSpace, basis: Tensor, objective: Tensor, slack: float 
     # In these axes the objective is diagonal, which halves the work of each iteration.
     s, axes = singular_directions(objective)
     basis, weights, z = basis @ axes, (s / positive(s[-1])).cpu().numpy(), cp.Variable(len(s))
-    status = solve(cp.Problem(cp.Minimize(cp.norm(cp.multiply(weights, z))), _admissible(space, basis, z, slack)))
+    status = solve(
+        cp.Problem(cp.Minimize(cp.norm(cp.multiply(weights, z))), _admissible(space, basis, z, slack))
+    )
     if z.value is None or not np.isfinite(z.value).all() or status.startswith("infeasible"):
         return None
     return basis @ torch.from_numpy(np.asarray(z.value)).to(basis)

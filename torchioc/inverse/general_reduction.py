@@ -7,14 +7,25 @@ from torch import Tensor
 
 from torchioc.data.windows import WindowPlan
 from torchioc.inverse.cost_space import CostSpace
-from torchioc.inverse.drift import source_weights
+from torchioc.inverse.drift import LinearDrift, source_weights
 from torchioc.inverse.hjb import feature_falls, row_weights
 from torchioc.inverse.policy_rows import PolicyRows, best_weight, input_weights, scaled_whitener
 from torchioc.inverse.problem import Problem
 from torchioc.inverse.reduction import ROUNDING, Change, Misfit, Regression
 from torchioc.inverse.stability import closed_loop_is_stable, linear_gain
-from torchioc.linalg import TINY, Randomness, least_squares, pack, ratio, singular_directions, triangle, unpack
-from torchioc.model.functions import Expansion, input_cost
+from torchioc.linalg import (
+    TINY,
+    Randomness,
+    least_squares,
+    pack,
+    ratio,
+    singular_directions,
+    triangle,
+    unpack,
+)
+from torchioc.model.functions import Expansion, Policy, input_cost
+
+_LEAST_MISFIT = 1e-5
 
 
 def _tolerance(error: float) -> float:
@@ -41,7 +52,11 @@ class GeneralReduction:
         cloud = self.rows.cloud
         self._weights = problem.size(cloud).rsqrt()[:, None] / problem.input_scale
         self.inputs = self.policy(cloud) * self._weights
-        error = max(self.rows.error, g_error, ratio(self.rows.policy(cloud) * self._weights - self.inputs, self.inputs))
+        error = max(
+            self.rows.error,
+            g_error,
+            ratio(self.rows.policy(cloud) * self._weights - self.inputs, self.inputs),
+        )
         self.to_value, self.mismatch = self.rows.matching(self.policy(cloud))
         columns = input_weights(space.m, problem.diagonal, cloud)
         s, turn = singular_directions(self.mismatch @ columns)
@@ -71,7 +86,12 @@ class GeneralReduction:
             efforts = pack(motion.mean(greedy[..., None] * (2 * u - greedy)[..., None, :])) @ self.admitted
             falls = feature_falls(problem.value_basis, motion, problem.discount)
             costs = motion.mean(problem.cost_basis(motion.x)) @ self.to_cost
-            rows = [falls @ (self.to_value @ self.admitted) - efforts, falls @ self.rows.hidden, costs, efforts]
+            rows = [
+                falls @ (self.to_value @ self.admitted) - efforts,
+                falls @ self.rows.hidden,
+                costs,
+                efforts,
+            ]
             yield torch.cat(rows, 1) * row_weights(problem, motion)[:, None]
 
     def _solve(self, factors: list[Tensor]) -> list[Tensor]:
@@ -95,11 +115,20 @@ class GeneralReduction:
             self.size = self._size(implied @ (tied @ r), r)
             self.error = score / self.size / self.space.m**0.5
             free = free if final else self._rank("hidden", s, self.error, 0)
-        s, directions = singular_directions(left @ tied / self.size)
-        chosen = tied @ directions[:, : self._rank("motion", s, self.error, 1)]
-        solutions = torch.cat([torch.nn.functional.pad(turn[:, :free], (0, 0, count, 0)), chosen], 1)
-        members = [self.admitted @ solutions[:count], self.space.embedding @ self.to_cost @ to_head @ solutions]
-        self._family = torch.linalg.qr(torch.cat(members)).Q
+        stiffness, directions = singular_directions(left @ tied / self.size)
+        rank = self._rank("motion", stiffness, self.error, 1)
+        hidden = torch.nn.functional.pad(turn, (0, 0, count, 0))
+
+        def members(solutions: Tensor) -> Tensor:
+            q = self.space.embedding @ (self.to_cost @ (to_head @ solutions))
+            return torch.cat([self.admitted @ solutions[:count], q])
+
+        self._family = torch.linalg.qr(
+            members(torch.cat([hidden[:, :free], tied @ directions[:, :rank]], 1))
+        ).Q
+        # How far the directions that the motion does fix would give under a unit of residual.
+        gives = [hidden[:, free:] / s[free:], tied @ directions[:, rank:] / (self.size * stiffness[rank:])]
+        self._give = members(torch.cat(gives, 1))
         best = torch.cat([tied @ r, -to_head @ (tied @ r), 0 * r])
         self.residual = float((stacked @ best).norm()) / self.size
         return [factor @ best for factor in factors]
@@ -134,13 +163,16 @@ class GeneralReduction:
         hidden = self._unexplained(member[:, None])[1][:, 0]
         return self.to_value @ member[: self.space.split] + self.rows.hidden @ hidden
 
-    def gap(self, member: Tensor) -> float:
-        r = member[: self.space.split]
+    def _residual(self, member: Tensor) -> tuple[float, float]:
+        """The HJB residual of a cost, and the size of the equation's terms."""
+        r = self.admitted.T @ member[: self.space.split]
         left, hidden = (part[:, 0] for part in self._unexplained(member[:, None]))
-        implied = self.shown @ (self.admitted.T @ r) + self.hidden @ hidden
-        motion = float(left.norm()) / self._size(implied, self.admitted.T @ r)
+        return float(left.norm()), self._size(self.shown @ r + self.hidden @ hidden, r)
+
+    def gap(self, member: Tensor) -> float:
+        r, (left, size) = member[: self.space.split], self._residual(member)
         wrong = torch.linalg.solve(unpack(r), (self.mismatch @ r).view(-1, self.space.m).T)
-        return max(motion, float(wrong.norm()) / self.space.m**0.5, self.space.negativity(member))
+        return max(left / size, float(wrong.norm()) / self.space.m**0.5, self.space.negativity(member))
 
     def stable(self, member: Tensor) -> bool:
         V = Expansion(self.problem.value_basis, self.value(member))
@@ -159,30 +191,40 @@ class GeneralReduction:
 
     def doubts(self, member: Tensor, level: Misfit, count: int) -> list[Change]:
         random, rows = Randomness(self.problem.seed, member.device), self.rows
-        r = self.admitted.T @ member[: self.space.split]
-        implied = self.head.features @ least_squares(self.space.embedding @ self.to_cost, member[self.space.split :, None])
         share = min(level.motion / max(self.misfit.motion, TINY), 1.0)
-        motion = member.new_tensor([(share * self.residual + ROUNDING) * self._size(implied, r)])
+        left, size = self._residual(member)
+        # A few runs of a nonlinear plant can hide misfit from the residual altogether.
+        absorbed = min(LinearDrift(self.problem.thinned(2000)).misfit, _LEAST_MISFIT)
+        motion = member.new_tensor([(share * min(left / size, 10 * self.residual) + ROUNDING) * size])
         policy = member.new_tensor([(level.policy + ROUNDING) * rows.size])
         changes = []
         for _ in range(count):
             q = self.space.embedding @ (self.to_cost @ self.head.hidden_error(motion, random)[:, 0])
+            draw = random.normal(self._give.shape[1]) / max(self._give.shape[1], 1) ** 0.5
+            cost = torch.nn.functional.pad(q, (self.space.split, 0)) + self._give @ draw * (
+                motion + absorbed * size
+            )
             weights = rows.visible @ rows.regression.hidden_error(policy, random)[:, 0]
-            slip = type(rows.policy)(rows.policy.R, Expansion(self.problem.value_basis, weights), self.problem.g)
+            slip = Policy(rows.policy.R, Expansion(self.problem.value_basis, weights), self.problem.g)
             gain = None if self.gain is None else linear_gain(self.problem, slip)
-            cost = torch.nn.functional.pad(q, (self.space.split, 0))
             changes.append(Change(cost, gain, ratio(slip(rows.cloud) * self._weights, self.inputs)))
         return changes
 
     def forward_errors(self, member: Tensor, changes: list[Change]) -> Tensor:
-        # The drift is unknown away from the data. A gain goes as the root of its cost, hence the half.
-        x, size = self.rows.cloud, self.problem.size(self.rows.cloud)
-        features, u = self.problem.cost_basis(x), self.inputs / self._weights
+        """The drift is unknown away from the data, so each change is set against the running cost, state by state.
+
+        A gain goes as the root of its cost, hence the half. The axes expose states that cost little.
+        """
+        problem, n = self.problem, self.space.n
+        x = torch.cat([0.5 * problem.state_scale.diag(), self.rows.cloud])
+        features, u, size = problem.cost_basis(x), self.policy(x), problem.size(x)
 
         def running_cost(cost: Tensor) -> Tensor:
             parts = self.space.parts(cost)
             return (features @ parts["W_Q"] + input_cost(parts["R"], u)) / size
 
-        whole = running_cost(member)
-        errors = [max(ratio(running_cost(change.cost), whole) / 2, change.policy) for change in changes]
-        return member.new_tensor(errors)
+        efforts = self.space.parts(member)["R"].diagonal() * (u.square() / size[:, None]).mean(0)
+        whole = running_cost(member).abs() + 0.1 * efforts.min().clamp(min=TINY)
+        shares = torch.stack([running_cost(change.cost) / whole for change in changes])
+        errors = torch.maximum(shares[:, :n].abs().amax(1), shares[:, n:].square().mean(1).sqrt()) / 2
+        return torch.maximum(errors, member.new_tensor([change.policy for change in changes]))

@@ -192,14 +192,20 @@ class LinearReduction:
     def changes(self, member: Tensor, others: list["LinearReduction"]) -> list[Change]:
         P = self._evaluate(member)[0]
         own = self._follow(member, P, self.rank)
-        return [
-            Change(other._follow(member, P, self.rank) - own, other.gain - self.gain, ratio(other.K - self.K, self.K))
-            for other in others
-        ]
+
+        def change(other: LinearReduction) -> Change:
+            # Without a stable loop no cost can be solved for, and the doubt on the loop itself stands in.
+            loop = 0.0 if self._decays else ratio(other.F - self.F, self.F)
+            moved = max(ratio(other.K - self.K, self.K), loop)
+            return Change(other._follow(member, P, self.rank) - own, other.gain - self.gain, moved)
+
+        return [change(other) for other in others]
 
     def _hidden(self, level: Misfit, count: int) -> list["LinearReduction"]:
         random = Randomness(self.problem.seed, self.K.device)
-        policy, motion = (min(part / max(whole, TINY), 1.0) for part, whole in zip(level, self.misfit, strict=True))
+        policy, motion = (
+            min(part / max(whole, TINY), 1.0) for part, whole in zip(level, self.misfit, strict=True)
+        )
         return [
             self._with(
                 self.K + self.regression.hidden_error(policy * self.residuals, random).T,
