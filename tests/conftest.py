@@ -27,7 +27,7 @@ class Outcome(NamedTuple):
 
 @pytest.fixture
 def command(tmp_path, monkeypatch, capsys):
-    """Runs `torchioc` with the given arguments in an empty folder, in this process, which saves the imports."""
+    """Runs `torchioc` with the given arguments in an empty folder, in this process to save the imports."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)

@@ -1,4 +1,4 @@
-"""Every config composes and builds, has the keys of the code behind it, and the presets recover their costs."""
+"""Every config builds and has the keys of the code behind it. The presets recover their costs."""
 
 import inspect
 import re

@@ -100,10 +100,8 @@ def _in_words(figures: dict[str, float]) -> str:
 
 def _write_result(found: Fit, verification: dict[str, float] | None, seconds: float, path: Path) -> None:
     # JSON has no infinity.
-    figures = verification and {
-        key: value if math.isfinite(value) else None for key, value in verification.items()
-    }
-    result = found.to_dict() | {"verify": figures, "fit_seconds": round(seconds, 3)}
+    figures = {key: value if math.isfinite(value) else None for key, value in (verification or {}).items()}
+    result = found.to_dict() | {"verify": figures or None, "fit_seconds": round(seconds, 3)}
     entries = [f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in result.items()]
     with replacing(path) as file:
         file.write(("{\n" + ",\n".join(entries) + "\n}\n").encode())

@@ -39,7 +39,7 @@ def slices(fit: "Fit") -> Figure | None:
     if fit.Q_matrix is not None:
         return None
     centre = array(fit.setpoint)
-    spans = np.linspace(*map(array, fit.region), _POINTS).T
+    spans = np.linspace(array(fit.region[0]), array(fit.region[1]), _POINTS).T
     count = min(len(centre), _MAX_SLICES - 1 if len(centre) > _MAX_SLICES else _MAX_SLICES)
     has_plane = len(centre) > 1 and bool(np.ptp(spans[:2], axis=1).all())
     figure, axes = panels(count + has_plane, 5 if count in (4, 12) else 4, 2.6 if count < 4 else 2.1)

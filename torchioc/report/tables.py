@@ -63,7 +63,7 @@ def _table(fit: "Fit", key: str, title: str, names: list[list[str]], ranges: Map
     rows = [
         Row(
             ", ".join(axis[i] for axis, i in zip(names, place, strict=True)),
-            number(values[place], floor),
+            number(float(values[place]), floor),
             _between(fit.intervals.get(key), place, 1e2 * floor),
             _between(ranges.get(key), place, 1e3 * floor),
         )
