@@ -162,14 +162,12 @@ def _analyse(
         )
 
     first = analysis_of(family)
-    if (
-        reduction.space.m == 1
-        or family.basis.shape[1] == 1
-        or not 3 * max(error, 1e-6) < first.uncertainty < 1
-    ):
+    moves = [torch.stack([change.cost for change in changes]).norm(dim=1) for changes in first.errors.values()]
+    spread = max(_root_mean_square(sizes / first.member.norm()) for sizes in moves)
+    if reduction.space.m == 1 or family.basis.shape[1] == 1 or not max(error, 1e-6) < spread < 1:
         return first
     # The cost turned out less certain than the data, so ties must be broken more firmly.
-    firmer = Family(reduction.space, family.basis, first.uncertainty)
+    firmer = Family(reduction.space, family.basis, spread)
     return analysis_of(firmer) if firmer.tie > 2 * family.tie else first
 
 

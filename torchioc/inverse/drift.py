@@ -41,7 +41,7 @@ def _rows(problem: Problem, plan: WindowPlan) -> Iterator[Tensor]:
         pushed = motion.mean(problem.g.apply_to(motion.x, motion.u))
         speed = (rate / scale).norm(dim=1, keepdim=True)
         rows = torch.cat([motion.mean(motion.x) / scale, (rate - pushed) / scale, speed], 1)
-        yield rows * motion.mean(problem.size(motion.x)).rsqrt()[:, None]
+        yield motion.whitened(rows, motion.mean(problem.size(motion.x)).sqrt())
 
 
 def with_bridges(problem: Problem) -> Problem:

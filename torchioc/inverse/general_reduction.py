@@ -92,7 +92,7 @@ class GeneralReduction:
                 costs,
                 efforts,
             ]
-            yield torch.cat(rows, 1) * row_weights(problem, motion)[:, None]
+            yield motion.whitened(torch.cat(rows, 1), 1 / row_weights(problem, motion))
 
     def _solve(self, factors: list[Tensor]) -> list[Tensor]:
         """Find the family. Returns each source's residual under its best member."""

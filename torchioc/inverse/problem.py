@@ -28,6 +28,9 @@ class Instants:
     def mean(self, values: Tensor) -> Tensor:
         return values[:, 0]
 
+    def whitened(self, rows: Tensor, scale: Tensor) -> Tensor:
+        return rows / scale[:, None]
+
 
 Motion = Windows | Instants
 

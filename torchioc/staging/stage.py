@@ -116,7 +116,7 @@ def stage(
         basis = build_basis(input_basis, contexts["input"])
         probed = _learner_record(learner, expert.smooth, centre, steady, limits, seed)
         estimate = estimate_input_dynamics(probed, basis, centre, scale, seed)
-        inputs, learner_noise = estimate.g, estimate_noise(probed)
+        inputs, learner_noise = estimate.g, _learner_noise(probed, estimate)
     else:
         inputs = dynamics.known_input(g, tried, centre, m)
     if drift is not None:
@@ -135,7 +135,7 @@ def stage(
     problem = Problem(
         demos=record,
         rows=expert.rows,
-        windows=windows,
+        windows=windows.under_noise(scale) if expert.noise.present else windows,
         learner=estimate and estimate.windows,
         g=inputs,
         f=drift,
@@ -207,6 +207,15 @@ def _learner_record(
         )
     x, u = learner.x.to(setpoint.device), learner.u.to(setpoint.device)
     return _centred(learner.with_values(x, u if limits is None else u.clamp(*limits)), setpoint, steady)
+
+
+def _learner_noise(learner: Trajectories, estimate: InputEstimate) -> Noise | None:
+    """Probing looks like noise, so only that of the states counts, and only if it shows in the estimate of g."""
+    if estimate.error < 1e-5:
+        return None
+    noise = estimate_noise(learner)
+    is_state = torch.arange(len(noise.additive), device=learner.x.device) < learner.n_states
+    return Noise(noise.additive * is_state, noise.proportional * is_state)
 
 
 def _policy_source(problem: Problem, unsmoothed: list[Trajectories]) -> Trajectories:
