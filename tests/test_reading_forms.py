@@ -1,4 +1,4 @@
-"""One run of the double integrator, saved in every format and form, reads back as the same arrays."""
+"""One run of the double integrator, saved in every format and form, gives the same arrays and cost."""
 
 import json
 
@@ -8,7 +8,7 @@ import pytest
 import scipy.io
 import scipy.linalg
 
-from torchioc import read_trajectories
+from torchioc import fit, read_trajectories
 
 h5py = pytest.importorskip("h5py")
 pytest.importorskip("openpyxl")
@@ -267,6 +267,12 @@ FORMS = {
 }
 
 
+def assert_gives_the_true_cost(demos):
+    result = fit(demos, g=B)
+    assert result.ok
+    np.testing.assert_allclose(result.Q_matrix, np.eye(2), rtol=0, atol=1e-4)
+
+
 @pytest.mark.parametrize("name", FORMS)
 def test_every_form_gives_the_clean_run(name, tmp_path):
     write, selection = FORMS[name]
@@ -278,6 +284,7 @@ def test_every_form_gives_the_clean_run(name, tmp_path):
     # Workbooks are written with 16 digits; every other format keeps each bit.
     tolerance = 1e-15 if name.endswith(".xlsx") else 0
     np.testing.assert_allclose(np.hstack([demos.x, demos.u]), MATRIX[:, 1:], rtol=tolerance, atol=0)
+    assert_gives_the_true_cost(demos)
 
 
 @pytest.mark.parametrize(
@@ -288,3 +295,22 @@ def test_every_form_gives_the_clean_run(name, tmp_path):
 def test_a_data_frame_gives_the_clean_run(frame):
     demos = read_trajectories(frame, **OWN_TIME)
     np.testing.assert_allclose(np.column_stack([demos.t, demos.x, demos.u]), MATRIX, rtol=0, atol=1e-12)
+    assert_gives_the_true_cost(demos)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lines(HEADER, *ROWS[:40], "0.8,,0.1,0.2", *ROWS[41:200], "4.0,0.1,#N/A,", *ROWS[201:]),
+        lines(HEADER, *ROWS[:-1], ROWS[-1][:12]),
+        lines(HEADER, *ROWS[:50], *ROWS[90:]),
+        table(FRAME, float_format="%.6g"),
+        table(FRAME, float_format="%.6f"),
+        table(FRAME.astype("float32")),
+        table(FRAME.assign(t=T + 1.7e9)),
+    ],
+    ids=["empty cells", "cut short", "pause", "six digits", "six decimals", "float32", "epoch seconds"],
+)
+def test_a_file_that_lost_samples_or_digits_gives_the_same_cost(write, tmp_path):
+    write(tmp_path / "log.csv")
+    assert_gives_the_true_cost(read_trajectories(tmp_path / "log.csv", **NAMED))
