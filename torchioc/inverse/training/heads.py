@@ -10,6 +10,9 @@ from torchioc.inverse.policy_rows import scaled_whitener
 from torchioc.linalg import least_squares, positive, triangle
 from torchioc.model.functions import Expansion
 
+_GENTLE = 5e-5  # the most penalty on bowls and hidden layers; the rest falls on the readout
+_DEPTH_PRICE = 10  # of reading out a deeper layer than the first
+
 
 class Head(nn.Module):
     """`unit`·Wᵀσ(x) for a copy of any basis. The states `x`, with their `size`, set the scale of its features."""
@@ -94,11 +97,8 @@ class NetworkHead(Head):
         first, *deeper = (layer.get_parameter("weight") for layer in self.basis.hidden)
         shallow, deep = self.basis.readout.weight.tensor_split([len(first)], 1)
         gentle = first.square().sum() + self.basis.bowl_gains.square().sum()
-        rough = shallow.square().sum() + DEEP * deep.square().sum()
-        return min(strength, GENTLE) * sum((w.square().sum() for w in deeper), gentle) + strength * rough
-
-
-DEEP, GENTLE = 10, 5e-5
+        rough = shallow.square().sum() + _DEPTH_PRICE * deep.square().sum()
+        return min(strength, _GENTLE) * sum((w.square().sum() for w in deeper), gentle) + strength * rough
 
 
 def make_head(basis: Basis, x: Tensor, size: Tensor) -> Head:

@@ -1,8 +1,8 @@
 """Policy matching with a learnable basis, and then σ_Q's features on the HJB equation.
 
 The policy shows V only along g. A hinge on the Q that the HJB equation implies settles the other directions
-so that a cost exists. Each stage starts with a strong penalty on roughness, and relaxes it phase by phase
-for as long as the validation runs gain by it.
+so that a cost exists. Last, V and Q are trained together, which helps where Q is simpler than V. Each stage
+starts with a strong penalty on roughness, and relaxes it for as long as the validation runs gain by it.
 """
 
 import math
@@ -16,17 +16,22 @@ from torchioc.bases.contract import Basis, Context
 from torchioc.errors import DataError
 from torchioc.inverse.hjb import cost_head
 from torchioc.inverse.problem import Estimate, Problem
-from torchioc.inverse.training.heads import NetworkHead, make_head
+from torchioc.inverse.training.heads import Head, NetworkHead, make_head
 from torchioc.inverse.training.instants import training_rows
 from torchioc.inverse.training.objective import Batch, Objective, Phase, root
 from torchioc.inverse.training.settings import SGD
 from torchioc.linalg import clip_eigenvalues, eye, positive, symmetric
 from torchioc.model.functions import CholeskyWeight, Expansion, Policy, greedy_input
 
-_ROUGHNESS = {"policy": (0.3, 1e-3, 5e-5, 2e-6), "cost": (1e-4, 2e-5, 2e-6)}
-_MARGINS = (0.05, 0.02, 0.01, 0.005)  # of the typical input cost, for each phase of the policy stage
+# For each phase of each stage: the penalties on the roughness of V and of Q, and the hinge's margin as a
+# share of the typical input cost.
+_LEVELS = {
+    "policy": [(0.3, 0, 0.05), (1e-3, 0, 0.02), (5e-5, 0, 0.01), (2e-6, 0, 0.005)],
+    "cost": [(0, 1e-4, 0), (0, 2e-5, 0), (0, 2e-6, 0)],
+    "joint": [(5e-6, 0.1, 0), (2e-6, 1e-2, 0), (1e-6, 1e-3, 0)],
+}
 _FLOOR = 0.02  # mean square of the normalised states below which a sample gets no extra weight
-_FIXED_COST_WEIGHT = 0.1
+_FIXED_COST_WEIGHT, _JOINT_COST_WEIGHT = 0.1, 2.0
 _HEAD_PANELS = 20_000
 _POOR_ERROR = 0.03
 
@@ -45,11 +50,11 @@ class LearnableObjective(Objective):
             raise DataError("A learnable basis is trained by minibatch steps alone. Raise steps above 0.")
         n, m = len(problem.state_scale), len(problem.input_scale)
         self.problem = replace(problem.split()[0], floor=max(problem.floor, math.sqrt(_FLOOR * n)))
-        usual = min(400 + 100 * n, 3000)
+        usual = min(400 + 100 * n, 2400)
         self.hurried = settings.steps is not None and settings.steps < usual
-        stages = ["policy", "cost"] if problem.cost_basis.learnable else ["policy"]
+        stages = list(_LEVELS) if problem.cost_basis.learnable else ["policy"]
         steps = settings.steps or usual
-        self.phases = [Phase(name, steps, i) for name in stages for i in range(len(_ROUGHNESS[name]))]
+        self.phases = [Phase(name, steps, i) for name in stages for i in range(len(_LEVELS[name]))]
         self.rows, self.validation = training_rows(self.problem, settings.dtype)
         sample = self._sample(problem.state_scale)
         typical = (sample["u"].square() / sample["size"][:, None]).mean(0).sqrt()
@@ -79,7 +84,7 @@ class LearnableObjective(Objective):
             form = _definite(start.V.gradient(scale.diag()) * scale, 1e-3)
         R, form = R * (m / R.trace()), form / (scale * scale[:, None])
         u = greedy_input(R / (unit * unit[:, None]), sample.get("g", self.B), 2 * sample["x"] @ form)
-        return R, START * form / positive(((u / unit).square().sum(1) / sample["size"]).mean().sqrt())
+        return R, form / positive(((u / unit).square().sum(1) / sample["size"]).mean().sqrt())
 
     @torch.no_grad()
     def _start_cost(self) -> None:
@@ -90,13 +95,19 @@ class LearnableObjective(Objective):
         self.Q.start_near(positive(level) * form, x, size)
 
     def trained(self, stage: str) -> list[nn.Parameter]:
-        if stage == "cost":
-            parts: list[nn.Module] = [self.Q]
-        else:
-            parts = [self.V, self.R] if self.Q.basis.learnable else [self.V, self.R, self.Q]
+        parts: list[nn.Module] = [] if stage == "cost" else [self.V, self.R]
+        parts += [self.Q] if self._cost_weight(stage) else []
         return [parameter for part in parts for parameter in part.parameters() if parameter.requires_grad]
 
+    def _cost_weight(self, stage: str) -> float:
+        """Of the HJB residual. A fixed σ_Q has no stage of its own, and V must suit it from the start."""
+        if stage == "policy":
+            return 0 if self.Q.basis.learnable else _FIXED_COST_WEIGHT
+        return _JOINT_COST_WEIGHT
+
     def enter(self, stage: str) -> None:
+        if stage != "cost":
+            return
         if isinstance(self.Q, NetworkHead) and isinstance(self.V, NetworkHead):
             self.Q.inherit(self.V)
         self._start_cost()
@@ -120,9 +131,9 @@ class LearnableObjective(Objective):
 
     def _cost_misses(self, implied: Tensor, batch: Batch) -> Tensor:
         misses = (self.Q(batch["x"]) / batch["size"] - implied).square().mean()
-        return misses / positive(implied.detach().square().mean()) + self._negative_part(self.Q)
+        return misses / (1 + implied.detach().square().mean()) + self._negative_part(self.Q)
 
-    def _negative_part(self, head: nn.Module) -> Tensor | float:
+    def _negative_part(self, head: Head) -> Tensor | float:
         """Where the sign does not hold by construction, it is asked for off the runs too."""
         if head.basis.squared:
             return 0.0
@@ -136,8 +147,8 @@ class LearnableObjective(Objective):
         greedy, implied = self._terms(batch)
         least = margin - margin * self.problem.floor**2 / batch["size"]
         total = self._misses(greedy, batch) + (least - implied).relu().square().mean()
-        if not self.Q.basis.learnable:
-            total = total + _FIXED_COST_WEIGHT * self._cost_misses(implied, batch)
+        if weight := self._cost_weight(stage):
+            total = total + weight * self._cost_misses(implied, batch)
         return total + self._negative_part(self.V)
 
     def error(self, batch: Batch, stage: str) -> Tensor:
@@ -145,9 +156,12 @@ class LearnableObjective(Objective):
 
     def loss(self, batch: Batch, phase: Phase) -> Tensor:
         # Beside a root, one penalty suits clean and noisy data: its pull grows with the error that remains.
-        error = root(self._squared_error(batch, phase.stage, _MARGINS[phase.level]))
-        head = self.Q if phase.stage == "cost" else self.V
-        return error + head.roughness(_ROUGHNESS[phase.stage][phase.level])
+        of_value, of_cost, margin = _LEVELS[phase.stage][phase.level]
+        loss = root(self._squared_error(batch, phase.stage, margin))
+        for head, strength in ((self.V, of_value), (self.Q, of_cost)):
+            if strength:
+                loss = loss + head.roughness(strength)
+        return loss
 
     @torch.no_grad()
     def shortfall(self, tolerance: float) -> str:
@@ -188,6 +202,3 @@ def _definite(matrix: Tensor, share: float) -> Tensor:
     matrix = symmetric(matrix).nan_to_num(0, 0, 0)
     largest = float(torch.linalg.eigvalsh(matrix)[-1])
     return clip_eigenvalues(matrix, share * largest) if largest > 0 else eye(len(matrix), matrix)
-
-
-START = 1.0

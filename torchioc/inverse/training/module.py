@@ -129,10 +129,7 @@ class CostModule(LightningModule):
     @torch.no_grad()
     def on_train_epoch_end(self) -> None:
         if self._losses:
-            batch = self.transfer_batch_to_device(self.objective.validation, self.device, 0)
-            figures = torch.stack([torch.stack(self._losses).mean(), self._error(batch)])
-            # The mean over ranks gives all of them the same figures, and so the same decisions.
-            loss, error = self.trainer.strategy.reduce(figures).tolist()
+            loss, error = map(self._agreed, (torch.stack(self._losses).mean(), self._validation_error()))
             self._losses.clear()
             self.log_dict({"loss": loss, "validation_error": error, "phase": float(self.progress.phase)})
             self._advance(loss, error)
@@ -149,7 +146,7 @@ class CostModule(LightningModule):
             )
             progress.phase = len(self.phases)
             return
-        name = "cost" if phase.stage == "cost" else "policy"
+        name = "policy" if phase.stage == "finish" else phase.stage
         progress.history.setdefault(f"{name} loss", []).append(loss)
         if self.objective.problem.learnable:
             progress.history.setdefault(f"{name} validation", []).append(error)
@@ -167,16 +164,25 @@ class CostModule(LightningModule):
             progress.phase += 1
         if self.finished or self.phase.stage != stage:
             self.objective.load_state_dict(progress.best)
-            progress.errors, progress.earlier = [], math.inf
         if self.phase.stage != stage:
+            # A stage's outcome counts only if it beats the weights that the stage began with.
             self.objective.enter(self.phase.stage)
             self._keep_best()
+            progress.earlier = self._agreed(self._validation_error())
+            progress.errors = [progress.earlier]
+            if progress.earlier <= self.tolerance:
+                self._next_phase(skip_stage=True)
 
     def _keep_best(self) -> None:
         self.progress.best = {name: values.clone() for name, values in self.objective.state_dict().items()}
 
-    def _error(self, batch: Batch) -> Tensor:
+    def _validation_error(self) -> Tensor:
+        batch = self.transfer_batch_to_device(self.objective.validation, self.device, 0)
         return self.objective.error(batch, self.phase.stage)
+
+    def _agreed(self, figure: Tensor) -> float:
+        """The mean over ranks, so that all of them take the same decisions."""
+        return float(self.trainer.strategy.reduce(figure))
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         self._log_errors(batch, "validation")

@@ -18,7 +18,7 @@ Batch = dict[str, Tensor]
 class Phase:
     """One run of the learning-rate schedule. The phases of a stage train the same parameters."""
 
-    stage: str  # "policy", "cost", or "finish" for Gauss–Newton steps
+    stage: str  # "policy", "cost", "joint", or "finish" for Gauss–Newton steps
     steps: int
     level: int = 0  # how many phases of this stage came before
 
