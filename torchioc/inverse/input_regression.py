@@ -61,9 +61,9 @@ class _Search:
     """The choices behind an estimate: the drift's terms, the filter on the rows, and the path in a step."""
 
     def __init__(
-        self, record: Trajectories, g: ExpandedInput, scale: Tensor, seed: int, selective: bool
+        self, record: Trajectories, g: ExpandedInput, scale: Tensor, seed: int, least_trust: float
     ) -> None:
-        self.selective = selective
+        self.least_trust = least_trust
         self.g, self.scale, self.input_scale = g, scale, positive(record.u.abs().amax(0))
         self.visited = spread_evenly(record.x, 300)
         box = (2 * Randomness(seed, scale.device).uniform(3000, len(scale)) - 1) * scale
@@ -110,12 +110,11 @@ class _Search:
         rungs = ladder(self.plan.record.x, min(_MOST_TERMS, len(plain) // (4 * min(self.span, 4))))
         for terms in [self.terms, *(terms for terms in rungs if len(terms) > len(self.terms))]:
             drift = plain(_drift_rows(panels, terms))
-            for _ in range(2 if self.selective else 1):
+            for _ in range(1 + (self.least_trust < 1)):
                 fit = regress(*(trust[:, None] * rows for rows in (drift, pushes, targets)))
                 sizes = (local_size(fit.held_out) / trust).clamp(min=exact / 100 + TINY)
-                if self.selective:
-                    trust = (2 * sizes.quantile(_TRUSTED) / sizes).clamp(min=_LEAST_TRUST, max=1)
-            score = float(sizes.log().mean().exp() if self.selective else sizes.square().mean().sqrt())
+                trust = (2 * sizes.quantile(_TRUSTED) / sizes).clamp(min=self.least_trust, max=1)
+            score = float(sizes.log().mean().exp())
             stalls += 1
             if score < 0.95 * best:
                 best, self.terms, chosen, stalls = score, terms, trust, 0
@@ -195,6 +194,10 @@ class _Search:
         return excitation.basis_misfit(x, combine(inputs), combine(self.drift), *motion.chunk(2, 1))
 
 
+def _is_constant(basis: Basis) -> bool:
+    return isinstance(basis, Polynomial) and basis.monomials == [()]
+
+
 def _drift_rows(panels: Transitions, terms: Terms) -> Tensor:
     return panels.integrals(lambda x, u: terms(x))
 
@@ -205,10 +208,11 @@ def estimate_input_dynamics(
 ) -> InputEstimate:
     """gᵀ = W_g σ_g from a `learner` measured from the setpoint. A learnable `basis` is trained on a copy."""
     g = ExpandedInput(copy.deepcopy(basis), state_scale.new_zeros(0), setpoint)
-    estimate = _estimate(_Search(learner, g, state_scale, seed, selective=not basis.learnable))
-    if estimate.misfit > _MISFIT and not basis.learnable:
+    estimate = _estimate(_Search(learner, g, state_scale, seed, 1.0 if basis.learnable else _LEAST_TRUST))
+    if estimate.misfit > _MISFIT and not basis.learnable and not _is_constant(basis):
         # A σ_g that only approximates g should do so everywhere, and not only where the drift is known best.
-        even = _estimate(_Search(learner, g, state_scale, seed, selective=False))
+        # A constant is the exception: it goes with a quadratic cost, which needs g near the setpoint.
+        even = _estimate(_Search(learner, g, state_scale, seed, 1.0))
         estimate = min(estimate, even, key=lambda found: found.misfit)
     if not estimate.error < _USELESS:
         raise DataError(
@@ -237,14 +241,14 @@ def _estimate(search: _Search) -> InputEstimate:
         excitation.check_basis_is_excited(search.features, trial.fit, search.input_scale)
     g.requires_grad_(False)
     unsettled = search.settle_path(trial)
-    if learner.held and search.selective and search.trial(trial.combine).spread > _PRECISE:
+    if learner.held and search.trial(trial.combine).spread > _PRECISE:
         # Errors of the path hid those of the drift until now.
         search.choose_terms()
         unsettled = search.settle_path(search.trial(trial.combine))
     trial, error = search.choose_filter()
     error = max(error, unsettled, TINY)
     forms: list[InputDynamics] = [g.reweighted(weights) for weights in trial.weights]
-    if isinstance(basis, Polynomial) and basis.monomials == [()]:
+    if _is_constant(basis):
         forms = [ConstantInput(weights.T) for weights in trial.weights]
     windows = plan_windows(learner, search.span)
     if learner.held:

@@ -15,11 +15,15 @@ from torchioc.systems.plant import CPU
 
 _PAPER_START = (0.287, 0.268, 0.427, 0.0, 0.0, 0.0)
 _RUNS, _STEPS, _HOLD = 24, 100, 10
-_AMPLITUDE = 0.02  # of the starts and of the probing; the vehicle is nearly linear there
+_AMPLITUDE = (
+    1e-4  # of the starts and the probing. The gain's error grows in proportion, as the vehicle is nonlinear
+)
 
 
 class MujocoStudy:
     """Pass `demos` to `fit` with `plant` as the learner, then hand the recovered cost to `verify`.
+
+    The rates are those of a gyroscope, which makes g constant, as the paper assumes.
 
     Args:
         seed: Of the probing from which the expert, and later the check, are learned.
@@ -28,7 +32,7 @@ class MujocoStudy:
     """
 
     def __init__(self, seed: int = 0, duration: float = 5.0, start: Any = None) -> None:
-        self.plant = MujocoQuadrotor()
+        self.plant = MujocoQuadrotor(body_rates=True)
         self._random = Randomness(seed, CPU)
         self._steps = max(round(as_positive(duration, "duration") / self.plant.dt), 1)
         self._start = as_vector(_PAPER_START if start is None else start, "start", 6, CPU)
