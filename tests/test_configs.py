@@ -123,3 +123,11 @@ def test_the_mujoco_study_is_verified_by_model_free_rl(command):
     assert result["status"] == "ok"
     assert result["verify"]["expert_vs_riccati"] < 0.02
     assert result["verify"]["recovered_vs_riccati"] < 0.02
+
+
+def test_further_runs_follow_the_given_starts():
+    config = composed("experiment=noise", "data.runs=3")
+    starts, t = Simulation(**config["data"]).plan(build_system(config["system"]), seed=0)
+    assert starts[0].tolist() == [-0.5, 0.5]
+    assert len(starts.unique(dim=0)) == 3
+    assert t[[1, -1]].tolist() == [0.001, 5]

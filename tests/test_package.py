@@ -74,3 +74,12 @@ def test_help_does_not_wait_for_torch():
 
 def test_the_public_names_bring_no_heavy_library():
     assert not HEAVY & modules_after("import torchioc; [getattr(torchioc, n) for n in torchioc.__all__]")
+
+
+def test_a_convex_fit_needs_neither_lightning_nor_the_commands_libraries():
+    code = (
+        "import torchioc as ioc; from torchioc.forward import demonstrate; "
+        "from torchioc.systems import LinearSystem; rig = LinearSystem.random(3, 1); "
+        "assert ioc.fit(demonstrate(rig, rig.sample_starts(4), [k / 50 for k in range(200)]), g=rig.B).ok"
+    )
+    assert not {"lightning", "hydra", "matplotlib"} & modules_after(code)

@@ -32,6 +32,8 @@ def main() -> None:
         return print(usage())
     if "--version" in typed:
         return print(f"torchioc {__version__}")
+    if {"-m", "--multirun"} & set(typed) and {"-c", "--cfg"} & set(typed):
+        sys.exit("torchioc: --cfg shows one job. Leave out -m, and give each key one value.")
     debugging = os.environ.get("HYDRA_FULL_ERROR") == "1"
 
     def job(config: DictConfig) -> None:

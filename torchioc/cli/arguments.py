@@ -18,7 +18,7 @@ _NAMES = re.compile(
     r"(data|learner)\.(time|states|inputs|reference|run_id|sheet|unwrap|rates)"
     r"|\w+\.(state|input)_names|basis\.\w+\.terms"
 )
-_ONE_BASIS = re.compile(r"basis\.(value|cost|input)=\w[\w,]*")
+_ONE_BASIS = re.compile(r"basis\.(value|cost|input)=(?!null)\w[\w,]*")
 _DECIMAL = re.compile(r"(data|learner)\.decimal")
 # Values that are already in Hydra's grammar: quoted, null, or a sweep function.
 _QUOTED = r"'(\\.|[^'\\])*'|\"(\\.|[^\"\\])*\""

@@ -20,10 +20,6 @@ _KEYS = (
 def check_config(config: Section, sweeping_in_place: bool) -> None:
     """`sweeping_in_place` is whether this is a job of a sweep that starts no processes for DDP itself."""
     check_keys("the config", config, [*GROUPS, *_KEYS])
-    if missing := [key for key in (*GROUPS, *_KEYS) if key not in config]:
-        raise DataError(
-            f"{missing[0]} was removed from the config, and a run needs it. Leave out ~{missing[0]}."
-        )
     for group in GROUPS:
         if not isinstance(config[group], dict):
             raise DataError(f"{group}={config[group]!r} is no option. Choose one from torchioc --help.")

@@ -1,7 +1,7 @@
 """The `learner` of a fit: a log with excited inputs, or a plant to run."""
 
 from torchioc.cli.logs import read_log
-from torchioc.cli.sections import Section, build, call
+from torchioc.cli.sections import Section, build, call, check_keys
 from torchioc.data.trajectories import Trajectories
 from torchioc.errors import DataError
 from torchioc.inverse.probing import Probing
@@ -10,6 +10,7 @@ from torchioc.systems import Plant, SimulatedPlant, System
 
 def build_learner(section: Section, system: object, demos: Trajectories) -> Trajectories | Probing | None:
     if section["source"] == "none":
+        check_keys("learner=none", section, ["source"])
         return None
     if section["source"] == "file":
         return read_log("learner", section)

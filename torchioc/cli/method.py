@@ -19,8 +19,8 @@ _KEYS = {"auto": _SGD_KEYS, "sgd": _SGD_KEYS, "convex": [], "paper": [field.name
 def build_method(config: Section, bases: list[Any], folder: Path) -> tuple[SGD | Paper | str, list[str]]:
     """The method for the `bases` of V and Q, and the keys that were set but that it has no use for."""
     section = config["method"]
-    check_choice("method.name", section["name"], _KEYS)
-    check_keys("method", section, ["name", *_KEYS[section["name"]]])
+    check_choice("method.name", section.get("name"), _KEYS)
+    check_keys("method", section, ["name", *_KEYS[section["name"]]], needed=False)
     settings, trainer = _chosen(section), _chosen(config["trainer"])
     name = settings.pop("name")
     if name == "sgd" or (name == "auto" and any(map(_is_learnable, bases))):

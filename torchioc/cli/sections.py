@@ -15,18 +15,20 @@ Section: TypeAlias = dict[str, Any]
 T = TypeVar("T")
 
 
-def check_keys(name: str, section: Any, known: Iterable[str]) -> None:
+def check_keys(name: str, section: Any, known: Iterable[str], needed: bool = True) -> None:
     """Hydra takes any key after a +, and a misspelt one must not pass in silence."""
     keys = list(known)
     if not isinstance(section, dict):
         raise DataError(f"{name}={section!r} replaces a whole section. Set its keys: {', '.join(keys)}.")
     if unknown := [key for key in section if key not in keys]:
         raise DataError(f"{unknown[0]!r} is not a key of {name}. Its keys are: {', '.join(keys)}.")
+    if needed and (missing := [key for key in keys if key not in section]):
+        raise DataError(f"{missing[0]!r} was removed from {name}, and a run needs it. Leave out the ~.")
 
 
 def call(function: Callable[..., T], name: str, first: Any, section: Section) -> T:
     """`function(first, **section)`, for a section that holds the function's other keywords."""
-    check_keys(name, section, list(inspect.signature(function).parameters)[1:])
+    check_keys(name, section, list(inspect.signature(function).parameters)[1:], needed=False)
     return function(first, **section)
 
 

@@ -13,6 +13,7 @@ from torchioc.forward import demonstrate
 from torchioc.systems import System
 from torchioc.systems.checks import as_count, as_positive, as_starts
 
+_RUNS = 8
 _MAX_VALUES = 500_000_000
 
 
@@ -21,7 +22,7 @@ class Simulation:
     """The keys of conf/data/simulated.yaml."""
 
     source: str
-    runs: int
+    runs: int | None
     starts: Any
     duration: float
     sample_period: float
@@ -35,14 +36,14 @@ class Simulation:
         """The starts and the sample times."""
         period = as_positive(self.sample_period, "data.sample_period")
         samples = round(as_positive(self.duration, "data.duration") / period) + 1
-        starts = None if self.starts is None else as_starts(self.starts, system.n_states)
-        runs = as_count(self.runs, "data.runs") if starts is None else len(starts)
+        given = [] if self.starts is None else list(as_starts(self.starts, system.n_states))
+        runs = (len(given) or _RUNS) if self.runs is None else as_count(self.runs, "data.runs")
         if samples < 2 or samples * runs * system.n_states > _MAX_VALUES:
             raise DataError(
                 f"That makes {runs:,} runs of {samples:,} samples. A run needs two, and all runs may hold "
                 f"{_MAX_VALUES:,} values. Change data.duration, data.sample_period or data.runs."
             )
-        starts = system.sample_starts(runs, seed) if starts is None else starts
+        starts = torch.stack([*given, *system.sample_starts(runs, seed)][:runs])
         return starts, period * torch.arange(samples, dtype=torch.float64, device=starts.device)
 
 

@@ -106,14 +106,14 @@ def training(fit: "Fit") -> Figure | None:
     curves = [(name, array(values)) for name, values in fit.evidence.history.items() if len(values) > 1]
     if not curves:
         return None
-    figure, axes = panels(min(len(curves), _MAX_CURVES), 3, 2.3)
+    figure, axes = panels(min(len(curves), _MAX_CURVES), 4 if len(curves) == 4 else 3, 2.3)
     for panel, (name, values) in zip(axes, curves, strict=False):
         panel.plot(values, color=FITTED)
         panel.set_title(label(name.replace("_", " "), 30), size=10)
-        panel.set_xlabel("iteration")
+        panel.set_xlabel("epoch or iteration")
         panel.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         finite = values[np.isfinite(values)]
-        if len(finite) and finite.min() >= 0 and finite.max() > 30 * finite.min():
+        if len(finite) and finite.min() >= 0 and finite.max() > 10 * finite.min():
             panel.set_yscale("log", nonpositive="mask")
             _plain_logarithms(panel, "y")
     return figure
