@@ -24,8 +24,10 @@ def quiet() -> Iterator[None]:
             logger.setLevel(logging.WARNING)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PossibleUserWarning)
+            # A resumed fit writes to a new folder on purpose.
+            warnings.filterwarnings("ignore", message="The dirpath has changed")
             for category in (FutureWarning, DeprecationWarning):
-                warnings.filterwarnings("ignore", category=category, module=r"(lightning|torch\.jit)\b")
+                warnings.filterwarnings("ignore", category=category, module="lightning")
             yield
     finally:
         for logger, level in zip(loggers, levels, strict=True):
@@ -43,7 +45,7 @@ class ProgressBar(Callback):
 
     def on_train_start(self, trainer: Any, module: Any) -> None:
         if trainer.is_global_zero:
-            self.bar = tqdm(total=sum(phase.steps for phase in module.phases), desc="training", leave=False)
+            self.bar = tqdm(total=sum(phase.steps for phase in module.phases), desc=f"{module.phase.stage} stage", leave=False)
 
     def on_train_epoch_start(self, trainer: Any, module: Any) -> None:
         if self.bar is not None:

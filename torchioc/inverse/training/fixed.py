@@ -9,7 +9,7 @@ from torch.nn.utils import parameters_to_vector
 
 from torchioc.inverse.policy_rows import scaled_whitener
 from torchioc.inverse.problem import Estimate, Problem
-from torchioc.inverse.training.gauss_newton import improve
+from torchioc.inverse.training.gauss_newton import LeastSquares, improve
 from torchioc.inverse.training.objective import Batch, Objective, Phase, Rows, root
 from torchioc.inverse.training.settings import SGD
 from torchioc.linalg import eye, positive, symmetric, triangle
@@ -47,13 +47,25 @@ class FixedObjective(Objective):
         return [self.coordinates, *self.R.parameters()]
 
     def error(self, batch: Batch, stage: str) -> Tensor:
-        return root(_misses(batch, self.R(), self.coordinates).square().sum())
+        return root(_misses(batch, torch.linalg.inv_ex(self.R()).inverse, self.coordinates).square().sum())
 
-    def residuals(self, batch: Batch, point: Tensor) -> Tensor:
-        """The misses as a function of the `trained` parameters in one vector."""
-        coordinates, entries = point[: len(self.coordinates)], point[len(self.coordinates) :]
-        values = {name: entries.view_as(parameter) for name, parameter in self.R.named_parameters()}
-        return _misses(batch, torch.func.functional_call(self.R, values, ()), coordinates)
+    def least_squares(self, batch: Batch) -> LeastSquares:
+        """The misses as a function of the `trained` parameters."""
+        count, pushes = len(self.coordinates), -0.5 / math.sqrt(batch["u"].numel()) * batch["pushes"]
+
+        def inverse(entries: Tensor) -> Tensor:
+            values = {name: entries.view_as(parameter) for name, parameter in self.R.named_parameters()}
+            return torch.linalg.inv_ex(torch.func.functional_call(self.R, values, ())).inverse
+
+        def jacobian(point: Tensor) -> Tensor:
+            coordinates, entries = point[:count], point[count:]
+            blocks = [inverse(entries) @ pushes]
+            if len(entries):
+                slopes = torch.func.jacrev(inverse)(entries)
+                blocks.append(torch.einsum("ni,ijk->njk", pushes @ coordinates, slopes))
+            return torch.cat(blocks, 2).flatten(0, 1)
+
+        return LeastSquares(lambda point: _misses(batch, inverse(point[count:]), point[:count]), jacobian)
 
     @torch.no_grad()
     def shortfall(self, tolerance: float) -> str:
@@ -62,9 +74,9 @@ class FixedObjective(Objective):
         error = float(self.error(batch, "finish"))
         if error <= max(tolerance, _SMALL_ERROR):
             return ""
-        point = parameters_to_vector(self.trained("finish"))
-        point = improve(lambda trial: self.residuals(batch, trial), point, 1e-10)[0]
-        if self.residuals(batch, point).norm() > 0.9 * error:
+        problem = self.least_squares(batch)
+        point = improve(problem, parameters_to_vector(self.trained("finish")), 1e-10)[0]
+        if problem.residuals(point).norm() > 0.9 * error:
             return ""
         return f"The policy's error, {error:.2g}, was still falling at the last step. Raise finish_steps."
 
@@ -81,9 +93,9 @@ class FixedObjective(Objective):
         return Estimate(policy.R, policy.V, Q, policy.g)
 
 
-def _misses(batch: Batch, R: Tensor, coordinates: Tensor) -> Tensor:
+def _misses(batch: Batch, R_inverse: Tensor, coordinates: Tensor) -> Tensor:
     u = batch["u"]
-    greedy = -0.5 * (batch["pushes"] @ coordinates) @ torch.linalg.inv_ex(R).inverse
+    greedy = -0.5 * (batch["pushes"] @ coordinates) @ R_inverse
     return (greedy - u).flatten() / math.sqrt(u.numel())
 
 

@@ -59,6 +59,10 @@ class Head(nn.Module):
             features = self.basis(x) / size[:, None] @ self.axes
             self.coordinates.copy_(least_squares(features, target[:, None], cutoff=1e-2)[:, 0])
 
+    def layers(self) -> list[nn.Parameter]:
+        """The hidden weights, which another head of the same shape may take over."""
+        return []
+
     def roughness(self, strength: float) -> Tensor | float:
         """The penalty that keeps the function simple between the runs."""
         return 0.0
@@ -87,11 +91,8 @@ class NetworkHead(Head):
         count = min(len(skip), len(factor))
         skip[:count] = factor[:count]
 
-    def inherit(self, other: "NetworkHead") -> None:
-        """Take the hidden layers of `other` where they fit: Q bends along the same directions as V."""
-        shapes = [[part.shape for part in head.basis.hidden.parameters()] for head in (self, other)]
-        if shapes[0] == shapes[1]:
-            self.basis.hidden.load_state_dict(other.basis.hidden.state_dict())
+    def layers(self) -> list[nn.Parameter]:
+        return list(self.basis.hidden.parameters())
 
     def roughness(self, strength: float) -> Tensor:
         first, *deeper = (layer.get_parameter("weight") for layer in self.basis.hidden)

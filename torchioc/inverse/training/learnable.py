@@ -16,7 +16,7 @@ from torchioc.bases.contract import Basis, Context
 from torchioc.errors import DataError
 from torchioc.inverse.hjb import cost_head
 from torchioc.inverse.problem import Estimate, Problem
-from torchioc.inverse.training.heads import Head, NetworkHead, make_head
+from torchioc.inverse.training.heads import Head, make_head
 from torchioc.inverse.training.instants import training_rows
 from torchioc.inverse.training.objective import Batch, Objective, Phase, root
 from torchioc.inverse.training.settings import SGD
@@ -27,7 +27,7 @@ from torchioc.model.functions import CholeskyWeight, Expansion, Policy, greedy_i
 # share of the typical input cost.
 _LEVELS = {
     "policy": [(0.3, 0, 0.05), (1e-3, 0, 0.02), (5e-5, 0, 0.01), (2e-6, 0, 0.005)],
-    "cost": [(0, 1e-4, 0), (0, 2e-5, 0), (0, 2e-6, 0)],
+    "cost": [(0, 2e-5, 0), (0, 3e-5, 0), (0, 2e-6, 0)],
     "joint": [(5e-6, 0.1, 0), (2e-6, 1e-2, 0), (1e-6, 1e-3, 0)],
 }
 _FLOOR = 0.02  # mean square of the normalised states below which a sample gets no extra weight
@@ -49,8 +49,9 @@ class LearnableObjective(Objective):
         if settings.steps == 0:
             raise DataError("A learnable basis is trained by minibatch steps alone. Raise steps above 0.")
         n, m = len(problem.state_scale), len(problem.input_scale)
-        self.problem = replace(problem.split()[0], floor=max(problem.floor, math.sqrt(_FLOOR * n)))
-        usual = min(400 + 100 * n, 2400)
+        floor = max(problem.floor, math.sqrt(_FLOOR * n))
+        self.problem, self.judged = replace(problem, floor=floor).split()
+        usual = min(200 + 100 * n, 2400)
         self.hurried = settings.steps is not None and settings.steps < usual
         stages = list(_LEVELS) if problem.cost_basis.learnable else ["policy"]
         steps = settings.steps or usual
@@ -69,6 +70,10 @@ class LearnableObjective(Objective):
         self.V.start_near(form, x, self.problem.size(x))
         self._start_cost()
         self.to(settings.dtype)
+
+    def test_rows(self) -> Batch:
+        rows = training_rows(self.judged, self.input_unit.dtype)[0]
+        return next(rows.batches(self.problem.seed, 1, len(self.validation["u"])))
 
     def _sample(self, like: Tensor) -> Batch:
         batch = next(self.rows.batches(self.problem.seed, 1, 2048))
@@ -105,12 +110,21 @@ class LearnableObjective(Objective):
             return 0 if self.Q.basis.learnable else _FIXED_COST_WEIGHT
         return _JOINT_COST_WEIGHT
 
+    def _shared_layers(self) -> list[tuple[nn.Parameter, nn.Parameter]]:
+        """The hidden weights of Q with those of V, if they match: Q bends along the same directions as V."""
+        ours, theirs = self.Q.layers(), self.V.layers()
+        return list(zip(ours, theirs, strict=True)) if [w.shape for w in ours] == [w.shape for w in theirs] else []
+
+    @torch.no_grad()
     def enter(self, stage: str) -> None:
-        if stage != "cost":
-            return
-        if isinstance(self.Q, NetworkHead) and isinstance(self.V, NetworkHead):
-            self.Q.inherit(self.V)
-        self._start_cost()
+        if stage == "cost":
+            for ours, theirs in self._shared_layers():
+                ours.copy_(theirs)
+            self._start_cost()
+
+    def resting(self, phase: Phase) -> list[nn.Parameter]:
+        opening = (phase.stage, phase.level) == ("cost", 0)
+        return [ours for ours, _ in self._shared_layers()] if opening else []
 
     def _input_weight(self) -> Tensor:
         return self.R() / (self.input_unit * self.input_unit[:, None])

@@ -77,7 +77,8 @@ class CostModule(LightningModule):
     def val_dataloader(self) -> "_Once":
         return _Once(self.objective.validation)
 
-    test_dataloader = val_dataloader
+    def test_dataloader(self) -> "_Once":
+        return _Once(self.objective.test_rows())
 
     def round(self, rank: int = 0, ranks: int = 1) -> Iterator[Batch]:
         """The batches of the next epoch. They depend on the seed and the progress alone, so a resumed fit repeats."""
@@ -93,7 +94,8 @@ class CostModule(LightningModule):
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         if isinstance(batch, dict):  # far quicker than the search through any nested container
-            return {name: column.to(device) for name, column in batch.items()}
+            dtype = next(self.parameters()).dtype
+            return {name: column.to(device, dtype) for name, column in batch.items()}
         return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
     def training_step(self, batch: Batch, batch_idx: int) -> None:
@@ -104,7 +106,7 @@ class CostModule(LightningModule):
         optimizer = optimizers[self.stages.index(phase.stage)] if len(self.stages) > 1 else optimizers
         if isinstance(objective, FixedObjective) and phase.stage == "finish":
             # Every rank holds all of these few rows, so there is nothing to exchange.
-            optimizer.step(residuals=partial(objective.residuals, batch))
+            optimizer.step(problem=objective.least_squares(batch))
             self._losses.append(objective.error(batch, phase.stage).detach())
         else:
             for group in optimizer.param_groups:
@@ -119,9 +121,13 @@ class CostModule(LightningModule):
         if self.trainer.world_size > 1:  # DDP waits for a gradient of every parameter, in use or not
             loss = loss + 0 * sum(parameter.sum() for parameter in self.parameters())
         self.manual_backward(loss)
+        for parameter in self.objective.resting(self.phase):
+            parameter.grad = None
         return loss
 
     def on_train_start(self) -> None:
+        if self.trainer.min_steps:
+            raise DataError("The module takes no step beyond its schedule. Drop min_steps, and raise steps.")
         self._losses.clear()
         if not self.progress.best:
             self._keep_best()
@@ -131,7 +137,8 @@ class CostModule(LightningModule):
         if self._losses:
             loss, error = map(self._agreed, (torch.stack(self._losses).mean(), self._validation_error()))
             self._losses.clear()
-            self.log_dict({"loss": loss, "validation_error": error, "phase": float(self.progress.phase)})
+            with self.device:  # or Lightning would keep its counters on torch's default device
+                self.log_dict({"loss": loss, "validation_error": error, "phase": float(self.progress.phase)})
             self._advance(loss, error)
         self.trainer.should_stop |= self.finished
 

@@ -54,6 +54,14 @@ class Objective(nn.Module, ABC):
     def trained(self, stage: str) -> list[nn.Parameter]:
         """The parameters that `stage` changes."""
 
+    def resting(self, phase: Phase) -> list[nn.Parameter]:
+        """Those of them that `phase` leaves alone."""
+        return []
+
+    def test_rows(self) -> Batch:
+        """Rows that had no part in training, where any were kept apart."""
+        return self.validation
+
     def enter(self, stage: str) -> None:
         """Prepare `stage` from the outcome of those before it."""
 

@@ -19,7 +19,7 @@ from torchioc.errors import DataError, import_extra
 from torchioc.inverse.problem import Estimate, Problem
 from torchioc.inverse.training.console import ProgressBar, is_watched, quiet
 from torchioc.inverse.training.module import CostModule
-from torchioc.inverse.training.settings import SGD
+from torchioc.inverse.training.settings import SGD, is_main_process
 
 _CHECKPOINT = "last"
 
@@ -83,7 +83,8 @@ def _loggers(settings: SGD) -> list[Logger]:
         return []
     folder = Path(settings.log_dir).expanduser()
     try:
-        (folder / "training").mkdir(parents=True, exist_ok=True)
+        if is_main_process():
+            (folder / "training").mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise DataError(f"Cannot write to {folder} ({error.strerror}). Choose another log_dir.") from error
     table = CSVLogger(folder, name="training", flush_logs_every_n_steps=1)
