@@ -81,14 +81,16 @@ def test_one_key_swaps_all_bases_and_each_can_be_set_alone():
     ]
 
 
-def test_the_documented_commands_compose(command, tmp_path):
-    lines = re.findall(r"^torchioc (.*)", PAGE.replace("\\\n", ""), re.MULTILINE)
-    single = [
-        shlex.split(line, comments=True) for line in lines if not line.startswith("-") and "--" not in line
-    ]
-    assert len(single) > 5
-    for arguments in single:
+def test_the_manuals_commands_compose():
+    pages = [path.read_text(encoding="utf-8") for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]]
+    lines = re.findall(r"^torchioc (\S+=.*)", "".join(pages).replace("\\\n", ""), re.MULTILINE)
+    commands = [shlex.split(line, comments=True) for line in lines if " -" not in line]
+    assert len(commands) > 10
+    for arguments in commands:
         check_config(composed(*arguments), sweeping_in_place=False)
+
+
+def test_a_users_own_preset_is_found(command, tmp_path):
     preset = tmp_path / "my_conf" / "experiment" / "rig.yaml"
     preset.parent.mkdir(parents=True)
     preset.write_text(re.search(r"```yaml\n(.*?)```", PAGE, re.DOTALL)[1])
@@ -109,7 +111,7 @@ def test_the_noise_preset_is_noisy_and_recovered(command):
 
 
 def test_a_short_neural_run_beats_the_quadratic_one(command):
-    short = ["experiment=pendulum", "data.runs=24", "data.sample_period=0.05"]
+    short = ["experiment=pendulum", "system.cost=saturating", "data.runs=24", "data.sample_period=0.05"]
     quadratic = command(*short, "basis=polynomial").result
     neural = command(*short, "method.steps=100").result
     assert quadratic["status"] != "ok"

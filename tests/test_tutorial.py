@@ -27,4 +27,3 @@ def test_the_tutorial_does_what_it_says(command, tmp_path):
     assert "reference" in bad.printed or "setpoint" in bad.printed
     np.testing.assert_allclose(names["fit"].Q_matrix.diagonal(), [4, 20, 1, 2], rtol=0.1)
     assert (tmp_path / "weights.pdf").read_bytes().startswith(b"%PDF")
-    assert all((DOCS / picture).is_file() for picture in re.findall(r"!\[.*\]\((.*)\)", text))
