@@ -49,7 +49,7 @@ def probe(function: Callable[[Tensor], Any], x: Tensor, name: str, shape: str) -
     """`function(x)` for states (N, n), with any failure explained."""
     try:
         values = torch.as_tensor(function(x), dtype=x.dtype, device=x.device)
-    except (RuntimeError, TypeError, ValueError, IndexError) as error:
+    except (RuntimeError, TypeError, ValueError, IndexError, AttributeError) as error:
         raise DataError(
             f"{name} failed on a float64 tensor of states of shape {tuple(x.shape)}: {error}. "
             f"It must use torch operations and map (..., n) to {shape}."

@@ -18,7 +18,7 @@ from torchioc.staging.stage import Stage
 
 FIXED_TOLERANCE = Misfit(policy=0.01, motion=0.02)
 LEARNED_TOLERANCE = Misfit(policy=0.02, motion=0.04)
-MOST_UNCERTAINTY = 0.02  # root mean square, so that an error of 5 % is rare
+MOST_UNCERTAINTY = 0.025  # root mean square, so that an error of 5 % is rare
 GAP_TOLERANCE = 2e-3
 _NOISE_MARGIN = 2.5
 _MOST_NOISE_SHARE = 0.25
@@ -43,7 +43,8 @@ def judge_fixed(stage: Stage, seen: Excitation, analysis: Analysis, held: HeldOu
     drowned = seen.noise_share > _MOST_NOISE_SHARE
     missing = drowned | (seen.strengths < 3 * UNSEEN)
     lacking = (drowned.any() or reduction.coverage.policy < 3 * UNSEEN) and missing.any()
-    if lacking and not stage.smoothed_policy and reduction.coverage.policy >= 3 * UNSEEN:
+    policy_is_known = not stage.smoothed_policy and reduction.coverage.policy >= 3 * UNSEEN
+    if lacking and policy_is_known and reduction.misfit.motion > 5 * FIXED_TOLERANCE.motion:
         return advice.rough_motion(problem, seen, drowned)
     if lacking:
         return advice.unexcited(problem, seen, missing)
@@ -72,7 +73,7 @@ def judge_fixed(stage: Stage, seen: Excitation, analysis: Analysis, held: HeldOu
 def judge_learned(stage: Stage, seen: Excitation, estimate: Estimate, held: HeldOut) -> Verdict:
     problem, misfit = stage.problem, held.residuals.misfit
     if estimate.stopped:
-        return Verdict("not_converged", estimate.stopped, "Change that setting of the method, SGD(...).")
+        return Verdict("not_converged", estimate.stopped, "These are settings of the method: method=SGD(...).")
     missing = (seen.noise_share > _MOST_NOISE_SHARE) | (seen.strengths < _LEARNED_COVERAGE)
     if missing.any():
         return advice.unexcited(problem, seen, missing)

@@ -51,7 +51,10 @@ class Expert:
         """What `smooth` might have been under another draw of the noise."""
         if self._smoother is None:
             return self.smooth
-        return self._clipped(self._smoother(self.noise.added_to(self._smooth, seed)))
+        # The draws differ from log to log, in any units, so that their luck does not repeat in every interval.
+        rough = (self.logged.x[:24] > self._smooth.x[:24]).sum(1) % 2
+        salt = sum(bit << i for i, bit in enumerate(rough.tolist()))
+        return self._clipped(self._smoother(self.noise.added_to(self._smooth, seed + 1009 * salt)))
 
     def _clipped(self, record: Trajectories) -> Trajectories:
         # Rigs often log the input before its limiter.

@@ -95,6 +95,13 @@ def stage(
     limits = None if input_limits is None else as_limits(input_limits, m, device)
     _check_amount(len(demos.t) - len(demos), n, "")
 
+    for kind, values in (("states", demos.x), ("inputs", demos.u)):
+        if torch.equal(values.amin(0), values.amax(0)):
+            raise DataError(
+                f"The {kind} never change, so there is no control to explain. Check which signals were chosen, "
+                "and log the controller while it corrects an error."
+            )
+
     expert = Expert(demos, limits)
     _check_amount(len(expert.rows), n, " within the input_limits" if limits else "")
     scale = _peak(expert.smooth.x, centre)

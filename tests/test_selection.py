@@ -1,0 +1,106 @@
+"""Equivalent costs, the choice among them, and intervals."""
+
+import linear_cases as linear
+import numpy as np
+import pytest
+import torch
+
+import torchioc as ioc
+from experiments import trust
+from torchioc.inverse import selection
+from torchioc.systems import NonlinearExample, rollout
+
+
+def test_ranges_of_the_double_integrator():
+    ranges = ioc.fit(linear.demos(), g=linear.B).equivalent_costs().ranges()
+    np.testing.assert_allclose(
+        torch.stack(ranges["Q_matrix"]), [[[1, -1], [-1, 1]], [[1, 1], [1, 1]]], atol=1e-6
+    )
+    np.testing.assert_allclose(torch.stack(ranges["R"]), 1)
+
+
+def test_ranges_of_the_first_example():
+    # Q = (1 + 2c)x1² − 2c·x1·x2 + x2² is semidefinite for 1 − √2 ≤ c ≤ 1 + √2.
+    system = NonlinearExample()
+    demos = rollout(system, system.policy, [[2.0, 2.0]], np.linspace(0, 6, 601))
+    low, high = ioc.fit(demos, g=system.g).equivalent_costs().ranges()["Q_matrix"]
+    np.testing.assert_allclose([low[0, 0], high[0, 0]], [3 - np.sqrt(8), 3 + np.sqrt(8)], atol=1e-5)
+
+
+def test_a_state_that_no_input_reaches_or_reads_has_an_unbounded_weight():
+    A, B = np.diag([1.0, -2.0]), np.array([[1.0], [0.0]])
+    fit = ioc.fit(linear.demos([3, 0], A=A, B=B), g=B)
+    low, high = fit.equivalent_costs().ranges()["Q_matrix"]
+    assert (float(low[1, 1]), float(high[1, 1]), float(high[0, 0])) == pytest.approx((0, np.inf, 3), abs=1e-6)
+
+
+def test_every_direction_keeps_the_gain_and_the_trace():
+    A, B, K, runs = linear.random_plant(4, 2, seed=3)
+    fit = ioc.fit(ioc.Trajectories(*runs), g=B)
+    directions = fit.equivalent_costs().directions
+    assert len(directions["R"]) == fit.free_directions == 4
+    for dQ, dR in zip(directions["Q_matrix"], directions["R"], strict=True):
+        assert abs(float(dR.trace())) < 1e-9
+        np.testing.assert_allclose(
+            linear.riccati_gain(A, B, fit.Q_matrix + 1e-2 * dQ, fit.R + 1e-2 * dR), K, atol=1e-7
+        )
+
+
+def test_ranges_are_refused_for_too_many_directions():
+    _, B, _, runs = linear.random_plant(20, 4, seed=0)
+    with pytest.raises(ioc.DataError, match="at most 100"):
+        ioc.fit(ioc.Trajectories(*runs), g=B).equivalent_costs().ranges()
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_splitting_agrees_with_the_conic_solver_and_falls_back_to_it(seed, monkeypatch):
+    A, B, K, runs = linear.random_plant(16, 4, seed)
+    demos = ioc.Trajectories(*runs)
+    with monkeypatch.context() as patch:
+        patch.setattr(selection, "least_norm", None)
+        split = ioc.fit(demos, g=B)
+    monkeypatch.setattr("torchioc.inverse.splitting._ITERATIONS", 1)
+    conic = ioc.fit(demos, g=B)
+    assert (split.status, conic.status) == ("ok", "ok")
+    assert max(linear.gain_error(fit, A, B, K) for fit in (split, conic)) < 1e-6
+    assert (split.Q_matrix - conic.Q_matrix).norm() < 0.01 * conic.Q_matrix.norm()
+    assert (split.R - conic.R).norm() < 0.01 * conic.R.norm()
+
+
+def test_a_cost_whose_state_weight_must_be_singular():
+    rng = np.random.default_rng(0)
+    A = np.block([[np.zeros((3, 3)), np.eye(3)], [rng.normal(size=(3, 6))]])
+    B, Q = np.eye(6, 2, -3), np.diag([1.0, 2, 0, 0, 0, 0])
+    K = linear.riccati_gain(A, B, Q, np.diag([1.0, 3]))
+    fit = ioc.fit(linear.demos(K, rng.normal(size=(12, 6)), A=A, B=B), g=B)
+    assert fit.ok
+    assert linear.gain_error(fit, A, B, K) < 1e-5
+
+
+def test_chunks_change_nothing(monkeypatch):
+    _, B, _, runs = linear.random_plant(3, 2, seed=2)
+    whole = ioc.fit(ioc.Trajectories(*runs), g=B)
+    for module in ("inverse.problem", "data.windows"):
+        monkeypatch.setattr(f"torchioc.{module}._CHUNK_VALUES", 1000)
+    np.testing.assert_allclose(ioc.fit(ioc.Trajectories(*runs), g=B).Q_matrix, whole.Q_matrix, atol=1e-6)
+
+
+def test_intervals_are_apart_from_non_uniqueness():
+    low, high = ioc.fit(linear.demos(), g=linear.B).intervals["Q_matrix"]
+    assert (high - low).max() < 1e-7
+    assert ((low <= torch.eye(2)) & (torch.eye(2) <= high)).all()
+
+
+@pytest.mark.filterwarnings("ignore::torchioc.FitWarning")
+def test_intervals_cover_the_truth():
+    shares = np.concatenate(list(trust.coverage(40, "additive").values()))
+    assert 0.88 <= shares.mean() <= 0.99
+
+
+@pytest.mark.filterwarnings("ignore::torchioc.FitWarning")
+def test_no_random_case_is_wrongly_ok():
+    cases = [trust.random_case(seed) for seed in range(1000, 1050)]
+    good = [case for case in cases if case.error < trust.GOOD]
+    assert [case for case in cases if case.wrongly_ok] == []
+    assert len(good) > 25
+    assert sum(case.status != "ok" for case in good) <= 0.05 * len(good)
