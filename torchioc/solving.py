@@ -1,6 +1,6 @@
 """Runs a method on a staged problem, and judges what it finds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -12,6 +12,7 @@ from torchioc.diagnostics.analysis import (
     Analysis,
     analyse_general,
     analyse_linear,
+    analyse_linearised,
     general_terms,
     rough_linear_estimate,
 )
@@ -19,6 +20,7 @@ from torchioc.diagnostics.excitation import Excitation
 from torchioc.diagnostics.status import FIXED_TOLERANCE, HeldOut, held_out, judge_fixed, judge_learned
 from torchioc.inverse.general_reduction import GeneralReduction
 from torchioc.inverse.linear_reduction import is_linear_quadratic
+from torchioc.inverse.local_drift import linearised
 from torchioc.inverse.problem import Estimate, Problem
 from torchioc.inverse.stability import linear_gain
 from torchioc.linalg import symmetric
@@ -45,27 +47,37 @@ class Outcome:
 
 
 def solve_convex(stage: Stage, seen: Excitation) -> Outcome:
-    """By algebra where the plant is linear, and else by the HJB rows."""
-    fitted = stage.problem.split()[0]
-    if not is_linear_quadratic(fitted):
-        return _judged(stage, seen, analyse_general(stage, fitted))
-    analysis = analyse_linear(stage, fitted)
-    linear, misfit = _judged(stage, seen, analysis), analysis.reduction.misfit
-    if (
-        misfit.motion <= _EXACT + 2 * analysis.explained.motion
-        or general_terms(fitted) > _MOST_SECOND_OPINION_TERMS
-    ):
-        return linear
-    if misfit.policy > 3 * (FIXED_TOLERANCE.policy + analysis.explained.policy):
-        return linear
-    # A nonlinear drift can still have a quadratic value function.
-    other = analyse_general(stage, fitted)
-    general = _judged(stage, seen, other)
-    if general.verdict.status == "ok":
-        return (
-            linear if linear.verdict.status == "ok" and analysis.uncertainty <= other.uncertainty else general
-        )
-    return linear if linear.verdict.status == "ok" or misfit.motion <= FIXED_TOLERANCE.motion else general
+    """The surest `ok` among the ways to read the motion, or else the verdict of the way that suits it."""
+    outcomes = []
+    for analysis in _analyses(stage, stage.problem.split()[0]):
+        outcomes.append(_judged(stage, seen, analysis))
+        if outcomes[-1].verdict.status == "ok" and analysis.uncertainty < _EXACT:
+            break
+    sure = [outcome for outcome in outcomes if outcome.verdict.status == "ok"]
+    if sure:
+        return min(sure, key=lambda outcome: outcome.analysis.uncertainty if outcome.analysis else 0.0)
+    logged = [outcome for outcome in outcomes if outcome.analysis and not outcome.analysis.linearised]
+    fitting = [o for o in logged if o.analysis and o.analysis.reduction.misfit.motion <= FIXED_TOLERANCE.motion]
+    return fitting[0] if fitting else logged[-1]
+
+
+def _analyses(stage: Stage, problem: Problem) -> Iterator[Analysis]:
+    """By algebra where the plant is linear; else by the HJB rows, which a nonlinear drift can obey too."""
+    general = True
+    if is_linear_quadratic(problem):
+        linear = analyse_linear(stage, problem)
+        yield linear
+        misfit, explained = linear.reduction.misfit, linear.explained
+        if misfit.motion <= _EXACT + 2 * explained.motion or misfit.policy > 3 * (
+            FIXED_TOLERANCE.policy + explained.policy
+        ):
+            return
+        general = general_terms(problem) <= _MOST_SECOND_OPINION_TERMS
+    if general:
+        yield analyse_general(stage, problem)
+    models = linearised(problem)
+    if models:
+        yield analyse_linearised(stage, models)
 
 
 def solve_by_matching(stage: Stage, seen: Excitation, match: Method) -> Outcome:

@@ -10,7 +10,7 @@ from torchioc.errors import DataError
 from torchioc.inverse.cost_space import CostSpace
 from torchioc.inverse.family import Family
 from torchioc.inverse.general_reduction import GeneralReduction
-from torchioc.inverse.linear_reduction import LinearReduction
+from torchioc.inverse.linear_reduction import LinearReduction, is_linear_quadratic
 from torchioc.inverse.problem import Estimate, Problem
 from torchioc.inverse.reduction import Change, Misfit, Reduction
 from torchioc.inverse.selection import select_cost
@@ -23,6 +23,7 @@ MOST_GENERAL_TERMS = 3000
 _GENERAL_FLOPS = 2e10
 _REPLICATES = (6, 32)
 _REPLICATE_VALUES = 2e7
+_LINEARISED_ROWS = 4000
 _DOUBTS = 8
 _NEGLIGIBLE = 1e-8
 
@@ -33,10 +34,9 @@ class Analysis:
     family: Family
     member: Tensor
     explained: Misfit  # the misfit that noise accounts for
-    errors: dict[str, list[Change]]  # by source: "noise", "misfit" and "sampling"
-    sampling_misfit: (
-        float  # infinite where the sampled system was fitted exactly, so that quadrature has no say
-    )
+    errors: dict[str, list[Change]]  # by source: "noise", "misfit", "model" and "sampling"
+    exactly_sampled: bool = False  # whether the sampled system was fitted, with no quadrature
+    linearised: bool = False  # whether a model stood in for the logged motion
 
     @cached_property
     def gap(self) -> float:
@@ -107,7 +107,7 @@ def rough_linear_estimate(problem: Problem) -> Estimate:
     reduction = LinearReduction(problem, CostSpace(problem))
     error = max(*reduction.misfit, _NEGLIGIBLE)
     family = Family(reduction.space, reduction.family(error), error)
-    return Analysis(reduction, family, select_cost(reduction, family, error), Misfit(0, 0), {}, 0).estimate
+    return Analysis(reduction, family, select_cost(reduction, family, error), Misfit(0, 0), {}).estimate
 
 
 def analyse_general(stage: Stage, problem: Problem) -> Analysis:
@@ -121,6 +121,15 @@ def analyse_general(stage: Stage, problem: Problem) -> Analysis:
     problem = problem.thinned(max(int(_GENERAL_FLOPS / per_row), 4 * terms))
     reduction = GeneralReduction(problem, CostSpace(problem), stage.g_error)
     return _analyse(stage, reduction, _coarse_rule(stage, reduction), len(problem.rows) * per_row)
+
+
+def analyse_linearised(stage: Stage, models: list[Problem]) -> Analysis:
+    """`models` hold an estimated linear drift, then draws of its error."""
+    problem, *draws = (model.thinned(_LINEARISED_ROWS) for model in models)
+    analysis = (analyse_linear if is_linear_quadratic(problem) else analyse_general)(stage, problem)
+    reduction = analysis.reduction
+    changes = reduction.changes(analysis.member, [reduction.repeated(draw) for draw in draws])
+    return replace(analysis, errors=analysis.errors | {"model": changes}, linearised=True)
 
 
 def _coarse_rule(stage: Stage, reduction: Reduction) -> Reduction | None:
@@ -158,7 +167,7 @@ def _analyse(
             (change,) = reduction.changes(member, [coarse])
             errors["sampling"] = [Change(change.cost / 2, None, 0.0)]
         return Analysis(
-            reduction, family, member, explained, errors, 0.0 if baseline is reduction else torch.inf
+            reduction, family, member, explained, errors, baseline is not reduction
         )
 
     first = analysis_of(family)

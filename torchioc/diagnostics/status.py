@@ -65,8 +65,9 @@ def judge_fixed(stage: Stage, seen: Excitation, analysis: Analysis, held: HeldOu
         return advice.inadmissible(problem, gap)
     if gap + uncertainty > 2 * MOST_UNCERTAINTY + analysis.misfit_in_gap:
         return advice.uncertain(stage, seen, source, gap + uncertainty)
-    # The quadrature's own error is in the uncertainty, and must not be held against the cost twice.
-    slack = Misfit(FIXED_TOLERANCE.policy, FIXED_TOLERANCE.motion + 2 * gap + analysis.sampling_misfit)
+    # Where samples lie too far apart for quadrature, the HJB rows show its error and not the cost's.
+    motion = torch.inf if analysis.exactly_sampled else FIXED_TOLERANCE.motion + 2 * gap
+    slack = Misfit(FIXED_TOLERANCE.policy, motion)
     return _poor_fit(stage, held.residuals.misfit, held.explained, slack) or OK
 
 
