@@ -16,6 +16,7 @@ _HOMES = {
     "Probing": "inverse.probing",
     "SGD": "inverse.training.settings",
     "Trajectories": "data.trajectories",
+    "describe_file": "data.reading",
     "fit": "pipeline",
     "lightning_module": "pipeline",
     "load": "result",

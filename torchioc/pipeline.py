@@ -163,7 +163,7 @@ def _result(staged: Stage, seen: Excitation, method: str, outcome: solving.Outco
     x, misfit = staged.expert.smooth.x, outcome.held.residuals.misfit
     return Fit(
         *outcome.verdict,
-        notes=notes(staged, "Q_matrix" in matrices),
+        notes=notes(staged, "Q_matrix" in matrices, analysis is not None and analysis.linearised),
         method=method,
         state_names=list(problem.demos.state_names),
         input_names=list(problem.demos.input_names),

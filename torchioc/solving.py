@@ -48,17 +48,17 @@ class Outcome:
 
 def solve_convex(stage: Stage, seen: Excitation) -> Outcome:
     """The surest `ok` among the ways to read the motion, or else the verdict of the way that suits it."""
-    outcomes = []
+    sure, doubted = [], []
     for analysis in _analyses(stage, stage.problem.split()[0]):
-        outcomes.append(_judged(stage, seen, analysis))
-        if outcomes[-1].verdict.status == "ok" and analysis.uncertainty < _EXACT:
-            break
-    sure = [outcome for outcome in outcomes if outcome.verdict.status == "ok"]
-    if sure:
-        return min(sure, key=lambda outcome: outcome.analysis.uncertainty if outcome.analysis else 0.0)
-    logged = [outcome for outcome in outcomes if outcome.analysis and not outcome.analysis.linearised]
-    fitting = [o for o in logged if o.analysis and o.analysis.reduction.misfit.motion <= FIXED_TOLERANCE.motion]
-    return fitting[0] if fitting else logged[-1]
+        outcome = _judged(stage, seen, analysis)
+        if outcome.verdict.status == "ok":
+            left = outcome.held.residuals.misfit.motion * analysis.linearised
+            sure.append((max(analysis.uncertainty, (left - FIXED_TOLERANCE.policy) / 2), outcome))
+            if analysis.uncertainty < _EXACT:
+                break
+        elif not analysis.linearised:
+            doubted.append((max(analysis.reduction.misfit.motion, FIXED_TOLERANCE.motion), outcome))
+    return min(sure or doubted, key=lambda scored: scored[0])[1]
 
 
 def _analyses(stage: Stage, problem: Problem) -> Iterator[Analysis]:

@@ -8,7 +8,7 @@ from torchioc.staging.stage import Stage
 _NOTABLE_MISMATCH = 0.1
 
 
-def notes(stage: Stage, quadratic: bool) -> list[str]:
+def notes(stage: Stage, quadratic: bool, linearised: bool) -> list[str]:
     problem, noise = stage.problem, stage.expert.noise
     found = list(stage.expert.notes)
     if noise.present:
@@ -16,7 +16,10 @@ def notes(stage: Stage, quadratic: bool) -> list[str]:
         level = float((noise.std(scale) / scale).max())
         found.append(f"The log is noisy, by up to {100 * level:.2g} % of a signal's largest value.")
     if stage.estimate is not None:
-        found.append(f"g was estimated from the learner, to about {100 * stage.g_error:.1g} %.")
+        accuracy = f"about {100 * stage.g_error:.2g}" if stage.g_error > 1e-5 else "better than 0.001"
+        found.append(f"g was estimated from the learner, to {accuracy} %.")
+    if linearised:
+        found.append("The cost is that for the plant's linearisation; the HJB residual shows what this leaves out.")
     if problem.f is not None and (mismatch := model_mismatch(problem)) > _NOTABLE_MISMATCH:
         found.append(
             f"The logged motion disagrees with f and g by {100 * mismatch:.0f} %. The fit stands: it is the cost "

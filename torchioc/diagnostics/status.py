@@ -65,8 +65,10 @@ def judge_fixed(stage: Stage, seen: Excitation, analysis: Analysis, held: HeldOu
         return advice.inadmissible(problem, gap)
     if gap + uncertainty > 2 * MOST_UNCERTAINTY + analysis.misfit_in_gap:
         return advice.uncertain(stage, seen, source, gap + uncertainty)
+    # A policy errs by about half of the HJB residual that a linearisation leaves on the real plant.
     # Where samples lie too far apart for quadrature, the HJB rows show its error and not the cost's.
-    motion = torch.inf if analysis.exactly_sampled else FIXED_TOLERANCE.motion + 2 * gap
+    motion = 2 * MOST_UNCERTAINTY if analysis.linearised else FIXED_TOLERANCE.motion + 2 * gap
+    motion = torch.inf if analysis.exactly_sampled else motion
     slack = Misfit(FIXED_TOLERANCE.policy, motion)
     return _poor_fit(stage, held.residuals.misfit, held.explained, slack) or OK
 

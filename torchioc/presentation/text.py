@@ -96,7 +96,8 @@ def _widths(fit: Any) -> list[str]:
         if name in fit.intervals and (name != "R" or len(fit.R) > 1):
             low, high = fit.intervals[name]
             share = float((high - low).norm() / (high + low).norm().clamp(min=1e-300))
-            widths.append(f"{title} ± {100 * share:.2g} %" if share < 1 else f"{title} unknown")
+            width = f"± {100 * share:.2g} %" if share > 1e-5 else "within 0.001 %"
+            widths.append(f"{title} {width if share < 1 else 'unknown'}")
     return widths
 
 
