@@ -114,7 +114,11 @@ def _with_path(plan: WindowPlan, scale: Tensor) -> WindowPlan:
     def refit(windows: WindowPlan) -> Velocity:
         parts = list(windows.thinned(2000).chunks(n))
         rows = torch.cat([part.mean(terms(part.x, part.u)) for part in parts])
-        weights = least_squares(rows, torch.cat([part.rate(lambda x: x) for part in parts]), 1e-9)
+        rates = torch.cat([part.rate(lambda x: x) for part in parts])
+        trust = 1 / (
+            torch.cat([part.marks[:, 0] / scale for part in parts]).square().sum(1, True) + _FLOOR**2
+        )
+        weights = least_squares(trust * rows, trust * rates, 1e-9)
         return lambda x, u: terms(x, u) @ weights
 
     for _ in range(_PATH_ROUNDS):

@@ -54,7 +54,9 @@ class Probing:
             )
         as_positive(self.plant.dt, "The plant's dt")
         if self.policy is not None and not callable(self.policy):
-            raise DataError("policy is not callable. Pass a function from states (..., n) to inputs (..., m).")
+            raise DataError(
+                "policy is not callable. Pass a function from states (..., n) to inputs (..., m)."
+            )
         if self.runs is not None:
             as_count(self.runs, "runs")
         if self.duration is not None:

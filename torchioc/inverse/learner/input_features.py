@@ -58,8 +58,9 @@ class InputFeatures:
 
     def design(self, factor: Tensor) -> Tensor:
         """From rows (r, K·m) of ψ ⊗ u to the regressors (r, n, m·L_g) of W_g, for a matrix basis."""
+        assert self.entries is not None
         blocks = factor.unflatten(1, (self.mixing.shape[1], -1))
-        return torch.einsum("rkj,kli->rijl", blocks, torch.as_tensor(self.entries)).flatten(2)
+        return torch.einsum("rkj,kli->rijl", blocks, self.entries).flatten(2)
 
     def solve(self, fit: Regression, scale: Tensor) -> Tensor:
         """W_g, (draws, m, L_g), for each projection of a `fit` to increments in units of `scale`."""

@@ -43,7 +43,8 @@ def descend(
     while True:
         chances, before = gains.tune(law, lowest, halvings > 0), lowest
         # A slow descent is told from a stall by giving it time in proportion to what it has had.
-        for _ in range(max(gains.patience * min(2**halvings, _LONGEST), len(history["policy error"]) // 4)):
+        granted = len(history["policy error"]) // (4 * (1 + halvings))
+        for _ in range(max(gains.patience * min(2**halvings, _LONGEST), granted)):
             if _within_tolerance(law, samples, settings.tolerance):
                 return Descent(law, samples.error(law), "", dict(history))
             if left == 0:

@@ -3,8 +3,16 @@
 import torch
 from torch import Tensor
 
+from torchioc.bases import Polynomial
 from torchioc.forward import linearize, lqr
 from torchioc.systems import QuadrotorAttitude
+from torchioc.systems.paper_examples import ATTITUDE_STATES
+
+#: The paper's σ_V: the six squares, and each angle times its rate.
+NINE_TERMS = Polynomial(
+    terms=[f"{name}^2" for name in ATTITUDE_STATES]
+    + [f"{angle}*{angle}_rate" for angle in ATTITUDE_STATES[:3]]
+)
 
 
 class RegulatedQuadrotor(QuadrotorAttitude):
