@@ -1,4 +1,4 @@
-"""The paper's three studies, model-free from one expert run: its accuracy beside ours, and its convergence plots.
+"""The paper's three studies, without a model: its accuracy beside ours, and its convergence plots.
 
     python experiments/paper.py [--seeds N] [--plot FILE]
 

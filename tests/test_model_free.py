@@ -106,6 +106,7 @@ def test_the_mujoco_expert_and_the_gain_of_its_recovered_cost_are_the_riccati_ga
     pytest.importorskip("mujoco")
     study = MujocoStudy(duration=3.0)
     fit = ioc.fit(study.demos, learner=ioc.Probing(study.plant, duration=0.04), value_basis=NINE_TERMS)
+    assert fit.ok
     errors = study.verify(fit.Q_matrix, fit.R)
     assert errors["expert_vs_riccati"] < 1e-3
     assert errors["recovered_vs_riccati"] < 0.02

@@ -91,7 +91,7 @@ class BellmanRows:
         raise DataError(failure)
 
     def guesses(self) -> Iterable[Function]:
-        """Policies that may stabilise the plant: the regulator of a linear fit, and the record's own feedback."""
+        """Policies that may stabilise: the regulator of a linear fit, and the record's own feedback."""
         n, m = len(self.scale), len(self.input_scale)
         x, u = self.mean(self.x) / self.scale, self.mean(self.u) / self.input_scale
         weights = self.weights ** (1 / 3)
@@ -115,7 +115,7 @@ class BellmanRows:
         rank = int((strengths > _UNEXCITED * strengths[-1]).sum())
         if rank < len(strengths):
             raise DataError(
-                f"The record determines only {rank} of the {len(strengths)} weights of the value function and "
+                f"The record determines only {rank} of the {len(strengths)} weights of V and "
                 "the policy. Add a probing signal to every input, start from more states, and leave "
                 "repeated terms out of the bases."
             )
@@ -138,8 +138,8 @@ class BellmanRows:
                 self._check_sign(V)
                 return LearnedPolicy(K, V, self.policy_basis, count, ratio(rows @ solution - costs, costs))
         raise DataError(
-            f"Policy iteration did not converge: the policy still changed by {change:.1e} in the last of at most "
-            f"{iterations} iterations. Start from a policy that stabilises the plant, probe more strongly, or "
+            f"Policy iteration did not converge: the policy changed by {change:.1e} in the last of up to "
+            f"{iterations} iterations. Start from a stabilising policy, probe more strongly, or "
             "use richer bases."
         )
 
@@ -149,6 +149,6 @@ class BellmanRows:
         values = V(x) / positive((x / self.scale).square().sum(-1))
         if values.min() < -_NEGATIVE * values.max():
             raise DataError(
-                "Policy iteration reached a value function that is negative in places, so its policy does not "
+                "Policy iteration reached a V that is negative in places, so its policy does not "
                 "stabilise the plant. Start from a policy that does, with a Q that is nowhere negative."
             )

@@ -100,7 +100,7 @@ class _Search:
         """Climb the ladder until the typical held-out residual stops falling, and set the trust in each row.
 
         A polynomial follows the drift well where states are dense, and badly on a few far excursions. Under
-        feedback its errors there pass for an effect of the input, so rows count as much as they are predicted.
+        feedback its errors there pass for an effect of the input, so poorly predicted rows count less.
         """
         whole = self.panels.taper(self.span, self.most)
         panels, plain = self.panels.restricted(whole)
@@ -138,7 +138,7 @@ class _Search:
             if span == 1 or len(combine) >= min(span, 4) * (self.fewest + len(self.terms)):
                 trials.append(self.trial(combine))
                 spreads = [trial.spread for trial in trials]
-                if span == 1 and spreads[-1] < _EXACT or spreads[-1] > 10 * min(spreads[1:], default=1):
+                if (span == 1 and spreads[-1] < _EXACT) or spreads[-1] > 10 * min(spreads[1:], default=1):
                     break
         errors = []
         for k, trial in enumerate(trials):
@@ -216,8 +216,8 @@ def estimate_input_dynamics(
         estimate = min(estimate, even, key=lambda found: found.misfit)
     if not estimate.error < _USELESS:
         raise DataError(
-            f"The learner's inputs are not excited enough: g is uncertain by {estimate.error:.0%}, because what "
-            f"they do apart from feedback is lost in the noise or the drift. {excitation.CURE}"
+            f"The learner's inputs are not excited enough: g is uncertain by {estimate.error:.0%}, because "
+            f"what they do apart from feedback is lost in the noise or the drift. {excitation.CURE}"
         )
     return estimate
 

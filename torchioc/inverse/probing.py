@@ -136,7 +136,7 @@ class _Rig:
             ) from error
 
     def pilot(self) -> float:
-        """Check the clone on runs too short to escape, and return the size of probing that the noise needs."""
+        """Check the clone on runs too short to escape, and return the probing size that the noise needs."""
         n, m = len(self.state_scale), len(self.input_scale)
         size, records = _GENTLE, []
         for steps in _PILOT_STEPS:

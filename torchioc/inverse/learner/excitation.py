@@ -45,7 +45,7 @@ def check_basis_is_excited(features: InputFeatures, fit: Regression, input_scale
     missing = int((strengths <= _UNSEEN * strengths[-1]).sum())
     if missing:
         raise DataError(
-            f"The learner leaves {missing} of the {len(strengths)} combinations of input_basis and the inputs "
+            f"The learner leaves {missing} of the {len(strengths)} products of input_basis and the inputs "
             "unexcited, so g is not determined. Probe every input while the states range as widely as the "
             "expert's do, or use an input_basis with fewer terms."
         )

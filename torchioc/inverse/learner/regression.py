@@ -57,7 +57,7 @@ def regress(nuisance: Tensor, columns: Tensor, targets: Tensor) -> Regression:
 
 
 def leave_out(basis: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
-    """Held-out residuals of a fit in an orthonormal `basis`, and how each fold's absence moves its weights."""
+    """Held-out residuals of a fit in an orthonormal `basis`, and how omitting each fold moves its weights."""
     folds, held_out, shifts = fold_of_rows(basis), residual.clone(), []
     for fold in range(FOLDS):
         rows = folds == fold

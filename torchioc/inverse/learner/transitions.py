@@ -119,7 +119,7 @@ def refined(record: Trajectories, velocity: Velocity, pieces: int) -> tuple[Traj
     gaps = record.t.diff(append=record.t[-1:]).clamp(min=0)
     shares = torch.arange(pieces, dtype=gaps.dtype, device=gaps.device) / pieces
     parts = (values.split(4096) for values in (record.x, record.x.roll(-1, 0), record.u, gaps))
-    x = torch.cat([_shoot(velocity, *part, shares) for part in zip(*parts, strict=True)])
+    x = torch.cat([_shoot(velocity, shares, *part) for part in zip(*parts, strict=True)])
     kept = (gaps[:, None] > 0) | (shares == 0)
     rows = torch.nn.functional.pad(kept.sum(1).cumsum(0), (1, 0))
     finer = copy.copy(record)
@@ -128,7 +128,7 @@ def refined(record: Trajectories, velocity: Velocity, pieces: int) -> tuple[Traj
     return finer, rows[:-1]
 
 
-def _shoot(velocity: Velocity, start: Tensor, end: Tensor, u: Tensor, gaps: Tensor, shares: Tensor) -> Tensor:
+def _shoot(velocity: Velocity, shares: Tensor, start: Tensor, end: Tensor, u: Tensor, gaps: Tensor) -> Tensor:
     """Runge-Kutta from `start`, sheared so as to arrive at `end`."""
     h, x, path = gaps[:, None] / (_SUBSTEPS * len(shares)), start, []
     for _ in shares:

@@ -71,8 +71,8 @@ def descend(
             if settings.tolerance is None:
                 return ended("")
             return ended(
-                f"The input error stalled at {lowest:.1e}, above the tolerance. Raise Paper(tolerance=...), or "
-                "use richer bases."
+                f"The input error stalled at {lowest:.1e}, above the tolerance. Raise "
+                "Paper(tolerance=...), or use richer bases."
             )
 
 

@@ -47,7 +47,7 @@ class PolicyFeatures:
         rank = int((strengths > _SINGULAR * strengths[-1]).sum())
         if rank < len(strengths):
             raise DataError(
-                f'method="paper" needs W_u to have full row rank, and it has rank {rank} of {len(strengths)}: '
+                f'method="paper" needs a W_u of full row rank, but its rank is {rank} of {len(strengths)}: '
                 "with these bases one value function cannot show all of g. Use an input_basis with fewer "
                 'terms, a value_basis that holds every state, or method="auto".'
             )

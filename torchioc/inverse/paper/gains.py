@@ -28,7 +28,7 @@ class Gains(Protocol):
     patience: int  # the passes in which the error should fall
 
     def tune(self, law: Law, error: float, stalled: bool) -> Array | None:
-        """Prepare for the next passes, and return each sample's chance of being drawn, or None for even odds."""
+        """Prepare the next passes. Returns each sample's chance of being drawn, or None for even odds."""
 
     def steps(self, law: Law, sample: int) -> tuple[Array | None, Array]:
         """The changes of R, or None where it stays, and of W_V."""

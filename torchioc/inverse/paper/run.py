@@ -26,6 +26,16 @@ _NEGATIVE = 1e-6  # of Q's largest value on states of one size
 _UNMATCHED = 0.2  # an input error that no other start would mend
 
 
+class _Local(Problem):
+    """Weighs HJB rows by ‖x‖⁻³, since what the bases miss of a smooth problem grows at least that fast.
+
+    Only a learner's small runs cover enough directions to carry that weight.
+    """
+
+    def size(self, x: Tensor) -> Tensor:
+        return super().size(x) ** 1.5
+
+
 @torch.no_grad()
 def run_paper(problem: Problem, settings: Paper) -> Estimate:
     """Algorithm 2 where g is known, and Algorithm 1 where there is a learner."""
@@ -34,6 +44,7 @@ def run_paper(problem: Problem, settings: Paper) -> Estimate:
     start = KnownStart(problem, x) if problem.learner is None else ModelFreeStart(problem, problem.learner, x)
     learner = None if settings.hjb == "plain" else problem.learner
     head = replace(problem, windows=_windows(problem, settings), learner=learner)
+    head = head if learner is None else _Local(**vars(head))
     draws, random = np.random.default_rng(problem.seed), Randomness(problem.seed, x.device)
     attempts: list[tuple[float, Estimate]] = []
     for restart in range(settings.restarts + 1):

@@ -10,16 +10,16 @@ from torchioc.systems.checks import as_count, as_positive
 
 @dataclass(frozen=True)
 class Paper:
-    """The per-sample updates of Jabbari Asl and Uchibe: their Algorithm 2 with `g`, Algorithm 1 with `learner`.
+    """The per-sample updates of Jabbari Asl and Uchibe: Algorithm 2 with `g`, Algorithm 1 with `learner`.
 
     Args:
         alpha_V: The gain of the update of W_V, in the user's units. By default the gains are worked out from
             the data, so that they suit any units.
         alpha_R: The gain of the update of R. It needs `alpha_V`, which is also its default.
         sample_threshold: The updates draw on states larger than this share of the largest.
-        window_threshold: W_Q is fitted on the expert's windows that are larger than this share of the largest.
+        window_threshold: W_Q is fitted on the expert's windows larger than this share of the largest.
         window: The length of those windows, in seconds.
-        tolerance: Stop once every input error in a pass over the samples is below this share of the largest
+        tolerance: Stop once the input error at every sample is below this share of the largest
             input. By default the gains are halved each time that the error stalls, until it is at its floor.
         iterations: The most updates from one start.
         restarts: The most new, random starts, each taken when Q came out indefinite.
@@ -27,7 +27,7 @@ class Paper:
         Q: The first state cost, an (n, n) matrix. By default each state is weighed by its range.
         W_V: The first weights of σ_V, where `g` is given. By default, the value of the expert's own motion
             under the first cost. With a learner they come from the forward solve.
-        hjb: "plain" fits W_Q on the expert's windows; "enhanced", the default with a learner, adds its windows.
+        hjb: "plain" fits W_Q on the expert's windows; "enhanced", the default with a learner, adds its own.
     """
 
     alpha_V: float | None = None

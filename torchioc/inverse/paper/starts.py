@@ -34,7 +34,7 @@ class KnownStart:
         return Law(self.products, as_array(eye(len(R), R)), as_array(R), as_array(W_V))
 
     def _value(self, Q: Tensor, R: Tensor) -> Tensor:
-        """What the expert's motion costs. The part of V that g hides stays as it starts, so it must be apt."""
+        """What the expert's motion costs. The part of V that g hides is never updated, so it matters."""
         problem, rows = self.problem, []
         for motion in problem.motion(problem.windows.thinned(8000), self.products.shape[-1]):
             costs = motion.mean(input_cost(Q, motion.x) + input_cost(R, motion.u))
