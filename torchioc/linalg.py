@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -63,8 +64,14 @@ def symmetric(M: Tensor) -> Tensor:
 
 def upper(size: int, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Rows and columns of the upper triangle, and the weights that make `pack` keep the Frobenius norm."""
-    i, j = torch.triu_indices(size, size, device=like.device)
-    return i, j, 1 + (math.sqrt(2) - 1) * (i != j).to(like.dtype)
+    return _upper(size, like.dtype, like.device)
+
+
+@lru_cache(maxsize=32)
+@torch.inference_mode(False)
+def _upper(size: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    i, j = torch.triu_indices(size, size, device=device)
+    return i, j, 1 + (math.sqrt(2) - 1) * (i != j).to(dtype)
 
 
 def pack(M: Tensor) -> Tensor:

@@ -24,7 +24,7 @@ _GENERAL_FLOPS = 2e10
 _REPLICATES = (6, 32)
 _REPLICATE_VALUES = 2e7
 _LINEARISED_ROWS = 4000
-_DOUBTS = 8
+_DOUBTS = 8  # draws; with many states two are enough, since each averages over so many entries
 _NEGLIGIBLE = 1e-8
 
 
@@ -160,7 +160,7 @@ def _analyse(
 
     def analysis_of(family: Family) -> Analysis:
         member = select_cost(reduction, family, error)
-        errors = {"misfit": reduction.doubts(member, unexplained, _DOUBTS)}
+        errors = {"misfit": reduction.doubts(member, unexplained, _DOUBTS if reduction.space.n <= 20 else 2)}
         if others:
             errors["noise"] = baseline.changes(member, others)
         if coarse is not None:

@@ -71,7 +71,8 @@ class LinearReduction:
     def _with(self, K: Tensor, A: Tensor) -> "LinearReduction":
         other = copy.copy(self)
         other.K, other.A = K, A
-        other.__dict__.pop("_decays", None)
+        for cached in ("_decays", "_admitted"):
+            vars(other).pop(cached, None)
         return other
 
     def with_gain(self, gain: Tensor) -> "LinearReduction":
@@ -122,6 +123,7 @@ class LinearReduction:
         size = self.space.split + self.space.n * (self.space.n + 1) // 2
         return torch.nn.functional.one_hot(self.space.diagonal, size).to(self.K).T
 
+    @cached_property
     def _admitted(self) -> tuple[Tensor, Tensor]:
         """Directions of R, or of a diagonal cost, by rising relative misfit of the gain."""
         if self.problem.diagonal:
@@ -137,7 +139,7 @@ class LinearReduction:
         return s * self.space.m**0.5 / max(float(self.K.norm()), TINY), directions
 
     def family(self, error: float) -> Tensor:
-        s, directions = self._admitted()
+        s, directions = self._admitted
         self.rank = max(int((s <= min(max(3 * error, 1e-8), 0.03)).sum()), 1)
         directions = directions[:, : self.rank]
         if self.problem.diagonal:
@@ -181,7 +183,7 @@ class LinearReduction:
 
     def _follow(self, member: Tensor, P: Tensor, rank: int) -> Tensor:
         """A cost near `member`, whose value is `P`, that makes this policy optimal."""
-        directions = self._admitted()[1][:, :rank]
+        directions = self._admitted[1][:, :rank]
         if self.problem.diagonal:
             basis = self._span(directions)
             return basis @ (basis.T @ member)

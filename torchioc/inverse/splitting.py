@@ -8,7 +8,7 @@ from torchioc.linalg import clip_eigenvalues, eye, pack, ratio, unpack
 
 _ITERATIONS = 600
 _MEMORY = 12
-_TOLERANCE = 1e-5
+_TOLERANCE = 3e-4
 # The cone is shrunk by this much, so that the answer, which lies in the family exactly, is admissible too.
 _MARGIN = 1e-3
 
@@ -16,7 +16,6 @@ _MARGIN = 1e-3
 def plainest_by_splitting(family: Family) -> Tensor:
     """The plainest member with R ⪰ I and a quadratic Q ⪰ 0, or else the last one tried."""
     space, basis = family.space, family.basis
-    weight = 1.0
 
     def cone(point: Tensor) -> Tensor:
         R, Q = unpack(point[: space.split]), unpack(point[space.split :])
@@ -27,8 +26,8 @@ def plainest_by_splitting(family: Family) -> Tensor:
     accelerator = _Anderson()
     for _ in range(_ITERATIONS):
         inside = cone(point)
-        pull = weight * basis.T @ (2 * inside - point)
-        member = basis @ family.solve(pull[:, None], weight)[:, 0]
+        pull = (2 * inside - point) @ basis
+        member = basis @ family.solve(pull[:, None], 1.0)[:, 0]
         if ratio(member - inside, inside) < _TOLERANCE and space.negativity(member) == 0:
             return member
         point = accelerator.next(point, member - inside)
