@@ -113,9 +113,10 @@ def plot(errors: np.ndarray) -> Figure:
     figure = Figure(figsize=(8.4, 4.2), layout="constrained")
     axes = figure.subplots()
     top = 2 * np.ma.masked_invalid(quartiles(errors)).max()
-    for (name, (_, colour, style)), own in zip(METHODS.items(), errors, strict=True):
+    # Several curves coincide, so each gets a hollow marker of its own.
+    for (name, (_, colour, style)), own, marker in zip(METHODS.items(), errors, "os^x+v", strict=True):
         low, median, high = quartiles(own)
-        axes.plot(G_ERRORS, median, style, color=colour, marker="o", markersize=3, label=name)
+        axes.plot(G_ERRORS, median, style + marker, color=colour, fillstyle="none", markersize=7, label=name)
         axes.fill_between(G_ERRORS, low.clip(max=top), high.clip(max=top), color=colour, alpha=0.12, lw=0)
     axes.set(xlabel="Error in g (%)", ylabel="Error of the gain from the recovered cost (%)", yscale="log")
     axes.set_ylim(top=top)

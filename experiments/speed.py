@@ -27,7 +27,8 @@ from torch import Tensor
 
 import torchioc as ioc
 from torchioc.forward import demonstrate
-from torchioc.systems import LinearSystem, NonlinearExample, QuadrotorAttitude
+from torchioc.inverse.paper.quadrotor import RegulatedQuadrotor
+from torchioc.systems import LinearSystem, NonlinearExample
 
 PERIOD = 0.01
 REPEATS = 5
@@ -108,7 +109,7 @@ def example_case(name: str) -> Outcome:
         system, start, t = NonlinearExample(), [2, 2], 0.01 * torch.arange(1001.0).double()
     elif name == "quadrotor":
         system, start, t = (
-            QuadrotorAttitude(),
+            RegulatedQuadrotor(),
             [1.5, 1.7, 1.8, 0, 0, 0],
             0.001 * torch.arange(5001.0).double(),
         )

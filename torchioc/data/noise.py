@@ -10,7 +10,9 @@ from torchioc.data.roughness import Level, Roughness
 from torchioc.data.spikes import find_spikes
 from torchioc.data.stencils import Channels
 from torchioc.data.trajectories import Trajectories
-from torchioc.linalg import Randomness, positive
+from torchioc.linalg import Randomness
+
+_CHUNK = 1 << 15
 
 
 @dataclass(frozen=True)
@@ -38,13 +40,14 @@ class Noise:
         """`clean` with a fresh draw of this noise."""
         values = torch.cat([clean.x, clean.u], 1)
         random = Randomness(seed, values.device)
-        errors = self.std(values) * random.normal(*values.shape)
-        if self.quantum is not None and self.quantum.any():
-            # Rounding errors last from sample to sample. A slightly different resolution gives others like them.
-            step = positive(self.quantum) * (0.8 + 0.4 * random.uniform(len(self.quantum)))
-            jittered = values * (1 + self.proportional * random.normal(*values.shape))
-            errors = torch.where(self.quantum > 0, (jittered / step).round() * step - values, errors)
-        values = values + errors
+        quantum = 0 * self.additive if self.quantum is None else self.quantum
+        # Rounding errors last from sample to sample. A slightly different resolution gives others like them.
+        step = quantum * (0.8 + 0.4 * random.uniform(len(quantum))) if quantum.any() else quantum
+        white = Noise(self.additive * (quantum == 0), self.proportional)
+        for part in values.split(_CHUNK):
+            part += white.std(part) * random.normal(*part.shape)
+            if step.any():
+                part.copy_(torch.where(step > 0, (part / step).round() * step, part))
         return clean.with_values(values[:, : clean.n_states], values[:, clean.n_states :])
 
 
