@@ -248,6 +248,16 @@ def test_the_size_limit_counts_unpacked_bytes(tmp_path, monkeypatch):
         read_trajectories(tmp_path / "log.npz", **WHOLE)
 
 
+def test_the_size_limit_counts_the_unpacked_bytes_of_a_mat_file(tmp_path, monkeypatch):
+    arrays = {"t": T, "x": X[0], "u": U[0], "spare": {"zeros": np.zeros(10_000)}}
+    scipy.io.savemat(tmp_path / "log.mat", arrays, do_compression=True)
+    monkeypatch.setattr(contents, "MAX_FILE_BYTES", 90_000)
+    assert_runs(read_trajectories(tmp_path / "log.mat", **WHOLE), X[:1], U[:1])
+    monkeypatch.setattr(contents, "MAX_FILE_BYTES", 70_000)
+    with pytest.raises(DataError, match="limit"):
+        read_trajectories(tmp_path / "log.mat", **WHOLE)
+
+
 def test_a_listing_names_the_columns_and_suggests_a_selection(tmp_path):
     frame = pd.concat([frame.assign(run=i, a_ref=0.0) for i, frame in enumerate(FRAMES)])
     frame.rename(columns={"t": "time [s]"}).to_csv(tmp_path / "log.csv", index=False)

@@ -1,8 +1,10 @@
 """MAT files: SciPy reads versions 4 to 7, and version 7.3 is HDF5."""
 
 import math
+import struct
+import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -11,6 +13,8 @@ from torchioc.data.files.cells import cell_text
 from torchioc.data.files.contents import Contents, check_size
 from torchioc.data.files.tree import tree_contents
 
+_HEADER = 128  # bytes
+_COMPRESSED = 15  # the type of such a variable
 _OBJECTS = (
     "Skipped MATLAB objects (such as a table, timeseries, Dataset or ss), which only MATLAB can open. "
     "Save their numbers as arrays, or log in the format Structure With Time."
@@ -23,13 +27,31 @@ def read_mat(path: Path) -> Contents:
 
     notes: list[str] = []
     with path.open("rb") as stream:
-        if matfile_version(stream)[0] < 2:
+        version = matfile_version(stream)[0]
+        if version == 1:
+            check_size(_unpacked_size(stream))
+        if version < 2:
             stored = loadmat(stream)
             tree = {key: _from_scipy(node, notes) for key, node in stored.items() if not key.startswith("__")}
             return tree_contents(tree, notes)
     with open_hdf5(path) as file:
         tree = {key: _from_hdf5(node, notes) for key, node in file.items() if not key.startswith("#")}
     return tree_contents(tree, notes)
+
+
+def _unpacked_size(stream: BinaryIO) -> int:
+    """Of a version 5 to 7 file. A compressed variable states its size in its first eight bytes."""
+    tag = struct.Struct("<II" if stream.read(_HEADER)[-2:] == b"IM" else ">II")
+    total = 0
+    while len(head := stream.read(tag.size)) == tag.size:
+        kind, size = tag.unpack(head)
+        end = stream.tell() + size
+        if kind == _COMPRESSED:
+            size = tag.unpack(zlib.decompressobj().decompress(stream.read(4096), tag.size))[1]
+        total += size
+        stream.seek(end)
+    stream.seek(0)
+    return total
 
 
 def _single(items: list[Any]) -> Any:
