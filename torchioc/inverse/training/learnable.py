@@ -2,7 +2,7 @@
 
 The policy shows V only along g. A hinge on the Q that the HJB equation implies settles the other directions
 so that a cost exists. Last, V and Q are trained together, which helps where Q is simpler than V. Each stage
-starts with a strong penalty on roughness, and relaxes it for as long as the validation runs gain by it.
+starts with a strong penalty on roughness, and relaxes it until the validation runs clearly lose by it.
 """
 
 import math
@@ -51,7 +51,7 @@ class LearnableObjective(Objective):
         n, m = len(problem.state_scale), len(problem.input_scale)
         floor = max(problem.floor, math.sqrt(_FLOOR * n))
         self.problem, self.judged = replace(problem, floor=floor).split()
-        usual = min(200 + 100 * n, 2400)
+        usual = min(300 + 100 * n, 2400)
         self.hurried = settings.steps is not None and settings.steps < usual
         stages = list(_LEVELS) if problem.cost_basis.learnable else ["policy"]
         steps = settings.steps or usual

@@ -44,6 +44,13 @@ class CostModule(LightningModule):
         self.progress = Progress()
         self._losses: list[Tensor] = []
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning sets the name of the running hook thirty times a step, and a Module checks each at length.
+        if (value is None or isinstance(value, str)) and name in self.__dict__:
+            self.__dict__[name] = value
+        else:
+            super().__setattr__(name, value)
+
     @property
     def finished(self) -> bool:
         return self.progress.phase == len(self.phases)

@@ -8,6 +8,7 @@ from torchioc.inverse.training.objective import Phase
 
 _ROUND_STEPS = 100  # between two looks at the validation error; Lightning calls a round an epoch
 _SUSTAINED = 3
+_SETBACK = 1.5  # a phase that ends this much above the best error so far is the last of its stage
 _WARM_UP = 20
 _STALL_STEPS, _STALL_GAIN = 6, 1e-3
 
@@ -39,4 +40,4 @@ class Progress:
             return True
         if phase.stage == "finish":
             return len(errors) > _STALL_STEPS and errors[-1] >= (1 - _STALL_GAIN) * errors[-1 - _STALL_STEPS]
-        return self.step == phase.steps and errors[-1] >= self.earlier
+        return self.step == phase.steps and errors[-1] >= _SETBACK * self.earlier

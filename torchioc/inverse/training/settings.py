@@ -32,7 +32,7 @@ class SGD:
     optimizer: "soap" (a preconditioned Adam), "adam", "adamw", "rmsprop", "sgd", or any torch optimiser as
         a callable `(parameters, lr=)`.
     learning_rate, batch_size: of the minibatch steps. The rate falls to zero within each phase.
-    steps: of each phase. None gives 100 with fixed bases, and 200 + 100n up to 2,400 with a learnable one.
+    steps: of each phase. None gives 100 with fixed bases, and 300 + 100n up to 2,400 with a learnable one.
     finish_steps: the most iterations of the finish. 0 leaves minibatch steps alone.
     tolerance: a stage ends when its relative error stays below this, or has stopped falling. None gives
         1e-10 with fixed bases and 1e-3 with a learnable one.
