@@ -180,10 +180,10 @@ class LearnableObjective(Objective):
     @torch.no_grad()
     def shortfall(self, tolerance: float) -> str:
         sample = self._sample(self.input_unit)
-        error = max(float(self.error(sample, stage)) for stage in ("policy", "cost"))
+        error = float(self.error(sample, "policy"))
         if self.hurried and error > max(tolerance, _POOR_ERROR):
             return (
-                f"The training error was still {error:.2g} at the last step. Raise steps, or leave it unset."
+                f"The policy's error was still {error:.2g} at the last step. Raise steps, or leave it unset."
             )
         return ""
 
