@@ -1,4 +1,4 @@
-"""Quadratic, quartic and MLP bases on systems whose cost is no polynomial, by one Hydra sweep for each system.
+"""Quadratic, quartic and MLP bases on systems whose cost is no polynomial, by a Hydra sweep for each.
 
     python experiments/bases.py [--folder DIR] [--systems NAME ...]
 

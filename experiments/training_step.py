@@ -3,7 +3,7 @@
     python experiments/training_step.py [--steps N] [--repeats N]
 
 Both take the same batches through the same loss and optimiser. Lightning's time includes its start-up and the
-validation after every hundred steps, which the bare loop leaves out. The two alternate, and the median counts.
+validation after every hundred steps, which the bare loop leaves out. The medians count.
 """
 
 import argparse

@@ -33,6 +33,10 @@ class MLP(Basis):
     """
 
     state_scale: Tensor
+    hidden: nn.ModuleList
+    readout: nn.Linear
+    skip: nn.Linear
+    bowl_gains: nn.Parameter
 
     def __init__(
         self, width: int | None = None, depth: int = 2, activation: str = "tanh", features: int | None = None
@@ -101,7 +105,7 @@ class MLP(Basis):
         return self.hidden[layer].get_parameter("weight")
 
     def _propagate(self, x: Tensor) -> tuple[Tensor, list[Tensor], list[Tensor], Tensor]:
-        """Flat normalised states, each layer's inputs and outputs (the origin's first), and φ(x) − φ(0) + Lx."""
+        """Scaled states, each layer's inputs and outputs (the origin's first), and φ(x) − φ(0) + Lx."""
         if "hidden" not in self._modules:
             raise DataError("This MLP does not know its states yet. Pass it to fit, or call build().")
         z = (x / self.state_scale).reshape(-1, x.shape[-1])

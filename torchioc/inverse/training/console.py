@@ -45,7 +45,11 @@ class ProgressBar(Callback):
 
     def on_train_start(self, trainer: Any, module: Any) -> None:
         if trainer.is_global_zero:
-            self.bar = tqdm(total=sum(phase.steps for phase in module.phases), desc=f"{module.phase.stage} stage", leave=False)
+            self.bar = tqdm(
+                total=sum(phase.steps for phase in module.phases),
+                desc=f"{module.phase.stage} stage",
+                leave=False,
+            )
 
     def on_train_epoch_start(self, trainer: Any, module: Any) -> None:
         if self.bar is not None:

@@ -15,7 +15,7 @@ _DEPTH_PRICE = 10  # of reading out a deeper layer than the first
 
 
 class Head(nn.Module):
-    """`unit`·Wᵀσ(x) for a copy of any basis. The states `x`, with their `size`, set the scale of its features."""
+    """`unit`·Wᵀσ(x) for a copy of any basis. The states `x`, of that `size`, scale its features."""
 
     unit: Tensor
     axes: Tensor

@@ -21,7 +21,7 @@ _BLOCK = 8
 def training_rows(problem: Problem, dtype: torch.dtype) -> tuple[Rows, Batch]:
     """The rows to train on, and a batch from other runs (or other stretches, where runs are few).
 
-    Rows are drawn by the path length that they cover, or the slow approach to the origin would outweigh all else.
+    Rows are drawn by the path that they cover, or the slow approach to the origin would outweigh all else.
     """
     constant = isinstance(problem.g, ConstantInput)
     n, m = len(problem.state_scale), len(problem.input_scale)

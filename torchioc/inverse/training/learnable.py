@@ -25,7 +25,7 @@ from torchioc.model.functions import CholeskyWeight, Expansion, Policy, greedy_i
 
 # For each phase of each stage: the penalties on the roughness of V and of Q, and the hinge's margin as a
 # share of the typical input cost.
-_LEVELS = {
+_LEVELS: dict[str, list[tuple[float, float, float]]] = {
     "policy": [(0.3, 0, 0.05), (1e-3, 0, 0.02), (5e-5, 0, 0.01), (2e-6, 0, 0.005)],
     "cost": [(0, 2e-5, 0), (0, 3e-5, 0), (0, 2e-6, 0)],
     "joint": [(5e-6, 0.1, 0), (2e-6, 1e-2, 0), (1e-6, 1e-3, 0)],
@@ -81,7 +81,7 @@ class LearnableObjective(Objective):
 
     @torch.no_grad()
     def _quadratic_start(self, start: Estimate | None, sample: Batch) -> tuple[Tensor, Tensor]:
-        """R and the matrix of V: from `start` if that explains much of the input, else round in normalised units."""
+        """R and the matrix of V: from `start` if that explains much of the input, else isotropic."""
         scale, unit, m = self.problem.state_scale, self.input_unit, len(self.input_unit)
         R, form = eye(m, unit), eye(len(scale), scale)
         if start is not None and self._misses(start.policy(sample["x"]), sample) < 0.5:
@@ -113,7 +113,11 @@ class LearnableObjective(Objective):
     def _shared_layers(self) -> list[tuple[nn.Parameter, nn.Parameter]]:
         """The hidden weights of Q with those of V, if they match: Q bends along the same directions as V."""
         ours, theirs = self.Q.layers(), self.V.layers()
-        return list(zip(ours, theirs, strict=True)) if [w.shape for w in ours] == [w.shape for w in theirs] else []
+        return (
+            list(zip(ours, theirs, strict=True))
+            if [w.shape for w in ours] == [w.shape for w in theirs]
+            else []
+        )
 
     @torch.no_grad()
     def enter(self, stage: str) -> None:

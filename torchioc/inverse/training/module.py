@@ -88,7 +88,7 @@ class CostModule(LightningModule):
         return _Once(self.objective.test_rows())
 
     def round(self, rank: int = 0, ranks: int = 1) -> Iterator[Batch]:
-        """The batches of the next epoch. They depend on the seed and the progress alone, so a resumed fit repeats."""
+        """The next epoch's batches. They follow from the seed and the progress, so a resumed fit repeats."""
         phase, rows, size = self.phase, self.objective.rows, max(self.settings.batch_size, ranks)
         steps = 1 if self.finished else self.progress.round_steps(phase)
         if phase.stage == "finish" or (isinstance(self.objective, FixedObjective) and len(rows) <= size):

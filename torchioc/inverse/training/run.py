@@ -25,7 +25,7 @@ _CHECKPOINT = "last"
 
 
 def train(problem: Problem, settings: SGD, start: Estimate | None = None) -> Estimate:
-    """Fit the policy, and with a learnable basis the cost too. An interrupt returns what was learned so far."""
+    """Fit the policy, and with a learnable basis the cost too. An interrupt returns the estimate so far."""
     checkpoint = _find_checkpoint(settings)
     with torch.inference_mode(False), torch.enable_grad(), quiet(), _process_settings_kept():
         module = CostModule(problem, settings, start)

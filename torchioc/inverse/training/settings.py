@@ -114,5 +114,5 @@ def is_main_process() -> bool:
         return torch.distributed.get_rank() == 0
     if "RANK" in os.environ:
         return os.environ["RANK"] == "0"
-    # Slurm's tasks are ranks only under srun with several of them; Lightning's own launcher sets the other two.
+    # Lightning's own launcher sets the first two, and Slurm's srun the third.
     return all(os.environ.get(name, "0") == "0" for name in ("LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
