@@ -1,4 +1,4 @@
-"""How often the status and the intervals are right, over random plants, noise levels, units and amounts of data.
+"""How often the status and the intervals are right, over random plants, noise, units and amounts of data.
 
 python experiments/trust.py status --cases 500
 python experiments/trust.py coverage --cases 200
@@ -13,6 +13,8 @@ import numpy as np
 from scipy.linalg import expm, solve_continuous_are
 
 import torchioc as ioc
+
+Array = np.ndarray
 
 WRONG = 0.05
 GOOD = 0.01
@@ -29,11 +31,13 @@ class Case(NamedTuple):
         return self.status == "ok" and self.error > max(WRONG, self.allowed)
 
 
-def riccati_gain(A, B, Q, R):
+def riccati_gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
     return np.linalg.solve(R, B.T @ solve_continuous_are(A, B, Q, R))
 
 
-def closed_loop_runs(A, B, K, starts, step, steps):
+def closed_loop_runs(
+    A: Array, B: Array, K: Array, starts: Array, step: float, steps: int
+) -> tuple[Array, ...]:
     transition, states = expm((A - B @ K) * step), [np.asarray(starts, float)]
     for _ in range(steps):
         states.append(states[-1] @ transition.T)
@@ -41,7 +45,7 @@ def closed_loop_runs(A, B, K, starts, step, steps):
     return step * np.arange(steps + 1), x, -x @ K.T
 
 
-def with_noise(values, level, kind, rng):
+def with_noise(values: Array, level: float, kind: str, rng: np.random.Generator) -> Array:
     size = np.abs(values) if kind == "proportional" else values.std((0, 1))
     return values + level * size * rng.normal(size=values.shape)
 
@@ -51,7 +55,10 @@ def random_case(seed: int) -> Case:
     n = int(rng.integers(2, 7))
     m = int(rng.integers(1, min(n, 3) + 1))
     A, B = rng.normal(size=(n, n)) / np.sqrt(n), rng.normal(size=(n, m))
-    Q, R = (root @ root.T / len(root) + 0.3 * np.eye(len(root)) for root in map(rng.standard_normal, [(n, n), (m, m)]))
+    Q, R = (
+        root @ root.T / len(root) + 0.3 * np.eye(len(root))
+        for root in map(rng.standard_normal, [(n, n), (m, m)])
+    )
     K = riccati_gain(A, B, Q, R)
     poles = np.linalg.eigvals(A - B @ K)
     runs, steps = int(rng.choice([1, 2, n, 2 * n, 4 * n])), int(rng.choice([100, 300, 1000]))
@@ -60,8 +67,14 @@ def random_case(seed: int) -> Case:
     level = 0.0 if rng.random() < 0.15 else 10 ** rng.uniform(-4, -1)
     kind = rng.choice(["additive", "proportional"])
     x, u = with_noise(x, level, kind, rng), with_noise(u, level, kind, rng)
-    states, inputs, seconds = 10 ** rng.uniform(-1.5, 1.5, n), 10 ** rng.uniform(-1.5, 1.5, m), 10 ** rng.uniform(-1, 1)
-    fit = ioc.fit(ioc.Trajectories(t * seconds, x * states, u * inputs), g=B * states[:, None] / inputs / seconds)
+    states, inputs, seconds = (
+        10 ** rng.uniform(-1.5, 1.5, n),
+        10 ** rng.uniform(-1.5, 1.5, m),
+        10 ** rng.uniform(-1, 1),
+    )
+    fit = ioc.fit(
+        ioc.Trajectories(t * seconds, x * states, u * inputs), g=B * states[:, None] / inputs / seconds
+    )
     weights = fit.Q_matrix.numpy() * np.outer(states, states), fit.R.numpy() * np.outer(inputs, inputs)
     try:
         error = np.linalg.norm(riccati_gain(A, B, *weights) - K) / np.linalg.norm(K)
@@ -97,7 +110,7 @@ def report_status(cases: list[Case]) -> None:
     for bound in (GOOD, 2 * GOOD, WRONG):
         good = [case for case in cases if case.error <= bound]
         doubted = sum(case.status != "ok" for case in good)
-        print(f"error at most {bound:.0%}: {len(good)} fits, of which {doubted} ({doubted / len(good):.1%}) doubted")
+        print(f"error at most {bound:.0%}: {doubted} of {len(good)} fits ({doubted / len(good):.1%}) doubted")
     for case in wrong + [case for case in cases if case.error <= GOOD and case.status != "ok"]:
         print(f"  {case.status}, error {case.error:.2%}, interval {case.allowed:.2%}; {case.description}")
 
@@ -114,7 +127,7 @@ def main() -> None:
         return
     for kind in ("additive", "proportional"):
         for name, shares in coverage(options.cases, kind, options.first_seed).items():
-            print(f"{kind} noise, {name}: mean {shares.mean():.1%}, entries {shares.min():.1%} to {shares.max():.1%}")
+            print(f"{kind}, {name}: mean {shares.mean():.1%}, each {shares.min():.1%} to {shares.max():.1%}")
 
 
 if __name__ == "__main__":

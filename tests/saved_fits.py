@@ -1,6 +1,6 @@
 """One small fit of each kind that can be saved.
 
-`python tests/saved_fits.py` writes the fixtures of a new format version. Those of a released one never change.
+`python tests/saved_fits.py` writes the fixtures of a new format version. Released ones never change.
 """
 
 import json

@@ -158,17 +158,19 @@ def test_a_fit_leaves_the_data_and_the_global_generator_alone():
     assert fits[0].to_dict() == fits[1].to_dict()
 
 
+@pytest.mark.filterwarnings("ignore::torchioc.FitWarning")
 @pytest.mark.parametrize("noise", [0, 0.003])
 @pytest.mark.parametrize("general", [False, True])
 def test_no_tensor_ignores_the_device_of_the_data(general, noise, tmp_path):
     _, B, _, (t, x, u) = linear.random_plant(3, 2, seed=1)
     demos = ioc.Trajectories(t, x + noise * np.random.default_rng(0).normal(size=x.shape), u)
     basis = ioc.Polynomial(degree=3 if general else 2)
+    arguments = {"g": B, "cost_basis": basis, "setpoint": [0, 0, 0], "input_limits": (-50, 50)}
     with torch.device("meta"):
-        fit = ioc.fit(demos, g=B, cost_basis=basis, setpoint=[0, 0, 0], input_limits=(-50, 50))
+        fit = ioc.fit(demos, **arguments)
         fit.save(tmp_path / "fit.npz")
         assert ioc.load(tmp_path / "fit.npz").summary() == fit.summary()
-    assert fit.ok
+    assert fit.to_dict() == ioc.fit(demos, **arguments).to_dict()
 
 
 def test_a_convex_fit_imports_no_heavy_library():

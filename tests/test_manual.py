@@ -8,7 +8,10 @@ import pytest
 ROOT = Path(__file__).parents[1]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/choosing.md", "docs/data.md", "docs/extending.md"])
+@pytest.mark.parametrize(
+    "page",
+    ["README.md", "docs/api.md", "docs/choosing.md", "docs/data.md", "docs/extending.md", "docs/training.md"],
+)
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys, recwarn):
     monkeypatch.chdir(tmp_path)
     names = {}

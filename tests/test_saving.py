@@ -57,7 +57,7 @@ def test_every_kind_has_a_fixture():
 def test_a_loaded_fit_has_its_ranges_and_its_report(tmp_path):
     fit = ioc.load(FIRST / "polynomial.npz")
     low, high = fit.equivalent_costs().ranges()["W_Q"]
-    assert ((low <= fit.W_Q) & (fit.W_Q <= high)).all()
+    assert ((low <= fit.W_Q) & (high >= fit.W_Q)).all()
     fit.report(tmp_path / "report.html")
     assert fit.status in (tmp_path / "report.html").read_text(encoding="utf-8")
 

@@ -11,7 +11,7 @@ TINY = 1e-300
 
 
 def triangle(chunks: Iterable[Tensor]) -> Tensor:
-    """The square factor T with TᵀT = the mean of aᵀa over all rows a, in memory independent of their number."""
+    """The square factor T with TᵀT = the mean of aᵀa over all rows a, in constant memory."""
     factor, count = None, 0
     for rows in chunks:
         if factor is None:

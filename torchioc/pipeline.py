@@ -56,8 +56,8 @@ def fit(
             judged on this model instead of on the logged motion.
         value_basis: σ_V: "polynomial" (quadratic), "mlp", a basis module, or a callable (..., n) -> (..., L).
         cost_basis: σ_Q, with the same choices.
-        input_basis: σ_g, used with `learner`: "polynomial" (a constant g), "mlp", a basis module, or a callable
-            (..., n) -> (..., L_g, n).
+        input_basis: σ_g, used with `learner`: "polynomial" (a constant g), "mlp", a basis module, or a
+            callable (..., n) -> (..., L_g, n).
         structure: "diagonal" makes R and a quadratic Q diagonal.
         method: "convex", "sgd", "paper", an `SGD` or `Paper` with its settings, or a trained
             `lightning_module`. "auto" is "convex" for fixed bases and "sgd" for learnable ones.
@@ -120,8 +120,8 @@ def _solve(staged: Stage, seen: Excitation, method: Any) -> tuple[str, solving.O
     name = "convex" if method is None else "paper" if isinstance(method, Paper) else "sgd"
     if learnable and name != "sgd":
         raise DataError(
-            f'method="{name}" needs fixed bases, and value_basis or cost_basis is learnable. Use method="sgd", '
-            "or fixed bases."
+            f'method="{name}" needs fixed bases, and value_basis or cost_basis is learnable. '
+            'Use method="sgd", or fixed bases.'
         )
     if method is None:
         return name, solving.solve_convex(staged, seen)
@@ -153,7 +153,7 @@ def _result(staged: Stage, seen: Excitation, method: str, outcome: solving.Outco
     found = {
         "Q_matrix": _matrix(problem, estimate.Q),
         "P_matrix": _matrix(problem, estimate.V),
-        "W_g": staged.estimate and staged.estimate.weights,
+        "W_g": staged.estimate.weights if staged.estimate else None,
     }
     matrices = {name: matrix for name, matrix in found.items() if matrix is not None}
     centres = {"R": estimate.R, "W_Q": estimate.Q.weights}
@@ -174,7 +174,7 @@ def _result(staged: Stage, seen: Excitation, method: str, outcome: solving.Outco
         evidence=gather(staged, solution, outcome.held.residuals, seen, estimate.history),
         _solution=solution,
         _matrices=matrices,
-        _equivalents=analysis and equivalent_costs(analysis.family, analysis.member),
+        _equivalents=equivalent_costs(analysis.family, analysis.member) if analysis else None,
     )
 
 

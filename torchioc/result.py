@@ -27,7 +27,7 @@ Path = str | os.PathLike[str]
 class Fit:
     """A recovered cost ∫ Q(x) + uᵀRu dt, scaled so that R has trace m, with the verdict on it.
 
-    Functions take states in the user's coordinates, batched over leading axes, and are differentiable in them.
+    Functions take states in the user's coordinates, batched over leading axes, and are differentiable.
     Matrices act on x − `setpoint` and u − `steady_input`.
     """
 

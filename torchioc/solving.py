@@ -113,12 +113,12 @@ def solve_as_published(stage: Stage, seen: Excitation, method: Method) -> Outcom
     estimate = _rescaled(found)
     space = best.analysis.family.space
     analysis = replace(best.analysis, member=space.member(estimate.R, estimate.Q.weights))
-    distance = max(analysis.gap - analysis.misfit_in_gap, analysis.distance(estimate.policy))
+    distance = max(analysis.excess, analysis.distance(estimate.policy))
     verdict = best.verdict
     if verdict.status == "ok" and found.stopped:
         verdict = advice.stopped(found.stopped)
     elif verdict.status == "ok" and not (
-        distance <= _MOST_PAPER_GAP + best.analysis.gap and space.negativity(analysis.member) <= _MOST_LAG
+        distance <= _MOST_PAPER_GAP + best.analysis.excess and space.negativity(analysis.member) <= _MOST_LAG
     ):
         verdict = advice.lagging(max(distance, space.negativity(analysis.member)))
     policy = _simplest(fitted, estimate.policy)

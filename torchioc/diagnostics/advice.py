@@ -74,7 +74,7 @@ def uncertain(stage: Stage, seen: Excitation, source: str, size: float) -> Verdi
 def too_few_runs(count: int, least: int) -> Verdict:
     return Verdict(
         "underdetermined",
-        f"A learnable basis is judged on whole runs that it was not trained on, and demos holds only {count}.",
+        f"A learnable basis is judged on whole runs that it was not trained on, and there are only {count}.",
         f"{_MORE_RUNS}, {least} or more in all, or use fixed bases.",
     )
 
@@ -99,11 +99,11 @@ def poor_policy(stage: Stage, misfit: float) -> Verdict:
     problem = stage.problem
     general = (
         "Check that all runs come from one controller, that the states include everything it feeds back, and "
-        'that any reference is subtracted. If the controller is nonlinear, choose a richer value_basis, such as "mlp".'
+        'that any reference is subtracted. If it is nonlinear, try a richer value_basis, such as "mlp".'
     )
     return Verdict(
         "poor_fit",
-        f"The inputs are no function of the state in this value_basis: {_share(misfit)} of them is unexplained.",
+        f"The inputs are no function of the state in this value_basis: {_share(misfit)} is unexplained.",
         _clipping(stage) or _offset(problem) or general,
     )
 
@@ -120,8 +120,8 @@ def poor_motion(stage: Stage, misfit: float) -> Verdict:
     return Verdict(
         "poor_fit",
         f"The policy is explained, but the logged motion misses the HJB equation by {_share(misfit)}.",
-        f"{setpoint}On a log with friction, filters or disturbances, supply f, the drift that the controller was "
-        f"designed for. If the motion is clean, {richer}.",
+        f"{setpoint}With friction, filters or disturbances in the log, supply f, the drift that the "
+        f"controller was designed for. If the motion is clean, {richer}.",
     )
 
 
@@ -130,7 +130,7 @@ def unstable(problem: Problem) -> Verdict:
     return Verdict(
         "not_optimal",
         f"The policy is explained, but it does not stabilise the plant{discounted}.",
-        "Check the signs of g and f, and that the setpoint is right. A controller that lets the state grow is "
+        "Check the signs of g and f, and the setpoint. A controller that lets the state grow is "
         "optimal only at a high enough discount.",
     )
 
@@ -139,8 +139,8 @@ def inadmissible(problem: Problem, gap: float) -> Verdict:
     wider = 'structure="full", ' if problem.diagonal else ""
     return Verdict(
         "not_optimal",
-        "The policy is explained, but no cost with Q ≥ 0 and R > 0 in these bases makes it optimal. The nearest "
-        f"one misses it by {_share(gap)}.",
+        "The policy is explained, but no cost with Q ≥ 0 and R > 0 in these bases makes it optimal. "
+        f"The nearest one misses it by {_share(gap)}.",
         f"Check the sign and units of g. Then try {wider}a discount, or a richer cost_basis. A hand-tuned "
         "controller is often optimal for no cost of this form.",
     )
@@ -177,8 +177,8 @@ def _clipping(stage: Stage) -> str:
     if stage.expert.limits is not None or (pinned[low < high] < max(0.002 * len(u), 4)).all():
         return ""
     return (
-        f"The inputs rest at their extremes, {float(low.min()):.4g} or {float(high.max()):.4g}, as clipped ones "
-        "do. Declare input_limits=(low, high)."
+        f"The inputs rest at their extremes, {float(low.min()):.4g} or {float(high.max()):.4g}, as if "
+        "clipped. Declare input_limits=(low, high)."
     )
 
 

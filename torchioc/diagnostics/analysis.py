@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -18,6 +19,8 @@ from torchioc.inverse.stability import linear_gain
 from torchioc.linalg import ratio
 from torchioc.model.functions import Expansion, Policy
 from torchioc.staging.stage import Stage
+
+Kind = TypeVar("Kind", bound=Reduction)
 
 MOST_GENERAL_TERMS = 3000
 _GENERAL_FLOPS = 2e10
@@ -55,9 +58,19 @@ class Analysis:
         return sum(doubt**2 for doubt in self.doubts.values()) ** 0.5
 
     @property
-    def misfit_in_gap(self) -> float:
-        """The part of `gap` that no choice of cost could remove."""
-        return 1.5 * max(self.reduction.misfit) if isinstance(self.reduction, GeneralReduction) else 0.0
+    def main_doubt(self) -> str:
+        return max(self.doubts, key=self.doubts.__getitem__)
+
+    @cached_property
+    def excess(self) -> float:
+        """The part of `gap` that the choice of cost is to blame for, as an error of the policy."""
+        if not isinstance(self.reduction, GeneralReduction):
+            return self.gap
+        # Here the gap is a residual, and the cost's distance from the family can matter more than that shows.
+        basis = self.family.basis
+        away = Change(self.member - basis @ (basis.T @ self.member), None, 0.0)
+        moved = float(self.reduction.forward_errors(self.member, [away])[0])
+        return max(self.gap - 1.5 * max(self.reduction.misfit), moved)
 
     @property
     def estimate(self) -> Estimate:
@@ -132,7 +145,7 @@ def analyse_linearised(stage: Stage, models: list[Problem]) -> Analysis:
     return replace(analysis, errors=analysis.errors | {"model": changes}, linearised=True)
 
 
-def _coarse_rule(stage: Stage, reduction: Reduction) -> Reduction | None:
+def _coarse_rule(stage: Stage, reduction: Kind) -> Kind | None:
     """The same reduction by a quadrature of lower order, whose distance bounds the error of the usual one."""
     problem = reduction.problem
     plan = problem.windows
@@ -166,12 +179,12 @@ def _analyse(
         if coarse is not None:
             (change,) = reduction.changes(member, [coarse])
             errors["sampling"] = [Change(change.cost / 2, None, 0.0)]
-        return Analysis(
-            reduction, family, member, explained, errors, baseline is not reduction
-        )
+        return Analysis(reduction, family, member, explained, errors, baseline is not reduction)
 
     first = analysis_of(family)
-    moves = [torch.stack([change.cost for change in changes]).norm(dim=1) for changes in first.errors.values()]
+    moves = [
+        torch.stack([change.cost for change in changes]).norm(dim=1) for changes in first.errors.values()
+    ]
     spread = max(_root_mean_square(sizes / first.member.norm()) for sizes in moves)
     if reduction.space.m == 1 or family.basis.shape[1] == 1 or not max(error, 1e-6) < spread < 1:
         return first
@@ -190,7 +203,7 @@ def _replicate_count(stage: Stage, flops: int) -> int:
 def _divide_misfit(own: Misfit, others: list[Reduction]) -> tuple[Misfit, Misfit]:
     """The part that noise explains, and what is left beyond doubt.
 
-    A replicate holds the data's own misfit and one more draw of the noise, so the squares differ by the noise's.
+    A replicate holds the data's misfit and one more draw of noise, so their squares differ by the noise's.
     """
     explained, unexplained = [], []
     for i, misfit in enumerate(own):

@@ -34,7 +34,7 @@ class EquivalentCosts:
     _ranges: dict[str, tuple[Tensor, Tensor]] = field(default_factory=dict, repr=False, compare=False)
 
     def ranges(self) -> dict[str, tuple[Tensor, Tensor]]:
-        """The least and the greatest value of each entry among the admissible equivalent costs, at trace R = m."""
+        """The least and greatest value of each entry among the admissible equivalents, at trace R = m."""
         if len(self.directions["R"]) < self.count:
             raise DataError(
                 f"Ranges are worked out for at most {_MOST_DIRECTIONS} free directions, and this cost has "
@@ -69,7 +69,7 @@ def equivalent_costs(family: Family, member: Tensor) -> EquivalentCosts:
 
 
 class _Reach:
-    """The most that a linear function of the directions' coefficients can gain while the cost stays admissible."""
+    """The most that a linear function of the directions can gain while the cost stays admissible."""
 
     def __init__(
         self, centre: dict[str, Tensor], directions: dict[str, Tensor], scales: dict[str, Tensor]

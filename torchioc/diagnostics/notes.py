@@ -19,11 +19,13 @@ def notes(stage: Stage, quadratic: bool, linearised: bool) -> list[str]:
         accuracy = f"about {100 * stage.g_error:.2g}" if stage.g_error > 1e-5 else "better than 0.001"
         found.append(f"g was estimated from the learner, to {accuracy} %.")
     if linearised:
-        found.append("The cost is that for the plant's linearisation; the HJB residual shows what this leaves out.")
+        found.append(
+            "The cost is that for the plant's linearisation; the HJB residual shows what this leaves out."
+        )
     if problem.f is not None and (mismatch := model_mismatch(problem)) > _NOTABLE_MISMATCH:
         found.append(
-            f"The logged motion disagrees with f and g by {100 * mismatch:.0f} %. The fit stands: it is the cost "
-            "for which this controller is optimal on that model, not on the plant that was logged."
+            f"The logged motion disagrees with f and g by {100 * mismatch:.0f} %. The fit stands: it is "
+            "the cost for which this controller is optimal on that model, not on the plant that was logged."
         )
     if problem.diagonal and not quadratic:
         found.append(

@@ -20,6 +20,7 @@ FIXED_TOLERANCE = Misfit(policy=0.01, motion=0.02)
 LEARNED_TOLERANCE = Misfit(policy=0.02, motion=0.04)
 MOST_UNCERTAINTY = 0.025  # root mean square, so that an error of 5 % is rare
 GAP_TOLERANCE = 2e-3
+_GROSS_MISFIT = Misfit(policy=torch.inf, motion=0.2)
 _NOISE_MARGIN = 2.5
 _MOST_NOISE_SHARE = 0.25
 _MOST_INPUT_MISFIT = 0.03
@@ -39,44 +40,65 @@ def held_out(stage: Stage, held: Problem, estimate: Estimate, policy: Callable[[
 
 
 def judge_fixed(stage: Stage, seen: Excitation, analysis: Analysis, held: HeldOut) -> Verdict:
-    reduction, problem = analysis.reduction, stage.problem
-    drowned = seen.noise_share > _MOST_NOISE_SHARE
-    missing = drowned | (seen.strengths < 3 * UNSEEN)
-    lacking = (drowned.any() or reduction.coverage.policy < 3 * UNSEEN) and missing.any()
-    policy_is_known = not stage.smoothed_policy and reduction.coverage.policy >= 3 * UNSEEN
-    if lacking and policy_is_known and reduction.misfit.motion > 5 * FIXED_TOLERANCE.motion:
-        return advice.rough_motion(problem, seen, drowned)
-    if lacking:
-        return advice.unexcited(problem, seen, missing)
-    poor = _poor_fit(stage, reduction.misfit, analysis.explained, FIXED_TOLERANCE)
-    if poor:
-        return poor
-    for coverage, basis in zip(reduction.coverage, ("value_basis", "cost_basis"), strict=True):
+    """The first fault found. Each test means something only once those before it have passed."""
+    return (
+        _missing_directions(stage, seen, analysis)
+        or _poor_fit(stage, analysis.reduction.misfit, analysis.explained, FIXED_TOLERANCE)
+        or _uncertain(stage, seen, analysis, held)
+        or _not_optimal(stage, seen, analysis)
+        or _poor_fit(stage, held.residuals.misfit, held.explained, _held_out_tolerance(analysis))
+        or OK
+    )
+
+
+def _missing_directions(stage: Stage, seen: Excitation, analysis: Analysis) -> Verdict | None:
+    reduction, drowned = analysis.reduction, seen.noise_share > _MOST_NOISE_SHARE
+    blind = reduction.coverage.policy < 3 * UNSEEN
+    missing = drowned | (blind & (seen.strengths < 3 * UNSEEN))
+    if not missing.any():
+        return None
+    if not blind and not stage.smoothed_policy and reduction.misfit.motion > _GROSS_MISFIT.motion / 2:
+        return advice.rough_motion(stage.problem, seen, drowned)
+    return advice.unexcited(stage.problem, seen, missing)
+
+
+def _uncertain(stage: Stage, seen: Excitation, analysis: Analysis, held: HeldOut) -> Verdict | None:
+    for coverage, basis in zip(analysis.reduction.coverage, ("value_basis", "cost_basis"), strict=True):
         if coverage < 3 * UNSEEN:
             return advice.unexcited_terms(stage, seen, basis)
-    uncertainty, gap = analysis.uncertainty, analysis.gap
-    source = max(analysis.doubts, key=analysis.doubts.__getitem__)
-    if not uncertainty <= MOST_UNCERTAINTY:
-        return advice.uncertain(stage, seen, source, uncertainty)
-    if not reduction.stable(analysis.member):
-        return advice.unstable(problem)
-    allowed = GAP_TOLERANCE + 3 * uncertainty + analysis.misfit_in_gap
-    if not gap <= allowed:
-        return advice.inadmissible(problem, gap)
-    if gap + uncertainty > 2 * MOST_UNCERTAINTY + analysis.misfit_in_gap:
-        return advice.uncertain(stage, seen, source, gap + uncertainty)
-    # A policy errs by about half of the HJB residual that a linearisation leaves on the real plant.
-    # Where samples lie too far apart for quadrature, the HJB rows show its error and not the cost's.
-    motion = 2 * MOST_UNCERTAINTY if analysis.linearised else FIXED_TOLERANCE.motion + 2 * gap
-    motion = torch.inf if analysis.exactly_sampled else motion
-    slack = Misfit(FIXED_TOLERANCE.policy, motion)
-    return _poor_fit(stage, held.residuals.misfit, held.explained, slack) or OK
+    if analysis.uncertainty <= MOST_UNCERTAINTY:
+        return None
+    # Rows that are weighed for noise play down a rough misfit, which the held-out ones show in full.
+    rough = stage.noisy and analysis.main_doubt == "misfit"
+    poor = _poor_fit(stage, held.residuals.misfit, held.explained, _GROSS_MISFIT) if rough else None
+    return poor or advice.uncertain(stage, seen, analysis.main_doubt, analysis.uncertainty)
+
+
+def _not_optimal(stage: Stage, seen: Excitation, analysis: Analysis) -> Verdict | None:
+    gap, uncertainty = analysis.excess, analysis.uncertainty
+    if not analysis.reduction.stable(analysis.member):
+        return advice.unstable(stage.problem)
+    if not gap <= GAP_TOLERANCE + 3 * uncertainty:
+        return advice.inadmissible(stage.problem, gap)
+    if gap + uncertainty > 2 * MOST_UNCERTAINTY:
+        return advice.uncertain(stage, seen, analysis.main_doubt, gap + uncertainty)
+    return None
+
+
+def _held_out_tolerance(analysis: Analysis) -> Misfit:
+    if analysis.exactly_sampled:  # the HJB rows would show the quadrature's error, and not the cost's
+        return FIXED_TOLERANCE._replace(motion=torch.inf)
+    if analysis.linearised:  # a policy errs by about half of the residual that this leaves on the real plant
+        return FIXED_TOLERANCE._replace(motion=2 * MOST_UNCERTAINTY)
+    return FIXED_TOLERANCE._replace(motion=FIXED_TOLERANCE.motion + 2 * analysis.excess)
 
 
 def judge_learned(stage: Stage, seen: Excitation, estimate: Estimate, held: HeldOut) -> Verdict:
     problem, misfit = stage.problem, held.residuals.misfit
     if estimate.stopped:
-        return Verdict("not_converged", estimate.stopped, "These are settings of the method: method=SGD(...).")
+        return Verdict(
+            "not_converged", estimate.stopped, "These are settings of the method: method=SGD(...)."
+        )
     missing = (seen.noise_share > _MOST_NOISE_SHARE) | (seen.strengths < _LEARNED_COVERAGE)
     if missing.any():
         return advice.unexcited(problem, seen, missing)

@@ -35,7 +35,7 @@ def _admissible(space: CostSpace, basis: Tensor, z: Any, slack: float) -> list[A
 
 
 def solve(program: Any) -> str:
-    """Solve a cvxpy problem and return its status. Callers check the answer, so inaccuracy needs no warning."""
+    """The status of a cvxpy problem, once solved. Callers check the answer, so no warning is needed."""
     import cvxpy as cp
 
     with warnings.catch_warnings():
@@ -48,7 +48,7 @@ def solve(program: Any) -> str:
 
 
 def least_norm(space: CostSpace, basis: Tensor, objective: Tensor, slack: float = 0.0) -> Tensor | None:
-    """The member `basis` z with R ⪰ I and Q ⪰ −`slack` that minimises ‖`objective` z‖, or None if there is none."""
+    """The member `basis` z with R ⪰ I and Q ⪰ −`slack` that minimises ‖`objective` z‖, if there is one."""
     import cvxpy as cp
 
     # In these axes the objective is diagonal, which halves the work of each iteration.

@@ -25,7 +25,7 @@ _LAST_TIE = 1e-4  # weight of "the smallest Q", relative to that of "R nearest t
 
 
 class CostSpace:
-    """R is packed, and so is a quadratic Q. Any other Q has coordinates that measure its size in the data's range."""
+    """R and a quadratic Q are packed. Any other Q has coordinates that measure it over the data's range."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.basis = problem, problem.cost_basis
@@ -63,7 +63,7 @@ class CostSpace:
 
     @cached_property
     def samples(self) -> Tensor:
-        """From the coordinates of Q to Q/‖x‖², at the states where a Q that is not quadratic must be positive."""
+        """From the coordinates of Q to Q/‖x‖², at the states where a non-quadratic Q must be positive."""
         x = torch.cat([self.cloud, 0.1 * self.cloud[:200], self.problem.samples(600)[0]])
         return self._relative(x) @ self._to_weights
 
@@ -122,7 +122,7 @@ class CostSpace:
         return symmetric(Vh.T * (math.sqrt(self.n) * s) @ Vh)
 
     def clutter(self, members: Tensor, tie: float) -> Tensor:
-        """A symmetric map on members (A, k) whose norm is the off-diagonal weight, with ties broken by `tie`."""
+        """A symmetric map on members (A, k) whose norm is the off-diagonal weight; `tie` breaks ties."""
         result = members.clone()
         result[self.diagonal] *= _LAST_TIE * tie
         if not self.quadratic:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchioc.data.windows import WindowPlan
-from torchioc.inverse.problem import Instants, Problem
+from torchioc.inverse.problem import Instants, Motion, Problem
 from torchioc.inverse.reduction import ROUNDING, Regression
 from torchioc.linalg import positive, ratio, spread_evenly, triangle
 
@@ -34,13 +34,17 @@ def source_weights(residuals: list[float]) -> list[float]:
     return [min(clamped) / residual for residual in clamped]
 
 
+def unforced_rates(problem: Problem, motion: Motion) -> tuple[Tensor, Tensor]:
+    """The mean of x' − gu over each window, (W, n), and the speed ‖x'‖, (W, 1), in normalised states."""
+    rate = motion.velocity[:, 0] if isinstance(motion, Instants) else motion.rate(lambda x: x)
+    pushed, scale = motion.mean(problem.g.apply_to(motion.x, motion.u)), problem.state_scale
+    return (rate - pushed) / scale, (rate / scale).norm(dim=1, keepdim=True)
+
+
 def _rows(problem: Problem, plan: WindowPlan) -> Iterator[Tensor]:
     scale = problem.state_scale
     for motion in problem.motion(plan, 2 * len(scale)):
-        rate = motion.velocity[:, 0] if isinstance(motion, Instants) else motion.rate(lambda x: x)
-        pushed = motion.mean(problem.g.apply_to(motion.x, motion.u))
-        speed = (rate / scale).norm(dim=1, keepdim=True)
-        rows = torch.cat([motion.mean(motion.x) / scale, (rate - pushed) / scale, speed], 1)
+        rows = torch.cat([motion.mean(motion.x) / scale, *unforced_rates(problem, motion)], 1)
         yield motion.whitened(rows, motion.mean(problem.size(motion.x)).sqrt())
 
 
@@ -60,7 +64,7 @@ def with_bridges(problem: Problem) -> Problem:
 
 
 def sampled_exactly(problem: Problem, A: Tensor, B: Tensor, K: Tensor) -> Tensor | None:
-    """`A` without the quadrature's error, by Newton steps on the sampled system; None unless that fits exactly."""
+    """`A` without the quadrature's error, by Newton steps on the sampled system, if that fits exactly."""
     record, n = problem.windows.record, len(A)
     rows = spread_evenly(problem.windows.starts, max(4000, 10 * n))
     steps = record.t[rows + 1] - record.t[rows]

@@ -18,7 +18,9 @@ class Family:
         self.space, self.basis, self.error = space, basis, error
         # Ties must be broken more strongly than errors in the data could break them.
         self.tie = min(max(30 * error, 1e-5), 0.05)
-        special = torch.linalg.qr(basis[space.diagonal].T).Q if space.quadratic else eye(basis.shape[1], basis)
+        special = (
+            torch.linalg.qr(basis[space.diagonal].T).Q if space.quadratic else eye(basis.shape[1], basis)
+        )
         s, turn = singular_directions(space.clutter(basis @ special, self.tie))
         self.axes, self.curvature = special @ turn, s.square()
         self.trace = space.identity @ basis[: space.split]
@@ -35,7 +37,7 @@ class Family:
         return self.basis @ z * (self.space.m / (self.trace @ z))
 
     def aligned(self, changes: Tensor) -> Tensor:
-        """`changes` (A, k) of a selected member, less the moves within the family that selection would undo."""
+        """`changes` (A, k) of a member, less the moves within the family that selection would undo."""
         space, shift = self.space, 1e-3 * self.tie**2
         z = -self.solve(self.basis.T @ space.clutter(space.clutter(changes, self.tie), self.tie), shift)
         lever = self.solve(self.trace[:, None], shift)

@@ -9,6 +9,7 @@ from torchioc.data.windows import WindowPlan
 from torchioc.inverse.cost_space import CostSpace
 from torchioc.inverse.drift import LinearDrift, source_weights
 from torchioc.inverse.hjb import feature_falls, row_weights
+from torchioc.inverse.linear_reduction import LinearReduction
 from torchioc.inverse.policy_rows import PolicyRows, best_weight, input_weights, scaled_whitener
 from torchioc.inverse.problem import Problem
 from torchioc.inverse.reduction import ROUNDING, Change, Misfit, Regression
@@ -23,6 +24,7 @@ from torchioc.linalg import (
     triangle,
     unpack,
 )
+from torchioc.model.dynamics import ConstantInput
 from torchioc.model.functions import Expansion, Policy, input_cost
 
 _LEAST_MISFIT = 1e-5
@@ -34,7 +36,7 @@ def _tolerance(error: float) -> float:
 
 
 class GeneralReduction:
-    """`policy` replaces the one from the linear solve. `like` keeps the ranks of a reduction of similar data."""
+    """`policy` replaces that of the linear solve. `like` is a reduction of similar data, whose ranks stay."""
 
     def __init__(
         self,
@@ -46,7 +48,7 @@ class GeneralReduction:
     ) -> None:
         self.problem, self.space, self.g_error, self.like = problem, space, g_error, like
         self.ranks: dict[str, int] = {}
-        self.rows: PolicyRows = PolicyRows(problem, g_error, like and like.rows)
+        self.rows: PolicyRows = PolicyRows(problem, g_error, like.rows if like else None)
         self.policy = policy or self.rows.policy
         self.gain = linear_gain(problem, self.policy)
         cloud = self.rows.cloud
@@ -79,7 +81,7 @@ class GeneralReduction:
         return self.ranks[name]
 
     def _hjb_rows(self, plan: WindowPlan) -> Iterator[Tensor]:
-        """Columns for the admitted R, each with its V; for the hidden part of V; for Q; and for R's share alone."""
+        """Columns for the admitted R, each with its V; for V's hidden part; for Q; and for R alone."""
         problem = self.problem
         for motion in problem.motion(plan, min(max(self.rows.terms, self.space.terms, self.space.m**2), 200)):
             greedy, u = self.policy(motion.x) / problem.input_scale, motion.u / problem.input_scale
@@ -211,7 +213,7 @@ class GeneralReduction:
         return changes
 
     def forward_errors(self, member: Tensor, changes: list[Change]) -> Tensor:
-        """The drift is unknown away from the data, so each change is set against the running cost, state by state.
+        """The drift is unknown away from the data, so each change is set against the running cost.
 
         A gain goes as the root of its cost, hence the half. The axes expose states that cost little.
         """
@@ -227,4 +229,11 @@ class GeneralReduction:
         whole = running_cost(member).abs() + 0.1 * efforts.min().clamp(min=TINY)
         shares = torch.stack([running_cost(change.cost) / whole for change in changes])
         errors = torch.maximum(shares[:, :n].abs().amax(1), shares[:, n:].square().mean(1).sqrt()) / 2
-        return torch.maximum(errors, member.new_tensor([change.policy for change in changes]))
+        errors = torch.maximum(errors, member.new_tensor([change.policy for change in changes]))
+        if self.gain is None or not self.space.quadratic or not isinstance(problem.g, ConstantInput):
+            return errors
+        # A plant can be far more sensitive than that, which a linear model shows where there is one.
+        linear = LinearReduction(problem.thinned(2000), self.space).with_gain(self.gain)
+        return (
+            torch.maximum(errors, linear.forward_errors(member, changes)) if linear.stable(member) else errors
+        )

@@ -16,7 +16,7 @@ from torchioc.model.functions import Expansion, Policy
 
 
 def hjb_terms(policy: Policy, motion: Motion, discount: float) -> tuple[Tensor, Tensor]:
-    """The fall of the discounted value, and the input's cost, (W,) each. Their difference is the implied Q."""
+    """The fall of the discounted value, and the input's cost, (W,) each. They differ by the implied Q."""
     if isinstance(motion, Instants):
         fall = -motion.mean((policy.V.gradient(motion.x) * motion.velocity).sum(-1))
     else:

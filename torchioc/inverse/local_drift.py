@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchioc.bases import Context, Polynomial
 from torchioc.bases.polynomial import count_monomials
+from torchioc.inverse.drift import unforced_rates
 from torchioc.inverse.problem import Problem
 from torchioc.inverse.reduction import ROUNDING, Regression
 from torchioc.linalg import Randomness, triangle
@@ -22,7 +23,7 @@ _DRAWS = 6
 def linearised(problem: Problem) -> list[Problem]:
     """`problem` with that linearisation as f, then draws of its error. Empty where it cannot decide the cost.
 
-    A quadratic cost and a linear policy answer to the linearisation alone. A fit to the motion itself lets the
+    A quadratic cost and a linear policy answer to the linearisation alone. A fit to the motion lets the
     higher terms of the drift bend the cost, so here they are regressed out.
     """
     bases, scale = (problem.value_basis, problem.cost_basis), problem.state_scale
@@ -38,9 +39,8 @@ def linearised(problem: Problem) -> list[Problem]:
 
     def rows() -> Iterator[Tensor]:
         for windows in plan.chunks(count):
-            unforced = windows.rate(lambda x: x) - windows.mean(problem.g.apply_to(windows.x, windows.u))
             z = windows.x / scale
-            columns = [windows.mean(higher(z)), windows.mean(z), unforced / scale]
+            columns = [windows.mean(higher(z)), windows.mean(z), unforced_rates(problem, windows)[0]]
             yield torch.cat(columns, 1) / windows.mean(problem.size(windows.x))[:, None]
 
     states, targets = triangle(rows())[count:, count:].split(n, 1)

@@ -35,7 +35,7 @@ def input_weights(m: int, diagonal: bool, like: Tensor) -> Tensor:
 
 
 def best_weight(residuals: Tensor, columns: Tensor) -> tuple[Tensor, float]:
-    """Coordinates in `columns` of a well-conditioned R with a small residual, and that residual per unit of R.
+    """Coordinates in `columns` of a well-conditioned R with a small residual, and that residual per unit R.
 
     The smallest residual alone is reached by an R that is nearly singular, so R is drawn toward I with
     every strength in turn, and judged by its weakest direction.
@@ -44,7 +44,9 @@ def best_weight(residuals: Tensor, columns: Tensor) -> tuple[Tensor, float]:
     identity = pack(torch.ones_like(unpack(columns[:, 0])[0]).diag())
     exponents = torch.arange(1, -15, -0.5, dtype=s.dtype, device=s.device)
     pull = (10**exponents * s[-1].clamp(min=1e-100))[:, None].square()
-    shares = torch.nn.functional.normalize(pull / (pull + s.square()) * (identity @ columns @ directions), eps=TINY)
+    shares = torch.nn.functional.normalize(
+        pull / (pull + s.square()) * (identity @ columns @ directions), eps=TINY
+    )
     weakest = torch.linalg.eigvalsh(unpack(shares @ (columns @ directions).T)).abs().amin(1)
     scores = ((shares * s).norm(dim=1) + ROUNDING * s[-1]) / weakest.clamp(min=1e-100)
     choice = int((scores <= 1.2 * scores.min()).int().argmax())
@@ -67,7 +69,9 @@ class PolicyRows:
         efforts = factor[:, : self.split]
         self.regression = Regression(factor[:, self.split :] @ self.visible)
         response = -self.regression.solve(efforts)
-        residuals = (efforts + self.regression.features @ response) / positive(efforts.norm() / self.split**0.5)
+        residuals = (efforts + self.regression.features @ response) / positive(
+            efforts.norm() / self.split**0.5
+        )
         r = self._input_weight(residuals, like)
         self.size = float((efforts @ r).norm())
         self.misfit = ratio(efforts @ r + self.regression.features @ (response @ r), efforts @ r)
@@ -81,8 +85,12 @@ class PolicyRows:
         slopes = problem.value_basis.along(x, directions) * problem.size(x).rsqrt()[:, None]
         axes = scaled_whitener(triangle([slopes]))
         self.cloud_pushes = self._pushes(x)
-        reach = (problem.g(x) * problem.input_scale / problem.state_scale[:, None]).square().sum(1).mean(0).sqrt()
-        s, turn = singular_directions(triangle([(self.cloud_pushes / positive(reach)[:, None]).flatten(0, 1)]) @ axes)
+        reach = (
+            (problem.g(x) * problem.input_scale / problem.state_scale[:, None]).square().sum(1).mean(0).sqrt()
+        )
+        s, turn = singular_directions(
+            triangle([(self.cloud_pushes / positive(reach)[:, None]).flatten(0, 1)]) @ axes
+        )
         count = int((s <= min(max(10 * g_error, 1e-9), 0.05) * s[-1]).sum())
         count = min(count if like is None else like.hidden.shape[1], len(s) - 1)
         self.hidden, visible = axes @ turn[:, :count], axes @ turn[:, count:]
@@ -93,8 +101,12 @@ class PolicyRows:
     def _input_weight(self, residuals: Tensor, like: "PolicyRows | None") -> Tensor:
         # Inputs that move together cannot show the off-diagonal entries of R, so these must earn their place.
         options = [input_weights(self.m, diagonal, residuals) for diagonal in (True, self.problem.diagonal)]
-        (plain, plain_score), (full, full_score) = (best_weight(residuals @ option, option) for option in options)
-        plain_enough = plain_score <= max(3 * full_score, 1e-9) or (plain_score < 1e-2 and _collinear(self.problem))
+        (plain, plain_score), (full, full_score) = (
+            best_weight(residuals @ option, option) for option in options
+        )
+        plain_enough = plain_score <= max(3 * full_score, 1e-9) or (
+            plain_score < 1e-2 and _collinear(self.problem)
+        )
         self.diagonal: bool = plain_enough if like is None else like.diagonal
         self.error = plain_score if self.diagonal else full_score
         r = options[0] @ plain if self.diagonal else options[1] @ full
@@ -117,11 +129,13 @@ class PolicyRows:
             yield torch.cat([self._efforts(x, u), self._pushes(x)], -1).flatten(0, 1)
 
     def matching(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """For the policy with these `inputs` on the cloud: the maps from R to W_V, and to the relative misfit."""
+        """The maps from R to W_V and to the relative misfit, for the policy's `inputs` on the cloud."""
         efforts = self._efforts(self.cloud, inputs).flatten(0, 1)
         pushes = self.cloud_pushes.flatten(0, 1) @ self.visible
         response = -pushes.T @ efforts / len(pushes)
-        return self.visible @ response, (efforts + pushes @ response) / positive(efforts.norm() / self.split**0.5)
+        return self.visible @ response, (efforts + pushes @ response) / positive(
+            efforts.norm() / self.split**0.5
+        )
 
 
 def _collinear(problem: Problem) -> bool:

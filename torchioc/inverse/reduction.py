@@ -32,16 +32,22 @@ class Change(NamedTuple):
 class Reduction(Protocol):
     problem: Problem
     space: CostSpace
-    policy: Callable[[Tensor], Tensor]  # the expert's, whether or not a cost explains it
-    gain: Tensor | None  # K, where that policy is linear
     misfit: Misfit  # with no regard to admissibility
     coverage: Misfit  # how well the data excite the least excited direction of each stage, at most 1
+
+    @property
+    def policy(self) -> Callable[[Tensor], Tensor]:
+        """The expert's, whether or not a cost explains it."""
+
+    @property
+    def gain(self) -> Tensor | None:
+        """K, where that policy is linear."""
 
     def repeated(self, problem: Problem) -> Self:
         """The same reduction of slightly different data."""
 
     def data_error(self, others: list[Self], unexplained: Misfit) -> float:
-        """The relative error that decides what counts as equal, given replicates and the misfit beyond them."""
+        """The relative error that decides what counts as equal, given replicates and other misfit."""
 
     def family(self, error: float) -> Tensor:
         """Orthonormal columns that span the costs with this policy, whose relative error is `error`."""
@@ -68,7 +74,7 @@ class Reduction(Protocol):
 
 
 class Regression:
-    """Least squares on features that are orthonormal over the data's range, so that `excitation` ≈ 1 is ideal."""
+    """Least squares on features that are orthonormal over the data's range: `excitation` ≈ 1 is ideal."""
 
     def __init__(self, features: Tensor) -> None:
         self.features = features
@@ -82,7 +88,7 @@ class Regression:
         return directions @ torch.linalg.solve_triangular(T, Q.T @ targets, upper=True)
 
     def hidden_error(self, residuals: Tensor, random: Randomness) -> Tensor:
-        """A draw of the coefficients' error, if as much misfit hides within the features as each target shows.
+        """A draw of the coefficients' error, if as much misfit hides in the features as each target shows.
 
         Smooth misfit along a few runs is absorbed by weak directions, so the residual understates it there.
         """

@@ -21,14 +21,18 @@ def linear_gain(problem: Problem, policy: Callable[[Tensor], Tensor]) -> Tensor 
     return gain if linear else None
 
 
-def closed_loop_is_stable(problem: Problem, policy: Callable[[Tensor], Tensor], V: Expansion, error: float) -> bool:
-    """A positive definite V that obeys the HJB equation proves it. For any other V the linearisation decides."""
+def closed_loop_is_stable(
+    problem: Problem, policy: Callable[[Tensor], Tensor], V: Expansion, error: float
+) -> bool:
+    """A positive definite V that obeys the HJB equation proves it. Otherwise the linearisation decides."""
     scale, x = problem.state_scale, problem.samples(2000)[0]
     values = V(x) / problem.size(x)
     margin = min(max(error, 1e-6), 0.03)
     if values.min() < -3 * margin * values.abs().max():
         return False
-    curvature = torch.linalg.eigvalsh(quadratic_part(V, 0 * scale[None])[0].nan_to_num() * scale * scale[:, None])
+    curvature = torch.linalg.eigvalsh(
+        quadratic_part(V, 0 * scale[None])[0].nan_to_num() * scale * scale[:, None]
+    )
     if curvature[0] > margin * curvature[-1]:
         return True
     near = 1e-3 * problem.cloud(2 * len(scale) + 30)

@@ -8,7 +8,7 @@ from torchioc.model.functions import Expansion, LinearPolicy, Policy
 
 
 class Solution(nn.Module):
-    """Its parts take states measured from the setpoint. Calling it gives the input in the user's coordinates."""
+    """Its parts take states from the setpoint. Calling it is the policy in the user's coordinates."""
 
     limits: Tensor  # (2, m), infinite where there are none
     state_scale: Tensor  # with `seed`, what the bases were built from

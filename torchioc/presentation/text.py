@@ -20,11 +20,8 @@ def state_cost(cost: Cost, names: Sequence[str], region: tuple[Tensor, Tensor]) 
     basis, weights = cost.Q.basis, cost.Q.weights
     shifted = [_shifted(name, value) for name, value in zip(names, cost.setpoint.tolist(), strict=True)]
     labels = basis.labels(shifted)
-    if (
-        labels is None
-        and len(weights) > _MOST_TERMS
-        or labels is None
-        and any(True for _ in basis.parameters())
+    if (labels is None and len(weights) > _MOST_TERMS) or (
+        labels is None and any(True for _ in basis.parameters())
     ):
         return f"Q(x) = a sum of {len(weights)} {'learned ' if list(basis.parameters()) else ''}features"
     labels = labels or [f"σ{i + 1}(x)" for i in range(len(weights))]
@@ -78,7 +75,7 @@ def _tidied(values: Tensor) -> Tensor:
 
 
 def _sum(weights: Tensor, labels: Sequence[str], sizes: Tensor) -> str:
-    order = [i for i in sizes.argsort(descending=True, stable=True).tolist()]
+    order = sizes.argsort(descending=True, stable=True).tolist()
     order = order[: int((sizes > _NEGLIGIBLE * sizes.max()).sum())]
     terms = ""
     for i in sorted(order[:_MOST_TERMS]):
@@ -105,6 +102,6 @@ def _uniqueness(count: int) -> str:
     if count == 0:
         return "Within this structure, no other cost gives this policy, apart from its multiples."
     return (
-        f"{count:,} free direction{'s' * (count > 1)}: other costs give the same policy on this plant, but need "
-        "not on a different one."
+        f"{count:,} free direction{'s' * (count > 1)}: other costs give the same policy on this plant, "
+        "but need not on a different one."
     )

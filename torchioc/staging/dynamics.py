@@ -65,8 +65,8 @@ def known_input(g: Any, x: Tensor, setpoint: Tensor, m: int) -> InputDynamics:
     idle = values.reshape(-1, m).abs().amax(0) == 0
     if idle.any():
         raise DataError(
-            f"Column {int(idle.int().argmax())} of g is zero, so that input does nothing. Correct g, or leave "
-            "the input out."
+            f"Column {int(idle.int().argmax())} of g is zero, so that input does nothing. Correct g, or "
+            "leave the input out."
         )
     return simplest_form(dynamics, x) if callable(g) else ConstantInput(values)
 
@@ -100,9 +100,9 @@ def balancing_input(f: Drift, g: InputDynamics, x: Tensor, scale: Tensor, g_erro
     steady = -least_squares(push, drift[:, None])[:, 0]
     if (drift + push @ steady).norm() > 1e-4 * typical + (1e-9 + 5 * g_error) * drift.norm():
         raise DataError(
-            "No input holds the plant at the setpoint: f + gu is not zero there. Correct setpoint or f, which "
-            "takes states in the log's own coordinates. If f is a linearisation about the setpoint, subtract "
-            "the setpoint from the states instead."
+            "No input holds the plant at the setpoint: f + gu is not zero there. Correct setpoint or f, "
+            "which takes states in the log's own coordinates. If f is a linearisation about the setpoint, "
+            "subtract the setpoint from the states instead."
         )
     return steady
 

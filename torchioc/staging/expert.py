@@ -11,7 +11,7 @@ Limits = tuple[Tensor, Tensor]
 
 
 class Expert:
-    """All in the user's coordinates. `rows` show the policy, and `kinks` mark steps that no window may cross."""
+    """In the user's coordinates. `rows` show the policy; `kinks` mark steps that no window may cross."""
 
     def __init__(self, demos: Trajectories, limits: Limits | None) -> None:
         self.limits, self.notes = limits, list(demos.notes)
@@ -51,7 +51,7 @@ class Expert:
         """What `smooth` might have been under another draw of the noise."""
         if self._smoother is None:
             return self.smooth
-        # The draws differ from log to log, in any units, so that their luck does not repeat in every interval.
+        # The draws differ from log to log, in any units, so that their luck does not repeat.
         rough = (self.logged.x[:24] > self._smooth.x[:24]).sum(1) % 2
         salt = sum(bit << i for i, bit in enumerate(rough.tolist()))
         return self._clipped(self._smoother(self.noise.added_to(self._smooth, seed + 1009 * salt)))
@@ -63,7 +63,7 @@ class Expert:
     def _saturation(self, limits: Limits) -> Tensor:
         u, n = self.smooth.u, self.smooth.n_states
         noise = torch.hypot(self.noise.additive[n:], self.noise.proportional[n:] * u)
-        margin = 1e-6 * u.abs().amax(0) + 2 * noise
+        margin = 1e-6 * u.abs().amax(0) + 4 * noise
         return torch.cat([u <= limits[0] + margin, u >= limits[1] - margin], 1)
 
 

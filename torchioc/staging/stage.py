@@ -23,6 +23,7 @@ from torchioc.linalg import Randomness, positive, ratio, spread_evenly
 from torchioc.staging import dynamics, features
 from torchioc.staging.expert import Expert, Limits
 from torchioc.staging.offset import Offset
+from torchioc.staging.weighting import floor_of_misfit, floor_of_noise
 from torchioc.systems.checks import as_limits, as_positive, as_vector
 
 _FEWEST_WINDOWS = 8
@@ -98,7 +99,7 @@ def stage(
     for kind, values in (("states", demos.x), ("inputs", demos.u)):
         if torch.equal(values.amin(0), values.amax(0)):
             raise DataError(
-                f"The {kind} never change, so there is no control to explain. Check which signals were chosen, "
+                f"The {kind} never change, so there is no control to explain. Check the choice of signals, "
                 "and log the controller while it corrects an error."
             )
 
@@ -135,7 +136,7 @@ def stage(
     windows = plan_windows(record, kinks=expert.kinks)
     if len(windows) < _FEWEST_WINDOWS:
         raise DataError(
-            f"There are too few samples: they make {len(windows)} windows, and a fit needs {_FEWEST_WINDOWS}. "
+            f"There are too few samples: they make {len(windows)} windows of the {_FEWEST_WINDOWS} needed. "
             "Record longer or more runs, or sample faster."
         )
     input_scale = _peak(expert.smooth.u, steady)
@@ -152,12 +153,13 @@ def stage(
         discount=discount,
         state_scale=scale,
         input_scale=input_scale,
-        floor=_floor(expert.noise, torch.cat([centre, steady]), torch.cat([scale, input_scale])),
+        floor=floor_of_noise(expert.noise, torch.cat([centre, steady]), torch.cat([scale, input_scale])),
         seed=seed,
     )
     problem = with_bridges(problem)
     source = _policy_source(problem, [_centred(other, centre, steady) for other in expert.unsmoothed])
     problem = replace(problem, demos=source)
+    problem = replace(problem, floor=floor_of_misfit(problem))
     return Stage(problem, expert, centre, steady, offset, estimate, learner_noise, source is record)
 
 
@@ -195,12 +197,6 @@ def _centred(record: Trajectories, setpoint: Tensor, steady_input: Tensor) -> Tr
     return record.with_values(x, record.u - steady_input if steady_input.any() else record.u)
 
 
-def _floor(noise: Noise, centre: Tensor, scale: Tensor) -> float:
-    """The size of state below which the additive noise outweighs errors that grow with the state."""
-    additive = float((noise.std(centre) / scale).max())
-    return min(max(additive / max(float(noise.proportional.max()), 3e-3), 1e-2), 1.0)
-
-
 def _learner_record(
     learner: Any, demos: Trajectories, setpoint: Tensor, steady: Tensor, limits: Limits | None, seed: int
 ) -> Trajectories:
@@ -217,7 +213,7 @@ def _learner_record(
 
 
 def _learner_noise(learner: Trajectories, estimate: InputEstimate) -> Noise | None:
-    """Probing looks like noise, so only that of the states counts, and only if it shows in the estimate of g."""
+    """Probing looks like noise, so only that of the states counts, and only if it shows in g."""
     if estimate.error < 1e-5:
         return None
     noise = estimate_noise(learner)

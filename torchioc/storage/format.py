@@ -1,6 +1,6 @@
 """The layout of a saved fit.
 
-Every release must open every version. A change of layout raises `VERSION`, and `read` converts the older ones.
+Every release must open every version. A new layout raises `VERSION`, and `read` converts the older ones.
 """
 
 import os
@@ -50,7 +50,7 @@ def read(path: str | os.PathLike[str], given: dict[str, Any], device: torch.devi
         raise archive.damaged(path, "its header is not that of a fit")
     if saved["version"] > VERSION:
         raise DataError(
-            f"{path} has format version {saved['version']}, from the newer torchioc {saved.get('written_by')}. "
+            f"{path} has format version {saved['version']}, from torchioc {saved.get('written_by')}. "
             f"This release reads up to version {VERSION}: upgrade torchioc."
         )
     try:
