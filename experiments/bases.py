@@ -36,20 +36,22 @@ class Study(NamedTuple):
     bases: tuple[str, ...] = tuple(BASES)
 
 
-def converse(n_states: int, runs: int) -> Study:
+NO_QUARTIC = ("polynomial", "mlp")  # in 12 states a quartic has more terms than a fit allows
+
+
+def converse(n_states: int, runs: int, *overrides: str) -> Study:
     sizes = [f"system.n_states={n_states}", f"system.n_inputs={n_states // 3}", f"data.runs={runs}"]
-    # From 24 states on, a quartic has more terms than a Polynomial allows.
-    bases = tuple(BASES) if n_states < 24 else ("polynomial", "mlp")
-    return Study(ConverseSystem(n_states, n_states // 3), ["experiment=converse", *sizes], bases)
+    system = ConverseSystem(n_states, n_states // 3)
+    return Study(system, ["experiment=converse", *sizes, *overrides], NO_QUARTIC)
 
 
 STUDIES = {
     "pendulum": Study(Pendulum(), ["experiment=pendulum"]),
     "cartpole": Study(CartPole(), ["experiment=cartpole"]),
-    "quadrotor12": Study(Quadrotor(), ["experiment=quadrotor12"]),
+    "quadrotor12": Study(Quadrotor(), ["experiment=quadrotor12"], NO_QUARTIC),
     "converse12": converse(12, 512),
-    "converse24": converse(24, 1024),
-    "converse48": converse(48, 2048),
+    "converse24": converse(24, 1024, "method.precision=float32"),
+    "converse48": converse(48, 2048, "method.precision=float32"),
 }
 
 
