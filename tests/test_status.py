@@ -96,6 +96,19 @@ def test_too_little_damping_is_optimal_for_no_cost(method):
     np.testing.assert_allclose(fit.K, [[1, 1]], atol=1e-8)
 
 
+def test_a_network_does_not_hide_that_a_linear_loop_is_not_optimal():
+    demos = linear.demos([1, 1], np.random.default_rng(0).normal(size=(10, 2)), step=0.1, steps=30)
+    small = ioc.MLP(width=4, depth=1, features=2)
+    doubted(demos, "not_optimal", value_basis=small, cost_basis=small)
+
+
+def test_an_offset_in_a_sensor_does_not_decide_the_fit():
+    t, x, u = linear.runs(steps=1500)
+    fit = ioc.fit(ioc.Trajectories(t, x + np.array([1e-3, -5e-4]), u), g=B)
+    assert fit.ok
+    assert linear.gain_error(fit) < 5e-3
+
+
 def test_a_cost_on_the_edge_of_the_cone():
     fit = ioc.fit(linear.demos([1, np.sqrt(2)]), g=B)
     assert fit.ok

@@ -18,6 +18,7 @@ from torchioc.diagnostics.analysis import (
 )
 from torchioc.diagnostics.excitation import Excitation
 from torchioc.diagnostics.status import FIXED_TOLERANCE, HeldOut, held_out, judge_fixed, judge_learned
+from torchioc.errors import DataError
 from torchioc.inverse.general_reduction import GeneralReduction
 from torchioc.inverse.linear_reduction import is_linear_quadratic
 from torchioc.inverse.local_drift import linearised
@@ -32,6 +33,7 @@ Method = Callable[[Problem], Estimate]
 
 _EXACT = 1e-6
 _MOST_SECOND_OPINION_TERMS = 700
+_MOST_STARTED_STATES = 100
 _MOST_LAG = 1e-3  # of a matched policy behind the best match
 _MOST_PAPER_GAP = 1e-2
 LEARNED_FLOOR = 0.1  # a network is trained, and so judged, with less weight on the smallest states
@@ -130,6 +132,8 @@ def solve_learned(stage: Stage, seen: Excitation, train: Method) -> Outcome:
     estimate = train(problem)
     if not _is_finite(estimate):
         start = quadratic_start(stage)
+        if start is None:
+            raise DataError(f"Training left no finite estimate. {estimate.stopped}")
         estimate = replace(
             start, stopped=estimate.stopped or "The optimiser diverged.", history=estimate.history
         )
@@ -137,19 +141,37 @@ def solve_learned(stage: Stage, seen: Excitation, train: Method) -> Outcome:
     policy = _simplest(problem, estimate.policy)
     judged = replace(problem, floor=max(problem.floor, LEARNED_FLOOR)).split()[1]
     held = held_out(stage, judged, estimate, policy)
-    return Outcome(estimate, policy, judge_learned(stage, seen, estimate, held), held, None)
+    verdict = judge_learned(stage, seen, estimate, held)
+    if verdict.status == "poor_fit":
+        verdict = _linear_loop_is_not_optimal(stage, seen) or verdict
+    return Outcome(estimate, policy, verdict, held, None)
 
 
-def quadratic_start(stage: Stage) -> Estimate:
+def quadratic_start(stage: Stage) -> Estimate | None:
     """The best quadratic cost for a linear model of the motion, from which a network starts."""
-    problem = stage.problem.split()[0].thinned(20_000)
+    problem = _linear_quadratic(stage.problem)
+    return None if problem is None else replace(rough_linear_estimate(problem), g=stage.problem.g)
+
+
+def _linear_quadratic(problem: Problem) -> Problem | None:
+    """A sample of `problem` with quadratic bases and g as at the setpoint, where solving that is cheap."""
     scale, names = problem.state_scale, problem.demos.state_names
+    if len(scale) > _MOST_STARTED_STATES:
+        return None
     basis = Polynomial().build(Context("value", scale, names))
     squares = Polynomial(terms=(2 * torch.eye(len(scale), dtype=torch.long, device="cpu")).tolist())
     costs = squares.build(Context("cost", scale, names)) if problem.diagonal else basis
     g = ConstantInput(problem.g(torch.zeros_like(scale)))
-    problem = replace(problem, value_basis=basis, cost_basis=costs, g=g, learner=None)
-    return replace(rough_linear_estimate(problem), g=stage.problem.g)
+    return replace(problem.split()[0].thinned(20_000), value_basis=basis, cost_basis=costs, g=g, learner=None)
+
+
+def _linear_loop_is_not_optimal(stage: Stage, seen: Excitation) -> Verdict | None:
+    """A network is kept admissible, so it cannot match such a loop, and its misfit would hide the cause."""
+    problem = _linear_quadratic(stage.problem)
+    if problem is None or problem.diagonal or not isinstance(stage.problem.g, ConstantInput):
+        return None
+    verdict = _judged(stage, seen, analyse_linear(stage, problem)).verdict
+    return verdict if verdict.status == "not_optimal" else None
 
 
 def _judged(stage: Stage, seen: Excitation, analysis: Analysis) -> Outcome:

@@ -97,9 +97,10 @@ def poor_input(misfit: float) -> Verdict:
 
 def poor_policy(stage: Stage, misfit: float) -> Verdict:
     problem = stage.problem
+    richer = "add runs or widen the MLP" if problem.value_basis.learnable else 'try value_basis="mlp"'
     general = (
         "Check that all runs come from one controller, that the states include everything it feeds back, and "
-        'that any reference is subtracted. If it is nonlinear, try a richer value_basis, such as "mlp".'
+        f"that any reference is subtracted. If the controller is nonlinear, {richer}."
     )
     return Verdict(
         "poor_fit",
@@ -110,6 +111,8 @@ def poor_policy(stage: Stage, misfit: float) -> Verdict:
 
 def poor_motion(stage: Stage, misfit: float) -> Verdict:
     richer = 'choose a richer value_basis and cost_basis, such as Polynomial(degree=4) or "mlp"'
+    if stage.problem.value_basis.learnable and stage.problem.cost_basis.learnable:
+        richer = "add runs, or widen the MLPs"
     if stage.problem.f is not None:
         return Verdict(
             "poor_fit",
@@ -140,7 +143,7 @@ def inadmissible(problem: Problem, gap: float) -> Verdict:
     return Verdict(
         "not_optimal",
         "The policy is explained, but no cost with Q ≥ 0 and R > 0 in these bases makes it optimal. "
-        f"The nearest one misses it by {_share(gap)}.",
+        f"The nearest one found misses it by {_share(gap)}.",
         f"Check the sign and units of g. Then try {wider}a discount, or a richer cost_basis. A hand-tuned "
         "controller is often optimal for no cost of this form.",
     )

@@ -23,6 +23,7 @@ from torchioc.staging.stage import Stage
 Kind = TypeVar("Kind", bound=Reduction)
 
 MOST_GENERAL_TERMS = 3000
+_MOST_FULL_STATES = 150  # the equivalent costs then take about 3 GiB
 _GENERAL_FLOPS = 2e10
 _REPLICATES = (6, 32)
 _REPLICATE_VALUES = 2e7
@@ -104,6 +105,11 @@ def general_terms(problem: Problem) -> int:
 
 
 def analyse_linear(stage: Stage, problem: Problem) -> Analysis:
+    if len(problem.state_scale) > _MOST_FULL_STATES and not problem.diagonal:
+        raise DataError(
+            f"A full quadratic cost is limited to {_MOST_FULL_STATES} states, and there are "
+            f'{len(problem.state_scale)}. Use structure="diagonal", or the basis "mlp".'
+        )
     reduction = LinearReduction(problem, CostSpace(problem))
     coarse = _coarse_rule(stage, reduction)
     if coarse is not None and ratio(coarse.A - reduction.A, reduction.F) < _NEGLIGIBLE:

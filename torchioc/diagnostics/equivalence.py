@@ -43,8 +43,8 @@ class EquivalentCosts:
         if not self._ranges:
             reach = _Reach(self._centre, self.directions, self._scales)
             for name, centre in self._centre.items():
-                slopes = self.directions[name].flatten(1).T
-                slopes = (slopes * (slopes.abs() > 1e-11 * centre.abs().max())).cpu().numpy()
+                moves = self.directions[name].flatten(1).T
+                slopes = (moves * (moves.abs() > 1e-11 * centre.abs().max())).cpu().numpy()
                 low, high = (centre.new_tensor([reach(sign * slope) for slope in slopes]) for sign in (-1, 1))
                 self._ranges[name] = centre - low.view_as(centre), centre + high.view_as(centre)
         return dict(self._ranges)

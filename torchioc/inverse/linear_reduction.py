@@ -171,6 +171,7 @@ class LinearReduction:
 
     def value(self, member: Tensor) -> Tensor:
         scale, basis = self.problem.state_scale, self.problem.value_basis
+        assert isinstance(basis, Polynomial)
         return basis.weights(self._evaluate(member)[0] / (scale * scale[:, None]))
 
     def _newton_step(self, member: Tensor, members: Tensor) -> Tensor:

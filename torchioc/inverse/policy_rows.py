@@ -59,6 +59,9 @@ class PolicyRows:
     `like` is the same fit of slightly different data, whose discrete choices are kept.
     """
 
+    hidden: Tensor  # weights of σ_V, as columns
+    visible: Tensor
+
     def __init__(self, problem: Problem, g_error: float, like: "PolicyRows | None" = None) -> None:
         self.problem, self.m = problem, len(problem.input_scale)
         self.split = self.m * (self.m + 1) // 2

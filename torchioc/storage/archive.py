@@ -16,6 +16,17 @@ from torchioc.files import replacing
 
 _ARRAY = "__array__"
 _MOST_BYTES = 4 << 30
+_FAILURES = (
+    OSError,
+    EOFError,
+    KeyError,
+    ValueError,
+    TypeError,
+    RuntimeError,
+    MemoryError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
 
 def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
@@ -36,16 +47,16 @@ def read(path: str | os.PathLike[str], device: torch.device | str) -> Any:
     if not path.is_file():
         raise DataError(f"There is no file {path}. Give the path that was passed to fit.save.")
     try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
-            if sum(entry.file_size for entry in arrays.zip.infolist()) > _MOST_BYTES:
+        with zipfile.ZipFile(path) as packed:
+            if sum(entry.file_size for entry in packed.infolist()) > _MOST_BYTES:
                 raise ValueError("it unpacks to over 4 GiB")
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
 
             def put_back(entry: dict[str, Any]) -> Any:
                 return torch.from_numpy(arrays[entry[_ARRAY]]).to(device) if _ARRAY in entry else entry
 
             return json.loads(arrays["header"].tobytes(), object_hook=put_back)
-    except (OSError, EOFError, KeyError, ValueError, TypeError, RuntimeError, MemoryError, zipfile.BadZipFile,
-            zlib.error) as error:  # fmt: skip
+    except _FAILURES as error:
         raise damaged(path, error) from error
 
 
