@@ -231,6 +231,15 @@ def test_no_modes_are_forced_on_a_record_that_does_not_show_them(make, request):
     assert torch.equal(values(result), values(smoothed(noisy)))
 
 
+@pytest.mark.parametrize("fed_back", [False, True])
+def test_noise_on_a_short_fast_run_is_not_taken_for_probing(fed_back):
+    clean = closed_loop(0.06 * np.arange(100), 9 * RINGING, STARTS[:1])
+    for seed in range(30):
+        noisy = noise_of(0.002).added_to(clean, seed)
+        u = -noisy.x.numpy() @ (9 * RINGING).T if fed_back else noisy.u
+        assert estimate_noise(Trajectories(noisy.t, noisy.x, u, held=True)).channels.all()
+
+
 def test_held_inputs_keep_their_steps():
     declared = noise_of(0.003).added_to(sampled_loop(held=True), 0)
     assert estimate_noise(declared).channels.all()

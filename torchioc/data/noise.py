@@ -90,7 +90,9 @@ def _without_excitation(record: Trajectories, roughness: Roughness, levels: list
     stepping = any(channels.is_staircase(i) and not any(levels[i]) for i in inputs)
     if not (stepping or (record.held and any(any(levels[i]) for i in inputs))):
         return levels
-    driven = [i for i in range(n) if roughness.wanders(i)]
+    if len(channels.linear_laws(np.array(levels)[n:, 0])[0]) == len(inputs):
+        return levels  # pure feedback only passes the sensors' noise on
+    driven = [i for i in range(n) if roughness.wanders(i) and roughness.follows_inputs(i)]
     if not driven:
         return levels
     return [Level() if i in driven or i >= n else level for i, level in enumerate(levels)]

@@ -89,6 +89,19 @@ class Roughness:
         growths = [self._growth(channel, level, family) for family in self.spaced]
         return bool(growths) and growths[0] > 1.15 and growths[1] > 1.5
 
+    def follows_inputs(self, channel: int) -> bool:
+        """Whether the first and second integrals of the held inputs explain most of the roughness."""
+        channels, n = self.channels, self.channels.x.shape[1]
+        steps = np.diff(channels.t[channels.rows], axis=0)
+        integrals = []
+        for samples in channels.samples[n:]:
+            once = np.pad((samples[:-1] * steps).cumsum(0), ((1, 0), (0, 0)))
+            twice = np.pad(((once[:-1] + once[1:]) * steps).cumsum(0), ((1, 0), (0, 0)))
+            integrals += [self.high.of(once), self.high.of(twice)]
+        effects, rough = np.stack(integrals, 1), self.high.of(channels.samples[channel])
+        left = rough - effects @ np.linalg.lstsq(effects, rough)[0]
+        return bool(left @ left < 0.5 * (rough @ rough))
+
     def _growth(self, channel: int, level: Level, differences: Differences) -> float:
         """The roughness on other stencils relative to `level`: 1 for white noise."""
         samples = self.channels.columns[channel][differences.rows]
