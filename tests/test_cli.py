@@ -115,7 +115,7 @@ def test_a_bad_fit_is_a_result(command, table, recwarn):
         ("system=linear +data.run=1", "runs"),
         ("system=linear +method.step=1", "steps"),
         ("system=linear ~seed", "was removed"),
-        ("system=linear ~data.runs", "was removed"),
+        ("system=linear ~data.duration", "was removed"),
         ("system=linear +learner.runs=3", "learner=none"),
         ("system=linear seed=-1", "whole number"),
         ("system=linear export=csv", "mat, npz"),

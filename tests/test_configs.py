@@ -121,7 +121,7 @@ def test_a_short_neural_run_beats_the_quadratic_one(command):
 
 def test_the_mujoco_study_is_verified_by_model_free_rl(command):
     pytest.importorskip("mujoco")
-    result = command("experiment=mujoco_quadrotor", "method=convex", "data.duration=2").result
+    result = command("experiment=mujoco_quadrotor").result
     assert result["status"] == "ok"
     assert result["verify"]["expert_vs_riccati"] < 0.02
     assert result["verify"]["recovered_vs_riccati"] < 0.02
