@@ -71,7 +71,7 @@ def row(name: str, folder: Path) -> str:
     for job, basis in enumerate(STUDIES[name].bases):
         result = json.loads((folder / str(job) / RESULT).read_text(encoding="utf-8"))
         error = result["verify"]["forward_error"]
-        figure = "no solution" if error is None else f"{100 * error:.2g} %"
+        figure = "no solution" if error is None else f"{float(f'{100 * error:.2g}'):g} %"
         cells[basis] = f"{figure}, `{result['status']}`, {result['fit_seconds']:.0f} s"
     usage = json.loads((folder / USAGE).read_text())
     return f"| {name} | {' | '.join(cells.values())} | {usage['seconds']:.0f} s, {usage['GiB']:.1f} GiB |"

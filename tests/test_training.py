@@ -5,6 +5,7 @@ from functools import cache, partial
 
 import pytest
 import torch
+from scipy.linalg import solve_continuous_are
 from torch import nn
 
 import torchioc as ioc
@@ -16,8 +17,9 @@ from torchioc.inverse.training.module import CostModule
 from torchioc.inverse.training.run import train
 from torchioc.inverse.training.soap import Soap
 from torchioc.linalg import Randomness, ratio
+from torchioc.model.functions import CholeskyWeight
 from torchioc.staging.stage import stage
-from torchioc.systems import ConverseSystem, LinearSystem, NonlinearExample, Pendulum
+from torchioc.systems import ConverseSystem, LinearSystem, NonlinearExample, Pendulum, rollout
 
 TIMES = 0.04 * torch.arange(101, dtype=torch.float64)
 SMALL = ioc.MLP(width=12, features=6)
@@ -149,6 +151,43 @@ def test_a_diagonal_structure_holds_with_a_learnable_value():
     assert fit.R[0, 1] == 0
     assert torch.equal(fit.Q_matrix, fit.Q_matrix.diag().diag())
     assert forward_error(fit, system) < 0.02
+
+
+@pytest.mark.parametrize("case", ["held", "discounted", "clipped", "known drift"])
+def test_the_implied_cost_of_the_true_value_is_the_true_cost(case):
+    A, B, R, discount = PLANT.A, PLANT.B, PLANT.R, 0.5 * (case == "discounted")
+    shifted = A - discount / 2 * torch.eye(3)
+    P = torch.from_numpy(solve_continuous_are(*(M.numpy() for M in (shifted, B, PLANT.Q_matrix, R))))
+    limit = 0.8 if case == "clipped" else 100.0
+
+    def expert(x):
+        return (-x @ P @ B @ R.inverse()).clamp(-limit, limit)
+
+    starts = PLANT.sample_starts(16) / 2
+    if case == "held":
+        step = torch.linalg.matrix_exp(0.04 * nn.functional.pad(torch.cat([A, B], 1), (0, 0, 0, 2)))[:3]
+        x = [starts]
+        for _ in TIMES[1:]:
+            x.append(torch.cat([x[-1], expert(x[-1])], 1) @ step.T)
+        demos = ioc.Trajectories(TIMES, torch.stack(x, 1), expert(torch.stack(x[:-1], 1)))
+    else:
+        demos = rollout(PLANT, expert, starts, TIMES / 2)
+    arguments = {"f": A if case == "known drift" else None, "input_limits": (-limit, limit)}
+    problem = stage(demos, g=B, cost_basis=SMALL, discount=discount, **arguments).problem
+    objective = CostModule(problem, QUICK).objective
+    unit, head, batch = objective.input_unit, objective.V, objective.rows.columns
+    scale = 2 / (R * unit * unit[:, None]).trace()
+    objective.R = CholeskyWeight(R * unit * unit[:, None])
+    head.coordinates.data = torch.linalg.solve(head.axes * head.unit, head.basis.weights(scale * P))
+    greedy, implied = objective.requires_grad_(False)._terms(batch)
+    assert objective._misses(greedy, batch) < 1e-12
+    expected = scale * PLANT.Q(batch["x"]) / batch["size"]
+    assert ratio(implied - expected, expected) < 3e-3
+
+
+def test_a_learning_rate_that_is_far_too_high_is_named():
+    problem = stage(runs(PLANT), g=PLANT.B, value_basis=SMALL).problem
+    assert "learning_rate" in train(problem, ioc.SGD(learning_rate=1e3, steps=5, batch_size=32)).stopped
 
 
 def test_a_policy_that_no_cost_explains_is_not_ok():

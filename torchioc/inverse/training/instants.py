@@ -53,7 +53,9 @@ def _columns(problem: Problem, plan: WindowPlan, most: int) -> Batch:
         velocity = replace(plan, starts=rows).velocities()[1]
     else:
         stencils = first[:, None] + torch.arange(plan.steps + 1, device=rows.device)
-        velocity = torch.einsum("rj,rjn->rn", _slopes(record.t[stencils], rows - first), record.x[stencils])
+        velocity = torch.zeros_like(x)
+        for weights, samples in zip(_slopes(record.t[stencils], rows - first).T, stencils.T, strict=True):
+            velocity += weights[:, None] * record.x[samples]
     step = rows.minimum(first + plan.steps - 1)
     path = (velocity / problem.state_scale).norm(dim=1) * (record.t[step + 1] - record.t[step])
     share = path * problem.size(x).rsqrt() + 1e-12

@@ -33,7 +33,7 @@ _LEVELS: dict[str, list[tuple[float, float, float]]] = {
 _FLOOR = 0.02  # mean square of the normalised states below which a sample gets no extra weight
 _FIXED_COST_WEIGHT, _JOINT_COST_WEIGHT = 0.1, 2.0
 _HEAD_PANELS = 20_000
-_POOR_ERROR = 0.03
+_POOR_ERROR, _WORSE_THAN_NO_INPUT = 0.03, 2.0
 
 
 class LearnableObjective(Objective):
@@ -185,6 +185,8 @@ class LearnableObjective(Objective):
     def shortfall(self, tolerance: float) -> str:
         sample = self._sample(self.input_unit)
         error = float(self.error(sample, "policy"))
+        if error > _WORSE_THAN_NO_INPUT:
+            return f"Training diverged: the policy's error is {error:.2g}. Lower learning_rate."
         if self.hurried and error > max(tolerance, _POOR_ERROR):
             return (
                 f"The policy's error was still {error:.2g} at the last step. Raise steps, or leave it unset."
