@@ -35,7 +35,9 @@ class Polynomial(Basis):
             raise DataError(f"degree={degree!r} is not a whole number. Use one such as 2 or 4.")
         self.degree = degree
         listed = [terms] if isinstance(terms, str) else terms
-        self.terms = None if listed is None else [t if isinstance(t, str) else [int(p) for p in t] for t in listed]
+        self.terms = (
+            None if listed is None else [t if isinstance(t, str) else [int(p) for p in t] for t in listed]
+        )
         self.monomials: list[Monomial] = []
 
     def build(self, context: Context) -> "Polynomial":
@@ -64,7 +66,9 @@ class Polynomial(Basis):
             slots = [[p * self.n_states + i for i, p in Counter(term).items()] or [0] for term in monomials]
         width = max(map(len, slots))
         padded = [row + [0] * (width - len(row)) for row in slots]
-        self.register_buffer("slots", torch.tensor(padded, device=like.device).T.contiguous(), persistent=False)
+        self.register_buffer(
+            "slots", torch.tensor(padded, device=like.device).T.contiguous(), persistent=False
+        )
 
     def _powers(self, x: Tensor) -> list[Tensor]:
         if not self.monomials:
@@ -111,7 +115,9 @@ class Polynomial(Basis):
     def labels(self, state_names: Sequence[str]) -> list[str]:
         raised = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
         return [
-            "·".join(state_names[i] + (str(p).translate(raised) if p > 1 else "") for i, p in Counter(term).items())
+            "·".join(
+                state_names[i] + (str(p).translate(raised) if p > 1 else "") for i, p in Counter(term).items()
+            )
             or "1"
             for term in self.monomials
         ]
@@ -137,7 +143,9 @@ def _all_monomials(n_states: int, lowest: int, degree: int | None) -> list[Monom
 def _parse(term: str | Sequence[int], names: Sequence[str]) -> Monomial:
     if not isinstance(term, str):
         if len(term) != len(names) or min(term) < 0:
-            raise DataError(f"The term {list(term)} needs {len(names)} exponents of 0 or more, one for each state.")
+            raise DataError(
+                f"The term {list(term)} needs {len(names)} exponents of 0 or more, one for each state."
+            )
         return tuple(i for i, power in enumerate(term) for _ in range(power))
     if term.strip() == "1":
         return ()
@@ -146,6 +154,8 @@ def _parse(term: str | Sequence[int], names: Sequence[str]) -> Monomial:
         raised = re.fullmatch(r"(.*?)\s*\^\s*(\d{1,2})", factor.strip())
         name, power = (raised[1], int(raised[2])) if raised else (factor.strip(), 1)
         if name not in names:
-            raise DataError(f"The term {term!r} uses {name!r}, which is not a state. The states are: {', '.join(names)}.")
+            raise DataError(
+                f"The term {term!r} uses {name!r}, which is not a state. The states are: {', '.join(names)}."
+            )
         factors += [names.index(name)] * power
     return tuple(sorted(factors))

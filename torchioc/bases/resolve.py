@@ -23,7 +23,9 @@ def build_basis(choice: Any, context: Context) -> Basis:
     if type(choice) in NAMED.values():
         return choice.build(context)
     if not callable(choice) or isinstance(choice, type):
-        raise DataError(f'{name}={choice!r} is no basis. Pass "polynomial", "mlp", a basis module or a callable.')
+        raise DataError(
+            f'{name}={choice!r} is no basis. Pass "polynomial", "mlp", a basis module or a callable.'
+        )
     return Custom(choice).build(context)
 
 
@@ -33,7 +35,9 @@ def check_features(basis: Basis, name: str, x: Tensor) -> None:
         count = probe(basis.function, torch.cat([x, 0 * x[:1]]), name, "(..., L)").shape[1]
         if count == 0:
             raise DataError(f"{name} returned no features. It must map (..., n) to (..., L).")
-        probe(lambda states: basis.gradient(states, x.new_ones(count)), x, f"The gradient of {name}", "(..., n)")
+        probe(
+            lambda states: basis.gradient(states, x.new_ones(count)), x, f"The gradient of {name}", "(..., n)"
+        )
 
 
 def quadratic_forms(basis: Basis, x: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
