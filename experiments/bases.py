@@ -39,10 +39,10 @@ class Study(NamedTuple):
 NO_QUARTIC = ("polynomial", "mlp")  # in 12 states a quartic has more terms than a fit allows
 
 
-def converse(n_states: int, runs: int, *overrides: str) -> Study:
+def converse(n_states: int, runs: int) -> Study:
     sizes = [f"system.n_states={n_states}", f"system.n_inputs={n_states // 3}", f"data.runs={runs}"]
     system = ConverseSystem(n_states, n_states // 3)
-    return Study(system, ["experiment=converse", *sizes, *overrides], NO_QUARTIC)
+    return Study(system, ["experiment=converse", *sizes], NO_QUARTIC)
 
 
 STUDIES = {
@@ -50,8 +50,8 @@ STUDIES = {
     "cartpole": Study(CartPole(), ["experiment=cartpole"]),
     "quadrotor12": Study(Quadrotor(), ["experiment=quadrotor12"], NO_QUARTIC),
     "converse12": converse(12, 512),
-    "converse24": converse(24, 1024, "method.precision=float32"),
-    "converse48": converse(48, 2048, "method.precision=float32"),
+    "converse24": converse(24, 1024),
+    "converse48": converse(48, 2048),
 }
 
 

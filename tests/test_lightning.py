@@ -113,7 +113,7 @@ def test_the_progress_bar_names_the_stage(fixed, capsys):
 
 def test_a_seed_reproduces_a_fit_in_inference_mode_too():
     def fitted(seed):
-        with pytest.warns(ioc.FitWarning):
+        with warnings.catch_warnings(action="ignore", category=ioc.FitWarning):
             return ioc.fit(DEMOS, g=PLANT.B, cost_basis=SMALL, method=replace(BRIEF, steps=2), seed=seed).W_Q
 
     first, other = fitted(1), fitted(2)

@@ -24,7 +24,7 @@ from torchioc.systems import ConverseSystem, LinearSystem, NonlinearExample, Pen
 TIMES = 0.04 * torch.arange(101, dtype=torch.float64)
 SMALL = ioc.MLP(width=12, features=6)
 QUICK = ioc.SGD(steps=100, batch_size=128, learning_rate=0.02)
-PENDULUM, PLANT = Pendulum(), LinearSystem.random(3, 2, seed=1)
+PLANT = LinearSystem.random(3, 2, seed=1)
 
 
 @cache
@@ -102,15 +102,14 @@ def test_noise_ends_on_a_plateau_and_too_few_steps_do_not():
 
 
 def test_a_network_recovers_a_cost_that_no_quadratic_does():
-    demos = runs(PENDULUM, 48)
-    neural = ioc.fit(
-        demos, g=PENDULUM.g, value_basis="mlp", cost_basis="mlp", method=replace(QUICK, steps=150)
-    )
+    system = Pendulum("saturating")
+    demos = runs(system, 48)
+    neural = ioc.fit(demos, g=system.g, value_basis="mlp", cost_basis="mlp", method=replace(QUICK, steps=150))
     assert neural.ok
-    assert forward_error(neural, PENDULUM) < 5e-3
+    assert forward_error(neural, system) < 5e-3
     with pytest.warns(ioc.FitWarning):
-        quadratic = ioc.fit(demos, g=PENDULUM.g)
-    assert forward_error(quadratic, PENDULUM) > 5 * forward_error(neural, PENDULUM)
+        quadratic = ioc.fit(demos, g=system.g)
+    assert forward_error(quadratic, system) > 5 * forward_error(neural, system)
 
 
 def test_a_network_learns_a_full_R_in_float32_without_a_start():
@@ -183,6 +182,28 @@ def test_the_implied_cost_of_the_true_value_is_the_true_cost(case):
     assert objective._misses(greedy, batch) < 1e-12
     expected = scale * PLANT.Q(batch["x"]) / batch["size"]
     assert ratio(implied - expected, expected) < 3e-3
+
+
+def test_the_drift_is_learned_between_the_runs():
+    system = Pendulum()
+    problem = stage(runs(system), g=system.g, value_basis=SMALL, cost_basis=SMALL).problem
+    objective = CostModule(problem, replace(QUICK, precision="float64")).objective
+    optimizer = Soap(objective.trained("drift"), lr=0.01)
+    for step, batch in enumerate(objective.batches("drift", 0, 300, 128)):
+        optimizer.param_groups[0]["lr"] = 0.01 * (1 - step / 300)
+        optimizer.zero_grad()
+        objective.error(batch, "drift").backward()
+        optimizer.step()
+    x = next(objective.batches("joint", 1, 1, 256))["mixed_x"]
+    assert torch.cdist(x, problem.demos.x).min(1).values.median() > 1e-3
+    assert ratio(objective.f(x).detach() - system.f(x), system.f(x)) < 0.01
+
+
+def test_a_given_drift_is_not_learned():
+    module = CostModule(stage(runs(PLANT), g=PLANT.B, f=PLANT.A, cost_basis=SMALL).problem, QUICK)
+    assert module.stages == ["policy", "cost", "joint"]
+    batch = next(module.objective.batches("joint", 0, 1, 256))
+    assert ratio(batch["mixed_f"] - batch["mixed_x"] @ PLANT.A.T, batch["mixed_f"]) < 1e-12
 
 
 def test_a_learning_rate_that_is_far_too_high_is_named():

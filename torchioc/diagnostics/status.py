@@ -17,7 +17,8 @@ from torchioc.inverse.stability import closed_loop_is_stable
 from torchioc.staging.stage import Stage
 
 FIXED_TOLERANCE = Misfit(policy=0.01, motion=0.02)
-LEARNED_TOLERANCE = Misfit(policy=0.02, motion=0.04)
+# A learned cost has no intervals, and its forward error reaches three times its HJB residual.
+LEARNED_TOLERANCE = Misfit(policy=0.02, motion=0.015)
 MOST_UNCERTAINTY = 0.025  # root mean square, so that an error of 5 % is rare
 GAP_TOLERANCE = 2e-3
 _GROSS_MISFIT = Misfit(policy=torch.inf, motion=0.2)

@@ -83,11 +83,13 @@ class Problem:
 
     def instants(self, plan: WindowPlan) -> Instants:
         """One sample of each window, with x' from f where that is known, and else from the samples."""
-        rows, velocity = plan.velocities() if self.f is None else (plan.starts, None)
-        x, u = plan.record.x[rows], plan.record.u[rows]
-        if self.f is not None:
+        if self.f is None:
+            rows, velocity = plan.velocities()
+            x, u = plan.record.x[rows], plan.record.u[rows]
+        else:
+            x, u = plan.record.x[plan.starts], plan.record.u[plan.starts]
             velocity = self.f(x) + self.g.apply_to(x, u)
-        return Instants(x[:, None], u[:, None], torch.as_tensor(velocity)[:, None])
+        return Instants(x[:, None], u[:, None], velocity[:, None])
 
     def cloud(self, count: int) -> Tensor:
         """States in every direction and of every size within the data's range, visited or not."""

@@ -95,11 +95,16 @@ class NetworkHead(Head):
         return list(self.basis.hidden.parameters())
 
     def roughness(self, strength: float) -> Tensor:
-        first, *deeper = (layer.get_parameter("weight") for layer in self.basis.hidden)
-        shallow, deep = self.basis.readout.weight.tensor_split([len(first)], 1)
-        gentle = first.square().sum() + self.basis.bowl_gains.square().sum()
-        rough = shallow.square().sum() + _DEPTH_PRICE * deep.square().sum()
-        return min(strength, _GENTLE) * sum((w.square().sum() for w in deeper), gentle) + strength * rough
+        return network_roughness(self.basis, strength)
+
+
+def network_roughness(network: MLP, strength: float) -> Tensor:
+    first, *others = (layer.get_parameter("weight") for layer in network.hidden)
+    others += [network.bowl_gains] if network.squared else []
+    shallow, deep = network.readout.weight.tensor_split([len(first)], 1)
+    gentle = sum((weights.square().sum() for weights in others), first.square().sum())
+    rough = shallow.square().sum() + _DEPTH_PRICE * deep.square().sum()
+    return min(strength, _GENTLE) * gentle + strength * rough
 
 
 def make_head(basis: Basis, x: Tensor, size: Tensor) -> Head:

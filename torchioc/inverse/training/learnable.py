@@ -1,11 +1,13 @@
 """Policy matching with a learnable basis, and then σ_Q's features on the HJB equation.
 
 The policy shows V only along g. A hinge on the Q that the HJB equation implies settles the other directions
-so that a cost exists. Last, V and Q are trained together, which helps where Q is simpler than V. Each stage
-starts with a strong penalty on roughness, and relaxes it until the validation runs clearly lose by it.
+so that a cost exists. Last, V and Q are trained together on the equation between the runs, with the drift
+learned for that purpose unless it is given. Each stage starts with a strong penalty on roughness, and
+relaxes it until the validation runs clearly lose by it.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -16,22 +18,24 @@ from torchioc.bases.contract import Basis, Context
 from torchioc.errors import DataError
 from torchioc.inverse.hjb import cost_head
 from torchioc.inverse.problem import Estimate, Problem
-from torchioc.inverse.training.heads import Head, make_head
+from torchioc.inverse.training.between import DriftNetwork, Mixer
+from torchioc.inverse.training.heads import Head, make_head, network_roughness
 from torchioc.inverse.training.instants import training_rows
 from torchioc.inverse.training.objective import Batch, Objective, Phase, root
 from torchioc.inverse.training.settings import SGD
-from torchioc.linalg import clip_eigenvalues, eye, positive, symmetric
+from torchioc.linalg import Randomness, clip_eigenvalues, eye, positive, symmetric
 from torchioc.model.functions import CholeskyWeight, Expansion, Policy, greedy_input
 
-# For each phase of each stage: the penalties on the roughness of V and of Q, and the hinge's margin as a
-# share of the typical input cost.
+# For each phase of each stage: the penalties on the roughness of V (or of f) and of Q, and the hinge's
+# margin as a share of the typical input cost.
 _LEVELS: dict[str, list[tuple[float, float, float]]] = {
     "policy": [(0.3, 0, 0.05), (1e-3, 0, 0.02), (5e-5, 0, 0.01), (2e-6, 0, 0.005)],
-    "cost": [(0, 2e-5, 0), (0, 3e-5, 0), (0, 2e-6, 0)],
-    "joint": [(5e-6, 0.1, 0), (2e-6, 1e-2, 0), (1e-6, 1e-3, 0)],
+    "cost": [(0, 2e-5, 0), (0, 5e-6, 0)],
+    "drift": [(2e-5, 0, 0), (2e-6, 0, 0)],
+    "joint": [(1e-6, 1e-5, 0), (5e-7, 2e-6, 0), (3e-7, 1e-6, 0), (2e-7, 5e-7, 0)],
 }
 _FLOOR = 0.02  # mean square of the normalised states below which a sample gets no extra weight
-_FIXED_COST_WEIGHT, _JOINT_COST_WEIGHT = 0.1, 2.0
+_FIXED_COST_WEIGHT, _JOINT_COST_WEIGHT = 0.1, 0.5
 _HEAD_PANELS = 20_000
 _POOR_ERROR, _WORSE_THAN_NO_INPUT = 0.03, 2.0
 
@@ -54,6 +58,7 @@ class LearnableObjective(Objective):
         usual = min(300 + 100 * n, 2400)
         self.hurried = settings.steps is not None and settings.steps < usual
         stages = list(_LEVELS) if problem.cost_basis.learnable else ["policy"]
+        stages = [name for name in stages if name != "drift" or problem.f is None]
         steps = settings.steps or usual
         self.phases = [Phase(name, steps, i) for name in stages for i in range(len(_LEVELS[name]))]
         self.rows, self.validation = training_rows(self.problem, settings.dtype)
@@ -69,7 +74,14 @@ class LearnableObjective(Objective):
         self.R = CholeskyWeight(R, problem.diagonal)
         self.V.start_near(form, x, self.problem.size(x))
         self._start_cost()
+        self.mixer = Mixer(self.problem, self.rows.columns["x"])
+        self.f = DriftNetwork(self.problem, sample, self._drift(sample)) if "drift" in stages else None
         self.to(settings.dtype)
+
+    def batches(self, stage: str, seed: int, count: int, size: int) -> Iterator[Batch]:
+        random = Randomness(seed + 1, self.problem.state_scale.device)
+        for batch in super().batches(stage, seed, count, size):
+            yield batch | self.mixer.columns(batch, random) if stage == "joint" else batch
 
     def test_rows(self) -> Batch:
         rows = training_rows(self.judged, self.input_unit.dtype)[0]
@@ -100,6 +112,8 @@ class LearnableObjective(Objective):
         self.Q.start_near(positive(level) * form, x, size)
 
     def trained(self, stage: str) -> list[nn.Parameter]:
+        if stage == "drift" and self.f is not None:
+            return list(self.f.parameters())
         parts: list[nn.Module] = [] if stage == "cost" else [self.V, self.R]
         parts += [self.Q] if self._cost_weight(stage) else []
         return [parameter for part in parts for parameter in part.parameters() if parameter.requires_grad]
@@ -110,28 +124,31 @@ class LearnableObjective(Objective):
             return 0 if self.Q.basis.learnable else _FIXED_COST_WEIGHT
         return _JOINT_COST_WEIGHT
 
-    def _shared_layers(self) -> list[tuple[nn.Parameter, nn.Parameter]]:
-        """The hidden weights of Q with those of V, if they match: Q bends along the same directions as V."""
-        ours, theirs = self.Q.layers(), self.V.layers()
-        return (
-            list(zip(ours, theirs, strict=True))
-            if [w.shape for w in ours] == [w.shape for w in theirs]
-            else []
-        )
+    def _shared_layers(self, ours: list[nn.Parameter]) -> list[tuple[nn.Parameter, nn.Parameter]]:
+        """Hidden weights with those of V, if they match: Q and f bend along the same directions as V."""
+        theirs = self.V.layers()
+        matching = [w.shape for w in ours] == [w.shape for w in theirs]
+        return list(zip(ours, theirs, strict=True)) if matching else []
 
     @torch.no_grad()
     def enter(self, stage: str) -> None:
         if stage == "cost":
-            for ours, theirs in self._shared_layers():
+            for ours, theirs in self._shared_layers(self.Q.layers()):
                 ours.copy_(theirs)
             self._start_cost()
+        if stage == "drift" and self.f is not None:
+            for ours, theirs in self._shared_layers(list(self.f.network.hidden.parameters())):
+                ours.copy_(theirs)
 
     def resting(self, phase: Phase) -> list[nn.Parameter]:
         opening = (phase.stage, phase.level) == ("cost", 0)
-        return [ours for ours, _ in self._shared_layers()] if opening else []
+        return [ours for ours, _ in self._shared_layers(self.Q.layers())] if opening else []
 
     def _input_weight(self) -> Tensor:
         return self.R() / (self.input_unit * self.input_unit[:, None])
+
+    def _drift(self, batch: Batch) -> Tensor:
+        return batch["velocity"] - (batch.get("g", self.B) @ batch["u"][:, :, None])[:, :, 0]
 
     def _terms(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The policy's input, and the Q that the HJB equation implies over the state's size."""
@@ -158,6 +175,10 @@ class LearnableObjective(Objective):
         return (head(self.cloud) / (0.1 * head.unit * len(self.cloud[0]))).clamp(max=0).square().mean()
 
     def _squared_error(self, batch: Batch, stage: str, margin: float) -> Tensor:
+        if stage == "drift" and self.f is not None:
+            return self.f.misses(batch, self._drift(batch))
+        if "mixed_x" in batch:
+            return self._joint_misses(batch)
         if stage == "cost":
             with torch.no_grad():
                 implied = self._terms(batch)[1]
@@ -169,6 +190,17 @@ class LearnableObjective(Objective):
             total = total + weight * self._cost_misses(implied, batch)
         return total + self._negative_part(self.V)
 
+    def _joint_misses(self, batch: Batch) -> Tensor:
+        """The policy's error on the runs, and the HJB residual between them, from one gradient of V."""
+        x, count = batch["mixed_x"], len(batch["x"])
+        with torch.no_grad():
+            drift = batch["mixed_f"] if self.f is None else self.f(x)
+        mixed = {"x": x, "u": torch.zeros_like(batch["u"]), "velocity": drift, "size": batch["mixed_size"]}
+        mixed |= {"g": batch["mixed_g"]} if "g" in batch else {}
+        greedy, implied = self._terms({name: torch.cat([batch[name], mixed[name]]) for name in mixed})
+        cost = _JOINT_COST_WEIGHT * self._cost_misses(implied[count:], mixed)
+        return self._misses(greedy[:count], batch) + cost + self._negative_part(self.V)
+
     def error(self, batch: Batch, stage: str) -> Tensor:
         return root(self._squared_error(batch, stage, 0.0))
 
@@ -176,6 +208,8 @@ class LearnableObjective(Objective):
         # Beside a root, one penalty suits clean and noisy data: its pull grows with the error that remains.
         of_value, of_cost, margin = _LEVELS[phase.stage][phase.level]
         loss = root(self._squared_error(batch, phase.stage, margin))
+        if phase.stage == "drift" and self.f is not None:
+            return loss + network_roughness(self.f.network, of_value)
         for head, strength in ((self.V, of_value), (self.Q, of_cost)):
             if strength:
                 loss = loss + head.roughness(strength)

@@ -32,7 +32,7 @@ class CostModule(LightningModule):
     def __init__(self, problem: Problem, settings: SGD, start: Estimate | None = None) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.settings = settings
+        self.settings = settings = settings.for_bases(problem.value_basis, problem.cost_basis)
         self.objective: Objective = (
             LearnableObjective(problem, settings, start)
             if problem.learnable
@@ -94,7 +94,7 @@ class CostModule(LightningModule):
         if phase.stage == "finish" or (isinstance(self.objective, FixedObjective) and len(rows) <= size):
             return repeat(rows.columns, steps)
         seed = (self.objective.problem.seed * 1_000_003 + self.progress.rounds + 1) % 2**63
-        batches = rows.batches(seed, steps, size)
+        batches = self.objective.batches(phase.stage, seed, steps, size)
         if ranks == 1:
             return batches
         return ({name: column[rank::ranks] for name, column in batch.items()} for batch in batches)

@@ -18,7 +18,7 @@ Batch = dict[str, Tensor]
 class Phase:
     """One run of the learning-rate schedule. The phases of a stage train the same parameters."""
 
-    stage: str  # "policy", "cost", "joint", or "finish" for Gauss–Newton steps
+    stage: str  # "policy", "cost", "drift", "joint", or "finish" for Gauss–Newton steps
     steps: int
     level: int = 0  # how many phases of this stage came before
 
@@ -57,6 +57,9 @@ class Objective(nn.Module, ABC):
     def resting(self, phase: Phase) -> list[nn.Parameter]:
         """Those of them that `phase` leaves alone."""
         return []
+
+    def batches(self, stage: str, seed: int, count: int, size: int) -> Iterator[Batch]:
+        return self.rows.batches(seed, count, size)
 
     def test_rows(self) -> Batch:
         """Rows that had no part in training, where any were kept apart."""

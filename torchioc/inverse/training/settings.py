@@ -3,13 +3,14 @@
 import math
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any
 
 import torch
 from torch.optim import Optimizer
 
+from torchioc.bases import MLP, Basis
 from torchioc.errors import DataError, check_choice
 from torchioc.inverse.training.soap import Soap
 
@@ -36,7 +37,8 @@ class SGD:
     finish_steps: the most iterations of the finish. 0 leaves minibatch steps alone.
     tolerance: a stage ends when its relative error stays below this, or has stopped falling. None gives
         1e-10 with fixed bases and 1e-3 with a learnable one.
-    precision: "float64" or "float32". The head is always solved in float64.
+    precision: "float64" or "float32". None gives float32 if σ_V and σ_Q are both MLPs, and else float64.
+        The head is always solved in float64.
     trainer: arguments for `lightning.Trainer`, such as `{"strategy": "ddp", "devices": 2}`.
     log_dir: the folder for CSV logs and checkpoints. Without one nothing is written.
     tensorboard: whether to write TensorBoard logs there too.
@@ -50,7 +52,7 @@ class SGD:
     batch_size: int = 512
     finish_steps: int = 300
     tolerance: float | None = None
-    precision: str = "float64"
+    precision: str | None = None
     trainer: Mapping[str, Any] = field(default_factory=dict)
     log_dir: str | os.PathLike[str] | None = None
     tensorboard: bool = False
@@ -60,7 +62,8 @@ class SGD:
     def __post_init__(self) -> None:
         if not callable(self.optimizer):
             check_choice("optimizer", self.optimizer, _OPTIMIZERS)
-        check_choice("precision", self.precision, _PRECISIONS)
+        if self.precision is not None:
+            check_choice("precision", self.precision, _PRECISIONS)
         self._check_numbers()
         self._check_output()
         if not isinstance(self.trainer, Mapping):
@@ -95,9 +98,14 @@ class SGD:
         if self.tensorboard and self.log_dir is None:
             raise DataError("tensorboard=True needs a folder to write to. Set log_dir.")
 
+    def for_bases(self, *bases: Basis) -> "SGD":
+        """These settings with the precision decided. An MLP is never accurate enough to need float64."""
+        networks = all(type(basis) is MLP for basis in bases)
+        return replace(self, precision=self.precision or ("float32" if networks else "float64"))
+
     @property
     def dtype(self) -> torch.dtype:
-        return _PRECISIONS[self.precision]
+        return _PRECISIONS[self.precision or "float64"]
 
     @property
     def optimizer_name(self) -> str:
