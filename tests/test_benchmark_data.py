@@ -1,5 +1,10 @@
-"""Published plants and a real pendulum's logs. They are not distributed, so these tests skip without them."""
+"""Published plants and a real pendulum's logs. They are not distributed, so these tests skip without them.
 
+TORCHIOC_TEST_DATA names their folder. It holds plants/regular/*.npz and plants/hard/*.npz, each with A, B and
+the optimal K, and rotary_pendulum/ with the logs exp*.mat and the design model model.mat.
+"""
+
+import os
 from pathlib import Path
 
 import linear_cases as linear
@@ -9,7 +14,7 @@ from scipy.io import loadmat
 
 import torchioc as ioc
 
-DATA = Path(__file__).parents[2] / "shared" / "data"
+DATA = Path(os.environ.get("TORCHIOC_TEST_DATA", Path(__file__).with_name("data")))
 pytestmark = pytest.mark.filterwarnings("ignore::torchioc.FitWarning")
 
 
