@@ -1,20 +1,13 @@
-"""Published plants and a real pendulum's logs. They are not distributed, so these tests skip without them.
-
-TORCHIOC_TEST_DATA names their folder. It holds plants/regular/*.npz and plants/hard/*.npz, each with A, B and
-the optimal K, and rotary_pendulum/ with the logs exp*.mat and the design model model.mat.
-"""
-
-import os
-from pathlib import Path
+"""Published plants and a real pendulum's logs."""
 
 import linear_cases as linear
 import numpy as np
 import pytest
+from outside_data import DATA
 from scipy.io import loadmat
 
 import torchioc as ioc
 
-DATA = Path(os.environ.get("TORCHIOC_TEST_DATA", Path(__file__).with_name("data")))
 pytestmark = pytest.mark.filterwarnings("ignore::torchioc.FitWarning")
 
 

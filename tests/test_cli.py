@@ -11,13 +11,12 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
+from outside_data import DATA, needs_real_logs
 
 import torchioc as ioc
 from torchioc.forward import demonstrate
 from torchioc.systems import LinearSystem
 
-SHARED = Path(__file__).parents[2] / "shared" / "data"
-needs_real_logs = pytest.mark.skipif(not SHARED.is_dir(), reason="the logs of real rigs are not distributed")
 SCRIPT = Path(sysconfig.get_path("scripts")) / "torchioc"
 A, B, Q = np.array([[0.0, 1], [0, 0]]), np.array([[0.0], [1]]), np.diag([4.0, 5])
 K = np.array([[2.0, 3]])  # the Riccati gain of that cost
@@ -206,7 +205,7 @@ def test_a_missing_gpu_is_bad_input(command):
 @needs_real_logs
 @pytest.mark.parametrize(("run", "rate_weight"), [("exp3", 0), ("exp4", 0), ("expb", 0.1)])
 def test_the_rotary_pendulum_gives_its_designers_weights(command, run, rate_weight):
-    folder = SHARED / "rotary_pendulum"
+    folder = DATA / "rotary_pendulum"
     (path,) = folder.glob(f"{run}*.mat")
     result = command(
         *("data=file", f"data.path={path}", "data.states=estimated_state", "data.reference=desired_state"),

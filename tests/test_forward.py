@@ -1,10 +1,9 @@
 """Forward solvers, against the Riccati equation and systems with exact answers."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 import torch
+from outside_data import DATA
 from scipy.integrate import simpson, solve_bvp
 from scipy.linalg import expm
 from torch.testing import assert_close
@@ -23,7 +22,6 @@ from torchioc.systems import (
     rollout,
 )
 
-PLANTS = Path(__file__).parents[2] / "shared" / "data" / "plants"
 INTEGRATOR = LinearSystem([[0.0]], [[1.0]])
 TIMES = np.linspace(0, 4, 81)
 
@@ -60,8 +58,8 @@ def test_lqr_stabilises_a_mode_that_costs_nothing():
     assert np.allclose(sorted(poles), [-(2**0.5), -1])
 
 
-@pytest.mark.skipif(not PLANTS.is_dir(), reason="the benchmark plants are not here")
-@pytest.mark.parametrize("path", sorted(PLANTS.glob("*/*.npz")), ids=lambda path: path.stem)
+@pytest.mark.skipif(not (DATA / "plants").is_dir(), reason="the benchmark plants are not here")
+@pytest.mark.parametrize("path", sorted((DATA / "plants").glob("*/*.npz")), ids=lambda path: path.stem)
 def test_lqr_on_benchmark_plants(path):
     plant = np.load(path)
     A, B, Q, R = (plant[name] for name in "ABQR")

@@ -1,7 +1,6 @@
 """Recovery with neither f nor g: from recorded learners, and from plants that the library runs."""
 
 from functools import cache
-from pathlib import Path
 
 import pytest
 import torch
@@ -18,6 +17,7 @@ from learner_cases import (
     quadrotor_run,
     tensor,
 )
+from outside_data import DATA, needs_real_logs
 
 import torchioc as ioc
 from torchioc.forward import demonstrate, lqr
@@ -27,7 +27,6 @@ from torchioc.linalg import Randomness, ratio
 from torchioc.staging.stage import stage
 from torchioc.systems import LinearSystem, SimulatedPlant, rollout
 
-QUBE = Path(__file__).parents[2] / "shared" / "data" / "qube"
 UNSTABLE = LinearSystem(
     [[0, 1, 0], [9, 0, 1], [0, 0, -3]], [[0, 0], [1, 0.5], [0, 2]], R=[[1, 0.3], [0.3, 2]]
 )
@@ -198,12 +197,16 @@ def test_bad_probing_is_refused_before_the_plant_moves(settings, message):
     assert not plant.sent
 
 
-@pytest.mark.skipif(not QUBE.exists(), reason="the real logs are not here")
+@needs_real_logs
 def test_a_hand_tuned_rig_gives_its_gain_and_no_claim_of_a_cost():
     common = {"states": ["theta", "alpha"], "rates": True, "rate_filter": 50}
     references = ["target_theta", "target_alpha"]
-    demos = ioc.read_trajectories(QUBE / "*.csv", inputs="control_output", reference=references, **common)
+    demos = ioc.read_trajectories(
+        DATA / "qube" / "*.csv", inputs="control_output", reference=references, **common
+    )
     with pytest.warns(ioc.FitWarning):
-        fit = ioc.fit(demos, learner=ioc.read_trajectories(QUBE / "*.csv", inputs="plant_input", **common))
+        fit = ioc.fit(
+            demos, learner=ioc.read_trajectories(DATA / "qube" / "*.csv", inputs="plant_input", **common)
+        )
     assert fit.status == "poor_fit"
     torch.testing.assert_close(-fit.K, tensor([[6, 30, 1.8, 2.5]]), rtol=0.005, atol=0)

@@ -3,20 +3,17 @@
 import gzip
 import json
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse
+from outside_data import DATA, needs_real_logs
 
 from torchioc import DataError, read_trajectories
 from torchioc.data.files import contents
 from torchioc.data.reading import describe_file, read_matrix
-
-SHARED = Path(__file__).parents[2] / "shared" / "data"
-needs_real_logs = pytest.mark.skipif(not SHARED.is_dir(), reason="the logs of real rigs are not distributed")
 
 T = np.arange(40) / 8
 X = np.random.default_rng(0).normal(size=(3, 40, 2))
@@ -281,7 +278,7 @@ def test_matrices_are_read_as_stored(tmp_path):
 
 @needs_real_logs
 def test_the_rotary_pendulums_input_is_a_gain_on_its_error():
-    paths = SHARED / "rotary_pendulum" / "exp*.mat"
+    paths = DATA / "rotary_pendulum" / "exp*.mat"
     demos = read_trajectories(paths, **describe_file(paths).suggestion)
     tracking = scipy.io.loadmat(min(paths.parent.glob(paths.name)), simplify_cells=True)
     steps = np.diff(tracking["desired_state"]["signals"]["values"], axis=0)
@@ -294,7 +291,7 @@ def test_the_rotary_pendulums_input_is_a_gain_on_its_error():
 @needs_real_logs
 def test_the_qubes_gain_comes_back_through_its_rate_filter():
     demos = read_trajectories(
-        SHARED / "qube" / "*.csv",
+        DATA / "qube" / "*.csv",
         states=["theta", "alpha"],
         reference=["target_theta", "target_alpha"],
         inputs="control_output",
@@ -306,7 +303,7 @@ def test_the_qubes_gain_comes_back_through_its_rate_filter():
 
 @needs_real_logs
 def test_an_oscilloscope_export_loads_with_all_its_rows():
-    path = SHARED / "scope" / "scope_49.csv"
+    path = DATA / "scope" / "scope_49.csv"
     demos = read_trajectories(path, time=0, states=[2, 3], inputs=1)
     expected = np.loadtxt(path, delimiter=",", skiprows=2) - [-0.98, 0, 0, 0]
     np.testing.assert_allclose(np.column_stack([demos.t, demos.u, demos.x]), expected, atol=1e-12)
