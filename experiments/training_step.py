@@ -1,4 +1,4 @@
-"""The CPU time of a training step with MLP bases: in the Lightning Trainer, and in a bare torch loop.
+"""The time of a training step with MLP bases: in the Lightning Trainer, and in a bare torch loop.
 
     python experiments/training_step.py [--steps N] [--repeats N]
 
@@ -41,7 +41,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--steps", type=int, default=200)
+    parser.add_argument("--steps", type=int, default=500)
     parser.add_argument("--repeats", type=int, default=5)
     options = parser.parse_args()
     if min(options.steps, options.repeats) < 1:
@@ -56,9 +56,9 @@ def main() -> None:
         times = {bare: [], in_lightning: []}
         for _ in range(options.repeats):
             for loop, taken in times.items():
-                module, started = CostModule(problem, settings), time.process_time()
+                module, started = CostModule(problem, settings), time.perf_counter()
                 loop(module)
-                taken.append(1000 * (time.process_time() - started) / options.steps)
+                taken.append(1000 * (time.perf_counter() - started) / options.steps)
         plain, ours = map(median, times.values())
         print(f"| {name} | {plain:.2f} | {ours:.2f} | {ours / plain:.2f} |", flush=True)
 
