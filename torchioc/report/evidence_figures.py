@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 _MAX_INPUTS = 4
 _MAX_RUNS = 6
 _MAX_DIRECTIONS = 12
-_MAX_CURVES = 6
+_MAX_CURVES = 8  # two for each stage of a neural fit
 _ROUNDING = 1e-16
 
 
@@ -106,7 +106,7 @@ def training(fit: "Fit") -> Figure | None:
     curves = [(name, array(values)) for name, values in fit.evidence.history.items() if len(values) > 1]
     if not curves:
         return None
-    figure, axes = panels(min(len(curves), _MAX_CURVES), 4 if len(curves) == 4 else 3, 2.3)
+    figure, axes = panels(min(len(curves), _MAX_CURVES), 3 if len(curves) % 4 else 4, 2.3)
     for panel, (name, values) in zip(axes, curves, strict=False):
         panel.plot(values, color=FITTED)
         panel.set_title(label(name.replace("_", " "), 30), size=10)
