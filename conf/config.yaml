@@ -37,6 +37,15 @@ hydra:
     dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
   sweep:
     dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+  # Hydra's own lines show a sweep's progress. Other libraries speak only to warn.
+  hydra_logging:
+    root:
+      level: WARNING
+    loggers:
+      hydra:
+        level: INFO
+      hydra_plugins:
+        level: INFO
   callbacks:
     keep_earlier_runs:
       _target_: torchioc.cli.folders.KeepEarlierRuns

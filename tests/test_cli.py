@@ -180,6 +180,14 @@ def test_two_processes_write_and_print_once(table, tmp_path):
     assert_recovered(json.loads(path.read_bytes()))
 
 
+def test_a_first_run_shows_no_notices_of_other_libraries(table, tmp_path, monkeypatch):
+    monkeypatch.setenv("MPLCONFIGDIR", str(tmp_path / "fonts"))  # so that matplotlib builds its font list
+    arguments = [SCRIPT, "-m", *FIT_LOG]
+    done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, check=True)
+    launch, job = (line for line in done.stdout.splitlines() if "[HYDRA]" in line)
+    assert "Launching 1 jobs" in launch and "#0" in job
+
+
 def test_an_interrupt_keeps_the_estimate_and_stops_the_sweep(command, tmp_path):
     (tmp_path / "keyboard.py").write_text(
         "import signal\n"
