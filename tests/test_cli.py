@@ -185,7 +185,8 @@ def test_a_first_run_shows_no_notices_of_other_libraries(table, tmp_path, monkey
     arguments = [SCRIPT, "-m", *FIT_LOG]
     done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, check=True)
     launch, job = (line for line in done.stdout.splitlines() if "[HYDRA]" in line)
-    assert "Launching 1 jobs" in launch and "#0" in job
+    assert "Launching 1 jobs" in launch
+    assert "#0" in job
 
 
 def test_an_interrupt_keeps_the_estimate_and_stops_the_sweep(command, tmp_path):
