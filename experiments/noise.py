@@ -24,12 +24,12 @@ from tqdm import tqdm
 
 import torchioc as ioc
 from torchioc.cli.simulated import with_noise
-from torchioc.data.noise import estimate_noise
-from torchioc.data.smoothing import Smoother
 from torchioc.data.windows import plan_windows
 from torchioc.forward import demonstrate
-from torchioc.inverse.paper.run import run_paper
-from torchioc.staging.stage import stage
+from torchioc.identification.noise import estimate_noise
+from torchioc.identification.smoothing import Smoother
+from torchioc.methods.paper.algorithm import run_paper
+from torchioc.posing import stage
 from torchioc.systems import LinearSystem
 
 SYSTEM = LinearSystem([[1, 0], [0, -2]], [[1], [1]], Q=[[1, 0], [0, 0.6]])

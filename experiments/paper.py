@@ -20,10 +20,10 @@ from tqdm import tqdm
 
 import torchioc as ioc
 from torchioc.forward import demonstrate, linearize
-from torchioc.inverse.paper.gains import PlainGains
-from torchioc.inverse.paper.mujoco_study import MujocoStudy
-from torchioc.inverse.paper.quadrotor import NINE_TERMS, RegulatedQuadrotor
-from torchioc.inverse.probing import record_learner
+from torchioc.identification.learner.probing import record_learner
+from torchioc.methods.paper.attitude_study import NINE_TERMS, RegulatedQuadrotor
+from torchioc.methods.paper.gains import PlainGains
+from torchioc.methods.paper.mujoco_study import MujocoStudy
 from torchioc.systems import LinearSystem, NonlinearExample, Plant, SimulatedPlant
 
 ATTITUDE_START = ioc.Paper(Q=torch.eye(6), R=[[0.8, 0, 0], [0, 0.5, 0], [0, 0, 0.7]])

@@ -27,7 +27,7 @@ from torch import Tensor
 
 import torchioc as ioc
 from torchioc.forward import demonstrate
-from torchioc.inverse.paper.quadrotor import RegulatedQuadrotor
+from torchioc.methods.paper.attitude_study import RegulatedQuadrotor
 from torchioc.systems import LinearSystem, NonlinearExample
 
 PERIOD = 0.01

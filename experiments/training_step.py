@@ -14,10 +14,10 @@ import torch
 
 import torchioc as ioc
 from torchioc.forward import demonstrate
-from torchioc.inverse.training.console import quiet
-from torchioc.inverse.training.module import CostModule
-from torchioc.inverse.training.run import build_trainer
-from torchioc.staging.stage import stage
+from torchioc.methods.sgd.console import quiet
+from torchioc.methods.sgd.module import CostModule
+from torchioc.methods.sgd.trainer import build_trainer
+from torchioc.posing import stage
 from torchioc.systems import ConverseSystem, Pendulum
 
 SYSTEMS = {"pendulum": Pendulum(), "12 states": ConverseSystem(12, 4)}

@@ -13,12 +13,12 @@ from omegaconf import OmegaConf
 
 import torchioc as ioc
 from torchioc.cli.arguments import prepare
-from torchioc.cli.checks import GROUPS, check_config
 from torchioc.cli.dynamics import build_system
 from torchioc.cli.method import build_method
 from torchioc.cli.sections import build
 from torchioc.cli.simulated import Simulation
 from torchioc.cli.usage import usage
+from torchioc.cli.validation import GROUPS, check_config
 
 ROOT = Path(__file__).parents[1]
 CONF = ROOT / "conf"

@@ -17,9 +17,9 @@ from torch.utils.data import DataLoader
 
 import torchioc as ioc
 from torchioc.forward import demonstrate
-from torchioc.inverse.training.run import train
 from torchioc.linalg import ratio
-from torchioc.staging.stage import stage
+from torchioc.methods.sgd.trainer import train
+from torchioc.posing import stage
 from torchioc.systems import LinearSystem
 
 PLANT = LinearSystem.random(3, 2, seed=1)

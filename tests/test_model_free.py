@@ -21,10 +21,10 @@ from outside_data import DATA, needs_real_logs
 
 import torchioc as ioc
 from torchioc.forward import demonstrate, lqr
-from torchioc.inverse.paper.mujoco_study import MujocoStudy
-from torchioc.inverse.paper.quadrotor import NINE_TERMS
 from torchioc.linalg import Randomness, ratio
-from torchioc.staging.stage import stage
+from torchioc.methods.paper.attitude_study import NINE_TERMS
+from torchioc.methods.paper.mujoco_study import MujocoStudy
+from torchioc.posing import stage
 from torchioc.systems import LinearSystem, SimulatedPlant, rollout
 
 UNSTABLE = LinearSystem(

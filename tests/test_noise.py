@@ -5,11 +5,10 @@ import pytest
 import torch
 from scipy.linalg import expm, solve_continuous_are
 
-from torchioc.data import smoothing
-from torchioc.data.noise import Noise, estimate_noise, without_outliers
-from torchioc.data.reconciling import reconciled
-from torchioc.data.smoothing import Smoother
 from torchioc.data.trajectories import Trajectories
+from torchioc.identification import smoothing
+from torchioc.identification.noise import Noise, estimate_noise, without_outliers
+from torchioc.identification.smoothing import Smoother
 
 A, B, K = np.array([[0.0, 1], [0, 0]]), np.array([[0.0], [1]]), np.array([[1, np.sqrt(3)]])
 STIFF, RINGING = np.array([[1.7 * 206, 207.7]]), np.array([[1, 0.02]])
@@ -275,19 +274,6 @@ def test_smoothing_removes_the_bias_of_a_regression_on_the_papers_example():
             gains.append(-np.linalg.lstsq(record.x.numpy(), record.u.numpy())[0].T)
     raw_bias, bias = (np.linalg.norm(np.mean(g, 0) - gain) / np.linalg.norm(gain) for g in (raw, treated))
     assert bias < min(0.002, raw_bias / 2)
-
-
-def test_an_exact_input_removes_the_states_error_along_the_gain_unless_it_is_clipped():
-    clean, gain = closed_loop(), torch.from_numpy(K)
-    noisy = noise_of([0.001, 0.001, 0]).added_to(clean, 0)
-    limited = noisy.with_values(noisy.x, noisy.u.clamp(-1, 1))
-    with torch.device("meta"):
-        result = reconciled(limited, lambda x: -x @ gain.T, lambda v: v.new_tensor([0.02, 0.02, 0]) + 0 * v)
-    free, clipped, errors = clean.u[:, 0].abs() < 1, clean.u[:, 0].abs() > 1.5, noisy.x - clean.x
-    across = errors - errors @ gain.T @ gain / gain.square().sum()
-    assert (result.x - clean.x - across)[free].abs().max() < 1e-5
-    assert (result.x - noisy.x)[clipped].abs().max() < 2e-5
-    assert torch.equal(result.u, limited.u)
 
 
 def test_replicates_are_seeded_and_follow_the_device_of_the_data():

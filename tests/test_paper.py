@@ -22,12 +22,12 @@ from learner_cases import (
 
 import torchioc as ioc
 from torchioc.forward import demonstrate, lqr
-from torchioc.inverse.paper.laws import Law, weight_direction
-from torchioc.inverse.paper.quadrotor import NINE_TERMS
-from torchioc.inverse.paper.run import run_paper
-from torchioc.inverse.paper.starts import ModelFreeStart
 from torchioc.linalg import Randomness, ratio
-from torchioc.staging.stage import stage
+from torchioc.methods.paper.algorithm import run_paper
+from torchioc.methods.paper.attitude_study import NINE_TERMS
+from torchioc.methods.paper.laws import Law, weight_direction
+from torchioc.methods.paper.starts import ModelFreeStart
+from torchioc.posing import stage
 from torchioc.systems import LinearSystem, rollout
 
 EXAMPLE_START = {"R": 0.8, "W_V": [0.2664, 2 * -0.0526, 0.8623]}

@@ -12,8 +12,8 @@ import scipy.sparse
 from outside_data import DATA, needs_real_logs
 
 from torchioc import DataError, read_trajectories
-from torchioc.data.files import contents
-from torchioc.data.reading import describe_file, read_matrix
+from torchioc.io import contents
+from torchioc.io.reading import describe_file, read_matrix
 
 T = np.arange(40) / 8
 X = np.random.default_rng(0).normal(size=(3, 40, 2))

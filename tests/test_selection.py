@@ -7,7 +7,7 @@ import torch
 
 import torchioc as ioc
 from experiments import trust
-from torchioc.inverse import selection
+from torchioc.optimality import selection
 from torchioc.systems import NonlinearExample, rollout
 
 
@@ -59,7 +59,7 @@ def test_splitting_agrees_with_the_conic_solver_and_falls_back_to_it(seed, monke
     with monkeypatch.context() as patch:
         patch.setattr(selection, "least_norm", None)
         split = ioc.fit(demos, g=B)
-    monkeypatch.setattr("torchioc.inverse.splitting._ITERATIONS", 1)
+    monkeypatch.setattr("torchioc.optimality.splitting._ITERATIONS", 1)
     conic = ioc.fit(demos, g=B)
     assert (split.status, conic.status) == ("ok", "ok")
     assert max(linear.gain_error(fit, A, B, K) for fit in (split, conic)) < 1e-6
@@ -80,7 +80,7 @@ def test_a_cost_whose_state_weight_must_be_singular():
 def test_chunks_change_nothing(monkeypatch):
     _, B, _, runs = linear.random_plant(3, 2, seed=2)
     whole = ioc.fit(ioc.Trajectories(*runs), g=B)
-    for module in ("inverse.problem", "data.windows"):
+    for module in ("problem", "data.windows"):
         monkeypatch.setattr(f"torchioc.{module}._CHUNK_VALUES", 1000)
     np.testing.assert_allclose(ioc.fit(ioc.Trajectories(*runs), g=B).Q_matrix, whole.Q_matrix, atol=1e-6)
 

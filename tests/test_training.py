@@ -11,14 +11,14 @@ from torch import nn
 import torchioc as ioc
 from torchioc.bases import Context
 from torchioc.forward import demonstrate
-from torchioc.inverse.training.gauss_newton import GaussNewton, LeastSquares
-from torchioc.inverse.training.instants import training_rows
-from torchioc.inverse.training.module import CostModule
-from torchioc.inverse.training.run import train
-from torchioc.inverse.training.soap import Soap
 from torchioc.linalg import Randomness, ratio
-from torchioc.model.functions import CholeskyWeight
-from torchioc.staging.stage import stage
+from torchioc.methods.sgd.gauss_newton import GaussNewton, LeastSquares
+from torchioc.methods.sgd.instants import training_rows
+from torchioc.methods.sgd.module import CostModule
+from torchioc.methods.sgd.soap import Soap
+from torchioc.methods.sgd.trainer import train
+from torchioc.nn.functions import CholeskyWeight
+from torchioc.posing import stage
 from torchioc.systems import ConverseSystem, LinearSystem, NonlinearExample, Pendulum, rollout
 
 TIMES = 0.04 * torch.arange(101, dtype=torch.float64)

@@ -1,6 +1,7 @@
 """Inverse optimal control: recover ∫ Q(x) + uᵀRu dt from logs of x' = f(x) + g(x)u."""
 
 from importlib import import_module
+from types import SimpleNamespace
 from typing import Any
 
 __version__ = "0.1.0"
@@ -8,27 +9,31 @@ __version__ = "0.1.0"
 # Names load on first use, so that `torchioc --help` answers without importing torch.
 _HOMES = {
     "DataError": "errors",
+    "Design": "design",
     "Fit": "result",
     "FitWarning": "errors",
     "MLP": "bases",
-    "Paper": "inverse.paper.settings",
+    "Paper": "methods.paper.paper_method",
     "Polynomial": "bases",
-    "Probing": "inverse.probing",
-    "SGD": "inverse.training.settings",
+    "Probing": "identification.learner.probing",
+    "SGD": "methods.sgd.sgd_method",
     "Trajectories": "data.trajectories",
-    "describe_file": "data.reading",
+    "describe_file": "io.reading",
     "fit": "pipeline",
     "lightning_module": "pipeline",
     "load": "result",
-    "read_trajectories": "data.reading",
+    "read_trajectories": "io.reading",
     "verify": "diagnostics.verification",
 }
 __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("bases", "forward", "systems"):
+    if name in ("bases", "forward", "nn", "systems"):
         return import_module(f"torchioc.{name}")
+    if name == "inverse":  # Hydra configs of release 0.1 name torchioc.inverse.paper.quadrotor
+        study = import_module("torchioc.methods.paper.attitude_study")
+        return SimpleNamespace(paper=SimpleNamespace(quadrotor=study))
     if name not in _HOMES:
         raise AttributeError(f"module 'torchioc' has no attribute {name!r}")
     return getattr(import_module(f"torchioc.{_HOMES[name]}"), name)

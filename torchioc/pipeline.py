@@ -16,15 +16,15 @@ from torchioc.diagnostics.excitation import Excitation, excitation
 from torchioc.diagnostics.intervals import intervals
 from torchioc.diagnostics.notes import notes
 from torchioc.errors import DataError, FitWarning, check_choice
-from torchioc.inverse.paper.settings import Paper
-from torchioc.inverse.problem import Estimate, Problem
-from torchioc.inverse.training.settings import SGD, is_main_process
 from torchioc.linalg import unpack
-from torchioc.model.cost import Cost
-from torchioc.model.functions import Expansion, LinearPolicy
-from torchioc.model.solution import Solution
+from torchioc.methods.paper.paper_method import Paper
+from torchioc.methods.sgd.sgd_method import SGD, is_main_process
+from torchioc.nn.functions import Expansion, LinearPolicy
+from torchioc.nn.running_cost import Cost
+from torchioc.nn.solution import Solution
+from torchioc.posing import Stage, stage
+from torchioc.problem import Estimate, Problem
 from torchioc.result import Fit
-from torchioc.staging.stage import Stage, stage
 
 _NAMED_METHODS = {"auto": None, "convex": None, "sgd": SGD, "paper": Paper}
 
@@ -92,7 +92,7 @@ def lightning_module(demos: Trajectories, *, method: SGD | None = None, **argume
 
     After training, pass it as `method` to `fit`, with the same other arguments, for the cost and its status.
     """
-    from torchioc.inverse.training.module import CostModule
+    from torchioc.methods.sgd.module import CostModule
 
     if not isinstance(method, SGD | None):
         raise DataError(f"method={method!r} holds no training settings. Pass SGD(...), or leave it out.")
@@ -126,14 +126,14 @@ def _solve(staged: Stage, seen: Excitation, method: Any) -> tuple[str, solving.O
     if method is None:
         return name, solving.solve_convex(staged, seen)
     if isinstance(method, Paper):
-        from torchioc.inverse.paper.run import run_paper
+        from torchioc.methods.paper.algorithm import run_paper
 
         return name, solving.solve_as_published(staged, seen, lambda problem: run_paper(problem, method))
 
     def trained(problem: Problem) -> Estimate:
         if not isinstance(method, SGD):
             return method.estimate()
-        from torchioc.inverse.training.run import train
+        from torchioc.methods.sgd.trainer import train
 
         start = solving.quadratic_start(staged) if learnable else None
         with torch.enable_grad():

@@ -14,10 +14,10 @@ from torchioc.arrays import as_tensor
 from torchioc.diagnostics.equivalence import EquivalentCosts
 from torchioc.diagnostics.evidence import Evidence
 from torchioc.errors import DataError
-from torchioc.model.cost import Cost
-from torchioc.model.functions import LinearPolicy
-from torchioc.model.solution import Solution
-from torchioc.presentation import export, text
+from torchioc.nn.functions import LinearPolicy
+from torchioc.nn.running_cost import Cost
+from torchioc.nn.solution import Solution
+from torchioc.report import export, text
 from torchioc.storage import format as storage
 
 Path = str | os.PathLike[str]

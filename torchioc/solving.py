@@ -8,7 +8,14 @@ import torch
 from torchioc.bases import Context, Polynomial
 from torchioc.diagnostics import advice
 from torchioc.diagnostics.advice import Verdict
-from torchioc.diagnostics.analysis import (
+from torchioc.diagnostics.excitation import Excitation
+from torchioc.diagnostics.status import FIXED_TOLERANCE, HeldOut, held_out, judge_fixed, judge_learned
+from torchioc.errors import DataError
+from torchioc.identification.local_drift import linearised
+from torchioc.linalg import symmetric
+from torchioc.nn.functions import Expansion, LinearPolicy, Policy
+from torchioc.nn.input_dynamics import ConstantInput
+from torchioc.optimality.analysis import (
     Analysis,
     analyse_general,
     analyse_linear,
@@ -16,18 +23,11 @@ from torchioc.diagnostics.analysis import (
     general_terms,
     rough_linear_estimate,
 )
-from torchioc.diagnostics.excitation import Excitation
-from torchioc.diagnostics.status import FIXED_TOLERANCE, HeldOut, held_out, judge_fixed, judge_learned
-from torchioc.errors import DataError
-from torchioc.inverse.general_reduction import GeneralReduction
-from torchioc.inverse.linear_reduction import is_linear_quadratic
-from torchioc.inverse.local_drift import linearised
-from torchioc.inverse.problem import Estimate, Problem
-from torchioc.inverse.stability import linear_gain
-from torchioc.linalg import symmetric
-from torchioc.model.dynamics import ConstantInput
-from torchioc.model.functions import Expansion, LinearPolicy, Policy
-from torchioc.staging.stage import Stage
+from torchioc.optimality.general_reduction import GeneralReduction
+from torchioc.optimality.linear_reduction import is_linear_quadratic
+from torchioc.optimality.stability import linear_gain
+from torchioc.posing import Stage
+from torchioc.problem import Estimate, Problem
 
 Method = Callable[[Problem], Estimate]
 

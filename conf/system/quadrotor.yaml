@@ -1,1 +1,1 @@
-_target_: torchioc.inverse.paper.quadrotor.RegulatedQuadrotor
+_target_: torchioc.methods.paper.attitude_study.RegulatedQuadrotor

@@ -14,9 +14,9 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchioc import __version__
 from torchioc.cli.arguments import prepare
-from torchioc.cli.checks import check_config
 from torchioc.cli.sections import Section
 from torchioc.cli.usage import usage
+from torchioc.cli.validation import check_config
 from torchioc.cli.vocabulary import spelling
 from torchioc.errors import DataError
 

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from torchioc.arrays import as_finite
 from torchioc.cli.sections import Section, build, check_keys
-from torchioc.data.reading import read_matrix
 from torchioc.errors import DataError
+from torchioc.io.reading import read_matrix
 from torchioc.systems import LinearSystem, System
 
 

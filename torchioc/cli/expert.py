@@ -12,7 +12,7 @@ from torchioc.cli.simulated import Simulation
 from torchioc.data.trajectories import Trajectories
 from torchioc.diagnostics.verification import verify
 from torchioc.errors import DataError
-from torchioc.inverse.paper.mujoco_study import MujocoStudy
+from torchioc.methods.paper.mujoco_study import MujocoStudy
 from torchioc.result import Fit
 
 

@@ -22,7 +22,7 @@ from torchioc.cli.sections import Section, build
 from torchioc.cli.vocabulary import spelling
 from torchioc.errors import FitWarning
 from torchioc.files import replacing
-from torchioc.inverse.training.settings import is_main_process
+from torchioc.methods.sgd.sgd_method import is_main_process
 from torchioc.pipeline import fit
 from torchioc.report.page import write_report
 from torchioc.report.tables import share

@@ -4,7 +4,7 @@ from torchioc.cli.logs import read_log
 from torchioc.cli.sections import Section, build, call, check_keys
 from torchioc.data.trajectories import Trajectories
 from torchioc.errors import DataError
-from torchioc.inverse.probing import Probing
+from torchioc.identification.learner.probing import Probing
 from torchioc.systems import Plant, SimulatedPlant, System
 
 

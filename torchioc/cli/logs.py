@@ -5,9 +5,9 @@ from typing import Any
 
 from torchioc.cli.arguments import typed
 from torchioc.cli.sections import Section, call
-from torchioc.data.reading import describe_file, read_trajectories
 from torchioc.data.trajectories import Trajectories
 from torchioc.errors import DataError
+from torchioc.io.reading import describe_file, read_trajectories
 
 
 def read_log(name: str, section: Section) -> Trajectories:

@@ -9,8 +9,8 @@ from torch import nn
 from torchioc.bases import Basis
 from torchioc.cli.sections import Section, build, check_keys
 from torchioc.errors import check_choice
-from torchioc.inverse.paper.settings import Paper
-from torchioc.inverse.training.settings import SGD
+from torchioc.methods.paper.paper_method import Paper
+from torchioc.methods.sgd.sgd_method import SGD
 
 _SGD_KEYS = [field.name for field in fields(SGD) if field.name != "trainer"]
 _KEYS = {"auto": _SGD_KEYS, "sgd": _SGD_KEYS, "convex": [], "paper": [field.name for field in fields(Paper)]}

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchioc.checks import as_count, as_positive, as_starts
 from torchioc.data.trajectories import Trajectories
 from torchioc.errors import DataError
 from torchioc.forward import demonstrate
 from torchioc.systems import System
-from torchioc.systems.checks import as_count, as_positive, as_starts
 
 _RUNS = 8
 _MAX_VALUES = 500_000_000

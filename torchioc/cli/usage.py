@@ -2,7 +2,7 @@
 
 from importlib.resources import files
 
-from torchioc.cli.checks import GROUPS
+from torchioc.cli.validation import GROUPS
 
 _USAGE = """\
 torchioc recovers the cost that a controller behaves as if it minimised.

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchioc.data.reconciling import reconciled
 from torchioc.data.trajectories import Trajectories
 from torchioc.linalg import spread_evenly
 
@@ -81,7 +80,6 @@ class WindowPlan:
     span: int = 1
     velocity: Velocity | None = None
     memory: float = 0.0  # seconds; see `Windows.whitened`
-    std: Callable[[Tensor], Tensor] | None = None  # the noise of cat([x, u], 1) before smoothing
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -93,15 +91,11 @@ class WindowPlan:
         """An even selection of windows with about `most` panels in all."""
         return replace(self, starts=spread_evenly(self.starts, max(most // self.span, 200)))
 
-    def under_noise(self, state_scale: Tensor, std: Callable[[Tensor], Tensor] | None = None) -> "WindowPlan":
+    def under_noise(self, state_scale: Tensor) -> "WindowPlan":
         """With the motion's time constant as `memory`, for smoothed states that settle at zero."""
         rows, velocity = self.thinned(_TIMED_WINDOWS).velocities()
         size, speed = (float((values / state_scale).norm()) for values in (self.record.x[rows], velocity))
-        return replace(self, memory=min(size / speed, float(self.record.t.max())) if speed else 0.0, std=std)
-
-    def obeying(self, policy: Callable[[Tensor], Tensor]) -> "WindowPlan":
-        """With the noise taken out of the states that the inputs reveal under `policy`."""
-        return self if self.std is None else replace(self, record=reconciled(self.record, policy, self.std))
+        return replace(self, memory=min(size / speed, float(self.record.t.max())) if speed else 0.0)
 
     def chunks(self, width: int) -> Iterator[Windows]:
         """The windows in pieces small enough to evaluate `width` features at every node."""

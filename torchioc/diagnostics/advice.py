@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 
 from torchioc.diagnostics.excitation import Excitation, combination
-from torchioc.inverse.problem import Problem
 from torchioc.linalg import least_squares, ratio
-from torchioc.staging.stage import Stage
+from torchioc.posing import Stage
+from torchioc.problem import Problem
 
 
 class Verdict(NamedTuple):

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchioc.errors import DataError
-from torchioc.inverse.conic import solve
-from torchioc.inverse.family import Family
 from torchioc.linalg import TINY, singular_directions
+from torchioc.optimality.conic import solve
+from torchioc.optimality.family import Family
 
 _MOST_DIRECTIONS = 100
 _FIRST_DIRECTIONS = 8

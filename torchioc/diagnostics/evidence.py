@@ -9,7 +9,7 @@ from torch import Tensor
 from torchioc.diagnostics.excitation import Excitation
 from torchioc.diagnostics.residuals import Residuals
 from torchioc.linalg import spread_evenly
-from torchioc.staging.stage import Stage
+from torchioc.posing import Stage
 
 _MOST_SAMPLES = 2000
 _MOST_RUNS = 8

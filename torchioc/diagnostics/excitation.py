@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchioc.inverse.problem import Problem
 from torchioc.linalg import TINY, singular_directions, spread_evenly, triangle
-from torchioc.staging.stage import Stage
+from torchioc.posing import Stage
+from torchioc.problem import Problem
 
 _MOST_SAMPLES = 20_000
 

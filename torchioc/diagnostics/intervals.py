@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchioc.diagnostics.analysis import Analysis
+from torchioc.optimality.analysis import Analysis
 
 Intervals = dict[str, tuple[Tensor, Tensor]]
 

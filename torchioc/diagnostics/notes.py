@@ -3,7 +3,7 @@
 import torch
 
 from torchioc.diagnostics.residuals import model_mismatch
-from torchioc.staging.stage import Stage
+from torchioc.posing import Stage
 
 _NOTABLE_MISMATCH = 0.1
 

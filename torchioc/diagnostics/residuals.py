@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchioc.inverse.hjb import hjb_terms, row_weights
-from torchioc.inverse.problem import Estimate, Problem
-from torchioc.inverse.reduction import Misfit
 from torchioc.linalg import TINY, ratio
-from torchioc.staging.stage import Stage
+from torchioc.optimality.hjb import hjb_terms, row_weights
+from torchioc.optimality.reduction import Misfit
+from torchioc.posing import Stage
+from torchioc.problem import Estimate, Problem
 
 MOST_JUDGED = 4000
 

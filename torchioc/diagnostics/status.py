@@ -8,13 +8,13 @@ from torch import Tensor
 
 from torchioc.diagnostics import advice
 from torchioc.diagnostics.advice import OK, Verdict
-from torchioc.diagnostics.analysis import Analysis
 from torchioc.diagnostics.excitation import Excitation
 from torchioc.diagnostics.residuals import MOST_JUDGED, Residuals, explained_by_noise, residuals
-from torchioc.inverse.problem import Estimate, Problem
-from torchioc.inverse.reduction import UNSEEN, Misfit
-from torchioc.inverse.stability import closed_loop_is_stable
-from torchioc.staging.stage import Stage
+from torchioc.optimality.analysis import Analysis
+from torchioc.optimality.reduction import UNSEEN, Misfit
+from torchioc.optimality.stability import closed_loop_is_stable
+from torchioc.posing import Stage
+from torchioc.problem import Estimate, Problem
 
 FIXED_TOLERANCE = Misfit(policy=0.01, motion=0.02)
 # A learned cost has no intervals, and its forward error reaches three times its HJB residual.

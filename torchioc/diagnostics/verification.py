@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchioc.arrays import as_tensor
+from torchioc.checks import as_positive, as_starts, as_vector, check_output
 from torchioc.data.trajectories import Run, Trajectories
 from torchioc.errors import DataError
 from torchioc.forward.demonstration import demonstrate
@@ -18,7 +19,6 @@ from torchioc.forward.riccati import regulated_runs
 from torchioc.forward.trajectory_optimisation import Solutions, solve_each
 from torchioc.linalg import eye
 from torchioc.systems.base import System, check_system
-from torchioc.systems.checks import as_positive, as_starts, as_vector, check_output
 from torchioc.systems.linear import LinearSystem
 from torchioc.systems.simulation import Policy, rollout
 

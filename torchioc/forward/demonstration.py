@@ -2,11 +2,11 @@
 
 from typing import Any
 
+from torchioc.checks import as_elapsed, as_starts
 from torchioc.data.trajectories import Trajectories
 from torchioc.forward.riccati import regulated_runs
 from torchioc.forward.trajectory_optimisation import optimal_trajectories
 from torchioc.systems.base import System, check_system
-from torchioc.systems.checks import as_elapsed, as_starts
 from torchioc.systems.linear import LinearSystem
 from torchioc.systems.simulation import rollout
 

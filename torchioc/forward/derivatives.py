@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchioc.checks import as_vector, check_dynamics
 from torchioc.linalg import eye, symmetric
 from torchioc.systems.base import System, check_system
-from torchioc.systems.checks import as_vector, check_dynamics
 
 
 @torch.inference_mode(False)

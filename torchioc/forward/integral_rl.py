@@ -10,13 +10,13 @@ from torchioc.bases import Context, Polynomial
 from torchioc.bases.custom import call, probe
 from torchioc.bases.polynomial import count_monomials
 from torchioc.bases.resolve import build_basis, check_features
+from torchioc.checks import as_count, as_positive, as_weight, check_output
 from torchioc.data.trajectories import Trajectories
 from torchioc.data.windows import Velocity, WindowPlan, plan_windows
 from torchioc.errors import DataError
 from torchioc.forward.policy_iteration import BellmanRows, Function, LearnedPolicy
 from torchioc.linalg import least_squares, positive, spread_evenly
-from torchioc.model.functions import input_cost
-from torchioc.systems.checks import as_count, as_positive, as_weight, check_output
+from torchioc.nn.functions import input_cost
 
 _FLOOR = 0.01
 _PATH_ROUNDS = 4

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchioc.forward.problem import LocalModel, Path, Problem
+from torchioc.forward.collocation import LocalModel, Path, Problem
 from torchioc.forward.radau import STAGES, Mesh, still_to_come
 from torchioc.linalg import eye, symmetric
 

@@ -11,7 +11,7 @@ from torchioc.data.windows import WindowPlan
 from torchioc.errors import DataError
 from torchioc.forward.riccati import lqr
 from torchioc.linalg import eye, least_squares, positive, ratio, singular_directions, spread_evenly
-from torchioc.model.functions import Expansion, input_cost
+from torchioc.nn.functions import Expansion, input_cost
 
 Function = Callable[[Tensor], Tensor]
 

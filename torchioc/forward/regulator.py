@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchioc.errors import DataError
+from torchioc.forward.collocation import Path
 from torchioc.forward.derivatives import linearize, quadratic_part
-from torchioc.forward.problem import Path
 from torchioc.forward.radau import Mesh
 from torchioc.forward.riccati import lqr
 from torchioc.linalg import eye

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchioc.checks import as_linear_model, as_positive, as_weight
 from torchioc.errors import DataError
-from torchioc.systems.checks import as_linear_model, as_positive, as_weight
 
 _NEWTON_STEPS = 20
 

@@ -6,14 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchioc.data.trajectories import Trajectories
-from torchioc.errors import DataError
-from torchioc.forward.newton import minimise
-from torchioc.forward.problem import Path, Problem
-from torchioc.forward.radau import STAGES, Mesh
-from torchioc.forward.regulator import Regulator
-from torchioc.systems.base import System, check_system
-from torchioc.systems.checks import (
+from torchioc.checks import (
     as_elapsed,
     as_positive,
     as_starts,
@@ -21,6 +14,13 @@ from torchioc.systems.checks import (
     check_dynamics,
     check_output,
 )
+from torchioc.data.trajectories import Trajectories
+from torchioc.errors import DataError
+from torchioc.forward.collocation import Path, Problem
+from torchioc.forward.newton import minimise
+from torchioc.forward.radau import STAGES, Mesh
+from torchioc.forward.regulator import Regulator
+from torchioc.systems.base import System, check_system
 
 _ROUNDS = 12
 _MAX_INTERVALS = 400

@@ -15,9 +15,9 @@ from matplotlib.figure import Figure
 
 from torchioc import __version__
 from torchioc.files import replacing
-from torchioc.presentation.text import input_cost
 from torchioc.report.figures import drawings
 from torchioc.report.tables import number, region, share, tables
+from torchioc.report.text import input_cost
 
 if TYPE_CHECKING:
     from torchioc.diagnostics.verification import Verification

@@ -8,10 +8,10 @@ from torch import Tensor, nn
 from torchioc.bases import MLP, Basis, Context, Polynomial
 from torchioc.bases.custom import Custom, probe, working_copy
 from torchioc.errors import DataError
-from torchioc.model.cost import Cost
-from torchioc.model.dynamics import ConstantInput, ExpandedInput, InputDynamics, KnownInput
-from torchioc.model.functions import Expansion, LinearPolicy, Policy
-from torchioc.model.solution import Solution
+from torchioc.nn.functions import Expansion, LinearPolicy, Policy
+from torchioc.nn.input_dynamics import ConstantInput, ExpandedInput, InputDynamics, KnownInput
+from torchioc.nn.running_cost import Cost
+from torchioc.nn.solution import Solution
 from torchioc.systems import NonlinearExample, System
 
 # The package's own functions are saved by name. These names are part of the format.

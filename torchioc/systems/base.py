@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchioc.checks import as_count, as_vector, as_weight
 from torchioc.data.trajectories import as_names
 from torchioc.errors import DataError
-from torchioc.systems.checks import as_count, as_vector, as_weight
 from torchioc.systems.random_matrices import generator
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchioc.checks import as_count
 from torchioc.systems.base import System
-from torchioc.systems.checks import as_count
 from torchioc.systems.penalties import log_cosh_penalty
 from torchioc.systems.random_matrices import generator, random_definite, random_orthogonal
 

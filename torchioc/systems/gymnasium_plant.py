@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchioc.checks import as_positive
 from torchioc.errors import DataError, DivergenceError, import_extra
-from torchioc.systems.checks import as_positive
 from torchioc.systems.plant import as_signal
 
 

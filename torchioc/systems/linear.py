@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 from torch import Tensor
 
+from torchioc.checks import as_count, as_linear_model, as_weight
 from torchioc.systems.base import System
-from torchioc.systems.checks import as_count, as_linear_model, as_weight
 from torchioc.systems.random_matrices import generator, random_definite
 
 

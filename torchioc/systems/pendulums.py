@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchioc.checks import as_positive
 from torchioc.errors import check_choice
 from torchioc.systems.base import System
-from torchioc.systems.checks import as_positive
 from torchioc.systems.penalties import cosine_penalty, huber_penalty, log_cosh_penalty
 
 GRAVITY = 9.81

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchioc.arrays import as_tensor
+from torchioc.checks import as_count, as_limits, as_positive, as_starts, check_dynamics
 from torchioc.data.trajectories import Trajectories
 from torchioc.errors import DataError, DivergenceError
 from torchioc.systems.base import System, check_system
-from torchioc.systems.checks import as_count, as_limits, as_positive, as_starts, check_dynamics
 from torchioc.systems.held_step import advance
 from torchioc.systems.linear import LinearSystem
 from torchioc.systems.simulation import state_bound

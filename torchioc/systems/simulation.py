@@ -6,10 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchioc.data.trajectories import Trajectories
-from torchioc.errors import DataError, DivergenceError
-from torchioc.systems.base import System, check_system
-from torchioc.systems.checks import (
+from torchioc.checks import (
     as_elapsed,
     as_limits,
     as_positive,
@@ -17,6 +14,9 @@ from torchioc.systems.checks import (
     check_dynamics,
     check_output,
 )
+from torchioc.data.trajectories import Trajectories
+from torchioc.errors import DataError, DivergenceError
+from torchioc.systems.base import System, check_system
 from torchioc.systems.held_step import advance
 
 Policy = Callable[[Tensor], Tensor]

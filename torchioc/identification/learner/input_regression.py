@@ -1,0 +1,258 @@
+"""g from a learner's excited record: its increments are regressed on ∫σ_g u, beside a polynomial drift."""
+
+import copy
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchioc.bases import Basis, Polynomial
+from torchioc.data.trajectories import Trajectories
+from torchioc.data.windows import Velocity, WindowPlan, plan_windows
+from torchioc.errors import DataError
+from torchioc.identification.learner import informativity
+from torchioc.identification.learner.input_features import InputFeatures, check_input_basis, train_basis
+from torchioc.identification.learner.ladder import Model, Terms, ladder, unwarped
+from torchioc.identification.learner.regression import Regression, local_size, regress
+from torchioc.identification.learner.transitions import Filter, Transitions, plan_panels, refined, transitions
+from torchioc.linalg import TINY, Randomness, least_squares, positive, ratio, spread_evenly
+from torchioc.nn.input_dynamics import ConstantInput, ExpandedInput, InputDynamics
+
+_MOST_PANELS = 30_000
+_MOST_TERMS = 500
+_ROWS = 4000
+_FEWEST_ROWS = 24
+_SPANS = (2, 4, 8, 16, 32, 64, 128, 256)
+_EXACT = 1e-9
+_PRECISE = 1e-7
+_PATH_ROUNDS = 12
+_TRUSTED = 0.4  # the share of rows, those predicted best, that count in full
+_LEAST_TRUST = 1e-7
+_MISFIT = 0.01
+_USELESS = 0.5  # a relative error beyond which g is no estimate
+
+
+@dataclass(frozen=True)
+class InputEstimate:
+    g: InputDynamics
+    weights: Tensor  # W_g, (m, L_g)
+    windows: WindowPlan  # the learner's motion, with the span that its noise needs
+    variants: list[InputDynamics]  # their deviations from g are draws of its error
+    error: float  # relative, in normalised units
+    misfit: float  # the share of the input's effect that σ_g cannot express
+
+
+@dataclass(frozen=True)
+class _Trial:
+    combine: Filter
+    fit: Regression
+    weights: Tensor  # (1 + draws, m, L_g)
+    values: Tensor  # (1 + draws, ...), the normalised g at some of the learner's states
+
+    @property
+    def spread(self) -> float:
+        return ratio(self.values[1:] - self.values[0], self.values[0]) / (len(self.values) - 1) ** 0.5
+
+    def distance(self, other: "_Trial") -> float:
+        return ratio(self.values[0] - other.values[0], self.values[0])
+
+
+class _Search:
+    """The choices behind an estimate: the drift's terms, the filter on the rows, and the path in a step."""
+
+    def __init__(
+        self, record: Trajectories, g: ExpandedInput, scale: Tensor, seed: int, least_trust: float
+    ) -> None:
+        self.least_trust = least_trust
+        self.g, self.scale, self.input_scale = g, scale, positive(record.u.abs().amax(0))
+        self.visited = spread_evenly(record.x, 300)
+        box = (2 * Randomness(seed, scale.device).uniform(3000, len(scale)) - 1) * scale
+        self.region = torch.cat([spread_evenly(record.x, 3000), *([] if g.basis.learnable else [box])])
+        check_input_basis(g, self.region)
+        self.features = InputFeatures.spanning(g, self.region)
+        self.plan = plan_panels(record, _MOST_PANELS)
+        self.terms, self.span, self.pieces = next(ladder(record.x, 0)), 1, 1
+        self.fewest = max(
+            _FEWEST_ROWS, 2 * (len(self.terms) + self.features.mixing.shape[1] * record.n_inputs)
+        )
+        if len(self.plan) < self.fewest:
+            raise DataError(
+                f"The learner has too few samples: they make {len(self.plan)} windows, and this input_basis "
+                f"needs {self.fewest}. Record for longer, or use an input_basis with fewer terms."
+            )
+        self.most = max(_ROWS, 4 * self.fewest)
+        self.follow(None)
+        self.trust = scale.new_ones(len(self.panels))
+
+    def follow(self, velocity: Velocity | None) -> None:
+        self.panels = transitions(self.plan, velocity, self.pieces)
+        self.pushes = self.panels.integrals(self.features)
+        self.drift = _drift_rows(self.panels, self.terms)
+
+    def trial(self, combine: Filter) -> _Trial:
+        combine = combine.trusting(self.trust)
+        fit = regress(combine(self.drift), combine(self.pushes), combine(self.panels.increments / self.scale))
+        weights = self.features.solve(fit, self.scale)
+        values = torch.stack([self.g.reweighted(draw)(self.visited) for draw in weights])
+        return _Trial(combine, fit, weights, values * self.input_scale / self.scale[:, None])
+
+    def choose_terms(self) -> None:
+        """Climb the ladder until the typical held-out residual stops falling, and set the trust in each row.
+
+        A polynomial follows the drift well where states are dense, and badly on a few far excursions. Under
+        feedback its errors there pass for an effect of the input, so poorly predicted rows count less.
+        """
+        whole = self.panels.taper(self.span, self.most)
+        panels, plain = self.panels.restricted(whole)
+        pushes, targets = plain(panels.integrals(self.features)), plain(panels.increments / self.scale)
+        exact, trust = _EXACT * float(targets.square().sum(1).mean().sqrt()), whole.middle(self.trust)
+        best, stalls, chosen = float("inf"), 0, trust
+        rungs = ladder(self.plan.record.x, min(_MOST_TERMS, len(plain) // (4 * min(self.span, 4))))
+        for terms in [self.terms, *(terms for terms in rungs if len(terms) > len(self.terms))]:
+            drift = plain(_drift_rows(panels, terms))
+            for _ in range(1 + (self.least_trust < 1)):
+                fit = regress(*(trust[:, None] * rows for rows in (drift, pushes, targets)))
+                sizes = (local_size(fit.held_out) / trust).clamp(min=exact / 100 + TINY)
+                trust = (2 * sizes.quantile(_TRUSTED) / sizes).clamp(min=self.least_trust, max=1)
+            score = float(sizes.log().mean().exp())
+            stalls += 1
+            if score < 0.95 * best:
+                best, self.terms, chosen, stalls = score, terms, trust, 0
+            if stalls == 2 or best < exact:
+                break
+        panel_numbers = torch.arange(len(self.panels), device=trust.device)
+        nearest = torch.searchsorted(whole.middle(panel_numbers), panel_numbers).clamp(max=len(whole) - 1)
+        self.trust, self.drift = chosen[nearest], _drift_rows(self.panels, self.terms)
+
+    def choose_filter(self) -> tuple[_Trial, float]:
+        """The trial of least error, and that error.
+
+        Noise biases short filters without showing in their spread, above all where it was fed back into the
+        input. That bias is taken to be their distance from longer filters, beyond what chance explains.
+        """
+        filters = [self.panels.contrast(self.most), self.panels.taper(1, self.most)]
+        filters += [self.panels.taper(span, self.most) for span in _SPANS]
+        trials: list[_Trial] = []
+        for combine in filters:
+            span = len(combine.kernel)
+            if span == 1 or len(combine) >= min(span, 4) * (self.fewest + len(self.terms)):
+                trials.append(self.trial(combine))
+                spreads = [trial.spread for trial in trials]
+                if (span == 1 and spreads[-1] < _EXACT) or spreads[-1] > 10 * min(spreads[1:], default=1):
+                    break
+        errors = []
+        for k, trial in enumerate(trials):
+            excess = [trial.distance(longer) ** 2 - (2.5 * longer.spread) ** 2 for longer in trials[k:]]
+            # Noise that is absent from the residual cannot be the cause, so the longer filter is at fault.
+            possible = ratio(trial.fit.residual, trial.fit.projections[0]) ** 2
+            errors.append((trial.spread**2 + min(max(0.0, *excess), possible)) ** 0.5)
+        error, chosen = min(zip(errors, trials, strict=True), key=lambda pair: pair[0])
+        self.span = len(chosen.combine.kernel) if chosen.combine.kernel.min() > 0 else 1
+        return chosen, error
+
+    def model(self, trial: _Trial) -> Model:
+        g, combine = self.g.reweighted(trial.weights[0]), self.panels.taper(self.span, self.most)
+        combine = combine.trusting(self.trust.sqrt())
+        unforced = self.panels.increments - self.panels.integrals(g.apply_to)
+        return Model(self.terms, least_squares(combine(self.drift), combine(unforced), 1e-9), g)
+
+    def resolve_fast_poles(self) -> None:
+        """Start the path from a linear model where the step is long beside the fastest pole."""
+        combine, record = self.panels.taper(self.span, self.most), self.plan.record
+        rows = self.panels.integrals(lambda x, u: torch.cat([x, u, torch.ones_like(u[..., :1])], -1))
+        chord = least_squares(combine(rows), combine(self.panels.increments))[:-1].T
+        linear, self.pieces = unwarped(chord, float(record.t.diff()[self.plan.starts].median()))
+        if self.pieces > 1:
+            self.plan, before = plan_panels(record, max(_MOST_PANELS // self.pieces, self.most)), self.plan
+            self.trust = self.trust[
+                torch.searchsorted(before.starts, self.plan.starts).clamp(max=len(before) - 1)
+            ]
+        self.follow(lambda x, u: torch.cat([x, u], -1) @ linear.T)
+
+    def settle_path(self, trial: _Trial) -> float:
+        """Let the path within held steps follow the fitted model until g stays put. Returns its last move."""
+        for _ in range(_PATH_ROUNDS if self.plan.record.held else 0):
+            self.follow(self.model(trial))
+            previous, trial = trial, self.trial(trial.combine)
+            if trial.distance(previous) < max(trial.spread, _EXACT):
+                break
+        return trial.distance(previous) if self.plan.record.held else 0.0
+
+    def train(self, trial: _Trial) -> None:
+        nodes = self.panels.x.shape[1] * min(len(trial.combine.kernel), 4)
+        most = max(4 * self.most // nodes, 4 * len(self.terms)) if self.span == 1 else len(trial.combine)
+        panels, combine = self.panels.restricted(trial.combine.thinned(most))
+        train_basis(self.g, panels, combine, combine(_drift_rows(panels, self.terms)), self.scale)
+        self.features = InputFeatures.spanning(self.g, self.region)
+        self.pushes = self.panels.integrals(self.features)
+
+    def misfit(self, trial: _Trial) -> float:
+        combine, g = trial.combine.trusting(torch.ones_like(self.trust)), self.g.reweighted(trial.weights[0])
+        pushed, inputs = combine(self.panels.integrals(g.apply_to)), self.panels.integrals(lambda x, u: u)
+        motion = torch.cat([combine(self.panels.increments) - pushed, pushed], 1) / self.scale.repeat(2)
+        x = combine.middle(self.panels.x).mean(1)
+        return informativity.basis_misfit(x, combine(inputs), combine(self.drift), *motion.chunk(2, 1))
+
+
+def _is_constant(basis: Basis) -> bool:
+    return isinstance(basis, Polynomial) and basis.monomials == [()]
+
+
+def _drift_rows(panels: Transitions, terms: Terms) -> Tensor:
+    return panels.integrals(lambda x, u: terms(x))
+
+
+@torch.no_grad()
+def estimate_input_dynamics(
+    learner: Trajectories, basis: Basis, setpoint: Tensor, state_scale: Tensor, seed: int
+) -> InputEstimate:
+    """gᵀ = W_g σ_g from a `learner` measured from the setpoint. A learnable `basis` is trained on a copy."""
+    g = ExpandedInput(copy.deepcopy(basis), state_scale.new_zeros(0), setpoint)
+    estimate = _estimate(_Search(learner, g, state_scale, seed, 1.0 if basis.learnable else _LEAST_TRUST))
+    if estimate.misfit > _MISFIT and not basis.learnable and not _is_constant(basis):
+        # A σ_g that only approximates g should do so everywhere, and not only where the drift is known best.
+        # A constant is the exception: it goes with a quadratic cost, which needs g near the setpoint.
+        even = _estimate(_Search(learner, g, state_scale, seed, 1.0))
+        estimate = min(estimate, even, key=lambda found: found.misfit)
+    if not estimate.error < _USELESS:
+        raise DataError(
+            f"The learner's inputs are not excited enough: g is uncertain by {estimate.error:.0%}, because "
+            f"what they do apart from feedback is lost in the noise or the drift. {informativity.CURE}"
+        )
+    return estimate
+
+
+def _estimate(search: _Search) -> InputEstimate:
+    learner, g, basis = search.plan.record, search.g, search.g.basis
+    informativity.check_inputs_are_probed(learner)
+    search.choose_terms()
+    trial, _ = search.choose_filter()
+    if learner.held:
+        search.resolve_fast_poles()
+    if search.span > 1:
+        search.choose_terms()
+    trial, _ = search.choose_filter()
+    if basis.learnable:
+        search.settle_path(trial)
+        search.train(search.trial(trial.combine))
+        search.choose_terms()
+        trial, _ = search.choose_filter()
+    else:
+        informativity.check_basis_is_excited(search.features, trial.fit, search.input_scale)
+    g.requires_grad_(False)
+    unsettled = search.settle_path(trial)
+    if learner.held and search.trial(trial.combine).spread > _PRECISE:
+        # Errors of the path hid those of the drift until now.
+        search.choose_terms()
+        unsettled = search.settle_path(search.trial(trial.combine))
+    trial, error = search.choose_filter()
+    error = max(error, unsettled, TINY)
+    forms: list[InputDynamics] = [g.reweighted(weights) for weights in trial.weights]
+    if _is_constant(basis):
+        forms = [ConstantInput(weights.T) for weights in trial.weights]
+    windows = plan_windows(learner, search.span)
+    if learner.held:
+        velocity = search.model(trial)
+        record = refined(learner, velocity, search.pieces)[0] if search.pieces > 1 else learner
+        windows = replace(plan_windows(record, search.span * search.pieces), velocity=velocity)
+    return InputEstimate(forms[0], trial.weights[0], windows, forms[1:], error, search.misfit(trial))

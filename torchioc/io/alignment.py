@@ -1,0 +1,173 @@
+"""Signals on one increasing clock, in stretches without holes."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from torchioc.errors import DataError
+from torchioc.io.contents import counted
+from torchioc.io.signals import Signal
+
+# Remarks on all runs together: sentences with "{samples}" or "{places}" in them, and their counts.
+Tally = Counter[str]
+
+_PAUSE_STEPS = 10
+_MOST_REPEATS = 0.1
+_FEWEST_ROUNDED = 30
+
+
+def sentences(tally: Tally) -> list[str]:
+    return [
+        text.replace("{samples}", counted(count, "sample")).replace("{places}", counted(count, "place"))
+        for text, count in tally.items()
+        if count
+    ]
+
+
+def stretches(mask: np.ndarray) -> list[slice]:
+    """The longest slices in which `mask` is true throughout."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    return [slice(start, stop) for start, stop in edges.reshape(-1, 2)]
+
+
+def aligned(signals: list[Signal], held: bool, tally: Tally) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Pairs of time (T,) and values (T, signals), all finite."""
+    signals = [_without_skipped_rows(signal) for signal in signals]
+    t = signals[0].t
+    if all(signal.t is t or np.array_equal(signal.t, t, equal_nan=True) for signal in signals):
+        t, values = _without_repeats(t, np.column_stack([signal.values for signal in signals]), tally)
+    else:
+        t, values = _resampled(signals, held, tally)
+
+    finite = np.isfinite(values)
+    usable = np.isfinite(t) & finite.all(axis=1)
+    pieces = stretches(usable)
+    if not usable.all():
+        names = [signal.name for signal, whole in zip(signals, finite.all(axis=0), strict=True) if not whole]
+        where = ", ".join(([] if np.isfinite(t).all() else ["the time"]) + names)
+        split = ", and split the run there" if len(pieces) > 1 else ""
+        tally[f"Dropped {{samples}} with empty or non-finite cells in {where}{split}."] += int(
+            (~usable).sum()
+        )
+    result: list[tuple[np.ndarray, np.ndarray]] = []
+    for piece in pieces:
+        cuts = np.flatnonzero(_pauses(t[piece])) + 1
+        tally[f"Split the run in {{places}} where the log pauses for over {_PAUSE_STEPS} steps."] += len(cuts)
+        clocks = [_unrounded(stamps, tally) for stamps in np.split(t[piece], cuts)]
+        result += zip(clocks, np.split(values[piece], cuts), strict=True)
+    return result
+
+
+def _unrounded(t: np.ndarray, tally: Tally) -> np.ndarray:
+    """The even clock that gives `t` when it is rounded, as 60 Hz does in whole milliseconds; or else `t`."""
+    if len(t) < _FEWEST_ROUNDED:
+        return t
+    steps = np.diff(t)
+    # Rounding leaves steps of two lengths, one unit of the last decimal apart.
+    spread = np.ptp(steps)
+    unit = 10.0 ** np.round(np.log10(spread)) if spread else 0.0
+    if not 100 * np.spacing(np.abs(t).max()) < unit <= 0.5 * steps.min() or abs(spread - unit) > 0.01 * unit:
+        return t
+    k = np.arange(len(t))
+    even = np.polyval(np.polyfit(k, t - t[0], 1), k) + t[0]
+    if np.abs(t - even).max() > 0.6 * unit:
+        return t
+    tally[f"Restored an even clock from time stamps that were rounded to {unit:g} s."] = 1
+    return even
+
+
+def _without_skipped_rows(signal: Signal) -> Signal:
+    """A signal that skips rows as a rule was logged at its own rate: its empty cells are no holes."""
+    rows = np.flatnonzero(np.isfinite(signal.values))
+    if 1 < len(rows) < len(signal.values) and np.mean(np.diff(rows) > 1) > 0.5:
+        return replace(signal, t=signal.t[rows], values=signal.values[rows])
+    return signal
+
+
+def _pauses(t: np.ndarray) -> np.ndarray:
+    """Which steps are gaps in a regular clock. A variable-step solver's long steps are none."""
+    steps = np.diff(t)
+    usual = np.median(steps) if len(steps) else 0.0
+    regular = np.sum(np.abs(steps - usual) < 0.5 * usual) >= 0.9 * len(steps)
+    return regular & (steps > _PAUSE_STEPS * usual)
+
+
+def _without_repeats(t: np.ndarray, values: np.ndarray, tally: Tally) -> tuple[np.ndarray, np.ndarray]:
+    stamped = np.flatnonzero(np.isfinite(t))
+    steps = np.diff(t[stamped])
+    if (steps < 0).any():
+        before, after = stamped[np.argmax(steps < 0) :][:2]
+        raise DataError(
+            f"Time must increase, but goes back from {t[before]:.12g} to {t[after]:.12g} s at sample "
+            f"{after}. Sort the rows; if a new run starts there, pass run_id= or save a file for each run."
+        )
+    repeats = stamped[1:][steps == 0]
+    if not len(repeats):
+        return t, values
+    changed = int((values[repeats] != values[repeats - 1]).any(axis=1).sum())
+    if changed > max(1, _MOST_REPEATS * len(t)):
+        raise DataError(
+            f"Time must increase, but {changed} of {len(t)} samples repeat the stamp before them with other "
+            "values. If the stamps were rounded, pass sample_period= in place of time=; if runs are "
+            "interleaved, pass run_id=."
+        )
+    tally["Dropped {samples} with a repeated time stamp."] += len(repeats)
+    return np.delete(t, repeats), np.delete(values, repeats, axis=0)
+
+
+def _resampled(signals: list[Signal], held: bool, tally: Tally) -> tuple[np.ndarray, np.ndarray]:
+    cleaned = []
+    for signal in signals:
+        t, values = _without_repeats(signal.t, signal.values[:, None], tally)
+        if np.sum(np.isfinite(t) & np.isfinite(values[:, 0])) < 2:
+            raise DataError(f"{signal.name!r} has fewer than 2 samples in a run. Log it for longer.")
+        tally[f"Dropped {{samples}} of {signal.name} without a time stamp."] += int((~np.isfinite(t)).sum())
+        cleaned.append(replace(signal, t=t[np.isfinite(t)], values=values[np.isfinite(t), 0]))
+    # The slowest clock invents no samples. Held inputs change on their own clock, so it wins a tie.
+    candidates = [s for s in cleaned if s.role == "states"], [s for s in cleaned if s.role == "inputs"]
+    ranked = [s for group in (candidates[::-1] if held else candidates) for s in group]
+    steps = np.array([np.median(np.diff(signal.t)) for signal in ranked])
+    master = ranked[int(np.argmax(steps > 0.9 * steps.max()))]
+    slack = 1e-6 * steps.min()
+    start = max(s.t[0] for s in cleaned) - slack
+    stop = min(s.t[-1] for s in cleaned if not _is_list_of_changes(s)) + slack
+    t = master.t[(master.t >= start) & (master.t <= stop)]
+    if len(t) < 2:
+        spans = ", ".join(f"{s.name} {s.t[0]:.12g} to {s.t[-1]:.12g} s" for s in cleaned)
+        raise DataError(f"The signals do not overlap in time: {spans}. Stamp them with the same clock.")
+    tally["Dropped {samples} outside the time that all signals cover."] += len(master.t) - len(t)
+
+    columns = []
+    for signal in cleaned:
+        hold = held if signal.role == "inputs" else _is_stepped_reference(signal)
+        columns.append(_sampled_at(t, signal, hold, slack))
+        if not np.array_equal(signal.t, master.t):
+            how = "by holding each value" if hold else "with a cubic spline"
+            tally[f"Resampled {signal.name} to the time stamps of {master.name} {how}."] = 1
+    return t, np.column_stack(columns)
+
+
+def _is_list_of_changes(signal: Signal) -> bool:
+    """Whether a reference was logged only when it changed, so that its last value lasts to the end."""
+    steps = np.diff(signal.t)
+    return signal.role == "reference" and bool(len(steps) < 10 or np.std(steps) > 0.5 * np.mean(steps))
+
+
+def _is_stepped_reference(signal: Signal) -> bool:
+    mostly_constant = bool(np.mean(np.diff(signal.values) == 0) > 0.5)
+    return _is_list_of_changes(signal) or (signal.role == "reference" and mostly_constant)
+
+
+def _sampled_at(t: np.ndarray, signal: Signal, hold: bool, slack: float) -> np.ndarray:
+    """The signal at `t`, with NaN wherever that would mean bridging a hole."""
+    from scipy.interpolate import CubicSpline
+
+    rows = np.flatnonzero(np.isfinite(signal.values))
+    stamps, values = signal.t[rows], signal.values[rows]
+    before = np.searchsorted(stamps, t + slack, side="right") - 1
+    exact = np.abs(t - stamps[before]) <= slack
+    ends = not _is_list_of_changes(signal) or not np.isfinite(signal.values[-1])
+    in_hole = np.append((np.diff(rows) > 1) | _pauses(stamps), ends)[before] | (before < 0)
+    between = values[before] if hold else CubicSpline(stamps, values)(t)
+    return np.where(exact, values[before], np.where(in_hole, np.nan, between))

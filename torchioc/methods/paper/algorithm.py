@@ -1,0 +1,132 @@
+"""Algorithms 1 and 2 from start to end: the updates, W_Q from the HJB equation, and bounded restarts."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchioc.data.windows import WindowPlan, plan_windows
+from torchioc.errors import DataError
+from torchioc.linalg import Randomness, positive, singular_directions, spread_evenly
+from torchioc.methods.paper.descent import descend
+from torchioc.methods.paper.gains import Gains, MatrixGains, PlainGains, Samples
+from torchioc.methods.paper.laws import Array, as_array
+from torchioc.methods.paper.paper_method import Paper
+from torchioc.methods.paper.restarts import first_guess, lowest_share, random_guess
+from torchioc.methods.paper.starts import KnownStart, ModelFreeStart
+from torchioc.nn.functions import Expansion, Policy
+from torchioc.nn.input_dynamics import InputDynamics
+from torchioc.optimality.hjb import cost_head
+from torchioc.problem import Estimate, Problem
+
+_MOST_SAMPLES = 5000
+_MOST_TERMS = 1000
+_NEGATIVE = 1e-6  # of Q's largest value on states of one size
+_UNMATCHED = 0.2  # an input error that no other start would mend
+
+
+class _Local(Problem):
+    """Weighs HJB rows by ‖x‖⁻³, since what the bases miss of a smooth problem grows at least that fast.
+
+    Only a learner's small runs cover enough directions to carry that weight.
+    """
+
+    def size(self, x: Tensor) -> Tensor:
+        return super().size(x) ** 1.5
+
+
+@torch.no_grad()
+def run_paper(problem: Problem, settings: Paper) -> Estimate:
+    """Algorithm 2 where g is known, and Algorithm 1 where there is a learner."""
+    _check(problem, settings)
+    x, samples = _samples(problem, settings.sample_threshold)
+    start = KnownStart(problem, x) if problem.learner is None else ModelFreeStart(problem, problem.learner, x)
+    learner = None if settings.hjb == "plain" else problem.learner
+    head = replace(problem, windows=_windows(problem, settings), learner=learner)
+    head = head if learner is None else _Local(**vars(head))
+    draws, random = np.random.default_rng(problem.seed), Randomness(problem.seed, x.device)
+    attempts: list[tuple[float, Estimate]] = []
+    for restart in range(settings.restarts + 1):
+        try:
+            law = start.law(*(random_guess(problem, random) if restart else first_guess(problem, settings)))
+        except DataError:
+            if not restart:
+                raise
+            continue
+        descent = descend(law, samples, _gains(problem, settings, samples, start), settings, draws)
+        R, W_V = (torch.from_numpy(values).to(x) for values in (descent.law.R, descent.law.W_V))
+        V = Expansion(problem.value_basis, W_V)
+        Q = cost_head(head, Policy(R, V, start.g), problem.cost_basis)
+        estimate = Estimate(R, V, Q, start.g, descent.stopped, descent.history)
+        lowest = min(lowest_share(problem, Q), lowest_share(problem, V))
+        matched = not descent.stopped and descent.error <= _UNMATCHED
+        if (matched and lowest >= -_NEGATIVE) or not (matched or restart):
+            return estimate
+        attempts.append((lowest if matched else -2.0, estimate))
+    stopped = (
+        f"Q or V came out indefinite from each of {len(attempts)} starts. Raise Paper(restarts=...), or use "
+        'method="convex", which finds an admissible cost where there is one.'
+    )
+    return replace(max(attempts, key=lambda attempt: attempt[0])[1], stopped=stopped)
+
+
+def _check(problem: Problem, settings: Paper) -> None:
+    if settings.hjb == "enhanced" and problem.learner is None:
+        raise DataError('hjb="enhanced" uses the windows of a learner. Pass learner, or use hjb="plain".')
+    if (terms := len(problem.value_basis(problem.state_scale))) > _MOST_TERMS:
+        raise DataError(
+            f'value_basis has {terms:,} terms; method="paper" takes {_MOST_TERMS:,}. Use method="auto".'
+        )
+
+
+def _large(problem: Problem, x: Tensor, share: float) -> Tensor:
+    sizes = (x / problem.state_scale).norm(dim=1)
+    return sizes >= share * sizes.max()
+
+
+def _samples(problem: Problem, threshold: float) -> tuple[Tensor, Samples]:
+    rows = spread_evenly(
+        problem.rows[_large(problem, problem.demos.x[problem.rows], threshold)], _MOST_SAMPLES
+    )
+    x, u = problem.demos.x[rows], problem.demos.u[rows]
+    if not u.any():
+        raise DataError(
+            "The inputs are zero at every sample above sample_threshold. Lower it, or check the log."
+        )
+    return x, Samples(as_array(u), as_array(1 / (problem.size(x)[:, None] * problem.input_scale**2)))
+
+
+def _windows(problem: Problem, settings: Paper) -> WindowPlan:
+    """Windows of the set length within the motion that the problem offers, while the state is large."""
+    given, record = problem.windows, problem.windows.record
+    if not len(given):
+        return given
+    panel = float((record.t[given.starts + given.steps] - record.t[given.starts]).median())
+    marks = torch.zeros_like(record.t).index_add(0, given.starts, torch.ones_like(record.t[given.starts]))
+    unused = (marks - marks.roll(given.steps * given.span)).cumsum(0) == 0
+    plan = plan_windows(record, max(round(settings.window / panel), 1), given.steps, unused)
+    plan = replace(plan, velocity=given.velocity) if 4 * len(plan) * plan.span >= len(given) else given
+    return plan.subset(_large(problem, record.x[plan.starts], settings.window_threshold))
+
+
+def _gains(problem: Problem, settings: Paper, samples: Samples, start: KnownStart | ModelFreeStart) -> Gains:
+    m = len(problem.input_scale)
+    mask = (np.eye(m) if problem.diagonal else np.ones((m, m))) * (m > 1)
+    if settings.alpha_V is None:
+        return MatrixGains(
+            samples, mask, _visible(problem, start.g, 1e-9 if problem.learner is None else 0.02)
+        )
+    alpha_R = settings.alpha_V if settings.alpha_R is None else settings.alpha_R
+    return PlainGains(samples, mask, settings.alpha_V, alpha_R)
+
+
+def _visible(problem: Problem, g: InputDynamics, cutoff: float) -> Array:
+    """The directions of W_V that the policy depends on. An error in g must not make the others look so."""
+    x = problem.cloud(len(problem.value_basis(problem.state_scale)) + 200)
+    slopes = problem.value_basis.jacobian(x) * problem.state_scale
+    sizes, pushes = positive(slopes.norm(dim=(0, 2))), g(x) / problem.state_scale[:, None]
+    rows = (slopes @ (pushes / positive(pushes.norm(dim=(0, 1))))).mT.flatten(0, 1) / sizes
+    strengths, directions = singular_directions(rows)
+    hidden = strengths < cutoff * strengths[-1]
+    return as_array(directions[:, ~hidden] / sizes[:, None])

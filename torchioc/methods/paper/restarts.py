@@ -1,0 +1,57 @@
+"""The first cost, the test that sends the method back to its start, and the cost that it then starts from."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchioc.bases import Polynomial
+from torchioc.checks import as_vector, as_weight
+from torchioc.errors import DataError
+from torchioc.linalg import Randomness, positive
+from torchioc.methods.paper.paper_method import Paper
+from torchioc.nn.functions import Expansion
+from torchioc.problem import Problem
+
+
+class Guess(NamedTuple):
+    Q: Tensor
+    R: Tensor
+    W_V: Tensor | None = None
+
+
+def first_guess(problem: Problem, settings: Paper) -> Guess:
+    states, inputs = problem.state_scale, problem.input_scale
+    R = (
+        inputs.pow(-2).diag()
+        if settings.R is None
+        else as_weight(settings.R, "R", len(inputs), True).to(states)
+    )
+    Q = (R.diagonal() * inputs**2).mean() * states.pow(-2).diag()
+    if settings.Q is not None:
+        Q = as_weight(settings.Q, "Q", len(states)).to(states)
+    if _least_share(torch.linalg.eigvalsh(Q * states * states[:, None])) < -1e-12:
+        raise DataError("Paper's Q is not positive semidefinite. Give a first cost that is nowhere negative.")
+    if problem.diagonal and not R.equal(R.diagonal().diag()):
+        raise DataError('With structure="diagonal", the R of Paper must be diagonal too.')
+    terms = len(problem.value_basis(states))
+    return Guess(Q, R, None if settings.W_V is None else as_vector(settings.W_V, "W_V", terms, states.device))
+
+
+def random_guess(problem: Problem, random: Randomness) -> Guess:
+    scales = problem.state_scale, problem.input_scale
+    Q, R = ((random.normal(len(scale)).exp() / scale**2).diag() for scale in scales)
+    return Guess(Q * (random.normal(1) - 1).exp(), R)
+
+
+def lowest_share(problem: Problem, function: Expansion) -> float:
+    """The least value of `function` as a share of the largest, among states of one size."""
+    basis, scale = function.basis, problem.state_scale
+    if isinstance(basis, Polynomial) and basis.quadratic:
+        return _least_share(torch.linalg.eigvalsh(basis.matrix(function.weights) * scale * scale[:, None]))
+    x = torch.cat([problem.cloud(2000), problem.samples(2000)[0]])
+    return _least_share(function(x) / problem.size(x))
+
+
+def _least_share(values: Tensor) -> float:
+    return float(values.min() / positive(values.abs().max()))

@@ -1,1 +1,0 @@
-"""V, Q, R, g and the policy as modules."""

@@ -1,0 +1,3 @@
+"""V, Q, R, g and the policy as modules."""
+
+__all__: list[str] = []

@@ -1,0 +1,134 @@
+"""A cost as one vector [R; Q] in normalised units, so that its size and plainness ignore the user's units."""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchioc.bases import Polynomial
+from torchioc.bases.resolve import quadratic_forms
+from torchioc.linalg import (
+    clip_eigenvalues,
+    eye,
+    least_squares,
+    pack,
+    positive,
+    smallest_eigenvalue,
+    symmetric,
+    triangle,
+    unpack,
+)
+from torchioc.problem import Problem
+
+_LAST_TIE = 1e-4  # weight of "the smallest Q", relative to that of "R nearest to I"
+
+
+class CostSpace:
+    """R and a quadratic Q are packed. Any other Q has coordinates that measure it over the data's range."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.basis = problem, problem.cost_basis
+        self.n, self.m = len(problem.state_scale), len(problem.input_scale)
+        self.split = self.m * (self.m + 1) // 2
+        self.identity = pack(eye(self.m, problem.input_scale))
+        self.terms = self.basis(problem.state_scale).shape[-1]
+        polynomial = isinstance(self.basis, Polynomial)
+        self.quadratic = bool(self.basis.quadratic if polynomial else self._forms[1].all())
+
+    @cached_property
+    def _forms(self) -> tuple[Tensor, Tensor]:
+        return quadratic_forms(self.basis, self.problem.cloud(2 * self.n**2 + 50), self.problem.state_scale)
+
+    @cached_property
+    def cloud(self) -> Tensor:
+        return self.problem.cloud(3 * self.terms + 400)
+
+    def _relative(self, x: Tensor) -> Tensor:
+        return self.basis(x) / self.problem.size(x)[:, None]
+
+    @cached_property
+    def sizes(self) -> Tensor:
+        """T such that ‖T·W_Q‖ is the root mean square of Q/‖x‖² over the data's range."""
+        return triangle([self._relative(self.cloud)])
+
+    @cached_property
+    def embedding(self) -> Tensor:
+        """From W_Q to the coordinates of Q."""
+        return self._forms[0] if self.quadratic else math.sqrt(self.n) * self.sizes
+
+    @cached_property
+    def _to_weights(self) -> Tensor:
+        return least_squares(self.embedding, eye(len(self.embedding), self.embedding))
+
+    @cached_property
+    def samples(self) -> Tensor:
+        """From the coordinates of Q to Q/‖x‖², at the states where a non-quadratic Q must be positive."""
+        x = torch.cat([self.cloud, 0.1 * self.cloud[:200], self.problem.samples(600)[0]])
+        return self._relative(x) @ self._to_weights
+
+    def member(self, R: Tensor, W_Q: Tensor) -> Tensor:
+        inputs, states = self.problem.input_scale, self.problem.state_scale
+        if isinstance(self.basis, Polynomial) and self.quadratic:
+            q = pack(self.basis.matrix(W_Q) * states * states[:, None])
+        else:
+            q = self.embedding @ W_Q
+        return torch.cat([pack(R * inputs * inputs[:, None]), q])
+
+    def parts(self, member: Tensor) -> dict[str, Tensor]:
+        """R, W_Q and, if it is quadratic, Q_matrix, in the user's units."""
+        inputs, states, q = self.problem.input_scale, self.problem.state_scale, member[self.split :]
+        parts = {"R": unpack(member[: self.split]) / (inputs * inputs[:, None])}
+        if self.quadratic:
+            parts["Q_matrix"] = unpack(q) / (states * states[:, None])
+        if isinstance(self.basis, Polynomial) and self.quadratic:
+            parts["W_Q"] = self.basis.weights(parts["Q_matrix"])
+            return parts | {"Q_matrix": self.basis.matrix(parts["W_Q"])}
+        return parts | {"W_Q": self._to_weights @ q}
+
+    def trace(self, members: Tensor) -> Tensor:
+        """The trace of R in the user's units, for members (A, ...)."""
+        return pack(self.problem.input_scale.pow(-2).diag()) @ members[: self.split]
+
+    def weakest_input(self, member: Tensor) -> float:
+        return smallest_eigenvalue(unpack(member[: self.split]))
+
+    def negativity(self, member: Tensor) -> float:
+        """How far Q dips below zero, relative to the size of the cost."""
+        q = member[self.split :]
+        lowest = smallest_eigenvalue(unpack(q)) if self.quadratic else float((self.samples @ q).min())
+        return max(-lowest, 0.0) / float(member.norm())
+
+    def clipped(self, member: Tensor) -> Tensor:
+        """`member` with R made positive definite, and a quadratic Q semidefinite."""
+        R, q = unpack(member[: self.split]), member[self.split :]
+        if self.weakest_input(member) <= 0:
+            R = clip_eigenvalues(R, 1e-3 * float(positive(R.norm())))
+        return torch.cat([pack(R), pack(clip_eigenvalues(unpack(q))) if self.quadratic else q])
+
+    @cached_property
+    def diagonal(self) -> Tensor:
+        """The positions of the diagonal entries of R, then of a quadratic Q."""
+        marks = [self.identity, pack(eye(self.n, self.identity))]
+        return torch.cat(marks if self.quadratic else marks[:1]).nonzero()[:, 0]
+
+    @cached_property
+    def _cross(self) -> Tensor:
+        # The counterpart of the off-diagonal entries: what Q holds beyond its values along the axes.
+        x = self.cloud
+        on_axes = sum(self.basis(x * axis) for axis in eye(self.n, x))
+        cross = (self.basis(x) - on_axes) / self.problem.size(x)[:, None] @ self._to_weights
+        _, s, Vh = torch.linalg.svd(triangle([cross]))
+        return symmetric(Vh.T * (math.sqrt(self.n) * s) @ Vh)
+
+    def clutter(self, members: Tensor, tie: float) -> Tensor:
+        """A symmetric map on members (A, k) whose norm is the off-diagonal weight; `tie` breaks ties."""
+        result = members.clone()
+        result[self.diagonal] *= _LAST_TIE * tie
+        if not self.quadratic:
+            q = members[self.split :]
+            result[self.split :] = self._cross @ q + _LAST_TIE * tie * q
+        unit = torch.nn.functional.normalize(self.problem.input_scale.square(), dim=0, eps=0)
+        r = members[self.diagonal[: self.m]]
+        result[self.diagonal[: self.m]] += tie * (r - unit[:, None] * (unit @ r))
+        return result

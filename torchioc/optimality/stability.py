@@ -1,0 +1,42 @@
+"""Whether a policy that is not known to be linear stabilises a plant that is not known at all."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchioc.forward.derivatives import quadratic_part
+from torchioc.identification.drift import LinearDrift
+from torchioc.linalg import least_squares, ratio
+from torchioc.nn.functions import Expansion
+from torchioc.problem import Problem
+
+
+def linear_gain(problem: Problem, policy: Callable[[Tensor], Tensor]) -> Tensor | None:
+    """K if the policy is u = −Kx throughout the data's range."""
+    x = problem.cloud(2 * len(problem.state_scale) + 30)
+    u = policy(x)
+    gain = -least_squares(x, u).T
+    linear = ratio((u + x @ gain.T) / problem.input_scale, u / problem.input_scale) < 1e-9
+    return gain if linear else None
+
+
+def closed_loop_is_stable(
+    problem: Problem, policy: Callable[[Tensor], Tensor], V: Expansion, error: float
+) -> bool:
+    """A positive definite V that obeys the HJB equation proves it. Otherwise the linearisation decides."""
+    scale, x = problem.state_scale, problem.samples(2000)[0]
+    values = V(x) / problem.size(x)
+    margin = min(max(error, 1e-6), 0.03)
+    if values.min() < -3 * margin * values.abs().max():
+        return False
+    curvature = torch.linalg.eigvalsh(
+        quadratic_part(V, 0 * scale[None])[0].nan_to_num() * scale * scale[:, None]
+    )
+    if curvature[0] > margin * curvature[-1]:
+        return True
+    near = 1e-3 * problem.cloud(2 * len(scale) + 30)
+    drift = problem.f(near) / scale if problem.f else near / scale @ LinearDrift(problem.thinned(5000)).A.T
+    closed_loop = least_squares(near / scale, drift + problem.g.apply_to(near, policy(near)) / scale)
+    poles = torch.linalg.eigvals(closed_loop)
+    return bool(poles.real.max() < problem.discount / 2 - 1e-9 * poles.abs().max())

@@ -1,1 +1,0 @@
-"""A fit as text, and as files for other programs."""
