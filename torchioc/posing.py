@@ -15,11 +15,11 @@ from torchioc.data.trajectories import Trajectories
 from torchioc.data.windows import plan_windows
 from torchioc.errors import DataError, check_choice
 from torchioc.identification.drift import with_bridges
-from torchioc.identification.law import Expert, Limits
 from torchioc.identification.learner.input_regression import InputEstimate, estimate_input_dynamics
 from torchioc.identification.learner.probing import Probing, record_learner
 from torchioc.identification.noise import Noise, estimate_noise
 from torchioc.identification.offset import Offset
+from torchioc.identification.prepared_log import Expert, Limits
 from torchioc.identification.weighting import floor_of_misfit, floor_of_noise
 from torchioc.linalg import Randomness, positive, ratio, spread_evenly
 from torchioc.optimality.linear_reduction import is_linear_quadratic, regress_gain
