@@ -166,7 +166,7 @@ REFUSED = {
     "time runs back": ((spoiled(CLOCKS, (1, 4), 0.0), X, U), "must increase.*sample 4 of run 1"),
     "float32 epoch": (((1.7e9 + T).astype(np.float32), X[0], U[0]), "Epoch seconds need float64"),
     "text": ((T, X[0].astype(str), U[0]), "not an array of numbers"),
-    "None": ((T, X[0], None), "u is not an array of numbers"),
+    "None": ((T, None, U[0]), "x is not an array of numbers"),
     "complex": ((T, X[0] + 1j, U[0]), "complex"),
     "too many states": ((T, np.zeros((5, 501)), U[0]), "limit is 500"),
     "too few names": ((T, X, U, ["angle"]), "2 different names"),
@@ -178,3 +178,20 @@ REFUSED = {
 def test_unusable_input_is_refused(arguments, message):
     with pytest.raises(DataError, match=message):
         Trajectories(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("t", "x", "samples"),
+    [
+        (np.arange(5.0), np.ones(5), 5),
+        (np.arange(5.0), np.ones((5, 2)), 5),
+        (np.arange(5.0), np.ones((3, 5, 2)), 15),
+        ([np.arange(5.0), np.arange(4.0)], [np.ones((5, 2)), np.ones((4, 2))], 9),
+    ],
+)
+def test_a_log_without_inputs_has_no_input_columns(t, x, samples):
+    log = Trajectories(t, x)
+    assert (log.u.shape, log.n_inputs, log.input_names, log.held) == ((samples, 0), 0, [], False)
+    again = Trajectories(*map(list, zip(*log, strict=True)))
+    assert torch.equal(again.x, log.x)
+    assert (again.edges, again.n_inputs) == (log.edges, 0)

@@ -35,6 +35,8 @@ class Trajectories:
     one each. Lists hold runs of unequal length. T − 1 inputs, or `held=True`, mean that each input was
     held until the next sample. `notes` are remarks on the data that a fit repeats in its summary.
 
+    A log without inputs leaves `u` out. Its `u` is then (T, 0), and `n_inputs` is 0.
+
     Iterating gives each run's `(t, x, u)`. The attributes `t`, `x` and `u` hold all runs end to end in
     float64, run i at `edges[i]:edges[i + 1]`, with each run's time starting at 0. The float64 arrays of
     one run or a batch are shared, not copied.
@@ -45,7 +47,7 @@ class Trajectories:
         self,
         t: Any,
         x: Any,
-        u: Any,
+        u: Any = None,
         state_names: Sequence[str] | None = None,
         input_names: Sequence[str] | None = None,
         *,
@@ -120,7 +122,7 @@ def _one_run(t: Any, x: Any, u: Any) -> _Joined:
 
 def _batch(t: Any, x: Any, u: Any) -> _Joined:
     x = as_tensor(x, "x")
-    t, u = as_tensor(t, "t", x.device), as_tensor(u, "u", x.device)
+    t, u = as_tensor(t, "t", x.device), _as_inputs(u, "u", x)
     own_clocks = _has_own_clocks(t, x, u)
     first = _shaped_run(t[0] if own_clocks else t, x[0], u[0], " of each run")
     count, length = len(x), len(first.t)
@@ -128,10 +130,11 @@ def _batch(t: Any, x: Any, u: Any) -> _Joined:
     u = torch.cat([u, u[:, -1:]], dim=1) if short else u
     t = t.flatten() if own_clocks else first.t.repeat(count)
     edges = list(range(0, len(t) + 1, length))
-    return _Joined(Run(t, x.reshape(len(t), -1), u.reshape(len(t), -1)), edges, {short})
+    return _Joined(Run(t, x.reshape(len(t), -1), u.reshape(len(t), first.u.shape[1])), edges, {short})
 
 
 def _listed_runs(t: Any, x: Any, u: Any) -> _Joined:
+    u = [None] * len(x) if u is None else u
     times = t if _has_own_clocks(t, x, u) else [t] * len(x)
     if len(x) == 1:
         return _one_run(times[0], x[0], u[0])
@@ -169,16 +172,21 @@ def _has_own_clocks(t: Any, x: Any, u: Any) -> bool:
     return own
 
 
+def _as_inputs(u: Any, name: str, x: Tensor) -> Tensor:
+    """`u` beside the states `x`, with no columns if none was logged."""
+    return x.new_empty(*x.shape[: max(x.ndim - 1, 1)], 0) if u is None else as_tensor(u, name, x.device)
+
+
 def _shaped_run(t: Any, x: Any, u: Any, where: str) -> Run:
     x = as_tensor(x, f"x{where}")
-    t, u = as_tensor(t, f"t{where}", x.device), as_tensor(u, f"u{where}", x.device)
+    t, u = as_tensor(t, f"t{where}", x.device), _as_inputs(u, f"u{where}", x)
     if t.ndim == 2 and 1 in t.shape:
         t = t.flatten()
     x, u = (values[:, None] if values.ndim == 1 else values for values in (x, u))
-    if t.ndim != 1 or x.ndim != 2 or u.ndim != 2 or 0 in (x.shape[1], u.shape[1]):
+    if t.ndim != 1 or x.ndim != 2 or u.ndim != 2 or x.shape[1] == 0:
         raise DataError(
             f"The shapes{where} are t {tuple(t.shape)}, x {tuple(x.shape)} and u {tuple(u.shape)}. "
-            "A run needs t (T,), x (T, n) and u (T, m), with at least one state and one input."
+            "A run needs t (T,), x (T, n) and u (T, m), with at least one state."
         )
     if len(t) < 2:
         raise DataError(f"Too few samples: t{where} has {len(t)}. A run needs at least 2; log for longer.")
