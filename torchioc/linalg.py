@@ -7,7 +7,9 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-TINY = 1e-300
+TINY = 1e-300  # to divide by in place of zero, in float64
+# 2⁶⁴ time constants outlast any pole that float64 can tell from the edge of stability.
+_DOUBLINGS = 64
 
 
 def triangle(chunks: Iterable[Tensor]) -> Tensor:
@@ -51,7 +53,7 @@ def positive(scale: Tensor) -> Tensor:
 
 
 def ratio(part: Tensor, whole: Tensor) -> float:
-    return float(part.norm()) / max(float(whole.norm()), TINY)
+    return float(part.detach().norm()) / max(float(whole.detach().norm()), TINY)
 
 
 def eye(size: int, like: Tensor) -> Tensor:
@@ -103,18 +105,40 @@ def smallest_eigenvalue(M: Tensor) -> float:
 
 
 def lyapunov(F: Tensor, C: Tensor) -> Tensor:
-    """P with FᵀP + PF + C = 0 for a stable F and a batch C (..., n, n).
+    """P with FᵀP + PF + C = 0, for a stable F and a symmetric C, each (..., n, n).
 
-    The sign iteration is used because it takes a whole batch at once, on any device.
+    The sign iteration takes a whole batch at once, on any device and with gradients; SciPy's solver does not.
     """
-    for _ in range(100):
+    for _ in range(_DOUBLINGS):
         inverse = torch.linalg.inv(F)
-        speed = (inverse.norm() / F.norm()).sqrt()
-        C = (speed * C + inverse.T @ C @ inverse / speed) / 2
+        speed = (torch.linalg.matrix_norm(inverse) / torch.linalg.matrix_norm(F)).sqrt()[..., None, None]
+        C = (speed * C + inverse.mT @ C @ inverse / speed) / 2
         previous, F = F, (speed * F + inverse / speed) / 2
+        # Convergence is quadratic, so the next change would be lost in rounding.
         if ratio(F - previous, F) < 1e-10:
             break
     return symmetric(C / 2)
+
+
+def stein(F: Tensor, C: Tensor) -> Tensor:
+    """P = FᵀPF + C, for an F with poles inside the unit circle and a symmetric C, each (..., n, n).
+
+    Each pass doubles the number of terms in Σ (Fᵀ)ᵏCFᵏ. For an unstable F the sum is not finite.
+    """
+    for _ in range(_DOUBLINGS):
+        C, F = C + F.mT @ C @ F, F @ F
+        if not (F.abs() > torch.finfo(F.dtype).eps).any():
+            break
+    return symmetric(C)
+
+
+def with_gradient(given: object, checked: Tensor) -> Tensor:
+    """`checked`, a detached copy of a user's argument, with gradients that flow back to the argument."""
+    if isinstance(given, list | tuple) and all(isinstance(row, Tensor) for row in given):
+        given = torch.stack(list(given))
+    if isinstance(given, Tensor) and given.requires_grad:
+        return given.to(checked).reshape(checked.shape)
+    return checked
 
 
 def spread_evenly(rows: Tensor, most: int) -> Tensor:

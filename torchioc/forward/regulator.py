@@ -9,7 +9,7 @@ from torchioc.errors import DataError
 from torchioc.forward.collocation import Path
 from torchioc.forward.derivatives import linearize, quadratic_part
 from torchioc.forward.radau import Mesh
-from torchioc.forward.riccati import lqr
+from torchioc.forward.riccati import solve_riccati
 from torchioc.linalg import eye
 from torchioc.systems.base import System
 
@@ -59,7 +59,7 @@ def _riccati(
     A: Tensor, B: Tensor, Q: Tensor, R: Tensor, discount: float, floor: Tensor
 ) -> tuple[Tensor, Tensor]:
     try:
-        return lqr(A, B, Q, R, discount)
+        return solve_riccati(A, B, Q, R, discount)
     except DataError:
         # The quadratic part may not see an undamped mode.
-        return lqr(A, B, Q + floor, R, discount)
+        return solve_riccati(A, B, Q + floor, R, discount)

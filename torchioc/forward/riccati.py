@@ -1,5 +1,6 @@
-"""The linear-quadratic regulator."""
+"""The linear-quadratic regulator, in continuous and in discrete time."""
 
+import math
 import warnings
 from contextlib import suppress
 from typing import Any
@@ -10,7 +11,9 @@ from torch import Tensor
 
 from torchioc.checks import as_linear_model, as_positive, as_weight
 from torchioc.errors import DataError
+from torchioc.linalg import eye, lyapunov, stein, symmetric, with_gradient
 
+# Convergence is quadratic, so this is reached only from a very poor first solution.
 _NEWTON_STEPS = 20
 
 
@@ -19,45 +22,101 @@ def lqr(A: Any, B: Any, Q: Any, R: Any, discount: float = 0.0) -> tuple[Tensor, 
 
     u = −Kx minimises ∫ e^(−ρt)(xᵀQx + uᵀRu) dt, where ρ is `discount`, and the minimum is xᵀPx. `A` and `Q`
     are (n, n), `B` is (n, m) and `R` (m, m). Returns `K` (m, n) and `P` (n, n), in float64 on the device of
-    `A`. Raises `DataError` where no stabilising solution exists.
+    `A`. Gradients reach all four matrices. Raises `DataError` where no stabilising solution exists, and
+    warns if Q is not positive semidefinite.
     """
-    A, B = as_linear_model(A, B)
-    n, m = B.shape
-    a, b, q, r = (M.cpu().numpy() for M in (A, B, as_weight(Q, "Q", n), as_weight(R, "R", m, definite=True)))
-    a = a - as_positive(discount, "discount", zero_allowed=True) / 2 * np.eye(n)
-    # Inputs in which R = I, so that a badly conditioned R is factored once and never inverted.
-    root = np.linalg.cholesky(r)
-    b = np.linalg.solve(root, b.T).T
-    P = _stabilising_solution(a, b, q)
-    K = np.linalg.solve(root.T, b.T @ P)
-    return torch.from_numpy(K).to(A.device), torch.from_numpy(P).to(A.device)
+    solution = solve_riccati(A, B, Q, R, discount)
+    _warn_if_indefinite(as_weight(Q, "Q", len(solution[1])))
+    return solution
 
 
-def regulated_runs(
-    A: Tensor, B: Tensor, Q: Any, R: Any, starts: Tensor, times: Tensor, discount: float = 0.0
+def dlqr(A: Any, B: Any, Q: Any, R: Any, discount: float = 0.0, period: float = 1.0) -> tuple[Tensor, Tensor]:
+    """The stabilising solution of P = Q + γAᵀP(A − BK), and the gain K = γ(R + γBᵀPB)⁻¹BᵀPA.
+
+    u = −Kx minimises Σ γᵏ(xᵀQx + uᵀRu) for x⁺ = Ax + Bu, where γ = e^(−discount·period), and the minimum is
+    xᵀPx. `period` serves only the discount. Shapes, gradients and errors are those of `lqr`.
+
+    >>> K, P = dlqr([[1.0]], [[1.0]], 1.0, 1.0)
+    >>> round(float(P), 4)  # the golden ratio
+    1.618
+    """
+    solution = solve_riccati(A, B, Q, R, discount, as_positive(period, "period"))
+    _warn_if_indefinite(as_weight(Q, "Q", len(solution[1])))
+    return solution
+
+
+def solve_riccati(
+    A: Any, B: Any, Q: Any, R: Any, discount: float = 0.0, period: float | None = None
 ) -> tuple[Tensor, Tensor]:
-    """x (runs, T, n) and u (runs, T, m) under `lqr`, by the matrix exponential: stiffness costs nothing."""
-    A, B = A.to(starts), B.to(starts)
-    K = lqr(A, B, Q, R, discount)[0]
-    steps, kinds = times.diff().unique(return_inverse=True)
-    flows = torch.linalg.matrix_exp(steps[:, None, None] * (A - B @ K))
-    states = [starts]
-    for kind in kinds.tolist():
-        states.append(states[-1] @ flows[kind].T)
-    x = torch.stack(states, 1)
-    return x, -x @ K.T
+    """`lqr`, or with a `period` `dlqr`, for a Q of any sign."""
+    a, b = as_linear_model(A, B)
+    n, m = b.shape
+    checked = (a, b, as_weight(Q, "Q", n).to(a), as_weight(R, "R", m, definite=True).to(a))
+    A, B, Q, R = map(with_gradient, (A, B, Q, R), checked)
+    rate = as_positive(discount, "discount", zero_allowed=True)
+    if period is None:
+        A = A - rate / 2 * eye(n, A)
+    else:
+        A, B = (math.exp(-rate * period / 2) * M for M in (A, B))
+    # Inputs in which R = I, so that a badly conditioned R is factored once and never inverted.
+    root = torch.linalg.cholesky(symmetric(R))
+    B = torch.linalg.solve_triangular(root, B.T, upper=False).T
+    P = _Riccati.apply(A, B, symmetric(Q), period is not None)
+    return torch.linalg.solve_triangular(root.T, _gain(A, B, P, period is not None), upper=True), P
 
 
-def _stabilising_solution(A: np.ndarray, B: np.ndarray, Q: np.ndarray) -> np.ndarray:
-    from scipy.linalg import solve_continuous_are
+def _warn_if_indefinite(Q: Tensor) -> None:
+    values = torch.linalg.eigvalsh(Q)
+    # Rounding in a float32 product CᵀC stays within this.
+    if values[0] < -1e-6 * values[-1].abs():
+        warnings.warn(
+            f"Q is not positive semidefinite: it has the eigenvalue {float(values[0]):.3g}, so the cost "
+            "rewards some states. The gain is the best among those that stabilise. Check the signs in Q.",
+            stacklevel=3,
+        )
 
+
+def _gain(A: Tensor, B: Tensor, P: Tensor, discrete: bool) -> Tensor:
+    """K for R = I."""
+    return torch.linalg.solve(eye(B.shape[1], B) + B.T @ P @ B, B.T @ P @ A) if discrete else B.T @ P
+
+
+class _Riccati(torch.autograd.Function):
+    """P for R = I. The gain is stationary, so P changes as the cost of the fixed gain does."""
+
+    @staticmethod
+    def forward(A: Tensor, B: Tensor, Q: Tensor, discrete: bool) -> Tensor:
+        return _stabilising_solution(*(M.detach().cpu() for M in (A, B, Q)), discrete).to(A)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        A, B, _, ctx.discrete = inputs
+        ctx.save_for_backward(A, B, output)
+
+    @staticmethod
+    def backward(ctx: Any, P_bar: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
+        A, B, P = ctx.saved_tensors
+        K = _gain(A, B, P, ctx.discrete)
+        F = A - B @ K
+        adjoint = (stein if ctx.discrete else lyapunov)(F.T, symmetric(P_bar))
+        F_bar = 2 * (P @ F if ctx.discrete else P) @ adjoint
+        return F_bar, -F_bar @ K.T, adjoint, None
+
+
+def _stabilising_solution(A: Tensor, B: Tensor, Q: Tensor, discrete: bool) -> Tensor:
+    from scipy.linalg import solve_continuous_are, solve_discrete_are
+
+    solve = solve_discrete_are if discrete else solve_continuous_are
     # Balancing rescues badly scaled plants and spoils a few others. Either way the answer is checked.
     for balanced in (True, False):
-        with suppress(np.linalg.LinAlgError, ValueError), warnings.catch_warnings():
+        with suppress(np.linalg.LinAlgError, torch.linalg.LinAlgError, ValueError), warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)
-            P = _polished(A, B, Q, solve_continuous_are(A, B, Q, np.eye(B.shape[1]), balanced=balanced))
-            poles = np.linalg.eigvals(A - B @ (B.T @ P))
-            if poles.real.max() < -1e-14 * abs(poles).max() and _residual(A, B, Q, P)[1] < 1e-7:
+            first = solve(A.numpy(), B.numpy(), Q.numpy(), np.eye(B.shape[1]), balanced=balanced)
+            P, error = _polished(A, B, Q, torch.from_numpy(first), discrete)
+            poles = np.linalg.eigvals((A - B @ _gain(A, B, P, discrete)).numpy())
+            growth = abs(poles).max() - 1 if discrete else poles.real.max()
+            # Stable by more than rounding, and right to half the digits.
+            if growth < -1e-14 * abs(poles).max() and error < 1e-7:
                 return P
     raise DataError(
         "The Riccati equation has no stabilising solution. Check that the inputs reach every unstable mode "
@@ -65,27 +124,47 @@ def _stabilising_solution(A: np.ndarray, B: np.ndarray, Q: np.ndarray) -> np.nda
     )
 
 
-def _residual(A: np.ndarray, B: np.ndarray, Q: np.ndarray, P: np.ndarray) -> tuple[np.ndarray, float]:
-    """The equation's left side, and its size relative to its terms."""
-    drift, gain = P @ A, B.T @ P
-    control = gain.T @ gain
-    residual = drift + drift.T - control + Q
-    terms = np.linalg.norm(abs(P) @ abs(A) + abs(control) + abs(Q))
-    return residual, float(np.linalg.norm(residual) / terms) if terms else 0.0
+def _residual(A: Tensor, B: Tensor, Q: Tensor, P: Tensor, discrete: bool) -> tuple[Tensor, float]:
+    """The equation's imbalance, and its size relative to its terms."""
+    K = _gain(A, B, P, discrete)
+    if discrete:
+        F = A - B @ K
+        residual, terms = F.T @ P @ F - P + K.T @ K + Q, F.abs().T @ P.abs() @ F.abs()
+    else:
+        residual, terms = P @ A + A.T @ P - K.T @ K + Q, P.abs() @ A.abs()
+    size = (terms + (K.T @ K).abs() + Q.abs()).norm()
+    return residual, float(residual.norm() / size) if size else 0.0
 
 
-def _polished(A: np.ndarray, B: np.ndarray, Q: np.ndarray, P: np.ndarray) -> np.ndarray:
-    """Newton steps, for as long as they reduce the residual."""
-    from scipy.linalg import matrix_balance, solve_continuous_lyapunov
+def _polished(A: Tensor, B: Tensor, Q: Tensor, P: Tensor, discrete: bool) -> tuple[Tensor, float]:
+    """Newton steps, for as long as they reduce the relative residual, which is returned too."""
+    from scipy.linalg import matrix_balance, solve_continuous_lyapunov, solve_discrete_lyapunov
 
-    residual, size = _residual(A, B, Q, P)
+    residual, error = _residual(A, B, Q, P, discrete)
     for _ in range(_NEWTON_STEPS):
-        closed_loop, (scale, _order) = matrix_balance(A - B @ (B.T @ P), permute=False, separate=True)
+        closed_loop = (A - B @ _gain(A, B, P, discrete)).numpy()
+        F, (scale, _order) = matrix_balance(closed_loop, permute=False, separate=True)
         scales = np.outer(scale, scale)
-        step = solve_continuous_lyapunov(closed_loop.T, -residual * scales) / scales
-        trial = P + (step + step.T) / 2
-        residual, trial_size = _residual(A, B, Q, trial)
-        if not trial_size < size:
+        C = residual.numpy() * scales
+        step = solve_discrete_lyapunov(F.T, C) if discrete else solve_continuous_lyapunov(F.T, -C)
+        trial = P + symmetric(torch.from_numpy(step / scales))
+        residual, trial_error = _residual(A, B, Q, trial, discrete)
+        if not trial_error < error:
             break
-        P, size = trial, trial_size
-    return P
+        P, error = trial, trial_error
+    return P, error
+
+
+def regulated_runs(
+    A: Tensor, B: Tensor, Q: Any, R: Any, starts: Tensor, times: Tensor, discount: float = 0.0
+) -> tuple[Tensor, Tensor]:
+    """x (runs, T, n) and u (runs, T, m) under `lqr`, by the matrix exponential: stiffness costs nothing."""
+    A, B = A.to(starts), B.to(starts)
+    K = solve_riccati(A, B, Q, R, discount)[0]
+    steps, kinds = times.diff().unique(return_inverse=True)
+    flows = torch.linalg.matrix_exp(steps[:, None, None] * (A - B @ K))
+    states = [starts]
+    for kind in kinds.tolist():
+        states.append(states[-1] @ flows[kind].T)
+    x = torch.stack(states, 1)
+    return x, -x @ K.T

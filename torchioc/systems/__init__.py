@@ -1,6 +1,6 @@
 """Control-affine systems, rollouts and plants."""
 
-from torchioc.systems.base import System
+from torchioc.systems.base import DiscreteSystem, System
 from torchioc.systems.converse import ConverseSystem
 from torchioc.systems.gymnasium_plant import GymnasiumPlant
 from torchioc.systems.linear import LinearSystem
@@ -15,6 +15,7 @@ from torchioc.systems.simulation import rollout
 __all__ = [
     "CartPole",
     "ConverseSystem",
+    "DiscreteSystem",
     "GymnasiumPlant",
     "LinearSystem",
     "MujocoPlant",

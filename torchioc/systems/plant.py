@@ -11,8 +11,8 @@ from torchioc.checks import as_count, as_limits, as_positive, as_starts, check_d
 from torchioc.data.trajectories import Trajectories
 from torchioc.errors import DataError, DivergenceError
 from torchioc.systems.base import System, check_system
-from torchioc.systems.held_step import advance
 from torchioc.systems.linear import LinearSystem
+from torchioc.systems.sampling import held_flow, zero_order_hold
 from torchioc.systems.simulation import state_bound
 
 CPU = torch.device("cpu")
@@ -69,11 +69,9 @@ class SimulatedPlant:
 def _transition(system: System, dt: float) -> Callable[[Tensor, Tensor], Tensor]:
     # A subclass may add nonlinear terms, so only the class itself gets the exact solution.
     if type(system) is LinearSystem:
-        model = torch.cat([system.A, system.B], 1).to(CPU, torch.float64)
-        square = torch.nn.functional.pad(model, (0, 0, 0, system.n_inputs))
-        exact = torch.linalg.matrix_exp(dt * square)[: system.n_states]
-        return lambda x, u: exact @ torch.cat([x, u])
-    return torch.inference_mode()(lambda x, u: advance(system, x[None], u[None], dt, 1e-10)[0])
+        A, B = (M.detach().to(CPU, torch.float64) for M in zero_order_hold(system.A, system.B, dt))
+        return lambda x, u: A @ x + B @ u
+    return torch.inference_mode()(lambda x, u: held_flow(system, x, u, dt, 1e-10))
 
 
 @torch.no_grad()

@@ -17,7 +17,7 @@ from torchioc.checks import (
 from torchioc.data.trajectories import Trajectories
 from torchioc.errors import DataError, DivergenceError
 from torchioc.systems.base import System, check_system
-from torchioc.systems.held_step import advance
+from torchioc.systems.sampling import held_flow
 
 Policy = Callable[[Tensor], Tensor]
 
@@ -99,7 +99,7 @@ def _held_runs(
     states, inputs = [x], []
     for time, dt in zip(times[1:].tolist(), times.diff().tolist(), strict=True):
         inputs.append(policy(states[-1]))
-        states.append(advance(system, states[-1], inputs[-1], dt, tolerance))
+        states.append(held_flow(system, states[-1], inputs[-1], dt, tolerance))
         _check_bounded(states[-1], time, bound)
     return torch.stack(states, 1), torch.stack(inputs, 1)
 
