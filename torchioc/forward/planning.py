@@ -1,0 +1,157 @@
+"""Optimal plans from given starts: discrete or continuous, with or without an end, within limits."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchioc.forward.derivatives import quadratic_part
+from torchioc.forward.riccati import solve_riccati
+from torchioc.forward.sqp import Optimum, minimise
+from torchioc.forward.transcription import Grid, Objective, Path, Task
+from torchioc.linalg import Randomness, eye, lyapunov, pack, positive, ratio, spread_evenly, stein, unpack
+
+Samples = tuple[Tensor, Tensor, Tensor]  # t, x and u of one run
+
+_TURN = 0.25  # the fastest pole times the step, at which a Runge-Kutta step errs by 1e-5
+_MOST_NODES = 20_000  # finer grids take over a second for each Newton step
+_MOST_PIECES = 32
+_TAIL_DECAY = 4.0  # time constants, after which a quadratic value function is right to a part in a thousand
+_MOST_TAIL = 400  # steps
+_TARGET_STIFFNESS = 1e12  # holds a last state to about 1e-9
+_MISSED = 1e-5  # a target that is farther than this, in spite of that spring, is out of reach
+
+
+class Asymptote:
+    """The problem near the origin, whose value function ends an infinite horizon."""
+
+    def __init__(self, task: Task, features: Callable[[Tensor], Tensor]) -> None:
+        origin, m = torch.zeros_like(task.state_scale)[None], len(task.input_scale)
+        self.task, self.units = task, unpack(eye(m * (m + 1) // 2, origin))
+        self.A, self.B = (M[0] for M in task.linearised(origin, origin.new_zeros(1, m)))
+        count = features(origin).shape[-1]
+        self.curvatures = quadratic_part(lambda x: features(x).diagonal(), origin.repeat(count, 1))
+        random = Randomness(0, origin.device)
+        x, u = (
+            scale * (2 * random.uniform(20, len(scale)) - 1) for scale in (task.state_scale, task.input_scale)
+        )
+        misfits = [
+            ratio(task.motion(x, u) - x @ self.A.T - u @ self.B.T, task.motion(x, u)),
+            ratio(features(x) - features(origin) - (x @ self.curvatures * x).sum(-1).T, features(x)),
+        ]
+        self.exact = task.limits is None and max(misfits) < 1e-8  # linear-quadratic, but for rounding
+
+    def gain(self, weights: Tensor) -> Tensor:
+        R, Q = (
+            unpack(weights[: len(self.units)]),
+            torch.tensordot(weights[len(self.units) :], self.curvatures, 1),
+        )
+        return solve_riccati(self.A, self.B, Q, R, self.task.discount, self.task.period)[0]
+
+    def forms(self, weights: Tensor) -> Tensor:
+        """What each term costs under the optimal gain. That is stationary, so these are also ∂P/∂weights."""
+        K, task = self.gain(weights), self.task
+        F, terms = self.A - self.B @ K, torch.cat([K.T @ self.units @ K, self.curvatures])
+        if task.period is None:
+            return lyapunov(F - task.discount / 2 * eye(len(F), F), terms)
+        return stein(math.exp(-task.discount * task.period / 2) * F, terms)
+
+    def tail(self, weights: Tensor) -> Tensor | None:
+        """Times past the last sample, over which the state nears the origin, if it needs to."""
+        if self.exact:
+            return None
+        poles, period = torch.linalg.eigvals((self.A - self.B @ self.gain(weights)).cpu()), self.task.period
+        rates = -poles.real if period is None else -poles.abs().log() / period
+        step = period or _TURN / float(poles.abs().max())
+        count = _TAIL_DECAY / (step * max(float(rates.min()) + self.task.discount / 2, 1e-12))
+        return step * torch.arange(1, min(math.ceil(count), _MOST_TAIL) + 2).to(weights)
+
+
+def grid_for(task: Task, runs: Sequence[Samples], tail: Tensor | None = None) -> Grid:
+    """A grid that is fine enough for the plant's own motion along these runs."""
+    clocks, pieces = [run[0] for run in runs], 1.0
+    if task.period is None:
+        x, u = (spread_evenly(torch.cat([run[k] for run in runs]), 100) for k in (1, 2))
+        poles = torch.linalg.eigvals(task.linearised(x, u)[0].nan_to_num(0, 0, 0).cpu())
+        pieces = float(poles.abs().max()) * max(float(clock.diff().max()) for clock in clocks) / _TURN
+    return Grid(task, clocks, _affordable(pieces, clocks), tail)
+
+
+def grid_error(grid: Grid, w: Tensor) -> float:
+    """The relative error of a continuous plan's inputs, which shows as their jumps at the nodes."""
+    if not grid.task.smooth:
+        return 0.0
+    inner = grid.t + grid.h < torch.stack([clock[-1] for clock in grid.clocks])[grid.run] - grid.h / 2
+    jumps = (w[:, -grid.m :] - w[:, grid.n : grid.n + grid.m].roll(-1, 0))[inner]
+    return float(jumps.norm() / positive(w[:, -grid.m :].norm()))
+
+
+def refined(grid: Grid, w: Tensor, tolerance: float) -> Grid:
+    """The grid that should bring that error within `tolerance`, or `grid` if it is no finer."""
+    pieces = _affordable(grid.pieces * (grid_error(grid, w) / tolerance) ** (1 / 3), grid.clocks)
+    return Grid(grid.task, grid.clocks, pieces, grid.tail) if pieces > grid.pieces else grid
+
+
+def _affordable(pieces: float, clocks: Sequence[Tensor]) -> int:
+    return max(min(math.ceil(pieces), _MOST_PIECES, _MOST_NODES // sum(map(len, clocks))), 1)
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def plan(
+    task: Task,
+    Q: Callable[[Tensor], Tensor],
+    R: Tensor,
+    starts: Tensor,
+    t: Tensor,
+    ends: Tensor | None = None,
+    guesses: Sequence[Sequence[Samples]] = (),
+    tolerance: float = 1e-5,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The optimal x (runs, T, n) and u (runs, T, m) at the times `t`, from 0, and which runs were solved.
+
+    `ends` (runs, n) are fixed last states. With a period, `t` holds multiples of it. Minima are local: each
+    of `guesses` holds samples of one run for each start, and the cheapest result from those and from a
+    straight line is returned. `tolerance` is the relative error of a continuous plan's inputs.
+    """
+    axes, inputs = task.state_scale.diag(), task.input_scale
+    size = positive((Q(axes) + Q(-axes) - 2 * Q(0 * axes)).abs().sum() / 2 + inputs @ R.abs() @ inputs)
+    objective = Objective(lambda x: Q(x)[..., None], torch.cat([pack(R), R.new_ones(1)]) / size)
+    tail, goals = None, starts
+    if task.end == "infinite":
+        asymptote, goals = Asymptote(task, objective.features), 0 * starts
+        objective, tail = (
+            replace(objective, forms=asymptote.forms(objective.weights)),
+            asymptote.tail(objective.weights),
+        )
+    elif ends is not None:
+        objective, goals = replace(objective, ends=ends / task.state_scale, stiffness=_TARGET_STIFFNESS), ends
+    # A small push leaves a start that is a stationary point but no minimum, such as a hanging pendulum.
+    share, push = (t / t[-1])[:, None], (1e-3 * inputs).expand(len(t), -1)
+    lines = [(t, start.lerp(goal, share), push) for start, goal in zip(starts, goals, strict=True)]
+    grid = grid_for(task, lines, tail)
+    optimum = _cheapest(grid, objective, starts, [lines, *guesses])
+    while optimum.solved.any() and (finer := refined(grid, optimum.path.w, tolerance)) is not grid:
+        grid, optimum = finer, minimise(finer, objective, finer.through(grid.runs(optimum.path.w)))
+    x, u = (
+        grid.signals(optimum.path.w)[grid.samples].view(len(starts), len(t), -1).split([grid.n, grid.m], -1)
+    )
+    reached = True if ends is None else ((x[:, -1] - ends) / task.state_scale).abs().amax(1) < _MISSED
+    return x, u if task.limits is None else u.clamp(*task.limits), optimum.solved & reached
+
+
+def _cheapest(grid: Grid, objective: Objective, starts: Tensor, guesses: list[Sequence[Samples]]) -> Optimum:
+    paths = [grid.through(guess) for guess in guesses]
+    for path in paths:
+        path.w[grid.first, : grid.n] = starts / grid.task.state_scale
+    optima = [minimise(grid, objective, path) for path in paths]
+    if len(optima) == 1:
+        return optima[0]
+    costs = torch.stack(
+        [grid.evaluate(each.path.w, objective)[0].where(each.solved, math.inf) for each in optima]
+    )
+    choice = costs.argmin(0)[grid.run], torch.arange(len(grid.t), device=grid.t.device)
+    best = Path(*(torch.stack(parts)[choice] for parts in zip(*(each.path for each in optima), strict=True)))
+    return minimise(grid, objective, best, iterations=2)
