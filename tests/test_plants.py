@@ -279,3 +279,35 @@ def test_a_recording_shows_the_input_that_acted(make):
     high = plant.input_limits[1]
     asked, acted = (record(plant, lambda x, u=u: u, [0.1, 0.0], 3) for u in (10 * high, high))
     assert_close((asked.x, asked.u), (acted.x, acted.u))
+
+
+@needs_gymnasium
+def test_a_run_ends_where_its_environment_resets_itself():
+    import gymnasium
+
+    plain, resetting = (
+        record(
+            GymnasiumPlant(wrap(gymnasium.make("Pendulum-v1", 5)), 0.05), lambda x: 0.5, np.zeros((2, 3)), 9
+        )
+        for wrap in (lambda env: env, gymnasium.wrappers.Autoreset)
+    )
+    assert (plain.edges, resetting.edges) == ([0, 10, 20], [0, 6, 12])
+    assert_close(resetting.x[:6], plain.x[:6])
+    with pytest.raises(DataError, match="vector environment"):
+        GymnasiumPlant(gymnasium.make_vec("Pendulum-v1", 2), 0.05)
+
+
+@needs_mujoco
+@pytest.mark.parametrize(
+    ("joint", "actuator", "limits"),
+    [
+        ("", '<motor joint="j" forcerange="-1 1"/>', [-1, 1]),
+        ("", '<general joint="j" gainprm="-2" forcerange="-1 4" ctrlrange="-1 1"/>', [-1, 0.5]),
+        ('actuatorfrcrange="-6 3"', '<motor joint="j" gear="3"/>', [-2, 1]),
+        ("", '<position joint="j" kp="5" forcerange="-1 1"/>', [-np.inf, np.inf]),
+    ],
+)
+def test_a_motors_force_limits_are_input_limits(joint, actuator, limits):
+    body = f'<body><joint name="j" type="slide" {joint}/><geom size="0.1"/></body>'
+    plant = MujocoPlant(f"<mujoco><worldbody>{body}</worldbody><actuator>{actuator}</actuator></mujoco>")
+    assert torch.cat(plant.input_limits).tolist() == limits

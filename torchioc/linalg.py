@@ -137,7 +137,8 @@ def with_gradient(given: object, checked: Tensor) -> Tensor:
     if isinstance(given, list | tuple) and all(isinstance(row, Tensor) for row in given):
         given = torch.stack(list(given))
     if isinstance(given, Tensor) and given.requires_grad:
-        return given.to(checked).reshape(checked.shape)
+        given = given.to(checked)
+        return given if given.shape == checked.shape else given.reshape(checked.shape)
     return checked
 
 

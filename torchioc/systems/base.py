@@ -1,7 +1,8 @@
 """The contracts that simulated systems meet."""
 
+import copy
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -11,6 +12,8 @@ from torchioc.checks import as_count, as_positive, as_vector, as_weight, check_o
 from torchioc.data.trajectories import as_names
 from torchioc.errors import DataError
 from torchioc.systems.random_matrices import generator
+
+Function = TypeVar("Function")
 
 
 class Dynamics(nn.Module):
@@ -125,9 +128,26 @@ class DiscreteSystem(Dynamics):
         return self.step(x, u)
 
 
-def check_system(system: Any) -> None:
-    if not isinstance(system, System):
+def check_system(system: Any, discrete: bool = False) -> None:
+    """`discrete` says that a `DiscreteSystem` will do as well."""
+    if isinstance(system, DiscreteSystem) and not discrete:
+        raise DataError("This takes a continuous-time System, and was given a DiscreteSystem.")
+    if not isinstance(system, Dynamics):
         raise DataError(
             f"{getattr(system, '__name__', type(system).__name__)} is not a System. Pass an instance: "
             "Pendulum(), LinearSystem(A, B), or one of your own subclass."
         )
+
+
+def converted(function: Function, like: Tensor) -> Function:
+    """A module, or a method of one, in the dtype and on the device of `like`; any other function as it is.
+
+    The user's module is not changed, and gradients flow back to it.
+    """
+    owner = getattr(function, "__self__", function)
+    if not isinstance(owner, nn.Module):
+        return function
+    loose = [value for part in owner.modules() for value in vars(part).values() if isinstance(value, Tensor)]
+    tensors = [*owner.parameters(), *owner.buffers(), *loose]
+    copies = {id(old): old.to(like) if old.is_floating_point() else old.to(like.device) for old in tensors}
+    return function if all(copies[id(old)] is old for old in tensors) else copy.deepcopy(function, copies)

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchioc.checks import as_count, as_linear_model, as_weight
+from torchioc.linalg import with_gradient
 from torchioc.systems.base import System
 from torchioc.systems.random_matrices import generator, random_definite
 
@@ -16,7 +17,8 @@ class LinearSystem(System):
 
     `A` is (n, n) and `B` (n, m). `Q` (n, n) and `R` (m, m) default to identities. The matrix Q is kept as
     `Q_matrix`, because `Q` is the function. The paper's third example is
-    `LinearSystem([[1, 0], [0, -2]], [[1], [1]], Q=[[1, 0], [0, 0.6]])`.
+    `LinearSystem([[1, 0], [0, -2]], [[1], [1]], Q=[[1, 0], [0, 0.6]])`. Gradients reach `A` and `B`, and
+    either may be an `nn.Parameter`.
     """
 
     A: Tensor
@@ -34,13 +36,16 @@ class LinearSystem(System):
         input_names: Sequence[str] | None = None,
         start_range: Any = 1.0,
     ) -> None:
-        A, B = as_linear_model(A, B)
-        n, m = B.shape
+        checked = as_linear_model(A, B)
+        n, m = checked[1].shape
         super().__init__(n, m, state_names=state_names, input_names=input_names, R=R, start_range=start_range)
-        self.register_buffer("A", A.clone())
-        self.register_buffer("B", B.clone())
+        for name, given, matrix in zip("AB", (A, B), checked, strict=True):
+            if isinstance(given, nn.Parameter) and given.ndim == 2:
+                self.register_parameter(name, given)
+            else:
+                self.register_buffer(name, with_gradient(given, matrix.clone()))
         self.register_buffer("Q_matrix", as_weight(np.eye(n) if Q is None else Q, "Q", n))
-        self.to(A.device)
+        self.to(self.A.device)
 
     @classmethod
     def random(cls, n_states: int = 6, n_inputs: int = 3, seed: int = 0) -> Self:

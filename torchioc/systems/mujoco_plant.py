@@ -24,7 +24,8 @@ class MujocoPlant:
     is the keyframe named `keyframe`, or else the model's initial pose with zero controls. `dt` is a whole
     number of the model's time steps, by default one.
 
-    Inputs are clipped to `input_limits`, a pair of (m,) tensors. `model` and `data` are MuJoCo's own objects.
+    Inputs are clipped to `input_limits`, a pair of (m,) tensors, from `ctrlrange` and from a motor's force
+    limits. `model` and `data` are MuJoCo's own objects.
     """
 
     def __init__(
@@ -48,7 +49,7 @@ class MujocoPlant:
         self._go_to_reference()
         self._pose, self._activation = self.data.qpos.copy(), self.data.act.copy()
         self._control = self.data.ctrl.copy()
-        limits = np.where(model.actuator_ctrllimited[:, None], model.actuator_ctrlrange, [-np.inf, np.inf])
+        limits = _control_limits(mujoco, model)
         self.input_limits = tuple(torch.from_numpy(side - self._control) for side in limits.T)
 
     def reset(self, state: Tensor) -> Tensor:
@@ -83,6 +84,27 @@ class MujocoPlant:
         offset = np.empty(self.model.nv)
         self._mujoco.mj_differentiatePos(self.model, offset, 1.0, self._pose, self.data.qpos)
         return torch.from_numpy(np.concatenate([offset, self.data.qvel, self.data.act - self._activation]))
+
+
+def _control_limits(mujoco: ModuleType, model: Any) -> np.ndarray:
+    """(m, 2). A force limit is a limit on the control only for a motor, whose force is gain × control."""
+    limits = np.where(model.actuator_ctrllimited[:, None], model.actuator_ctrlrange, [-np.inf, np.inf])
+    gains, targets = model.actuator_gainprm[:, 0], model.actuator_trnid[:, 0]
+    on_joint = model.actuator_trntype == int(mujoco.mjtTrn.mjTRN_JOINT)
+    motors = (
+        (model.actuator_dyntype == int(mujoco.mjtDyn.mjDYN_NONE))
+        & (model.actuator_gaintype == int(mujoco.mjtGain.mjGAIN_FIXED))
+        & (model.actuator_biastype == int(mujoco.mjtBias.mjBIAS_NONE))
+        & (gains != 0)
+    )
+    for i in motors.nonzero()[0]:
+        if model.actuator_forcelimited[i]:
+            limits[i] = limits[i].clip(*sorted(model.actuator_forcerange[i] / gains[i]))
+        joint, gear = targets[i], model.actuator_gear[i, 0]
+        # A joint limits the sum of its actuators' forces.
+        if on_joint[i] and gear and model.jnt_actfrclimited[joint] and sum(targets[on_joint] == joint) == 1:
+            limits[i] = limits[i].clip(*sorted(model.jnt_actfrcrange[joint] / (gains[i] * gear)))
+    return limits
 
 
 def _load(mujoco: ModuleType, xml: str | PathLike[str]) -> Any:

@@ -7,12 +7,11 @@ import torch
 from torch import Tensor
 
 from torchioc.arrays import as_tensor
-from torchioc.checks import as_count, as_limits, as_positive, as_starts, check_dynamics
+from torchioc.checks import as_count, as_limits, as_positive, as_starts
 from torchioc.data.trajectories import Trajectories
 from torchioc.errors import DataError, DivergenceError
-from torchioc.systems.base import System, check_system
-from torchioc.systems.linear import LinearSystem
-from torchioc.systems.sampling import held_flow, zero_order_hold
+from torchioc.systems.base import Dynamics, check_system, converted
+from torchioc.systems.sampling import sampled
 from torchioc.systems.simulation import state_bound
 
 CPU = torch.device("cpu")
@@ -43,16 +42,22 @@ def as_signal(values: Any, name: str, size: int | None = None) -> Tensor:
     return vector
 
 
-class SimulatedPlant:
-    """A `System` as a `Plant`: x' = f(x) + g(x)u over each `dt`, to about 1e-10, with f and g hidden."""
+class EpisodeOver(DataError):
+    """The plant has reset itself, so the run ends with the state before this step."""
 
-    def __init__(self, system: System, dt: float) -> None:
-        check_system(system)
-        self.dt = as_positive(dt, "dt")
+
+class SimulatedPlant:
+    """A system as a `Plant`, with its dynamics hidden: each input is held for `dt`, to about 1e-10.
+
+    For a `DiscreteSystem`, `dt` is a whole number of periods, by default one.
+    """
+
+    def __init__(self, system: Dynamics, dt: float | None = None) -> None:
+        check_system(system, discrete=True)
+        self.dt = as_positive(getattr(system, "period", None) if dt is None else dt, "dt")
         self.state_names, self.input_names = list(system.state_names), list(system.input_names)
         self._state = torch.zeros(system.n_states, dtype=torch.float64, device=CPU)
-        check_dynamics(system, self._state[None])
-        self._transition = _transition(system, self.dt)
+        self._transition = torch.inference_mode()(sampled(converted(system, self._state), self.dt).step)
 
     def reset(self, state: Tensor) -> Tensor:
         self._state = as_signal(state, "The state", len(self.state_names))
@@ -64,14 +69,6 @@ class SimulatedPlant:
             raise DivergenceError("The simulated state is no longer finite.")
         self._state = state
         return state.clone()
-
-
-def _transition(system: System, dt: float) -> Callable[[Tensor, Tensor], Tensor]:
-    # A subclass may add nonlinear terms, so only the class itself gets the exact solution.
-    if type(system) is LinearSystem:
-        A, B = (M.detach().to(CPU, torch.float64) for M in zero_order_hold(system.A, system.B, dt))
-        return lambda x, u: A @ x + B @ u
-    return torch.inference_mode()(lambda x, u: held_flow(system, x, u, dt, 1e-10))
 
 
 @torch.no_grad()
@@ -86,9 +83,9 @@ def run_plant(
     """u_k = controller(x_k, k, run) for `steps` steps from each start, recorded with held inputs.
 
     `starts` is (runs, n) or (n,), and the controller maps one state (n,) to one input (m,). Each run has
-    `steps` + 1 states, the first being the one that the plant reached. The plant is not stepped again once an
-    input or a state is not finite or a state passes `bound` (by default 10⁶ times the largest start, or 10⁶
-    if that is more): `DivergenceError` names the run.
+    `steps` + 1 states, the first being the one that the plant reached, or fewer if an environment resets
+    itself. The plant is not stepped again once an input or a state is not finite or a state passes `bound`
+    (by default 10⁶ times the largest start, or 10⁶ if that is more): `DivergenceError` names the run.
     """
     if not isinstance(plant, Plant):
         raise DataError(
@@ -99,8 +96,8 @@ def run_plant(
     starts = as_starts(starts).to(CPU)
     limit = state_bound(bound, starts)
     runs = [_record(plant, controller, start, steps, run, limit) for run, start in enumerate(starts)]
-    x, u = (torch.stack(signals) for signals in zip(*runs, strict=True))
-    t = dt * torch.arange(steps + 1, dtype=torch.float64, device=CPU)
+    x, u = zip(*runs, strict=True)
+    t = [dt * torch.arange(len(states), dtype=torch.float64, device=CPU) for states in x]
     return Trajectories(t, x, u, getattr(plant, "state_names", None), getattr(plant, "input_names", None))
 
 
@@ -127,6 +124,10 @@ def _record(
                 u = u.clamp(*limits)
             inputs.append(u)
             states.append(_checked_state(plant.step(u.clone()), len(start), bound))
+    except EpisodeOver:
+        inputs.pop()
+        if not inputs:
+            raise
     except DivergenceError as error:
         raise DivergenceError(
             f"Run {run} diverged at t = {len(inputs) * plant.dt:.4g} (step {len(inputs)}). {error} Use a "

@@ -1,10 +1,16 @@
 """From continuous dynamics to one sampling period under a held input."""
 
+import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, reduce
 
 import torch
 from torch import Tensor
+
+from torchioc.checks import check_dynamics
+from torchioc.errors import DataError
+from torchioc.systems.base import DiscreteSystem, Dynamics
+from torchioc.systems.linear import LinearSystem
 
 Velocity = Callable[[Tensor, Tensor], Tensor]
 
@@ -19,6 +25,38 @@ def zero_order_hold(A: Tensor, B: Tensor, period: float | Tensor) -> tuple[Tenso
     return flow[..., :n, :n], flow[..., :n, n:]
 
 
+def sampled(system: Dynamics, period: float) -> DiscreteSystem:
+    """`system` with each input held for `period`."""
+    n, m = system.n_states, system.n_inputs
+    if isinstance(system, DiscreteSystem):
+        count = round(period / system.period)
+        if not math.isclose(count * system.period, period, rel_tol=1e-6):
+            raise DataError(
+                f"The system steps every {system.period:g} s, so it cannot hold an input for {period:g} s. "
+                "Use a whole multiple of its period."
+            )
+        return DiscreteSystem(lambda x, u: reduce(system.step, [u] * count, x), n, m, period)
+    # A subclass may add nonlinear terms, so only the class itself gets the exact solution.
+    if type(system) is LinearSystem:
+        A, B = zero_order_hold(system.A, system.B, period)
+        return DiscreteSystem(lambda x, u: x @ A.T + u @ B.T, n, m, period)
+    check_dynamics(system, system.R.new_zeros(1, n))
+    return DiscreteSystem(lambda x, u: held_flow(system, x, u, period, 1e-10), n, m, period)
+
+
+def step_counts(times: Tensor, period: float) -> list[int]:
+    """The whole periods from each of `times` to the next."""
+    periods = times.diff() / period
+    counts = periods.round()
+    # Loose enough for a long clock in float32.
+    if counts.min() < 1 or (periods - counts).abs().max() > 0.01:
+        raise DataError(
+            f"The system steps every {period:g} s, so the times must be whole periods apart. Use "
+            f"t = {period:g} * arange(steps + 1)."
+        )
+    return counts.long().tolist()
+
+
 def held_flow(velocity: Velocity, x: Tensor, u: Tensor, period: float, tolerance: float = 1e-9) -> Tensor:
     """Where x' = velocity(x, u) takes `x` (..., n) in `period`, under the constant input `u` (..., m).
 
@@ -29,15 +67,18 @@ def held_flow(velocity: Velocity, x: Tensor, u: Tensor, period: float, tolerance
     x, u = (part.expand(*batch, -1).reshape(-1, part.shape[-1]) for part in (x, u))
     count = len(x)
     if count and torch.is_grad_enabled() and (x.requires_grad or u.requires_grad):
-        # At rest any step is exact, but its derivative is not. A neighbour that moves keeps the steps short.
-        x, u = _with_neighbour(x), _with_neighbour(u)
+        x, u = with_neighbour(x), with_neighbour(u)
     end = _integrate(lambda states: velocity(states, u), x, period, tolerance) if count else x
     return end[:count].reshape(*batch, x.shape[-1])
 
 
-def _with_neighbour(rows: Tensor) -> Tensor:
+def with_neighbour(rows: Tensor) -> Tensor:
+    """`rows`, and one more near the first.
+
+    At rest any step is exact, but its derivative is not. A neighbour that moves keeps adaptive steps short.
+    """
     first = rows[:1].detach()
-    uneven = torch.arange(1, rows.shape[1] + 1).to(rows).sin()
+    uneven = torch.arange(1, rows.shape[1] + 1, dtype=rows.dtype, device=rows.device).sin()
     return torch.cat([rows, first + 1e-4 * (1 + first.abs()) * uneven])
 
 

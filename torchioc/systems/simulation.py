@@ -16,19 +16,20 @@ from torchioc.checks import (
 )
 from torchioc.data.trajectories import Trajectories
 from torchioc.errors import DataError, DivergenceError
-from torchioc.systems.base import System, check_system
-from torchioc.systems.sampling import held_flow
+from torchioc.systems.base import DiscreteSystem, Dynamics, check_system, converted
+from torchioc.systems.sampling import held_flow, step_counts, with_neighbour
 
 Policy = Callable[[Tensor], Tensor]
 
 # Below this fraction of a run's largest state, errors are lost in the rounding of f and of the policy.
 _NEGLIGIBLE = 1e-7
+# A kink in the policy costs some tens of short steps in a row. Far more means that they will not end.
 _STALLED_STEPS = 500
 
 
 @torch.no_grad()
 def rollout(
-    system: System,
+    system: Dynamics,
     policy: Policy,
     starts: Any,
     t: Any,
@@ -41,45 +42,80 @@ def rollout(
     """x' = f(x) + g(x)·policy(x) from each start, sampled at the times `t` (T,).
 
     `starts` is (runs, n) or (n,), and `policy` maps (runs, n) to (runs, m). With `held`, the policy is read
-    at the samples only and its input is held until the next. `input_limits` is `(low, high)`, scalars or m
-    values each; the clipped input is the one recorded. The work is done in float64 on the device of `starts`.
+    at the samples only and its input is held until the next. A `DiscreteSystem` takes x⁺ = step(x, u), and
+    its times are whole periods apart. `input_limits` is `(low, high)`, scalars or m values each; the clipped
+    input is the one recorded. The work is done in float64, on the device of `starts` or else of the system.
 
     Steps are adaptive and independent of `t`. `tolerance` bounds each step's error relative to the run's
     current state, so a decaying run stays accurate. `DivergenceError` names a run that passes `bound` (by
     default 10⁶ times the largest start, or 10⁶ if that is more) or that the integrator cannot follow.
     """
-    check_system(system)
+    check_loop(system, policy)
+    x = as_starts(starts, system.n_states)
+    x = x.to(system.R.device) if x.device.type == "cpu" else x
+    times = as_elapsed(t, x.device)
+    limits = None if input_limits is None else as_limits(input_limits, system.n_inputs, x.device)
+    states, inputs = simulate(system, policy, x, times, tolerance, held=held, limits=limits, bound=bound)
+    if isinstance(system, DiscreteSystem):
+        held = held or max(step_counts(times, system.period)) == 1
+    if held:
+        inputs = inputs[:, :-1]
+    return Trajectories(times, states, inputs, system.state_names, system.input_names)
+
+
+def check_loop(system: Any, policy: Any) -> None:
+    check_system(system, discrete=True)
     if not callable(policy):
         raise DataError(
             "The policy must be a function (runs, n) -> (runs, m). For a gain, pass x ↦ −x @ K.T."
         )
-    x = as_starts(starts, system.n_states)
-    times = as_elapsed(t, x.device)
-    tolerance = as_positive(tolerance, "tolerance")
-    limit = state_bound(bound, x)
-    check_dynamics(system, x)
-    check_output(policy(x), "The policy", x, (len(x), system.n_inputs))
-    if input_limits is not None:
-        policy = _clipped(policy, *as_limits(input_limits, system.n_inputs, x.device))
+
+
+def simulate(
+    system: Dynamics,
+    policy: Policy,
+    starts: Tensor,
+    times: Tensor,
+    tolerance: float,
+    *,
+    held: bool = False,
+    limits: tuple[Tensor, Tensor] | None = None,
+    bound: float | None = None,
+) -> tuple[Tensor, Tensor]:
+    """x (runs, T, n) and u (runs, T, m) with gradients, in the dtype and on the device of `starts`."""
+    system, policy = converted(system, starts), converted(policy, starts)
+    # An error estimate cannot be trusted below a few roundings.
+    tolerance = max(as_positive(tolerance, "tolerance"), 4 * torch.finfo(starts.dtype).eps)
+    bound = state_bound(bound, starts.detach())
+    check_output(policy(starts), "The policy", starts, (len(starts), system.n_inputs))
+
+    def law(x: Tensor) -> Tensor:
+        u = policy(x).to(x)
+        return u if limits is None else u.clamp(*limits)
+
+    if isinstance(system, DiscreteSystem):
+
+        def periods(x: Tensor, u: Tensor, count: int) -> Tensor:
+            for k in range(count):
+                x = system.step(x, law(x) if k and not held else u).to(x)
+            return x
+
+        return _stepped(periods, step_counts(times, system.period), law, starts, times, bound)
+    check_dynamics(system, starts)
     if held:
-        states, inputs = _held_runs(system, policy, x, times, tolerance, limit)
-    else:
-        states = _ClosedLoop(system, policy, x, float(times[-1]), limit).solve(times, tolerance)
-        _check_bounded(states.abs().amax(1), float(times[-1]), limit)
-        inputs = torch.stack([policy(run) for run in states])
-    return Trajectories(times, states, inputs, system.state_names, system.input_names)
+        spans = times.diff().tolist()
+        return _stepped(lambda *step: held_flow(system, *step, tolerance), spans, law, starts, times, bound)
+    states = _integrated(lambda x: system(x, law(x)).to(x), starts, times, tolerance, bound)
+    return states, torch.stack([law(run) for run in states])
 
 
 def state_bound(bound: float | None, starts: Tensor) -> float:
+    """Where a run counts as lost: by default far past the transient of any stable loop."""
     return 1e6 * max(1.0, float(starts.abs().max())) if bound is None else as_positive(bound, "bound")
 
 
-def _clipped(policy: Policy, low: Tensor, high: Tensor) -> Policy:
-    return lambda x: policy(x).clamp(low, high)
-
-
 def _check_bounded(x: Tensor, time: float, bound: float) -> None:
-    sizes = x.abs().amax(-1)
+    sizes = x.detach().abs().amax(-1)
     if not sizes.max() <= bound:
         run = int(sizes.nan_to_num(torch.inf).argmax())
         cause = f"passed {bound:.3g}" if sizes[run].isfinite() else "was no longer finite"
@@ -93,43 +129,53 @@ def _diverged(run: int, time: float, cause: str) -> DivergenceError:
     )
 
 
-def _held_runs(
-    system: System, policy: Policy, x: Tensor, times: Tensor, tolerance: float, bound: float
+def _stepped(
+    advance: Callable[..., Tensor], spans: list[Any], law: Policy, starts: Tensor, times: Tensor, bound: float
 ) -> tuple[Tensor, Tensor]:
-    states, inputs = [x], []
-    for time, dt in zip(times[1:].tolist(), times.diff().tolist(), strict=True):
-        inputs.append(policy(states[-1]))
-        states.append(held_flow(system, states[-1], inputs[-1], dt, tolerance))
+    states, inputs = [starts], [law(starts)]
+    for time, span in zip(times[1:].tolist(), spans, strict=True):
+        states.append(advance(states[-1], inputs[-1], span))
         _check_bounded(states[-1], time, bound)
+        inputs.append(law(states[-1]))
     return torch.stack(states, 1), torch.stack(inputs, 1)
 
 
-class _ClosedLoop:
+def _integrated(field: Policy, starts: Tensor, times: Tensor, tolerance: float, bound: float) -> Tensor:
+    from torchdiffeq import odeint
+
+    count, span = len(starts), float(times[-1])
+    slope = field(starts)
+    if slope.requires_grad and (slope == 0).all(0).any():
+        starts = with_neighbour(starts)
+    watched = _WatchedField(field, starts.detach(), span, bound)
+    # Steps grow tenfold each time, so a first one that is far too short costs little.
+    options = {"norm": watched.error_norm, "first_step": 1e-6 * span}
+    # With rtol = 0 the norm receives the plain error, and can scale it run by run.
+    states = odeint(watched, starts, times, rtol=0.0, atol=tolerance, method="dopri5", options=options)
+    states = states.transpose(0, 1)[:count]
+    _check_bounded(states.abs().amax(1), span, bound)
+    return states
+
+
+class _WatchedField:
     """The vector field for torchdiffeq, with an error norm for each run and a watch for divergence."""
 
-    def __init__(self, system: System, policy: Policy, starts: Tensor, span: float, bound: float) -> None:
-        self.system, self.policy, self.starts, self.span, self.bound = system, policy, starts, span, bound
+    def __init__(self, field: Policy, starts: Tensor, span: float, bound: float) -> None:
+        self.field, self.span, self.bound = field, span, bound
         self.latest = starts
         self.size = self.peak = self.errors = starts.abs().amax(-1)
         self.far = 100 * float(self.size.max())
         self.longest_step, self.stalled = 0.0, 0
 
-    def solve(self, times: Tensor, tolerance: float) -> Tensor:
-        from torchdiffeq import odeint
-
-        options = {"norm": self.error_norm, "first_step": 1e-6 * self.span}
-        # With rtol = 0 the norm receives the plain error, and can scale it run by run.
-        states = odeint(self, self.starts, times, rtol=0.0, atol=tolerance, method="dopri5", options=options)
-        return states.transpose(0, 1)
-
     def __call__(self, time: Tensor, x: Tensor) -> Tensor:
-        self.latest = x
-        return self.system(x, self.policy(x))
+        self.latest = x.detach()
+        return self.field(x)
 
     def error_norm(self, error: Tensor) -> Tensor:
         # The last stage of dopri5 is the end of the step, which gives a run that starts at 0 a size.
         size = torch.maximum(self.size, self.latest.abs().amax(-1)) + _NEGLIGIBLE * self.peak
-        self.errors = (error.abs().amax(-1) / size.clamp_min(1e-300)).nan_to_num(1e300)
+        limits = torch.finfo(size.dtype)
+        self.errors = (error.detach().abs().amax(-1) / size.clamp_min(limits.tiny)).nan_to_num(limits.max)
         return self.errors.max()
 
     def callback_accept_step(self, time: Tensor, x: Tensor, dt: Tensor) -> None:
@@ -138,7 +184,7 @@ class _ClosedLoop:
     def callback_step(self, time: Tensor, x: Tensor, dt: Tensor) -> None:
         now, step = float(time), float(dt)
         _check_bounded(x, now, self.bound)
-        self.size = x.abs().amax(-1)
+        self.size = x.detach().abs().amax(-1)
         self.peak = torch.maximum(self.peak, self.size)
         # A nonlinear runaway often speeds up as it grows, and would take hours to reach the bound.
         racing = float(self.size.max()) > self.far > 0 and step < 0.03 * self.longest_step
