@@ -1,15 +1,26 @@
 """How the controller was designed and wired."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
+import torch
+from torch import Tensor
+
+from torchioc.arrays import as_finite
 from torchioc.checks import as_positive
-from torchioc.errors import check_choice
+from torchioc.errors import DataError, check_choice
+
+AUTO = "auto"
 
 
 @dataclass(frozen=True)
 class Design:
     """The problem that the expert solved, and what lies between its law and the log.
+
+    A field left at "auto" is read from the log, and `fit.design` holds what was found. Arrays are kept as
+    lists, so designs compare with == and go into JSON as they are.
 
     Args:
         period: The step of a discrete design in seconds. The cost is then Σ Q(x_k) + u_kᵀRu_k, as `dlqr`
@@ -17,7 +28,7 @@ class Design:
         horizon: "finite" says that each run is all or part of a plan with an end.
         terminal: With a finite horizon: "free" assumes nothing about the end, and "running" says that the
             last state pays Q once more.
-        delay: Whole samples from a state to the input that answers it.
+        delay: Whole samples of the log from a state to the input that answers it.
         offset: A constant in the input, m values, or None.
         integral: The states that the controller integrates (indices or names), a matrix C for Cx, or None.
         stretches: "auto" fits only where one law holds, if that is part of the log. None uses all of it.
@@ -26,13 +37,116 @@ class Design:
     period: float | None = None
     horizon: str = "infinite"
     terminal: str = "free"
-    delay: Any = "auto"
-    offset: Any = "auto"
-    integral: Any = "auto"
-    stretches: Any = "auto"
+    delay: Any = AUTO
+    offset: Any = AUTO
+    integral: Any = AUTO
+    stretches: Any = AUTO
 
     def __post_init__(self) -> None:
-        if self.period is not None:
-            as_positive(self.period, "design.period")
         check_choice("design.horizon", self.horizon, ("infinite", "finite"))
         check_choice("design.terminal", self.terminal, ("free", "running"))
+        if self.terminal != "free" and self.horizon != "finite":
+            raise DataError(
+                f'design.terminal="{self.terminal}" describes the end of a plan. Add horizon="finite".'
+            )
+        readers = {"delay": _delay, "offset": _offset, "integral": _integral, "stretches": _stretches}
+        for name, read in readers.items():
+            value = getattr(self, name)
+            if not (isinstance(value, str) and value == AUTO):
+                object.__setattr__(self, name, read(value))
+        if self.period is not None:
+            object.__setattr__(self, "period", as_positive(self.period, "design.period"))
+
+    def __hash__(self) -> int:
+        return hash((self.period, self.horizon, self.terminal, self.delay))
+
+
+def declared_offset(design: Design, n_inputs: int) -> Tensor | None:
+    """The offset as (m,), if the design gives one. A single number stands for all inputs."""
+    if design.offset in (AUTO, None):
+        return None
+    if len(design.offset) not in (1, n_inputs):
+        raise DataError(
+            f"design.offset has {len(design.offset)} values. Give one for each of the {n_inputs} inputs."
+        )
+    return as_finite(design.offset, "design.offset").expand(n_inputs).clone()
+
+
+def declared_integral(design: Design, state_names: Sequence[str]) -> Tensor | None:
+    """The matrix C (p, n) of the integrated outputs Cx, if the design gives any."""
+    if design.integral in (AUTO, None):
+        return None
+    names, n = list(state_names), len(state_names)
+    if isinstance(design.integral[0], list):
+        C = as_finite(design.integral, "design.integral")
+        if C.shape[1] != n:
+            raise DataError(f"design.integral has {C.shape[1]} columns. Give one for each of the {n} states.")
+    else:
+        for state in design.integral:
+            if state not in names and state not in range(n):
+                raise DataError(
+                    f"design.integral names {state!r}, which is not a state. Give indices from 0 to {n - 1}, "
+                    f"or names among: {', '.join(names)}."
+                )
+        indices = [names.index(state) if state in names else state for state in design.integral]
+        C = torch.eye(n, dtype=torch.float64)[indices]
+    if torch.linalg.matrix_rank(C) < len(C):
+        raise DataError("design.integral holds an output twice, or one that is zero. Give independent ones.")
+    return C
+
+
+def _is_whole(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def _plain(value: Any) -> Any:
+    """Arrays, tensors and other sequences as nested lists of Python values."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    is_sequence = isinstance(value, Iterable) and not isinstance(value, str | bytes | dict)
+    return [_plain(item) for item in value] if is_sequence else value
+
+
+def _delay(value: Any) -> int:
+    samples = 0 if value is None else _plain(value)
+    if isinstance(samples, float) and samples.is_integer():
+        samples = int(samples)
+    if not _is_whole(samples) or samples < 0:
+        raise DataError(
+            f'design.delay is {value!r}. Give whole samples (not seconds), zero or more, or "auto".'
+        )
+    return int(samples)
+
+
+def _offset(value: Any) -> list[float] | None:
+    if value is None:
+        return None
+    values = None if isinstance(value, str | bool) else as_finite(_plain(value), "design.offset")
+    if values is None or values.ndim > 1 or values.numel() == 0:
+        raise DataError(f'design.offset is {value!r}. Give one number for each input, None or "auto".')
+    return values.reshape(-1).tolist()
+
+
+def _integral(value: Any) -> list[Any] | None:
+    items = _plain(value)
+    if items is None or items == []:
+        return None
+    items = items if isinstance(items, list) else [items]
+    if all(isinstance(item, str) or _is_whole(item) for item in items):
+        return items
+    if all(isinstance(item, list) for item in items):
+        C = as_finite(items, "design.integral")
+        if C.ndim == 2 and C.numel():
+            return C.tolist()
+    raise DataError(
+        f"design.integral is {value!r}. Give the integrated states as indices or names, a matrix C with "
+        'a row for each integrator, None or "auto".'
+    )
+
+
+def _stretches(value: Any) -> None:
+    if value is not None and value is not False:
+        raise DataError(
+            f'design.stretches is {value!r}. Give "auto", or None to use the whole log. To choose a stretch '
+            "yourself, pass time_range to read_trajectories."
+        )
