@@ -195,3 +195,7 @@ def test_a_log_without_inputs_has_no_input_columns(t, x, samples):
     again = Trajectories(*map(list, zip(*log, strict=True)))
     assert torch.equal(again.x, log.x)
     assert (again.edges, again.n_inputs) == (log.edges, 0)
+
+
+def test_each_run_keeps_the_stamp_at_which_it_started():
+    assert Trajectories(CLOCKS, X, U).origins.tolist() == [0, 7, -1]

@@ -38,8 +38,8 @@ class Trajectories:
     A log without inputs leaves `u` out. Its `u` is then (T, 0), and `n_inputs` is 0.
 
     Iterating gives each run's `(t, x, u)`. The attributes `t`, `x` and `u` hold all runs end to end in
-    float64, run i at `edges[i]:edges[i + 1]`, with each run's time starting at 0. The float64 arrays of
-    one run or a batch are shared, not copied.
+    float64, run i at `edges[i]:edges[i + 1]`, with each run's time starting at 0; `origins` holds the
+    stamps at which they started. The float64 arrays of one run or a batch are shared, not copied.
     """
 
     @torch.inference_mode(False)
@@ -65,7 +65,7 @@ class Trajectories:
         self.held = bool(held) or True in short
         for name, values in (("t", stamps[:, None]), ("x", self.x), ("u", self.u)):
             _check_finite(values, name, self.edges)
-        self.t = _elapsed(stamps, self.edges)
+        self.t, self.origins = _elapsed(stamps, self.edges), stamps[self.edges[:-1]]
         self.state_names = as_names(state_names, self.n_states, "x", "state_names")
         self.input_names = as_names(input_names, self.n_inputs, "u", "input_names")
         self.notes = (notes,) if isinstance(notes, str) else tuple(notes)
