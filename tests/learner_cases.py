@@ -9,7 +9,7 @@ from torchioc.forward import demonstrate, linearize, lqr
 from torchioc.linalg import Randomness, ratio
 from torchioc.methods.paper.attitude_study import RegulatedQuadrotor
 from torchioc.systems import NonlinearExample
-from torchioc.systems.held_step import advance
+from torchioc.systems.sampling import held_flow
 
 EXAMPLE, QUADROTOR = NonlinearExample(), RegulatedQuadrotor()
 
@@ -28,7 +28,7 @@ def probed_log(system, policy, starts, steps, dt, amplitude, hold=1, seed=0):
     x, u = [starts], []
     for k in range(steps):
         u.append(policy(x[-1]) + signal[k // hold])
-        x.append(advance(system, x[-1], u[-1], dt, 1e-11))
+        x.append(held_flow(system, x[-1], u[-1], dt, 1e-11))
     return Trajectories(clock(steps, dt), torch.stack(x, 1), torch.stack(u, 1))
 
 

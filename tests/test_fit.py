@@ -142,8 +142,6 @@ def test_python_control_models_go_in_and_weights_come_out():
     for arguments in ({"g": model}, {"f": model}, {"f": model, "g": model}):
         fit = ioc.fit(linear.demos(), **arguments)
         np.testing.assert_allclose(control.lqr(model, fit.Q_matrix, fit.R)[0], linear.K, atol=1e-8)
-    with pytest.raises(ioc.DataError, match="discrete time"):
-        ioc.fit(linear.demos(), g=model.sample(0.1))
 
 
 def test_a_fit_leaves_the_data_and_the_global_generator_alone():

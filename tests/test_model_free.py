@@ -24,7 +24,7 @@ from torchioc.forward import demonstrate, lqr
 from torchioc.linalg import Randomness, ratio
 from torchioc.methods.paper.attitude_study import NINE_TERMS
 from torchioc.methods.paper.mujoco_study import MujocoStudy
-from torchioc.posing import stage
+from torchioc.posing import pose
 from torchioc.systems import LinearSystem, SimulatedPlant, rollout
 
 UNSTABLE = LinearSystem(
@@ -128,7 +128,7 @@ def test_probing_keeps_within_the_cap_about_the_users_own_policy():
 
 
 def test_the_stated_error_of_g_covers_the_true_one_on_a_noisy_plant():
-    estimate = stage(unstable_runs(), learner=Sealed(UNSTABLE, 0.01, noise=2e-3)).estimate
+    estimate = pose(unstable_runs(), learner=Sealed(UNSTABLE, 0.01, noise=2e-3)).errors.estimate
     assert ratio(estimate.g.B - UNSTABLE.B, UNSTABLE.B) < 3 * estimate.error < 0.03
 
 
@@ -159,7 +159,7 @@ def bilinear_case():
 )
 def test_a_state_dependent_g_is_learned(basis, tolerance):
     system, demos, log = bilinear_case()
-    g = stage(demos, learner=log, input_basis=basis).estimate.g
+    g = pose(demos, learner=log, input_basis=basis).errors.estimate.g
     assert ratio(g(log.x) - system.g(log.x), system.g(log.x)) < tolerance
 
 

@@ -27,7 +27,7 @@ from torchioc.methods.paper.algorithm import run_paper
 from torchioc.methods.paper.attitude_study import NINE_TERMS
 from torchioc.methods.paper.laws import Law, weight_direction
 from torchioc.methods.paper.starts import ModelFreeStart
-from torchioc.posing import stage
+from torchioc.posing import pose
 from torchioc.systems import LinearSystem, rollout
 
 EXAMPLE_START = {"R": 0.8, "W_V": [0.2664, 2 * -0.0526, 0.8623]}
@@ -37,7 +37,7 @@ DOUBLE_INTEGRATOR = LinearSystem([[0, 1], [0, 0]], [[0], [1]])
 
 @cache
 def quadrotor_start():
-    problem = stage(quadrotor_run(), learner=quadrotor_log(), value_basis=NINE_TERMS).problem
+    problem = pose(quadrotor_run(), learner=quadrotor_log(), value_basis=NINE_TERMS)
     return ModelFreeStart(problem, problem.learner, quadrotor_run().x[::100])
 
 
@@ -76,7 +76,7 @@ def test_the_first_example_comes_back_without_a_model_on_the_device_of_the_data(
 
 
 def test_the_policy_features_of_the_first_example_are_derived_from_its_bases():
-    problem = stage(example_run(), learner=example_log(), input_basis=EXAMPLE.input_basis).problem
+    problem = pose(example_run(), learner=example_log(), input_basis=EXAMPLE.input_basis)
     x, W_V = EXAMPLE.sample_starts(7, 0), tensor([0.3, -0.2, 0.9])
     features = ModelFreeStart(problem, problem.learner, x).features
     assert features(x).shape == (7, 4)
@@ -111,7 +111,7 @@ def test_the_quadrotor_converges_from_the_papers_first_cost():
 def test_a_full_input_weight_is_found_where_no_diagonal_one_would_do():
     system = LinearSystem([[0, 1], [-1, 0.5]], [[1, 0.2], [0, 1]], R=[[1, 0.6], [0.6, 0.8]])
     demos = demonstrate(system, system.sample_starts(4, 0), clock(200, 0.02))
-    problem = stage(demos, g=system.B).problem
+    problem = pose(demos, g=system.B)
     estimate = run_paper(problem, ioc.Paper(R=[[1, 0], [0, 1]], restarts=0))
     assert ratio(estimate.policy(demos.x) - demos.u, demos.u) < 1e-8
 
@@ -138,10 +138,10 @@ def test_an_indefinite_cost_sends_it_back_a_bounded_number_of_times():
 
 
 def test_the_updates_stop_at_the_tolerance():
-    problem = stage(example_run(), g=EXAMPLE.g).problem
+    problem = pose(example_run(), g=EXAMPLE.g)
     estimate = run_paper(problem, ioc.Paper(**EXAMPLE_START, alpha_V=0.003, tolerance=1e-3))
     x, u = problem.samples(1000)
-    assert not estimate.stopped
+    assert not estimate.outcome.stopped
     assert 1e-4 < (estimate.policy(x) - u).abs().max() / u.abs().max() <= 1e-3
 
 

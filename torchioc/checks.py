@@ -1,4 +1,4 @@
-"""Checks on the arguments of systems, simulations and forward solvers."""
+"""Checks on users' arguments."""
 
 from math import inf
 from numbers import Integral, Real
@@ -16,6 +16,12 @@ def as_count(value: Any, name: str) -> int:
     if not isinstance(value, Integral) or value < 1:
         raise DataError(f"{name} is {value!r}. Give a whole number of at least 1.")
     return int(value)
+
+
+def as_seed(seed: Any) -> int:
+    if not isinstance(seed, Integral) or not 0 <= seed < 2**40:
+        raise DataError(f"seed is {seed!r}. Give a whole number from 0 to 2**40.")
+    return int(seed)
 
 
 def as_positive(value: Any, name: str, zero_allowed: bool = False) -> float:

@@ -3,20 +3,28 @@
 import copy
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchioc import __version__
 from torchioc.arrays import as_tensor
+from torchioc.bases.resolve import quadratic_matrix
+from torchioc.design import Design
 from torchioc.diagnostics.equivalence import EquivalentCosts
 from torchioc.diagnostics.evidence import Evidence
+from torchioc.diagnostics.judgement import Judgement
 from torchioc.errors import DataError
+from torchioc.linalg import symmetric
+from torchioc.nn import CostModel, Expansion
+from torchioc.nn.drifts import MatrixDrift
 from torchioc.nn.functions import LinearPolicy
 from torchioc.nn.running_cost import Cost
 from torchioc.nn.solution import Solution
+from torchioc.problem import Problem
 from torchioc.report import export, text
 from torchioc.storage import format as storage
 
@@ -46,6 +54,12 @@ class Fit:
     _solution: Solution
     _matrices: dict[str, Tensor]
     _equivalents: EquivalentCosts | None
+    design: Design = field(default_factory=Design)  # with what was found in place of "auto"
+    # The stretches that the fit rests on, as (run, start, stop) in seconds from each run's start.
+    used: list[tuple[int, float, float]] = field(default_factory=list)
+    # What the expert's policy pays under this cost, over what the optimal policy pays, less one.
+    suboptimality: float | None = None
+    scenarios: list["Fit"] = field(default_factory=list)  # of a cost shared by several plants, one for each
 
     @property
     def ok(self) -> bool:
@@ -80,7 +94,7 @@ class Fit:
 
     @property
     def W_V(self) -> Tensor:
-        return self._solution.V.weights
+        return self._feedback("W_V").V.weights
 
     @property
     def W_g(self) -> Tensor | None:
@@ -100,18 +114,32 @@ class Fit:
         """The running cost as a module of (x, u). It is a copy, free to be moved to any device."""
         return copy.deepcopy(self._solution.cost)
 
+    @property
+    def model(self) -> CostModel:
+        """V, Q and R as a trainable module of x − `setpoint`. It is a copy."""
+        return self._solution.model(self.discount)
+
     def Q(self, x: Any) -> Tensor:
         return self._solution.cost.Q(self._states(x) - self.setpoint)
 
     def V(self, x: Any) -> Tensor:
-        return self._solution.V(self._states(x) - self.setpoint)
+        return self._feedback("V").V(self._states(x) - self.setpoint)
 
     def g(self, x: Any) -> Tensor:
         return self._solution.g(self._states(x) - self.setpoint)
 
     def policy(self, x: Any) -> Tensor:
         """The expert's input at x, with the steady input and within the limits."""
-        return self._solution(self._states(x))
+        return self._feedback("policy")(self._states(x))
+
+    def _feedback(self, name: str) -> Solution:
+        if self._solution.policy is not None:
+            return self._solution
+        if self.scenarios:
+            raise DataError(f"Each plant has its own {name}. Use fit.scenarios[i].{name}.")
+        raise DataError(
+            f"A plan with an end has no {name} that is a function of the state alone. Use fit.plan(start, t)."
+        )
 
     def _states(self, x: Any) -> Tensor:
         states = x.to(self.R) if isinstance(x, Tensor) else as_tensor(x, "x", self.R.device)
@@ -136,9 +164,11 @@ class Fit:
         """Plain values for JSON, with None for what does not exist."""
         names = (
             "status ok reason advice notes method state_names input_names R Q_matrix P_matrix K W_Q W_V W_g "
-            "free_directions setpoint steady_input discount region residuals intervals"
+            "free_directions setpoint steady_input discount region residuals intervals used suboptimality"
         )
-        values = {name: getattr(self, name) for name in names.split()}
+        missing = ["W_V"] * (self._solution.policy is None)
+        values = {name: None if name in missing else getattr(self, name) for name in names.split()}
+        values |= {"design": asdict(self.design), "scenarios": [part.to_dict() for part in self.scenarios]}
         return _plain(values | {"equation": self.equation(), "version": __version__})
 
     def save(self, path: Path) -> None:
@@ -182,10 +212,47 @@ def load(
     """
     given = {"g": g, "f": f, "value_basis": value_basis, "cost_basis": cost_basis, "input_basis": input_basis}
     with torch.inference_mode(False), torch.no_grad():
-        return Fit(**storage.read(path, given, device or "cpu"))
+        return storage.read(path, given, device or "cpu", Fit)
+
+
+def fit_of(problem: Problem, model: CostModel, judgement: Judgement, method: str) -> Fit:
+    """Takes the modules of `model` over."""
+    V, Q = (Expansion(part.basis, part.weights.detach()) for part in (model.V, model.Q))
+    sides = problem.limits or (-torch.inf, torch.inf)
+    limits = torch.stack([torch.zeros_like(problem.steady_input) + side for side in sides])
+    cost = Cost(Q, symmetric(model.R.detach()), problem.setpoint, problem.steady_input)
+    scale, policy = problem.state_scale, judgement.policy
+    # The drift is kept where it is needed to plan, so that loading asks for no f without need.
+    needed = policy is None and problem.step is None
+    f = problem.f if needed or (isinstance(problem.f, MatrixDrift) and problem.step is None) else None
+    found = {
+        "Q_matrix": quadratic_matrix(Q.basis, Q.weights, scale),
+        "P_matrix": policy and quadratic_matrix(V.basis, V.weights, scale),
+        "W_g": judgement.W_g,
+    }
+    return Fit(
+        *judgement.verdict,
+        notes=judgement.notes,
+        method=method,
+        state_names=problem.state_names,
+        input_names=problem.input_names,
+        discount=problem.discount,
+        region=judgement.region,
+        residuals=judgement.residuals,
+        intervals=judgement.intervals,
+        evidence=judgement.evidence,
+        design=problem.design,
+        used=judgement.used,
+        suboptimality=judgement.suboptimality,
+        _solution=Solution(cost, V, model.g, f, policy, limits, scale, problem.seed, problem.diagonal),
+        _matrices={name: matrix for name, matrix in found.items() if matrix is not None},
+        _equivalents=judgement.equivalents,
+    )
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
     if isinstance(value, Tensor):
         return value.tolist() if value.isfinite().all() else _plain(value.tolist())
     if isinstance(value, dict):

@@ -1,6 +1,6 @@
 """From what a user passes as a basis to a built one, and what it spans."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,12 +10,21 @@ from torchioc.bases.custom import Custom, probe
 from torchioc.bases.mlp import MLP
 from torchioc.bases.polynomial import Polynomial
 from torchioc.errors import DataError, check_choice
-from torchioc.linalg import least_squares, pack, positive
+from torchioc.linalg import Randomness, least_squares, pack, positive, unpack
 
 NAMED = {"polynomial": Polynomial, "mlp": MLP}
+_MOST_TESTED_STATES = 60  # the test for a quadratic regresses on n²/2 products
+
+
+class Built(NamedTuple):
+    """A basis to use as it is."""
+
+    basis: Basis
 
 
 def build_basis(choice: Any, context: Context) -> Basis:
+    if isinstance(choice, Built):
+        return choice.basis
     name = f"{context.role}_basis"
     if isinstance(choice, str):
         check_choice(name, choice, NAMED)
@@ -51,3 +60,15 @@ def quadratic_forms(basis: Basis, x: Tensor, scale: Tensor) -> tuple[Tensor, Ten
     size = positive(features.norm(dim=0))
     exact = (products @ forms - features).norm(dim=0) < 1e-10 * size
     return torch.where(forms.abs() > 1e-12 * forms.abs().amax(0), forms, 0), exact
+
+
+def quadratic_matrix(basis: Basis, weights: Tensor, scale: Tensor) -> Tensor | None:
+    """M, if Wᵀσ is xᵀMx in a basis whose every term is quadratic."""
+    if isinstance(basis, Polynomial):
+        return basis.matrix(weights) if basis.quadratic else None
+    n = len(scale)
+    if basis.learnable or n > _MOST_TESTED_STATES:
+        return None
+    x = (2 * Randomness(0, scale.device).uniform(2 * n * n + 50, n) - 1) * scale
+    forms, exact = quadratic_forms(basis, x, scale)
+    return unpack(forms @ weights) / (scale * scale[:, None]) if exact.all() else None

@@ -6,8 +6,7 @@ import torch
 
 from torchioc.diagnostics.excitation import Excitation, combination
 from torchioc.linalg import least_squares, ratio
-from torchioc.posing import Stage
-from torchioc.problem import Problem
+from torchioc.problem import FeedbackProblem
 
 
 class Verdict(NamedTuple):
@@ -20,7 +19,7 @@ OK = Verdict("ok", "The cost is admissible, and explains both the policy and the
 _MORE_RUNS = "Add runs to demos that start in other directions"
 
 
-def unexcited(problem: Problem, seen: Excitation, missing: torch.Tensor) -> Verdict:
+def unexcited(problem: FeedbackProblem, seen: Excitation, missing: torch.Tensor) -> Verdict:
     """`missing` marks the directions of `seen` that the data lack."""
     how = "by little more than their noise" if seen.noise_share[missing].max() > 0 else "hardly at all"
     return Verdict(
@@ -30,7 +29,7 @@ def unexcited(problem: Problem, seen: Excitation, missing: torch.Tensor) -> Verd
     )
 
 
-def rough_motion(problem: Problem, seen: Excitation, drowned: torch.Tensor) -> Verdict:
+def rough_motion(problem: FeedbackProblem, seen: Excitation, drowned: torch.Tensor) -> Verdict:
     return Verdict(
         "poor_fit",
         "The policy is explained, but the logged motion is too rough to obey the HJB equation in "
@@ -39,10 +38,13 @@ def rough_motion(problem: Problem, seen: Excitation, drowned: torch.Tensor) -> V
     )
 
 
-def unexcited_terms(stage: Stage, seen: Excitation, basis: str) -> Verdict:
-    problem = stage.problem
+def unexcited_terms(problem: FeedbackProblem, seen: Excitation, basis: str) -> Verdict:
     weakest = combination(seen.directions[:, 0], problem.state_scale, problem.demos.state_names)
-    others = ", or pass a learner in place of g" if basis == "cost_basis" and stage.estimate is None else ""
+    others = (
+        ", or pass a learner in place of g"
+        if basis == "cost_basis" and problem.errors.estimate is None
+        else ""
+    )
     return Verdict(
         "underdetermined",
         f"The runs cover too little of the state space to tell the terms of {basis} apart. The least excited "
@@ -51,8 +53,7 @@ def unexcited_terms(stage: Stage, seen: Excitation, basis: str) -> Verdict:
     )
 
 
-def uncertain(stage: Stage, seen: Excitation, source: str, size: float) -> Verdict:
-    problem = stage.problem
+def uncertain(problem: FeedbackProblem, seen: Excitation, source: str, size: float) -> Verdict:
     weakest = combination(seen.directions[:, 0], problem.state_scale, problem.demos.state_names)
     amount = f"The policy that this cost gives is uncertain by {_share(size)}"
     if source == "sampling":
@@ -62,7 +63,7 @@ def uncertain(stage: Stage, seen: Excitation, source: str, size: float) -> Verdi
             "Sample faster, or pass the drift as f.",
         )
     cause = "noise" if source == "noise" else "what the bases leave unexplained"
-    probing = " A longer or more strongly excited learner helps too." if stage.estimate else ""
+    probing = " A longer or more strongly excited learner helps too." if problem.errors.estimate else ""
     drift = " Passing the drift as f helps too." if problem.f is None and not probing else ""
     return Verdict(
         "underdetermined",
@@ -95,8 +96,7 @@ def poor_input(misfit: float) -> Verdict:
     )
 
 
-def poor_policy(stage: Stage, misfit: float) -> Verdict:
-    problem = stage.problem
+def poor_policy(problem: FeedbackProblem, misfit: float) -> Verdict:
     richer = "add runs or widen the MLP" if problem.value_basis.learnable else 'try value_basis="mlp"'
     general = (
         "Check that all runs come from one controller, that the states include everything it feeds back, and "
@@ -105,21 +105,21 @@ def poor_policy(stage: Stage, misfit: float) -> Verdict:
     return Verdict(
         "poor_fit",
         f"The inputs are no function of the state in this value_basis: {_share(misfit)} is unexplained.",
-        _clipping(stage) or _offset(problem) or general,
+        _clipping(problem) or _offset(problem) or general,
     )
 
 
-def poor_motion(stage: Stage, misfit: float) -> Verdict:
+def poor_motion(problem: FeedbackProblem, misfit: float) -> Verdict:
     richer = 'choose a richer value_basis and cost_basis, such as Polynomial(degree=4) or "mlp"'
-    if stage.problem.value_basis.learnable and stage.problem.cost_basis.learnable:
+    if problem.value_basis.learnable and problem.cost_basis.learnable:
         richer = "add runs, or widen the MLPs"
-    if stage.problem.f is not None:
+    if problem.f is not None:
         return Verdict(
             "poor_fit",
             f"With the given f, the HJB equation misses by {_share(misfit)}.",
             f"Check f and g, or {richer}.",
         )
-    setpoint = "Check the setpoint. " if stage.offset is not None else ""
+    setpoint = "Check the setpoint. " if problem.law.steady_input is not None else ""
     return Verdict(
         "poor_fit",
         f"The policy is explained, but the logged motion misses the HJB equation by {_share(misfit)}.",
@@ -128,7 +128,7 @@ def poor_motion(stage: Stage, misfit: float) -> Verdict:
     )
 
 
-def unstable(problem: Problem) -> Verdict:
+def unstable(problem: FeedbackProblem) -> Verdict:
     discounted = " even after discounting" if problem.discount else ""
     return Verdict(
         "not_optimal",
@@ -138,7 +138,7 @@ def unstable(problem: Problem) -> Verdict:
     )
 
 
-def inadmissible(problem: Problem, gap: float) -> Verdict:
+def inadmissible(problem: FeedbackProblem, gap: float) -> Verdict:
     wider = 'structure="full", ' if problem.diagonal else ""
     return Verdict(
         "not_optimal",
@@ -161,7 +161,7 @@ def lagging(distance: float) -> Verdict:
     )
 
 
-def _directions(problem: Problem, seen: Excitation, marked: torch.Tensor) -> str:
+def _directions(problem: FeedbackProblem, seen: Excitation, marked: torch.Tensor) -> str:
     scale, names, count = problem.state_scale, problem.demos.state_names, int(marked.sum())
     listed = "; ".join(combination(direction, scale, names) for direction in seen.directions.T[marked][:3])
     return f"{count} of {len(marked)} directions: {listed}" + (f"; and {count - 3} more" if count > 3 else "")
@@ -173,11 +173,11 @@ def _share(value: float) -> str:
     )
 
 
-def _clipping(stage: Stage) -> str:
-    u = stage.expert.logged.u
+def _clipping(problem: FeedbackProblem) -> str:
+    u = problem.law.record.u
     low, high = u.amin(0), u.amax(0)
     pinned = torch.maximum((u == low).sum(0), (u == high).sum(0))
-    if stage.expert.limits is not None or (pinned[low < high] < max(0.002 * len(u), 4)).all():
+    if problem.limits is not None or (pinned[low < high] < max(0.002 * len(u), 4)).all():
         return ""
     return (
         f"The inputs rest at their extremes, {float(low.min()):.4g} or {float(high.max()):.4g}, as if "
@@ -185,7 +185,7 @@ def _clipping(stage: Stage) -> str:
     )
 
 
-def _offset(problem: Problem) -> str:
+def _offset(problem: FeedbackProblem) -> str:
     x, u = problem.samples(2000)
     x, u = x / problem.state_scale, u / problem.input_scale
     linear, affine = (u - rows @ least_squares(rows, u) for rows in (x, torch.cat([x, x[:, :1] * 0 + 1], 1)))

@@ -9,10 +9,9 @@ from torch import Tensor
 from torchioc.diagnostics.excitation import Excitation
 from torchioc.diagnostics.residuals import Residuals
 from torchioc.linalg import spread_evenly
-from torchioc.posing import Stage
+from torchioc.problem import FeedbackProblem
 
-_MOST_SAMPLES = 2000
-_MOST_RUNS = 8
+_MOST_SAMPLES, _MOST_RUNS = 2000, 8  # as many as a figure can show
 
 
 @dataclass(frozen=True)
@@ -20,8 +19,8 @@ class Evidence:
     run: Tensor  # (N,), the run of each sample
     t: Tensor
     x: Tensor
-    u: Tensor  # as logged
-    fitted_u: Tensor
+    u: Tensor  # as logged; within the stretches used, without the delay and the steps of an offset
+    fitted_u: Tensor  # NaN outside those stretches
     hjb_residual: Tensor  # (W,), on held-out windows
     hjb_size: Tensor  # (W,), the running cost there
     excitation: Tensor  # (n,), ascending, the largest 1
@@ -30,27 +29,37 @@ class Evidence:
 
 
 def gather(
-    stage: Stage,
+    problem: FeedbackProblem,
     policy: Callable[[Tensor], Tensor],
     held: Residuals,
     seen: Excitation,
     history: dict[str, list[float]],
 ) -> Evidence:
     """`policy` works in the user's coordinates."""
-    record = stage.expert.logged
+    record = problem.logged
     edges = torch.tensor(record.edges, device=record.t.device)
     runs = spread_evenly(torch.arange(len(record), device=edges.device), _MOST_RUNS)
     pieces = [torch.arange(record.edges[i], record.edges[i + 1], device=edges.device) for i in runs.tolist()]
     rows = spread_evenly(torch.cat(pieces), _MOST_SAMPLES)
-    run, x = torch.bucketize(rows, edges[1:], right=True), record.x[rows]
+    run, t = torch.bucketize(rows, edges[1:], right=True), record.t[rows]
+    law, inside = problem.law, torch.zeros_like(run, dtype=torch.bool)
+    x = torch.nn.functional.pad(record.x[rows], (0, law.record.n_states - record.n_states))
+    u, shown = record.u[rows], set(runs.tolist())
+    for (source, start, stop), first, last in zip(
+        law.used, law.record.edges, law.record.edges[1:], strict=False
+    ):
+        if source in shown:
+            here = (run == source) & (t >= start) & (t <= stop)
+            places = first + torch.searchsorted(law.record.t[first : last - 1], t[here] - start - 1e-9 * stop)
+            x[here], u[here], inside = law.record.x[places], law.answers[places], inside | here
     residual, size = spread_evenly(held.hjb_terms.T, _MOST_SAMPLES).T.contiguous()
     curves = {name: [float(value) for value in values] for name, values in history.items()}
     return Evidence(
         run,
-        record.t[rows],
+        t,
         x,
-        record.u[rows],
-        policy(x),
+        u,
+        policy(x).masked_fill(~inside[:, None], torch.nan),
         residual,
         size,
         seen.strengths,

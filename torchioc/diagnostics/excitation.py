@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from torchioc.linalg import TINY, singular_directions, spread_evenly, triangle
-from torchioc.posing import Stage
-from torchioc.problem import Problem
+from torchioc.problem import FeedbackProblem
 
 _MOST_SAMPLES = 20_000
 
@@ -19,22 +18,21 @@ class Excitation(NamedTuple):
     noise_share: Tensor  # (n,), of the movement along each
 
 
-def excitation(stage: Stage) -> Excitation:
-    problem = stage.problem
+def excitation(problem: FeedbackProblem) -> Excitation:
     rows = spread_evenly(problem.rows, _MOST_SAMPLES)
     x = problem.demos.x[rows]
     weights = problem.size(x).rsqrt()[:, None] / problem.state_scale
     strengths, directions = singular_directions(triangle([x * weights]))
     share = torch.zeros_like(strengths)
-    if stage.noisy:
+    if problem.errors.reach(problem):
         smooth = problem.windows.record.x[rows]
-        copies = (_states(stage.replicate(problem, index))[rows] for index in range(2))
+        copies = (_states(problem.errors.replicate(problem, index))[rows] for index in range(2))
         noise = triangle((copy - smooth) * weights @ directions for copy in copies)
         share = noise.norm(dim=0) / (triangle([smooth * weights]) @ directions).norm(dim=0).clamp(min=TINY)
     return Excitation(strengths / strengths[-1].clamp(min=TINY), directions, share)
 
 
-def _states(problem: Problem) -> Tensor:
+def _states(problem: FeedbackProblem) -> Tensor:
     return (problem.windows.record if problem.f is None else problem.demos).x
 
 

@@ -15,6 +15,12 @@ def intervals(analysis: Analysis, centres: dict[str, Tensor]) -> Intervals:
     """Bounds around those of R, Q_matrix, W_Q and K that are in `centres`."""
     space, member = analysis.family.space, analysis.member
     squares = {name: (_SOLVER_ACCURACY * centre.abs().max()) ** 2 for name, centre in centres.items()}
+    # A method may have stopped short of the best match. Moves among equivalent costs are no error.
+    lag, basis = space.member(centres["R"], centres["W_Q"]) - member, analysis.family.basis
+    lags = space.parts(lag - basis @ (basis.T @ lag))
+    if "K" in centres and analysis.reduction.gain is not None:
+        lags["K"] = centres["K"] - analysis.reduction.gain
+    squares = {name: square + lags.get(name, 0) ** 2 for name, square in squares.items()}
     for source, changes in analysis.errors.items():
         moves = analysis.family.aligned(torch.stack([change.cost for change in changes], 1).nan_to_num())
         moves = moves - member[:, None] * (space.trace(moves) / space.m)

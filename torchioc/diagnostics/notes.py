@@ -3,20 +3,24 @@
 import torch
 
 from torchioc.diagnostics.residuals import model_mismatch
-from torchioc.posing import Stage
+from torchioc.problem import FeedbackProblem
 
 _NOTABLE_MISMATCH = 0.1
 
 
-def notes(stage: Stage, quadratic: bool, linearised: bool) -> list[str]:
-    problem, noise = stage.problem, stage.expert.noise
-    found = list(stage.expert.notes)
+def notes(problem: FeedbackProblem, quadratic: bool, linearised: bool) -> list[str]:
+    noise = problem.errors.noise
+    found = [*problem.law.notes, *problem.logged.notes, *problem.errors.notes]
     if noise.present:
         scale = torch.cat([problem.state_scale, problem.input_scale])
         level = float((noise.std(scale) / scale).max())
         found.append(f"The log is noisy, by up to {100 * level:.2g} % of a signal's largest value.")
-    if stage.estimate is not None:
-        accuracy = f"about {100 * stage.g_error:.2g}" if stage.g_error > 1e-5 else "better than 0.001"
+    if problem.errors.estimate is not None:
+        accuracy = (
+            f"about {100 * problem.errors.g_error:.2g}"
+            if problem.errors.g_error > 1e-5
+            else "better than 0.001"
+        )
         found.append(f"g was estimated from the learner, to {accuracy} %.")
     if linearised:
         found.append(

@@ -6,14 +6,21 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchioc.bases import Context, Polynomial
+from torchioc.bases.polynomial import count_monomials
+from torchioc.data.point_rows import Instants, Motion
 from torchioc.data.windows import WindowPlan
-from torchioc.linalg import positive, ratio, spread_evenly, triangle
-from torchioc.optimality.reduction import ROUNDING, Regression
-from torchioc.problem import Instants, Motion, Problem
+from torchioc.identification.least_squares import ROUNDING, Regression
+from torchioc.linalg import least_squares, positive, ratio, spread_evenly, triangle
+from torchioc.nn.drifts import ExpandedDrift, MatrixDrift
+from torchioc.nn.input_dynamics import ConstantInput
+from torchioc.nn.steps import HeldStep, LinearStep, Step
+from torchioc.problem import FeedbackProblem, is_linear_quadratic
+from torchioc.systems.sampling import zero_order_hold
 
 
 class LinearDrift:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: FeedbackProblem) -> None:
         n = len(problem.state_scale)
         factors = [triangle(_rows(problem, plan)) for plan in problem.plans]
         weights = [1.0] * len(factors)
@@ -24,6 +31,11 @@ class LinearDrift:
             errors = [factor[:, n:-1] - factor[:, :n] @ self.A.T for factor in factors]
             weights = source_weights([float(error.norm()) for error in errors])
         left = stacked[:, n:-1] - stacked[:, :n] @ self.A.T
+        C, scale = problem.law.integrated, problem.state_scale
+        if C is not None:  # their rows are known, and the plant does not feel them
+            own = C.shape[1]
+            self.A[:, own:], left[:, own:], errors[0][:, own:] = 0, 0, 0
+            self.A[own:, :own] = C * scale[:own] / scale[own:, None]
         self.residuals = left.norm(dim=0) + ROUNDING * stacked[:, -1].norm()
         self.misfit = ratio(errors[0], factors[0][:, -1])
 
@@ -34,21 +46,21 @@ def source_weights(residuals: list[float]) -> list[float]:
     return [min(clamped) / residual for residual in clamped]
 
 
-def unforced_rates(problem: Problem, motion: Motion) -> tuple[Tensor, Tensor]:
+def unforced_rates(problem: FeedbackProblem, motion: Motion) -> tuple[Tensor, Tensor]:
     """The mean of x' − gu over each window, (W, n), and the speed ‖x'‖, (W, 1), in normalised states."""
     rate = motion.velocity[:, 0] if isinstance(motion, Instants) else motion.rate(lambda x: x)
     pushed, scale = motion.mean(problem.g.apply_to(motion.x, motion.u)), problem.state_scale
     return (rate - pushed) / scale, (rate / scale).norm(dim=1, keepdim=True)
 
 
-def _rows(problem: Problem, plan: WindowPlan) -> Iterator[Tensor]:
+def _rows(problem: FeedbackProblem, plan: WindowPlan) -> Iterator[Tensor]:
     scale = problem.state_scale
     for motion in problem.motion(plan, 2 * len(scale)):
         rows = torch.cat([motion.mean(motion.x) / scale, *unforced_rates(problem, motion)], 1)
         yield motion.whitened(rows, motion.mean(problem.size(motion.x)).sqrt())
 
 
-def with_bridges(problem: Problem) -> Problem:
+def with_bridges(problem: FeedbackProblem) -> FeedbackProblem:
     """Give held inputs a model of the path between samples, which the quadrature needs."""
     if not problem.windows.record.held or problem.f is not None:
         return problem
@@ -63,7 +75,40 @@ def with_bridges(problem: Problem) -> Problem:
     return problem
 
 
-def sampled_exactly(problem: Problem, A: Tensor, B: Tensor, K: Tensor) -> Tensor | None:
+def sampled_matrices(A: Tensor, B: Tensor, period: float, C: Tensor | None) -> tuple[Tensor, Tensor]:
+    """A zero-order hold on the plant, and forward sums for the integrators of Cx that follow its states."""
+    sampled_A, sampled_B = zero_order_hold(A, B, period)
+    if C is not None:
+        own = C.shape[1]
+        sampled_A[own:, :own], sampled_B[own:] = period * C, 0
+    return sampled_A, sampled_B
+
+
+def estimated_step(problem: FeedbackProblem) -> Step:
+    """The plant of a discrete design, from g and the logged motion."""
+    period, scale, g = problem.design.period, problem.state_scale, problem.g
+    assert period is not None
+    n, m, linear = len(scale), len(problem.input_scale), LinearDrift(problem)
+    A = linear.A * scale[:, None] / scale
+    if isinstance(g, ConstantInput) and (is_linear_quadratic(problem) or linear.misfit < 1e-6):
+        return LinearStep(*sampled_matrices(A, g.B, period, problem.law.integrated), period, problem.discount)
+    f: torch.nn.Module = MatrixDrift(A)
+    plan = problem.windows.thinned(6000)
+    degree = max(d for d in range(1, 8) if d == 1 or count_monomials(n, 0, d) <= min(250, len(plan) // 20))
+    basis = Polynomial(degree).build(Context("input", scale, problem.demos.state_names))
+    for _ in range(3 if plan.record.held else 1):
+        plan = replace(plan, velocity=lambda x, u, f=f: f(x) + g.apply_to(x, u))
+        factor = triangle(
+            torch.cat([part.mean(basis(part.x / scale)[..., 1:]), unforced_rates(problem, part)[0]], 1)
+            / part.mean(problem.size(part.x)).sqrt()[:, None]
+            for part in plan.chunks(len(basis.monomials))
+        )
+        weights = least_squares(factor[:, :-n], factor[:, -n:], 1e-9) * scale
+        f = ExpandedDrift(basis, torch.nn.functional.pad(weights, (0, 0, 1, 0)), scale)
+    return HeldStep(f, g, m, period, problem.discount)
+
+
+def sampled_exactly(problem: FeedbackProblem, A: Tensor, B: Tensor, K: Tensor) -> Tensor | None:
     """`A` without the quadrature's error, by Newton steps on the sampled system, if that fits exactly."""
     record, n = problem.windows.record, len(A)
     rows = spread_evenly(problem.windows.starts, max(4000, 10 * n))

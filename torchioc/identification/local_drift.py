@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,17 +9,18 @@ from torch import Tensor
 from torchioc.bases import Context, Polynomial
 from torchioc.bases.polynomial import count_monomials
 from torchioc.identification.drift import unforced_rates
+from torchioc.identification.least_squares import ROUNDING, Regression
 from torchioc.linalg import Randomness, triangle
+from torchioc.nn.drifts import MatrixDrift
 from torchioc.nn.input_dynamics import ConstantInput
-from torchioc.optimality.reduction import ROUNDING, Regression
-from torchioc.problem import Problem
+from torchioc.problem import FeedbackProblem
 
 _MOST_TERMS = 460  # cubic in 12 states
 _MOST_PANELS = 6000
 _DRAWS = 6
 
 
-def linearised(problem: Problem) -> list[Problem]:
+def linearised(problem: FeedbackProblem) -> list[FeedbackProblem]:
     """`problem` with that linearisation as f, then draws of its error. Empty where it cannot decide the cost.
 
     A quadratic cost and a linear policy answer to the linearisation alone. A fit to the motion lets the
@@ -28,7 +28,13 @@ def linearised(problem: Problem) -> list[Problem]:
     """
     bases, scale = (problem.value_basis, problem.cost_basis), problem.state_scale
     quadratic = all(isinstance(basis, Polynomial) and basis.quadratic for basis in bases)
-    if problem.learner is None or problem.f or not quadratic or not isinstance(problem.g, ConstantInput):
+    if (
+        problem.learner is None
+        or problem.f
+        or problem.step
+        or not quadratic
+        or not isinstance(problem.g, ConstantInput)
+    ):
         return []
     plan, n = problem.learner.thinned(_MOST_PANELS), len(scale)
     degrees = [d for d in (2, 3, 4, 5) if count_monomials(n, 1, d) <= min(_MOST_TERMS, len(plan) // 8)]
@@ -48,4 +54,4 @@ def linearised(problem: Problem) -> list[Problem]:
     best = regression.solve(targets)
     residuals = (targets - states @ best).norm(dim=0) + ROUNDING * targets.norm()
     draws = [best, *(best + regression.hidden_error(residuals, random) for _ in range(_DRAWS))]
-    return [replace(problem, f=partial(torch.matmul, other=draw * scale / scale[:, None])) for draw in draws]
+    return [replace(problem, f=MatrixDrift(draw.T * scale[:, None] / scale)) for draw in draws]

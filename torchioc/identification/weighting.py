@@ -6,7 +6,7 @@ from torch import Tensor
 from torchioc.identification.drift import unforced_rates
 from torchioc.identification.noise import Noise
 from torchioc.linalg import least_squares, ratio
-from torchioc.problem import Problem
+from torchioc.problem import FeedbackProblem
 
 _LOWEST = 1e-2
 _MOST_ROWS = 3000
@@ -19,7 +19,7 @@ def floor_of_noise(noise: Noise, centre: Tensor, scale: Tensor) -> float:
     return min(max(additive / max(float(noise.proportional.max()), 3e-3), _LOWEST), 1.0)
 
 
-def floor_of_misfit(problem: Problem) -> float:
+def floor_of_misfit(problem: FeedbackProblem) -> float:
     """For errors that are too smooth to show as noise: offsets, disturbances and filtered sensors.
 
     They leave residuals of linear models that stay as the state decays, while those of a nonlinearity vanish.

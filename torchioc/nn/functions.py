@@ -4,38 +4,60 @@ import torch
 from torch import Tensor, nn
 
 from torchioc.bases import Basis
-from torchioc.nn.input_dynamics import InputDynamics
+from torchioc.nn.input_dynamics import InputDynamics, greedy_input, input_cost  # noqa: F401
 
 
 class Expansion(nn.Module):
-    """Wᵀσ(x): a value function or a state cost."""
+    """Wᵀσ(x), (..., n) -> (...,): a value function or a state cost.
+
+    `basis` is a built σ. `weights` (L,) are trained if they are an `nn.Parameter`, and else fixed.
+    """
 
     weights: Tensor
 
     def __init__(self, basis: Basis, weights: Tensor) -> None:
         super().__init__()
         self.basis = basis
-        self.register_buffer("weights", weights.detach())
+        if isinstance(weights, nn.Parameter):
+            self.weights = weights
+        else:
+            self.register_buffer("weights", weights.detach())
 
     def forward(self, x: Tensor) -> Tensor:
         return self.basis.combine(x, self.weights)
 
     def gradient(self, x: Tensor) -> Tensor:
+        """∇(Wᵀσ), (..., n)."""
         return self.basis.gradient(x, self.weights)
+
+    def along(self, x: Tensor, direction: Tensor) -> Tensor:
+        """∇(Wᵀσ)·direction, (...,)."""
+        return (self.gradient(x) * direction).sum(-1)
 
 
 class CholeskyWeight(nn.Module):
-    """R = LLᵀ scaled to trace m, so positive definite by construction. With one input nothing is learned."""
+    """R = LLᵀ scaled to trace m, so positive definite by construction. Calling it gives R, (m, m).
+
+    It starts at `start`. With one input there is nothing to learn, and it has no parameter.
+    """
 
     mask: Tensor
 
     def __init__(self, start: Tensor, diagonal: bool = False) -> None:
         super().__init__()
-        factor = torch.linalg.cholesky(start)
         self.register_buffer("mask", torch.ones_like(start).tril(-1) * (not diagonal))
-        # Each row of L is stored relative to its diagonal entry, whose logarithm is on the diagonal.
-        entries = (factor / factor.diagonal()[:, None]).tril(-1) + factor.diagonal().log().diag()
-        self.entries = nn.Parameter(entries) if len(start) > 1 else None
+        self.entries = nn.Parameter(torch.zeros_like(start)) if len(start) > 1 else None
+        self.assign(start)
+
+    @torch.no_grad()
+    def assign(self, R: Tensor) -> None:
+        """Become the multiple of `R` that has trace m."""
+        if self.entries is not None:
+            # Each row of L is stored relative to its diagonal entry, whose logarithm is on the diagonal.
+            factor = torch.linalg.cholesky(R)
+            self.entries.copy_(
+                (factor / factor.diagonal()[:, None]).tril(-1) + factor.diagonal().log().diag()
+            )
 
     def forward(self) -> Tensor:
         if self.entries is None:
@@ -46,18 +68,8 @@ class CholeskyWeight(nn.Module):
         return R * (len(R) / R.trace())
 
 
-def greedy_input(R: Tensor, g: Tensor, value_gradient: Tensor) -> Tensor:
-    """u* = −½R⁻¹gᵀ∇V, for g (n, m) or (..., n, m)."""
-    pushed = value_gradient @ g if g.ndim == 2 else (value_gradient[..., None] * g).sum(-2)
-    return pushed @ (-0.5 * torch.linalg.inv_ex(R).inverse)
-
-
-def input_cost(R: Tensor, u: Tensor) -> Tensor:
-    return (u @ R * u).sum(-1)
-
-
 class Policy(nn.Module):
-    """u*(x) = −½R⁻¹g(x)ᵀ∇V(x)."""
+    """The input that is greedy for V, at a fixed R."""
 
     R: Tensor
 
@@ -67,7 +79,7 @@ class Policy(nn.Module):
         self.register_buffer("R", R.detach())
 
     def forward(self, x: Tensor) -> Tensor:
-        return greedy_input(self.R, self.g.compact(x), self.V.gradient(x))
+        return self.g.greedy(self.R, self.V, x)
 
 
 class LinearPolicy(nn.Module):

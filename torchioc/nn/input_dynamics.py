@@ -1,6 +1,7 @@
 """g(x), given or estimated. States are measured from the setpoint."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 import torch
 from torch import Tensor, nn
@@ -9,8 +10,32 @@ from torchioc.bases import Basis
 from torchioc.bases.custom import Custom, call
 
 
+class Value(Protocol):
+    def __call__(self, x: Tensor) -> Tensor: ...
+
+    def gradient(self, x: Tensor) -> Tensor: ...
+
+
+def greedy_input(R: Tensor, g: Tensor, value_gradient: Tensor) -> Tensor:
+    """−½R⁻¹gᵀ∇V, for g (n, m) or (..., n, m)."""
+    along_g = value_gradient @ g if g.ndim == 2 else (value_gradient[..., None] * g).sum(-2)
+    return along_g @ (-0.5 * torch.linalg.inv_ex(R).inverse)
+
+
+def input_cost(R: Tensor, u: Tensor) -> Tensor:
+    return (u @ R * u).sum(-1)
+
+
 class InputDynamics(nn.Module):
     """g(x), (..., n) -> (..., n, m)."""
+
+    def greedy(self, R: Tensor, V: Value, x: Tensor) -> Tensor:
+        """The input that minimises the Hamiltonian."""
+        return greedy_input(R, self.compact(x), V.gradient(x))
+
+    def leverage(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The states y and the matrices G, (n, m) or (..., n, m), with 2Ru + Gᵀ∇V(y) = 0 at an optimal u."""
+        return x, self.compact(x)
 
     def compact(self, x: Tensor) -> Tensor:
         """g(x), or the one (n, m) matrix where it is constant, which saves a factor of n in memory."""

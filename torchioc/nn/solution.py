@@ -1,8 +1,11 @@
-"""Everything that a fit recovers, as one module."""
+"""Everything that a fit recovers, as one frozen module."""
+
+import copy
 
 from torch import Tensor, nn
 
-from torchioc.nn.functions import Expansion, LinearPolicy, Policy
+from torchioc.nn.cost_model import CostModel
+from torchioc.nn.functions import Expansion
 from torchioc.nn.input_dynamics import InputDynamics
 from torchioc.nn.running_cost import Cost
 
@@ -18,16 +21,33 @@ class Solution(nn.Module):
         cost: Cost,
         V: Expansion,
         g: InputDynamics,
-        policy: Policy | LinearPolicy,
+        f: nn.Module | None,
+        policy: nn.Module | None,
         limits: Tensor,
         state_scale: Tensor,
         seed: int,
+        diagonal: bool,
     ) -> None:
         super().__init__()
-        self.cost, self.V, self.g, self.policy = cost, V, g, policy
+        self.cost, self.V, self.g, self.f, self.policy = cost, V, g, f, policy
         self.register_buffer("limits", limits)
         self.register_buffer("state_scale", state_scale)
-        self.seed = seed
+        self.seed, self.diagonal = seed, diagonal
+        self.requires_grad_(False)
 
     def forward(self, x: Tensor) -> Tensor:
+        assert self.policy is not None
         return (self.policy(x - self.cost.setpoint) + self.cost.steady_input).clamp(*self.limits)
+
+    def model(self, discount: float) -> CostModel:
+        """A copy that can be trained further."""
+        own = copy.deepcopy(self)
+        Q, m = own.cost.Q, len(own.cost.R)
+        model = CostModel.of_parts(
+            own.V.basis, Q.basis, own.g, m, own.diagonal, discount, own.state_scale, own.seed
+        )
+        model.assign(own.cost.R, own.V.weights, Q.weights)
+        model.f = own.f
+        for part in (model.V, model.Q):
+            part.requires_grad_()
+        return model

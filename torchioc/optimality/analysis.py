@@ -1,35 +1,45 @@
-"""Fixed bases: the selected cost, and how far noise, misfit and quadrature could have moved it."""
+"""Fixed bases: the costs that explain a problem, the plainest of them, and how far errors could move it."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from torchioc.errors import DataError
+from torchioc.identification.least_squares import Misfit
+from torchioc.identification.local_drift import linearised
+from torchioc.identification.loop import LinearLoop, LoopRegression
 from torchioc.linalg import ratio
-from torchioc.nn.functions import Expansion, Policy
+from torchioc.nn import CostModel
+from torchioc.nn.functions import LinearPolicy
 from torchioc.optimality.cost_space import CostSpace
 from torchioc.optimality.family import Family
 from torchioc.optimality.general_reduction import GeneralReduction
-from torchioc.optimality.linear_reduction import LinearReduction, is_linear_quadratic
-from torchioc.optimality.reduction import Change, Misfit, Reduction
+from torchioc.optimality.hjb import value_residuals
+from torchioc.optimality.linear_reduction import LinearReduction
+from torchioc.optimality.reduction import Change, Reduction
 from torchioc.optimality.selection import select_cost
-from torchioc.optimality.stability import linear_gain
-from torchioc.posing import Stage
-from torchioc.problem import Estimate, Problem
+from torchioc.problem import FeedbackProblem, Problem, is_linear_quadratic
 
-Kind = TypeVar("Kind", bound=Reduction)
-
+FIXED_TOLERANCE = Misfit(policy=0.01, motion=0.02)
+MOST_UNCERTAINTY = 0.025  # root mean square, so that an error of 5 % is rare
+GAP_TOLERANCE = 2e-3
+NOISE_MARGIN = 2.5
 MOST_GENERAL_TERMS = 3000
 _MOST_FULL_STATES = 150  # the equivalent costs then take about 3 GiB
+_MOST_SECOND_OPINION_TERMS = 700
 _GENERAL_FLOPS = 2e10
 _REPLICATES = (6, 32)
 _REPLICATE_VALUES = 2e7
 _LINEARISED_ROWS = 4000
 _DOUBTS = 8  # draws; with many states two are enough, since each averages over so many entries
 _NEGLIGIBLE = 1e-8
+_EXACT = 1e-6
+_NONE, _WHOLE = Misfit(0.0, 0.0), Misfit(1.0, 1.0)
+
+Changes = dict[str, list[Change]]  # by source: "noise", "misfit", "model", "rounding" and "sampling"
 
 
 @dataclass(frozen=True)
@@ -37,14 +47,16 @@ class Analysis:
     reduction: Reduction
     family: Family
     member: Tensor
-    explained: Misfit  # the misfit that noise accounts for
-    errors: dict[str, list[Change]]  # by source: "noise", "misfit", "model" and "sampling"
+    errors: Changes
+    misfit: Misfit = _NONE  # with no regard to admissibility
+    explained: Misfit = _NONE  # the misfit that noise accounts for
+    coverage: Misfit = _WHOLE  # how well the least excited direction is excited, at most 1
     exactly_sampled: bool = False  # whether the sampled system was fitted, with no quadrature
     linearised: bool = False  # whether a model stood in for the logged motion
 
-    @cached_property
-    def gap(self) -> float:
-        return self.reduction.gap(self.member)
+    @property
+    def problem(self) -> Problem:
+        return self.family.space.problem
 
     @cached_property
     def doubts(self) -> dict[str, float]:
@@ -64,73 +76,154 @@ class Analysis:
 
     @cached_property
     def excess(self) -> float:
-        """The part of `gap` that the choice of cost is to blame for, as an error of the policy."""
+        return self.policy_error(self.member)
+
+    def policy_error(self, member: Tensor) -> float:
+        """How far the policy that minimises a cost is from the expert's, beyond what the bases miss."""
+        gap = self.reduction.gap(member)
         if not isinstance(self.reduction, GeneralReduction):
-            return self.gap
+            return gap
         # Here the gap is a residual, and the cost's distance from the family can matter more than that shows.
         basis = self.family.basis
-        away = Change(self.member - basis @ (basis.T @ self.member), None, 0.0)
-        moved = float(self.reduction.forward_errors(self.member, [away])[0])
-        return max(self.gap - 1.5 * max(self.reduction.misfit), moved)
+        away = Change(member - basis @ (basis.T @ member), None, 0.0)
+        return max(gap - 1.5 * max(self.misfit), float(self.reduction.forward_errors(member, [away])[0]))
 
-    @property
-    def estimate(self) -> Estimate:
-        problem, parts = self.reduction.problem, self.family.space.parts(self.member)
-        V = Expansion(problem.value_basis, self.reduction.value(self.member))
-        return Estimate(parts["R"], V, Expansion(problem.cost_basis, parts["W_Q"]), problem.g)
-
-    def with_policy(self, policy: Policy, g_error: float) -> "Analysis":
-        """The cost selected for another method's match of the same policy."""
-        own, problem = self.reduction, self.reduction.problem
-        gain = linear_gain(problem, policy)
-        other: Reduction
-        if isinstance(own, LinearReduction) and gain is not None:
-            other = own.with_gain(gain)
-        else:
-            other = GeneralReduction(problem, own.space, g_error, policy)
-        error = max(self.family.error, self.distance(policy))
-        family = Family(own.space, other.family(error), error)
-        return replace(self, reduction=other, family=family, member=select_cost(other, family, error))
-
-    def distance(self, policy: Policy) -> float:
+    def distance(self, policy: Callable[[Tensor], Tensor]) -> float:
         """The relative difference of `policy` from the one that matches the data best, within their range."""
-        problem = self.reduction.problem
+        problem = self.problem
         x = problem.cloud(500)
         weights, best = problem.size(x).rsqrt()[:, None] / problem.input_scale, self.reduction.policy(x)
         return ratio((policy(x) - best) * weights, best * weights)
+
+    def model(self) -> CostModel:
+        """The selected cost with its V, and the expert's policy whether or not that cost explains it."""
+        model, parts, gain = (
+            self.problem.new_model(),
+            self.family.space.parts(self.member),
+            self.reduction.gain,
+        )
+        model.assign(parts["R"], self.reduction.value(self.member), parts["W_Q"])
+        model.outcome.matched_policy = self.reduction.policy if gain is None else LinearPolicy(gain)
+        return model
+
+
+@torch.no_grad()
+def analyse(problem: FeedbackProblem) -> Analysis:
+    """The surest among the readings of the motion that explain the data, or else the one that suits it."""
+    if "analysis" not in problem.memo:
+        sure, unsure = [], []
+        for analysis in _readings(problem):
+            bound = _error_bound(problem, analysis)
+            if bound <= MOST_UNCERTAINTY:
+                sure.append((bound, analysis))
+                if bound < _EXACT:
+                    break
+            elif not analysis.linearised:
+                unsure.append((max(analysis.misfit.motion, FIXED_TOLERANCE.motion), analysis))
+        problem.memo["analysis"] = min(sure or unsure, key=lambda scored: scored[0])[1]
+    return problem.memo["analysis"]
+
+
+def _error_bound(problem: FeedbackProblem, analysis: Analysis) -> float:
+    if (
+        analysis.misfit.motion > FIXED_TOLERANCE.motion + NOISE_MARGIN * analysis.explained.motion
+        or not analysis.excess <= GAP_TOLERANCE + 3 * analysis.uncertainty
+        or not analysis.reduction.stable(analysis.member)
+    ):
+        return torch.inf
+    if not analysis.linearised:
+        return analysis.uncertainty
+    # A policy errs by about half of the residual that a linearisation leaves on the real plant.
+    left = float(value_residuals(problem.thinned(_LINEARISED_ROWS), analysis.model())[0].norm())
+    return max(analysis.uncertainty, (left - FIXED_TOLERANCE.policy) / 2)
+
+
+def _readings(problem: FeedbackProblem) -> Iterator[Analysis]:
+    """By algebra where the plant is linear; else by the HJB rows, which a nonlinear drift can obey too."""
+    general = True
+    if is_linear_quadratic(problem):
+        linear = analyse_linear(problem)
+        yield linear
+        misfit, explained = linear.misfit, linear.explained
+        estimated_step = problem.step is not None and problem.f is None
+        if (
+            estimated_step
+            or misfit.motion <= _EXACT + 2 * explained.motion
+            or misfit.policy > 3 * (FIXED_TOLERANCE.policy + explained.policy)
+        ):
+            return
+        general = general_terms(problem) <= _MOST_SECOND_OPINION_TERMS
+    if general:
+        yield analyse_general(problem)
+    models = linearised(problem)
+    if models:
+        yield _analyse_linearised(models)
 
 
 def general_terms(problem: Problem) -> int:
     return sum(basis(problem.state_scale).shape[-1] for basis in (problem.value_basis, problem.cost_basis))
 
 
-def analyse_linear(stage: Stage, problem: Problem) -> Analysis:
-    if len(problem.state_scale) > _MOST_FULL_STATES and not problem.diagonal:
+def analyse_loop(
+    space: CostSpace, loop: LinearLoop, draws: dict[str, list[LinearLoop]], least_error: float = 0.0
+) -> Analysis:
+    """The costs for which `loop` is optimal. `draws` hold loops that differ from it by draws of its error."""
+    if space.n > _MOST_FULL_STATES and not space.problem.diagonal:
         raise DataError(
-            f"A full quadratic cost is limited to {_MOST_FULL_STATES} states, and there are "
-            f'{len(problem.state_scale)}. Use structure="diagonal", or the basis "mlp".'
+            f"A full quadratic cost is limited to {_MOST_FULL_STATES} states, and there are {space.n}. "
+            'Use structure="diagonal", or the basis "mlp".'
         )
-    reduction = LinearReduction(problem, CostSpace(problem))
-    coarse = _coarse_rule(stage, reduction)
-    if coarse is not None and ratio(coarse.A - reduction.A, reduction.F) < _NEGLIGIBLE:
+    reduction = LinearReduction(space, loop)
+    counted = (loops for source, loops in draws.items() if source != "sampling")
+    error = max(sum(reduction.distance(loops) ** 2 for loops in counted) ** 0.5, least_error)
+    return _selected(
+        reduction,
+        error,
+        lambda member: {name: reduction.changes(member, loops) for name, loops in draws.items() if loops},
+    )
+
+
+def analyse_linear(problem: FeedbackProblem) -> Analysis:
+    space, fitted, errors = CostSpace(problem), LoopRegression(problem), problem.errors
+    loop, rough, exact = fitted.loop, _lower_order(problem), None
+    coarse = None if rough is None else LoopRegression(rough)
+    if coarse is not None and ratio(coarse.A - fitted.A, fitted.A - fitted.B @ fitted.K) < _NEGLIGIBLE:
         coarse = None
-    elif not stage.noisy and problem.f is None and (coarse is not None or problem.windows.record.held):
-        exact = reduction.without_quadrature_error()
-        if exact is not None:
-            return _analyse(stage, exact, None, 0, baseline=reduction)
-    return _analyse(stage, reduction, coarse, len(problem.rows) * len(problem.state_scale) ** 2)
+    elif (
+        not errors.reach(problem)
+        and problem.f is None
+        and (coarse is not None or problem.windows.record.held)
+    ):
+        exact = fitted.without_quadrature_error()
+    flops = 0 if exact else len(problem.rows) * space.n**2
+    others = [LoopRegression(errors.replicate(problem, i)) for i in range(_replicate_count(problem, flops))]
+    explained, unexplained = _divide_misfit(fitted.misfit, [other.misfit for other in others])
+    draws = {
+        "noise": [other.loop for other in others],
+        "misfit": fitted.hidden_errors(
+            Misfit(0.0, 0.0) if exact else unexplained, _DOUBTS if space.n <= 20 else 2
+        ),
+    }
+    if exact is not None:
+        moved = exact.A - loop.A
+        draws = {name: [replace(draw, A=draw.A + moved) for draw in loops] for name, loops in draws.items()}
+        draws["misfit"] = [
+            replace(draw, A=exact.A) for draw in fitted.hidden_errors(unexplained, len(draws["misfit"]))
+        ]
+    elif coarse is not None:
+        draws["sampling"] = [replace(loop, A=(loop.A + coarse.loop.A) / 2)]
+    found = analyse_loop(space, exact or loop, draws)
+    return replace(
+        found,
+        misfit=fitted.misfit,
+        explained=explained,
+        coverage=fitted.coverage,
+        exactly_sampled=exact is not None,
+    )
 
 
-def rough_linear_estimate(problem: Problem) -> Estimate:
-    """A cost with no analysis of its errors, selected as loosely as the misfit allows."""
-    reduction = LinearReduction(problem, CostSpace(problem))
-    error = max(*reduction.misfit, _NEGLIGIBLE)
-    family = Family(reduction.space, reduction.family(error), error)
-    return Analysis(reduction, family, select_cost(reduction, family, error), Misfit(0, 0), {}).estimate
-
-
-def analyse_general(stage: Stage, problem: Problem) -> Analysis:
-    terms = general_terms(problem)
+def analyse_general(problem: FeedbackProblem) -> Analysis:
+    terms, errors = general_terms(problem), problem.errors
     if terms > MOST_GENERAL_TERMS:
         raise DataError(
             f"σ_V and σ_Q have {terms:,} terms together; the limit is {MOST_GENERAL_TERMS:,} unless both are "
@@ -138,60 +231,55 @@ def analyse_general(stage: Stage, problem: Problem) -> Analysis:
         )
     per_row = len(problem.input_scale) * terms**2
     problem = problem.thinned(max(int(_GENERAL_FLOPS / per_row), 4 * terms))
-    reduction = GeneralReduction(problem, CostSpace(problem), stage.g_error)
-    return _analyse(stage, reduction, _coarse_rule(stage, reduction), len(problem.rows) * per_row)
+    reduction, rough = GeneralReduction(problem, CostSpace(problem), errors.g_error), _lower_order(problem)
+    coarse = None if rough is None or problem.step else reduction.repeated(rough)
+    count = _replicate_count(problem, len(problem.rows) * per_row)
+    others = [reduction.repeated(errors.replicate(problem, i)) for i in range(count)]
+    explained, unexplained = _divide_misfit(reduction.misfit, [other.misfit for other in others])
+
+    def changes(member: Tensor) -> Changes:
+        found = {"misfit": reduction.doubts(member, unexplained, _DOUBTS if reduction.space.n <= 20 else 2)}
+        if others:
+            found["noise"] = reduction.changes(member, others)
+        if coarse is not None:
+            found["sampling"] = [Change(reduction.changes(member, [coarse])[0].cost / 2, None, 0.0)]
+        return found
+
+    found = _selected(reduction, reduction.data_error(others, unexplained), changes)
+    return replace(found, misfit=reduction.misfit, explained=explained, coverage=reduction.coverage)
 
 
-def analyse_linearised(stage: Stage, models: list[Problem]) -> Analysis:
+def _analyse_linearised(models: list[FeedbackProblem]) -> Analysis:
     """`models` hold an estimated linear drift, then draws of its error."""
     problem, *draws = (model.thinned(_LINEARISED_ROWS) for model in models)
-    analysis = (analyse_linear if is_linear_quadratic(problem) else analyse_general)(stage, problem)
+    analysis = (analyse_linear if is_linear_quadratic(problem) else analyse_general)(problem)
     reduction = analysis.reduction
-    changes = reduction.changes(analysis.member, [reduction.repeated(draw) for draw in draws])
+    if isinstance(reduction, GeneralReduction):
+        changes = reduction.changes(analysis.member, [reduction.repeated(draw) for draw in draws])
+    else:
+        assert isinstance(reduction, LinearReduction)
+        changes = reduction.changes(analysis.member, [LoopRegression(draw).loop for draw in draws])
     return replace(analysis, errors=analysis.errors | {"model": changes}, linearised=True)
 
 
-def _coarse_rule(stage: Stage, reduction: Kind) -> Kind | None:
-    """The same reduction by a quadrature of lower order, whose distance bounds the error of the usual one."""
-    problem = reduction.problem
+def _lower_order(problem: FeedbackProblem) -> FeedbackProblem | None:
+    """The same windows under a quadrature of lower order, whose distance bounds the usual one's error."""
     plan = problem.windows
     if problem.f is not None or plan.steps == 1:
         return None
-    # The same starts are kept, so that only the rule differs.
     rough = replace(problem, windows=replace(plan, steps=max(plan.steps - 2, 1)))
-    return reduction.repeated(rough if stage.noisy else rough.thinned(50_000))
+    return rough if problem.errors.reach(problem) else rough.thinned(50_000)
 
 
-def _analyse(
-    stage: Stage,
-    reduction: Reduction,
-    coarse: Reduction | None,
-    flops: int,
-    baseline: Reduction | None = None,
-) -> Analysis:
-    problem, baseline = reduction.problem, baseline or reduction
-    others = [reduction.repeated(stage.replicate(problem, i)) for i in range(_replicate_count(stage, flops))]
-    explained, unexplained = _divide_misfit(reduction.misfit, others)
-    error = baseline.data_error(others, unexplained)
-    family = Family(reduction.space, reduction.family(error), error)
-    if baseline is not reduction:
-        baseline.family(error)
-
+def _selected(reduction: Reduction, error: float, changes: Callable[[Tensor], Changes]) -> Analysis:
     def analysis_of(family: Family) -> Analysis:
         member = select_cost(reduction, family, error)
-        errors = {"misfit": reduction.doubts(member, unexplained, _DOUBTS if reduction.space.n <= 20 else 2)}
-        if others:
-            errors["noise"] = baseline.changes(member, others)
-        if coarse is not None:
-            (change,) = reduction.changes(member, [coarse])
-            errors["sampling"] = [Change(change.cost / 2, None, 0.0)]
-        return Analysis(reduction, family, member, explained, errors, baseline is not reduction)
+        return Analysis(reduction, family, member, changes(member))
 
+    family = Family(reduction.space, reduction.family(error), error)
     first = analysis_of(family)
-    moves = [
-        torch.stack([change.cost for change in changes]).norm(dim=1) for changes in first.errors.values()
-    ]
-    spread = max(_root_mean_square(sizes / first.member.norm()) for sizes in moves)
+    moves = [torch.stack([change.cost for change in part]).norm(dim=1) for part in first.errors.values()]
+    spread = max((_root_mean_square(sizes / first.member.norm()) for sizes in moves), default=0.0)
     if reduction.space.m == 1 or family.basis.shape[1] == 1 or not max(error, 1e-6) < spread < 1:
         return first
     # The cost turned out less certain than the data, so ties must be broken more firmly.
@@ -199,21 +287,22 @@ def _analyse(
     return analysis_of(firmer) if firmer.tie > 2 * family.tie else first
 
 
-def _replicate_count(stage: Stage, flops: int) -> int:
-    if not stage.noisy:
-        return len(stage.estimate.variants) if stage.estimate and stage.g_error > _NEGLIGIBLE else 0
-    work = stage.problem.demos.x.numel() + flops / 500
+def _replicate_count(problem: FeedbackProblem, flops: int) -> int:
+    errors = problem.errors
+    if not errors.reach(problem):
+        return len(errors.estimate.variants) if errors.estimate and errors.g_error > _NEGLIGIBLE else 0
+    work = problem.demos.x.numel() + flops / 500
     return min(max(int(_REPLICATE_VALUES / work), _REPLICATES[0]), _REPLICATES[1])
 
 
-def _divide_misfit(own: Misfit, others: list[Reduction]) -> tuple[Misfit, Misfit]:
+def _divide_misfit(own: Misfit, others: list[Misfit]) -> tuple[Misfit, Misfit]:
     """The part that noise explains, and what is left beyond doubt.
 
     A replicate holds the data's misfit and one more draw of noise, so their squares differ by the noise's.
     """
     explained, unexplained = [], []
     for i, misfit in enumerate(own):
-        squares = [other.misfit[i] ** 2 for other in others] or [0.0]
+        squares = [other[i] ** 2 for other in others] or [0.0]
         explained.append(max(sum(squares) / len(squares) - misfit**2, 0.0) ** 0.5)
         unexplained.append(max(misfit**2 - (2 * explained[-1]) ** 2, 0.0) ** 0.5)
     return Misfit(*explained), Misfit(*unexplained)

@@ -1,12 +1,15 @@
 """Any fixed bases on any plant: the HJB rows are linear in (R, W_V, W_Q) once the policy is known."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchioc.data.windows import WindowPlan
+from torchioc.data.point_rows import Motion
 from torchioc.identification.drift import LinearDrift, source_weights
+from torchioc.identification.least_squares import ROUNDING, Misfit, Regression
+from torchioc.identification.loop import LoopRegression
 from torchioc.linalg import (
     TINY,
     Randomness,
@@ -20,12 +23,12 @@ from torchioc.linalg import (
 from torchioc.nn.functions import Expansion, Policy, input_cost
 from torchioc.nn.input_dynamics import ConstantInput
 from torchioc.optimality.cost_space import CostSpace
-from torchioc.optimality.hjb import feature_falls, row_weights
+from torchioc.optimality.hjb import effort_factors, row_weights, value_decrease
 from torchioc.optimality.linear_reduction import LinearReduction
 from torchioc.optimality.policy_rows import PolicyRows, best_weight, input_weights, scaled_whitener
-from torchioc.optimality.reduction import ROUNDING, Change, Misfit, Regression
+from torchioc.optimality.reduction import Change
 from torchioc.optimality.stability import closed_loop_is_stable, linear_gain
-from torchioc.problem import Problem
+from torchioc.problem import FeedbackProblem
 
 _LEAST_MISFIT = 1e-5
 
@@ -40,7 +43,7 @@ class GeneralReduction:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: FeedbackProblem,
         space: CostSpace,
         g_error: float,
         policy: Callable[[Tensor], Tensor] | None = None,
@@ -64,7 +67,8 @@ class GeneralReduction:
         s, turn = singular_directions(self.mismatch @ columns)
         self.admitted = columns @ turn[:, : self._rank("policy", s, error, 1)]
         self.to_cost = scaled_whitener(space.sizes)
-        factors = [triangle(self._hjb_rows(plan)) for plan in problem.plans]
+        width = min(max(self.rows.terms, space.terms, space.m**2), 200)
+        factors = [triangle(self._hjb_rows(source)) for source in problem.value_rows(width)]
         self.sources: list[float] = [1.0] * len(factors) if like is None else like.sources
         for _ in range(2 if like is None and len(factors) > 1 else 0):
             self.sources = source_weights([float(part.norm()) for part in self._solve(factors)])
@@ -72,7 +76,7 @@ class GeneralReduction:
         self.misfit = Misfit(self.rows.misfit, float(left.norm()) / self.size)
         self.coverage = Misfit(self.rows.regression.coverage, self.head.coverage)
 
-    def repeated(self, problem: Problem) -> "GeneralReduction":
+    def repeated(self, problem: FeedbackProblem) -> "GeneralReduction":
         return GeneralReduction(problem, self.space, self.g_error, like=self)
 
     def _rank(self, name: str, s: Tensor, error: float, least: int) -> int:
@@ -80,13 +84,13 @@ class GeneralReduction:
         self.ranks[name] = own if self.like is None else self.like.ranks[name]
         return self.ranks[name]
 
-    def _hjb_rows(self, plan: WindowPlan) -> Iterator[Tensor]:
+    def _hjb_rows(self, source: Iterator[Motion]) -> Iterator[Tensor]:
         """Columns for the admitted R, each with its V; for V's hidden part; for Q; and for R alone."""
         problem = self.problem
-        for motion in problem.motion(plan, min(max(self.rows.terms, self.space.terms, self.space.m**2), 200)):
-            greedy, u = self.policy(motion.x) / problem.input_scale, motion.u / problem.input_scale
-            efforts = pack(motion.mean(greedy[..., None] * (2 * u - greedy)[..., None, :])) @ self.admitted
-            falls = feature_falls(problem.value_basis, motion, problem.discount)
+        for motion in source:
+            left, right = (part / problem.input_scale for part in effort_factors(self.policy, motion))
+            efforts = pack(motion.mean(left[..., None] * right[..., None, :])) @ self.admitted
+            falls = value_decrease(problem.value_basis, motion, problem.discount)
             costs = motion.mean(problem.cost_basis(motion.x)) @ self.to_cost
             rows = [
                 falls @ (self.to_value @ self.admitted) - efforts,
@@ -207,7 +211,7 @@ class GeneralReduction:
                 motion + absorbed * size
             )
             weights = rows.visible @ rows.regression.hidden_error(policy, random)[:, 0]
-            slip = Policy(rows.policy.R, Expansion(self.problem.value_basis, weights), self.problem.g)
+            slip = Policy(rows.policy.R, Expansion(self.problem.value_basis, weights), self.problem.actuation)
             gain = None if self.gain is None else linear_gain(self.problem, slip)
             changes.append(Change(cost, gain, ratio(slip(rows.cloud) * self._weights, self.inputs)))
         return changes
@@ -233,7 +237,7 @@ class GeneralReduction:
         if self.gain is None or not self.space.quadratic or not isinstance(problem.g, ConstantInput):
             return errors
         # A plant can be far more sensitive than that, which a linear model shows where there is one.
-        linear = LinearReduction(problem.thinned(2000), self.space).with_gain(self.gain)
+        linear = LinearReduction(self.space, replace(LoopRegression(problem.thinned(2000)).loop, K=self.gain))
         return (
             torch.maximum(errors, linear.forward_errors(member, changes)) if linear.stable(member) else errors
         )

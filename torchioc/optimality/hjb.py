@@ -1,55 +1,82 @@
-"""The integral HJB equation, and the closed-form head that solves it for W_Q.
+"""The two conditions of optimality on an endless horizon, for any bases, and the head that gives W_Q.
 
-With the policy μ and any input u, each window gives  mean Q = ρ·mean V − V' − mean μᵀR(2u − μ).
-On an expert's own run u = μ; the general form also holds for probing, held and clipped inputs.
+    policy   2Ru + gᵀ∇V(x) = 0                          2Ru + γGᵀ∇V(x⁺) = 0, with G = ∂x⁺/∂u
+    value    Q = ρV − V' − μᵀR(2u − μ)   (HJB)          Q = V(x) − γV(x⁺) − uᵀRu   (Bellman)
+
+Both are linear in (R, W_V, W_Q). The HJB equation holds under any input u beside the policy μ, so it serves
+for probing, held and clipped inputs too. It is averaged over windows where x' is not known.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 from torchioc.bases import Basis
-from torchioc.linalg import least_squares, positive, triangle
+from torchioc.data.point_rows import Instants, Motion, Steps
+from torchioc.linalg import TINY, least_squares, positive, triangle
+from torchioc.nn import CostModel
 from torchioc.nn.functions import Expansion, Policy
-from torchioc.problem import Instants, Motion, Problem
+from torchioc.nn.input_dynamics import InputDynamics
+from torchioc.problem import FeedbackProblem, Problem
+
+Function = Callable[[Tensor], Tensor]
 
 
-def hjb_terms(policy: Policy, motion: Motion, discount: float) -> tuple[Tensor, Tensor]:
-    """The fall of the discounted value, and the input's cost, (W,) each. They differ by the implied Q."""
-    if isinstance(motion, Instants):
-        fall = -motion.mean((policy.V.gradient(motion.x) * motion.velocity).sum(-1))
-    else:
-        fall = -motion.rate(policy.V)
-    if discount:
-        fall = fall + discount * motion.mean(policy.V(motion.x))
-    greedy = policy(motion.x)
-    return fall, motion.mean((greedy @ policy.R * (2 * motion.u - greedy)).sum(-1))
+def policy_features(basis: Basis, g: InputDynamics, x: Tensor, u: Tensor) -> Tensor:
+    """gᵀ∇σ_V, (N, m, L), so that 2Ru + features·W_V = 0. Only a discrete plant reads `u`."""
+    states, columns = g.leverage(x, u)
+    return torch.stack([basis.along(states, column.expand_as(states)) for column in columns.unbind(-1)], 1)
 
 
-def feature_falls(basis: Basis, motion: Motion, discount: float) -> Tensor:
-    """The first of `hjb_terms` for each feature of σ_V, (W, L)."""
-    if isinstance(motion, Instants):
-        fall = -motion.mean(basis.along(motion.x, motion.velocity))
-    else:
-        fall = -motion.rate(basis)
-    return fall + discount * motion.mean(basis(motion.x)) if discount else fall
+def value_decrease(V: Expansion | Basis, motion: Motion, discount: float) -> Tensor:
+    """ρV − V', or V(x) − γV(x⁺): (W,) for a function, and (W, L) for each feature of a basis."""
+    if isinstance(motion, Steps):
+        return motion.mean(V(motion.x) - motion.fade * V(motion.after))
+    rate = motion.mean(V.along(motion.x, motion.velocity)) if isinstance(motion, Instants) else motion.rate(V)
+    return discount * motion.mean(V(motion.x)) - rate if discount else -rate
+
+
+def effort_factors(policy: Function, motion: Motion) -> tuple[Tensor, Tensor]:
+    """μ and 2u − μ at each node, between which R stands in the value equation."""
+    greedy = motion.u if isinstance(motion, Steps) else policy(motion.x)
+    return greedy, 2 * motion.u - greedy
+
+
+def hjb_terms(policy: Policy | CostModel, motion: Motion, discount: float) -> tuple[Tensor, Tensor]:
+    """The decrease of the value, and the input's cost, (W,) each. They differ by the implied Q."""
+    left, right = effort_factors(policy, motion)
+    return value_decrease(policy.V, motion, discount), motion.mean((left @ policy.R * right).sum(-1))
 
 
 def row_weights(problem: Problem, motion: Motion) -> Tensor:
     return 1 / motion.mean(problem.size(motion.x))
 
 
+def value_residuals(problem: FeedbackProblem, model: CostModel) -> tuple[Tensor, Tensor]:
+    """Of the expert's rows: weighted residuals (W,) whose norm is the relative one, and (2, W) unweighted
+    residuals with the size of their equations."""
+    pieces = []
+    for motion in problem.value_rows(4 * len(problem.state_scale))[0]:
+        decrease, effort = hjb_terms(model, motion, problem.discount)
+        cost = motion.mean(model.Q(motion.x))
+        pieces.append(
+            torch.stack([decrease - effort - cost, cost.abs() + effort.abs(), row_weights(problem, motion)])
+        )
+    left, size, weight = torch.cat(pieces, 1)
+    return left * weight / (size * weight).norm().clamp(min=TINY), torch.stack([left, size])
+
+
 @torch.no_grad()
-def cost_head(problem: Problem, policy: Policy, basis: Basis) -> Expansion:
-    """The Q in `basis` that fits the HJB equation best, by least squares with rows streamed in float64."""
+def cost_head(problem: FeedbackProblem, policy: Policy | CostModel, basis: Basis) -> Expansion:
+    """The Q in `basis` that fits the value equation best, by least squares with rows streamed in float64."""
     width = max(basis(problem.state_scale).shape[-1], len(problem.state_scale)) + 1
 
     def rows() -> Iterator[Tensor]:
-        for plan in problem.plans:
-            for motion in problem.motion(plan, width):
-                fall, effort = hjb_terms(policy, motion, problem.discount)
-                row = torch.cat([motion.mean(basis(motion.x)), (fall - effort)[:, None]], 1)
+        for source in problem.value_rows(width):
+            for motion in source:
+                decrease, effort = hjb_terms(policy, motion, problem.discount)
+                row = torch.cat([motion.mean(basis(motion.x)), (decrease - effort)[:, None]], 1)
                 yield row * row_weights(problem, motion)[:, None]
 
     factor = triangle(rows())

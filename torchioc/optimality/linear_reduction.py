@@ -1,101 +1,61 @@
-"""Quadratic costs on a linear plant: two regressions give K and A, and the rest is algebra.
+"""Quadratic costs on a linear loop, by algebra.
 
-All in normalised units, with F = A − BK − ρ/2:  BᵀP = RK  and  FᵀP + PF + KᵀRK + Q = 0.
+In normalised units, with F the closed loop under its discount:
+
+    continuous   BᵀP = RK     FᵀP + PF + KᵀRK + Q = 0      F = A − BK − ρ/2
+    discrete     BᵀPF = RK    FᵀPF − P + KᵀRK + Q = 0      F = √γ(A − BK), and B stands for √γB
 """
 
-import copy
-from dataclasses import replace
+import math
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchioc.bases import Polynomial
-from torchioc.identification.drift import LinearDrift, sampled_exactly
+from torchioc.identification.loop import LinearLoop
 from torchioc.linalg import (
     TINY,
-    Randomness,
     eye,
+    least_squares,
     lyapunov,
     pack,
     positive,
     ratio,
     singular_directions,
-    triangle,
+    stein,
     unpack,
     upper,
 )
-from torchioc.nn.input_dynamics import ConstantInput
 from torchioc.optimality.cost_space import CostSpace
-from torchioc.optimality.reduction import ROUNDING, Change, Misfit, Regression
-from torchioc.problem import Problem
+from torchioc.optimality.reduction import Change
 
 _LARGEST_RELAXATION = 40
 
 
-def is_linear_quadratic(problem: Problem) -> bool:
-    n = len(problem.state_scale)
-    counts = [
-        len(basis.monomials) if isinstance(basis, Polynomial) and basis.quadratic else 0
-        for basis in (problem.value_basis, problem.cost_basis)
-    ]
-    full = n * (n + 1) // 2
-    return isinstance(problem.g, ConstantInput) and counts == [full, n if problem.diagonal else full]
-
-
-def regress_gain(problem: Problem) -> tuple[Regression, Tensor]:
-    """The regression of normalised inputs on normalised states, and its targets."""
-    n, scale = len(problem.state_scale), torch.cat([problem.state_scale, problem.input_scale])
-    chunks = problem.sample_chunks(len(scale))
-    factor = triangle(torch.cat([x, u], 1) / scale * problem.size(x).rsqrt()[:, None] for x, u in chunks)
-    return Regression(factor[:, :n]), factor[:, n:]
-
-
 class LinearReduction:
-    def __init__(self, problem: Problem, space: CostSpace) -> None:
-        self.problem, self.space = problem, space
-        self.regression, inputs = regress_gain(problem)
-        self.K = -self.regression.solve(inputs).T
-        left = inputs + self.regression.features @ self.K.T
-        self.residuals = left.norm(dim=0) + ROUNDING * inputs.norm()
-        self.drift = LinearDrift(problem)
-        self.A = self.drift.A
-        self.B = problem.g.compact(problem.state_scale) * problem.input_scale / problem.state_scale[:, None]
-        self.misfit = Misfit(ratio(left, inputs), self.drift.misfit)
-        self.coverage = Misfit(self.regression.coverage, self.drift.regression.coverage)
+    def __init__(self, space: CostSpace, loop: LinearLoop) -> None:
+        self.problem, self.space, self.loop, self.gain = space.problem, space, loop, loop.K
+        states, inputs, discount = self.problem.state_scale, self.problem.input_scale, self.problem.discount
+        self.A, self.B = loop.A * states / states[:, None], loop.B * inputs / states[:, None]
+        self.K, self.discrete = loop.K * states / inputs[:, None], loop.period is not None
+        if loop.period is None:
+            self.F = self.A - self.B @ self.K - discount / 2 * eye(space.n, self.A)
+            self.reach = self.K  # BᵀP = R·reach
+        else:
+            root = math.exp(-discount * loop.period / 2)
+            self.F, self.B = root * (self.A - self.B @ self.K), root * self.B
+            self.reach = least_squares(self.F.T, self.K.T).T
         self.rank = 0  # the dimension of the admitted R, or of the admitted diagonal costs
-
-    def repeated(self, problem: Problem) -> "LinearReduction":
-        return LinearReduction(problem, self.space)
-
-    def _with(self, K: Tensor, A: Tensor) -> "LinearReduction":
-        other = copy.copy(self)
-        other.K, other.A = K, A
-        for cached in ("_decays", "_admitted"):
-            vars(other).pop(cached, None)
-        return other
-
-    def with_gain(self, gain: Tensor) -> "LinearReduction":
-        return self._with(gain * self.problem.state_scale / self.problem.input_scale[:, None], self.A)
-
-    def without_quadrature_error(self) -> "LinearReduction | None":
-        A = sampled_exactly(replace(self.problem, learner=None), self.A, self.B, self.K)
-        return None if A is None else self._with(self.K, A)
-
-    @property
-    def gain(self) -> Tensor:
-        return self.K * self.problem.input_scale[:, None] / self.problem.state_scale
 
     def policy(self, x: Tensor) -> Tensor:
         return -x @ self.gain.T
 
-    @property
-    def F(self) -> Tensor:
-        return self.A - self.B @ self.K - self.problem.discount / 2 * eye(self.space.n, self.A)
-
     @cached_property
     def _decays(self) -> bool:
         poles = torch.linalg.eigvals(self.F)
+        if self.discrete:
+            return bool(poles.abs().max() < 1 - 1e-12)
         return bool(poles.real.max() < -1e-10 * poles.abs().max())
 
     def stable(self, member: Tensor) -> bool:
@@ -111,13 +71,14 @@ class LinearReduction:
         return P + P.mT, U[:, rank:]
 
     def _state_cost(self, P: Tensor, R: Tensor) -> Tensor:
-        return -pack(2 * P @ self.F + self.K.T @ R @ self.K)
+        return pack((P - self.F.T @ P @ self.F if self.discrete else -2 * P @ self.F) - self.K.T @ R @ self.K)
 
     def _evaluate(self, members: Tensor) -> tuple[Tensor, Tensor]:
-        """The policy's value P and BᵀP − RK, for members (..., A)."""
+        """The policy's value P and the misfit of its policy equation, for members (..., A)."""
         R, Q = unpack(members[..., : self.space.split]), unpack(members[..., self.space.split :])
-        P = lyapunov(self.F, Q + self.K.T @ R @ self.K) if self._decays else self._match(R @ self.K)[0]
-        return P, self.B.T @ P - R @ self.K
+        solve = stein if self.discrete else lyapunov
+        P = solve(self.F, Q + self.K.T @ R @ self.K) if self._decays else self._match(R @ self.reach)[0]
+        return P, (self.B.T @ P @ self.F if self.discrete else self.B.T @ P) - R @ self.K
 
     def _diagonal_costs(self) -> Tensor:
         size = self.space.split + self.space.n * (self.space.n + 1) // 2
@@ -134,9 +95,9 @@ class LinearReduction:
             effect = torch.where(effect > 1e-12 * effect.max(), effect, positive(effect.max()))
             s, directions = singular_directions(misfit / effect)
             return s, columns @ (directions / effect[:, None])
-        RK = unpack(eye(self.space.split, self.K)) @ self.K
+        RK = unpack(eye(self.space.split, self.K)) @ self.reach
         s, directions = singular_directions((self.B.T @ self._match(RK)[0] - RK).flatten(1).T)
-        return s * self.space.m**0.5 / max(float(self.K.norm()), TINY), directions
+        return s * self.space.m**0.5 / max(float(self.reach.norm()), TINY), directions
 
     def family(self, error: float) -> Tensor:
         s, directions = self._admitted
@@ -145,10 +106,13 @@ class LinearReduction:
         if self.problem.diagonal:
             return self._span(directions)
         R = unpack(directions.T)
-        P, null = self._match(R @ self.K)
+        P, null = self._match(R @ self.reach)
         i, j, _ = upper(null.shape[1], null)
         a, b, weight = upper(len(null), null)
-        moved = self.F.T @ null
+        # FᵀPF − P is the symmetric part of (F + I)ᵀP(F − I), as FᵀP + PF is of 2·IᵀPF.
+        null, moved = (
+            (self.F.T @ null + null, self.F.T @ null - null) if self.discrete else (null, self.F.T @ null)
+        )
         columns = self.K.new_zeros(self.space.split + len(a), len(i) + self.rank)
         hidden = columns[self.space.split :, : len(i)]
         for left, right in ((a, b), (b, a)):
@@ -176,7 +140,10 @@ class LinearReduction:
 
     def _newton_step(self, member: Tensor, members: Tensor) -> Tensor:
         """The change of gain in one step of Kleinman's iteration, relative to the gain."""
-        step = torch.linalg.solve(unpack(member[: self.space.split]), self._evaluate(members)[1])
+        curvature = unpack(member[: self.space.split])
+        if self.discrete:
+            curvature = curvature + self.B.T @ self._evaluate(member)[0] @ self.B
+        step = torch.linalg.solve(curvature, self._evaluate(members)[1])
         return step.norm(dim=(-2, -1)) / positive(self.K.norm())
 
     def gap(self, member: Tensor) -> float:
@@ -189,10 +156,11 @@ class LinearReduction:
             basis = self._span(directions)
             return basis @ (basis.T @ member)
         r = directions @ (directions.T @ member[: self.space.split])
-        P = P + self._match(unpack(r) @ self.K - self.B.T @ P)[0]
+        P = P + self._match(unpack(r) @ self.reach - self.B.T @ P)[0]
         return torch.cat([r, self._state_cost(P, unpack(r))])
 
-    def changes(self, member: Tensor, others: list["LinearReduction"]) -> list[Change]:
+    def changes(self, member: Tensor, loops: list[LinearLoop]) -> list[Change]:
+        """How `member` and the gain move from this loop to each of `loops`. Call `family` first."""
         P = self._evaluate(member)[0]
         own = self._follow(member, P, self.rank)
 
@@ -202,32 +170,20 @@ class LinearReduction:
             moved = max(ratio(other.K - self.K, self.K), loop)
             return Change(other._follow(member, P, self.rank) - own, other.gain - self.gain, moved)
 
-        return [change(other) for other in others]
+        return [change(LinearReduction(self.space, loop)) for loop in loops]
 
-    def _hidden(self, level: Misfit, count: int) -> list["LinearReduction"]:
-        random = Randomness(self.problem.seed, self.K.device)
-        policy, motion = (
-            min(part / max(whole, TINY), 1.0) for part, whole in zip(level, self.misfit, strict=True)
+    def distance(self, loops: list[LinearLoop]) -> float:
+        """The root mean square of the relative differences that decide which costs are admitted."""
+
+        def square(other: LinearReduction) -> float:
+            # The drift matters only where the cost must be diagonal.
+            speed = self.F - eye(self.space.n, self.F) * self.discrete
+            drift = ratio(other.A - self.A, speed) * self.problem.diagonal
+            return max(ratio(other.K - self.K, self.K), ratio(other.B - self.B, self.B), drift) ** 2
+
+        return math.sqrt(
+            sum(square(LinearReduction(self.space, loop)) for loop in loops) / max(len(loops), 1)
         )
-        return [
-            self._with(
-                self.K + self.regression.hidden_error(policy * self.residuals, random).T,
-                self.A + self.drift.regression.hidden_error(motion * self.drift.residuals, random).T,
-            )
-            for _ in range(count)
-        ]
-
-    def doubts(self, member: Tensor, level: Misfit, count: int) -> list[Change]:
-        return self.changes(member, self._hidden(level, count))
-
-    def data_error(self, others: list["LinearReduction"], unexplained: Misfit) -> float:
-        # The drift decides which costs are admitted only where they must be diagonal.
-        def distance(other: LinearReduction) -> float:
-            drift = ratio(other.A - self.A, self.F) * self.problem.diagonal
-            return max(ratio(other.K - self.K, self.K), ratio(other.B - self.B, self.B), drift)
-
-        groups = (others, self._hidden(unexplained, 3))
-        return sum(distance(other) ** 2 / len(group) for group in groups for other in group) ** 0.5
 
     def forward_errors(self, member: Tensor, changes: list[Change]) -> Tensor:
         errors = self._newton_step(member, torch.stack([change.cost for change in changes]))

@@ -5,10 +5,12 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchioc.identification.least_squares import ROUNDING, Regression
 from torchioc.linalg import (
     TINY,
     Randomness,
     eye,
+    least_squares,
     pack,
     positive,
     ratio,
@@ -18,8 +20,8 @@ from torchioc.linalg import (
     whitener,
 )
 from torchioc.nn.functions import Expansion, Policy
-from torchioc.optimality.reduction import ROUNDING, Regression
-from torchioc.problem import Problem
+from torchioc.optimality.hjb import policy_features
+from torchioc.problem import FeedbackProblem
 
 
 def scaled_whitener(factor: Tensor) -> Tensor:
@@ -62,7 +64,7 @@ class PolicyRows:
     hidden: Tensor  # weights of σ_V, as columns
     visible: Tensor
 
-    def __init__(self, problem: Problem, g_error: float, like: "PolicyRows | None" = None) -> None:
+    def __init__(self, problem: FeedbackProblem, g_error: float, like: "PolicyRows | None" = None) -> None:
         self.problem, self.m = problem, len(problem.input_scale)
         self.split = self.m * (self.m + 1) // 2
         self.terms = problem.value_basis(problem.state_scale).shape[-1]
@@ -79,7 +81,9 @@ class PolicyRows:
         self.size = float((efforts @ r).norm())
         self.misfit = ratio(efforts @ r + self.regression.features @ (response @ r), efforts @ r)
         R = unpack(r) / (problem.input_scale * problem.input_scale[:, None])
-        self.policy = Policy(R, Expansion(problem.value_basis, self.visible @ (response @ r)), problem.g)
+        self.policy = Policy(
+            R, Expansion(problem.value_basis, self.visible @ (response @ r)), problem.actuation
+        )
         self.r = r
 
     def _divide(self, g_error: float, like: "PolicyRows | None") -> None:
@@ -87,7 +91,7 @@ class PolicyRows:
         directions = Randomness(problem.seed + 1, x.device).normal(*x.shape) * problem.state_scale
         slopes = problem.value_basis.along(x, directions) * problem.size(x).rsqrt()[:, None]
         axes = scaled_whitener(triangle([slopes]))
-        self.cloud_pushes = self._pushes(x)
+        self.cloud_pushes = self._pushes(x, x.new_zeros(len(x), self.m))
         reach = (
             (problem.g(x) * problem.input_scale / problem.state_scale[:, None]).square().sum(1).mean(0).sqrt()
         )
@@ -116,11 +120,11 @@ class PolicyRows:
         values, vectors = torch.linalg.eigh(unpack(r))
         return pack(vectors * torch.where(values.abs() > 1e-12, values, 1e-12) @ vectors.T)
 
-    def _pushes(self, x: Tensor) -> Tensor:
+    def _pushes(self, x: Tensor, u: Tensor) -> Tensor:
         """Weighted gᵀ∇σ_V, (N, m, L)."""
-        columns = (self.problem.g(x) * self.problem.input_scale).unbind(-1)
-        pushes = torch.stack([self.problem.value_basis.along(x, column) for column in columns], 1)
-        return pushes * self.problem.size(x).rsqrt()[:, None, None]
+        problem = self.problem
+        features = policy_features(problem.value_basis, problem.actuation, x, u)
+        return features * problem.input_scale[:, None] * problem.size(x).rsqrt()[:, None, None]
 
     def _efforts(self, x: Tensor, u: Tensor) -> Tensor:
         """Weighted 2Ru for each packed entry of R, (N, m, m(m + 1)/2)."""
@@ -129,18 +133,22 @@ class PolicyRows:
 
     def _rows(self) -> Iterator[Tensor]:
         for x, u in self.problem.sample_chunks(self.m * min(self.split + self.terms, 100)):
-            yield torch.cat([self._efforts(x, u), self._pushes(x)], -1).flatten(0, 1)
+            yield torch.cat([self._efforts(x, u), self._pushes(x, u)], -1).flatten(0, 1)
 
     def matching(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """The maps from R to W_V and to the relative misfit, for the policy's `inputs` on the cloud."""
         efforts = self._efforts(self.cloud, inputs).flatten(0, 1)
-        pushes = self.cloud_pushes.flatten(0, 1) @ self.visible
-        response = -pushes.T @ efforts / len(pushes)
+        if self.problem.step is None:
+            pushes = self.cloud_pushes.flatten(0, 1) @ self.visible
+            response = -pushes.T @ efforts / len(pushes)
+        else:
+            pushes = self._pushes(self.cloud, inputs).flatten(0, 1) @ self.visible
+            response = -least_squares(pushes, efforts)
         return self.visible @ response, (efforts + pushes @ response) / positive(
             efforts.norm() / self.split**0.5
         )
 
 
-def _collinear(problem: Problem) -> bool:
+def _collinear(problem: FeedbackProblem) -> bool:
     x, u = problem.samples(2000)
     return Regression(u / problem.input_scale * problem.size(x).rsqrt()[:, None]).coverage < 0.03

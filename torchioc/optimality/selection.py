@@ -44,7 +44,7 @@ def _candidates(reduction: Reduction, family: Family) -> Iterator[Tensor | None]
         diagonal = float(space.clutter(plain[:, None], 0.0).norm()) <= family.tie * weakest
         if weakest > 0 and (single or diagonal) and space.negativity(plain) < 1e-9:
             yield plain
-        if space.quadratic and space.n >= _SPLITTING_FROM and not reduction.problem.diagonal:
+        if space.quadratic and space.n >= _SPLITTING_FROM and not space.problem.diagonal:
             yield plainest_by_splitting(family)
     if basis.shape[1] <= _LARGEST_CONIC:
         clutter = space.clutter(basis, family.tie)

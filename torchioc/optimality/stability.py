@@ -9,10 +9,10 @@ from torchioc.forward.derivatives import quadratic_part
 from torchioc.identification.drift import LinearDrift
 from torchioc.linalg import least_squares, ratio
 from torchioc.nn.functions import Expansion
-from torchioc.problem import Problem
+from torchioc.problem import FeedbackProblem
 
 
-def linear_gain(problem: Problem, policy: Callable[[Tensor], Tensor]) -> Tensor | None:
+def linear_gain(problem: FeedbackProblem, policy: Callable[[Tensor], Tensor]) -> Tensor | None:
     """K if the policy is u = −Kx throughout the data's range."""
     x = problem.cloud(2 * len(problem.state_scale) + 30)
     u = policy(x)
@@ -22,7 +22,7 @@ def linear_gain(problem: Problem, policy: Callable[[Tensor], Tensor]) -> Tensor 
 
 
 def closed_loop_is_stable(
-    problem: Problem, policy: Callable[[Tensor], Tensor], V: Expansion, error: float
+    problem: FeedbackProblem, policy: Callable[[Tensor], Tensor], V: Expansion, error: float
 ) -> bool:
     """A positive definite V that obeys the HJB equation proves it. Otherwise the linearisation decides."""
     scale, x = problem.state_scale, problem.samples(2000)[0]
@@ -36,6 +36,9 @@ def closed_loop_is_stable(
     if curvature[0] > margin * curvature[-1]:
         return True
     near = 1e-3 * problem.cloud(2 * len(scale) + 30)
+    if problem.step is not None:
+        loop = least_squares(near / scale, problem.step.advance(near, policy(near)) / scale)
+        return bool(torch.linalg.eigvals(loop).abs().max() ** 2 * problem.step.fade < 1 - 1e-9)
     drift = problem.f(near) / scale if problem.f else near / scale @ LinearDrift(problem.thinned(5000)).A.T
     closed_loop = least_squares(near / scale, drift + problem.g.apply_to(near, policy(near)) / scale)
     poles = torch.linalg.eigvals(closed_loop)

@@ -16,7 +16,14 @@ def write(path: str | os.PathLike[str], values: dict[str, Any]) -> None:
     if suffix not in (".mat", ".npz"):
         raise DataError(f"Cannot export to {Path(path).name!r}. End the name in .mat or .npz.")
     flat = {
-        name: value for name, value in values.items() if value is not None and not isinstance(value, dict)
+        name: value
+        for name, value in values.items()
+        if value is not None and not isinstance(value, dict) and name != "scenarios"
+    }
+    flat |= {
+        name: value
+        for name, value in values["design"].items()
+        if name in ("period", "delay") and isinstance(value, int | float)
     }
     flat |= {f"{name}_residual": value for name, value in values["residuals"].items()}
     for name, (low, high) in [("region", flat.pop("region")), *values["intervals"].items()]:

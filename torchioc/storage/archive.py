@@ -32,7 +32,9 @@ _FAILURES = (
 def write(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
     arrays: dict[str, Any] = {}
 
-    def set_aside(tensor: Tensor) -> dict[str, str]:
+    def set_aside(tensor: Tensor | np.ndarray | np.generic) -> Any:
+        if not isinstance(tensor, Tensor):
+            return tensor.tolist()
         name = f"array_{len(arrays)}"
         arrays[name] = tensor.detach().cpu().contiguous().numpy()
         return {_ARRAY: name}

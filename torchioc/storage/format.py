@@ -4,11 +4,14 @@ Every release must open every version. A new layout raises `VERSION`, and `read`
 """
 
 import os
-from typing import Any
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any, TypeVar
 
 import torch
 
 from torchioc import __version__
+from torchioc.design import Design
 from torchioc.diagnostics.equivalence import EquivalentCosts
 from torchioc.diagnostics.evidence import Evidence
 from torchioc.errors import DataError
@@ -16,31 +19,27 @@ from torchioc.linalg import spread_evenly
 from torchioc.storage import archive, modules
 
 FORMAT = "torchioc fit"
-VERSION = 1
+VERSION = 2
 _PLAIN = (
     "status", "reason", "advice", "notes", "method", "state_names", "input_names", "discount", "residuals",
+    "suboptimality",
 )  # fmt: skip
+_FINGERPRINTS = 16  # states at which a user's callable is compared with the one that was saved
+Fit = TypeVar("Fit")
 
 
 def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
     """`fields` are those of a `Fit`."""
-    family, evidence = fields["_equivalents"], fields["evidence"]
-    content = {"format": FORMAT, "version": VERSION, "written_by": __version__}
-    content |= {name: fields[name] for name in (*_PLAIN, "region", "intervals")}
     with torch.no_grad():
-        solution = modules.describe(fields["_solution"], spread_evenly(evidence.x, 16))
-    equivalents = family and {
-        "count": family.count,
-        "directions": family.directions,
-        "centre": family._centre,
-        "scales": family._scales,
-    }
-    parts = {"solution": solution, "matrices": fields["_matrices"], "equivalents": equivalents}
-    archive.write(path, content | parts | {"evidence": vars(evidence)})
+        archive.write(
+            path, {"format": FORMAT, "version": VERSION, "written_by": __version__} | _described(fields)
+        )
 
 
-def read(path: str | os.PathLike[str], given: dict[str, Any], device: torch.device | str) -> dict[str, Any]:
-    """The fields of a `Fit`. `given` holds the callables that the user handed back."""
+def read(
+    path: str | os.PathLike[str], given: dict[str, Any], device: torch.device | str, make: Callable[..., Fit]
+) -> Fit:
+    """`given` holds the callables that the user handed back, and `make` takes the fields of a `Fit`."""
     saved = archive.read(path, device)
     if (
         not isinstance(saved, dict)
@@ -54,15 +53,62 @@ def read(path: str | os.PathLike[str], given: dict[str, Any], device: torch.devi
             f"This release reads up to version {VERSION}: upgrade torchioc."
         )
     try:
-        family = saved["equivalents"]
-        return {name: saved[name] for name in _PLAIN} | {
-            "region": tuple(saved["region"]),
-            "intervals": {name: tuple(bounds) for name, bounds in saved["intervals"].items()},
-            "evidence": Evidence(**saved["evidence"]),
-            "_solution": modules.rebuild(saved["solution"], saved["state_names"], given),
-            "_matrices": saved["matrices"],
-            "_equivalents": family
-            and EquivalentCosts(family["count"], family["directions"], family["centre"], family["scales"]),
-        }
+        return _rebuilt(_from_version_1(saved) if saved["version"] == 1 else saved, given, make)
     except (KeyError, TypeError, AttributeError, RuntimeError, IndexError) as error:
         raise archive.damaged(path, f"{type(error).__name__}: {error}") from error
+
+
+def _described(fields: dict[str, Any]) -> dict[str, Any]:
+    family, evidence = fields["_equivalents"], fields["evidence"]
+    return {name: fields[name] for name in (*_PLAIN, "region", "intervals", "used")} | {
+        "design": asdict(fields["design"]),
+        "solution": modules.describe(fields["_solution"], spread_evenly(evidence.x, _FINGERPRINTS)),
+        "matrices": fields["_matrices"],
+        "equivalents": family
+        and {
+            "count": family.count,
+            "directions": family.directions,
+            "centre": family._centre,
+            "scales": family._scales,
+        },
+        "evidence": vars(evidence),
+        "scenarios": [_described(vars(part)) for part in fields["scenarios"]],
+    }
+
+
+def _rebuilt(saved: dict[str, Any], given: dict[str, Any], make: Callable[..., Fit]) -> Fit:
+    family = saved["equivalents"]
+
+    def own(index: int) -> dict[str, Any]:
+        """Several plants are handed back as lists. The shared fit has the first."""
+        return {
+            key: value[index] if isinstance(value, list | tuple) and saved["scenarios"] else value
+            for key, value in given.items()
+        }
+
+    return make(
+        **{name: saved[name] for name in _PLAIN},
+        region=tuple(saved["region"]),
+        intervals={name: tuple(bounds) for name, bounds in saved["intervals"].items()},
+        evidence=Evidence(**saved["evidence"]),
+        design=Design(**saved["design"]),
+        used=[tuple(stretch) for stretch in saved["used"]],
+        scenarios=[_rebuilt(part, own(i), make) for i, part in enumerate(saved["scenarios"])],
+        _solution=modules.rebuild(saved["solution"], saved["state_names"], saved["discount"], own(0)),
+        _matrices=saved["matrices"],
+        _equivalents=family
+        and EquivalentCosts(family["count"], family["directions"], family["centre"], family["scales"]),
+    )
+
+
+def _from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
+    """Its fits were continuous, took the log as it came, and did not record their structure."""
+    design = {"delay": 0, "offset": None, "integral": None, "stretches": None}
+    solution = saved["solution"] | {"f": None, "diagonal": False}
+    return saved | {
+        "design": design,
+        "used": [],
+        "suboptimality": None,
+        "scenarios": [],
+        "solution": solution,
+    }

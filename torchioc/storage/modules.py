@@ -1,6 +1,7 @@
 """Descriptions from which a solution's modules are built again, with no code in the file."""
 
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -8,23 +9,45 @@ from torch import Tensor, nn
 from torchioc.bases import MLP, Basis, Context, Polynomial
 from torchioc.bases.custom import Custom, probe, working_copy
 from torchioc.errors import DataError
+from torchioc.nn.drifts import ExpandedDrift, KnownDrift, MatrixDrift
 from torchioc.nn.functions import Expansion, LinearPolicy, Policy
 from torchioc.nn.input_dynamics import ConstantInput, ExpandedInput, InputDynamics, KnownInput
 from torchioc.nn.running_cost import Cost
 from torchioc.nn.solution import Solution
-from torchioc.systems import NonlinearExample, System
+from torchioc.nn.steps import HeldStep, KnownStep, LinearStep
+from torchioc.systems import DiscreteSystem, NonlinearExample, System
 
 # The package's own functions are saved by name. These names are part of the format.
 _BUILT_IN: dict[str, Any] = {
+    "NonlinearExample.f": NonlinearExample.f,
     "NonlinearExample.g": NonlinearExample.g,
     "NonlinearExample.input_basis": NonlinearExample.input_basis,
 }
 
 
+class _Frame(NamedTuple):
+    """What the parts of a plant are rebuilt in."""
+
+    context: Context
+    setpoint: Tensor
+    steady_input: Tensor
+    discount: float
+    given: dict[str, Any]
+
+    def handed_back(self, keyword: str) -> Any:
+        """A whole model, given as either of g and f, stands for both."""
+        models = [self.given[name] for name in (keyword, "g", "f") if self.given[name] is not None]
+        whole = next((model for model in models if isinstance(model, System | DiscreteSystem)), None)
+        if whole is None or (whole is not models[0] and self.given[keyword] is not None):
+            return self.given[keyword]
+        return getattr(
+            working_copy(whole, self.setpoint), "step" if isinstance(whole, DiscreteSystem) else keyword
+        )
+
+
 def describe(solution: Solution, states: Tensor) -> dict[str, Any]:
     """`states` (N, n), in the user's coordinates, are where a user's callable leaves its fingerprint."""
     cost, policy, centred = solution.cost, solution.policy, states - solution.cost.setpoint
-    linear = isinstance(policy, LinearPolicy)
     return {
         "R": cost.R,
         "setpoint": cost.setpoint,
@@ -37,19 +60,31 @@ def describe(solution: Solution, states: Tensor) -> dict[str, Any]:
         "cost_basis": _describe_basis(cost.Q.basis, centred),
         "value_basis": _describe_basis(solution.V.basis, centred),
         "g": _describe_input(solution.g, states),
-        "policy": {"K": policy.K} if linear else {"R": policy.R, "W_V": policy.V.weights},  # type: ignore[union-attr]
+        "f": solution.f and _describe_drift(solution.f, states),
+        "diagonal": solution.diagonal,
+        "policy": _describe_policy(policy),
     }
 
 
-def rebuild(saved: dict[str, Any], names: list[str], given: dict[str, Any]) -> Solution:
-    setpoint, scale, seed = saved["setpoint"], saved["state_scale"], saved["seed"]
+def rebuild(saved: dict[str, Any], names: list[str], discount: float, given: dict[str, Any]) -> Solution:
+    scale, seed, law = saved["state_scale"], saved["seed"], saved["policy"]
     contexts = {role: Context(role, scale, names, seed) for role in ("value", "cost", "input")}
     V = Expansion(_rebuild_basis(saved["value_basis"], contexts["value"], given), saved["W_V"])
     Q = Expansion(_rebuild_basis(saved["cost_basis"], contexts["cost"], given), saved["W_Q"])
-    g, law = _rebuild_input(saved["g"], contexts["input"], setpoint, given), saved["policy"]
-    policy = LinearPolicy(law["K"]) if "K" in law else Policy(law["R"], Expansion(V.basis, law["W_V"]), g)
-    cost = Cost(Q, saved["R"], setpoint, saved["steady_input"])
-    return Solution(cost, V, g, policy, saved["limits"], scale, seed).requires_grad_(False)
+    frame = _Frame(contexts["input"], saved["setpoint"], saved["steady_input"], discount, given)
+    g = _rebuild_input(saved["g"], frame)
+    f = saved["f"] and _rebuild_drift(saved["f"], g, frame)
+    policy = law and (
+        LinearPolicy(law["K"]) if "K" in law else Policy(law["R"], Expansion(V.basis, law["W_V"]), g)
+    )
+    cost = Cost(Q, saved["R"], frame.setpoint, frame.steady_input)
+    return Solution(cost, V, g, f, policy, saved["limits"], scale, seed, saved["diagonal"])
+
+
+def _describe_policy(policy: nn.Module | None) -> dict[str, Tensor] | None:
+    if isinstance(policy, Policy):
+        return {"R": policy.R, "W_V": policy.V.weights}
+    return {"K": policy.K} if isinstance(policy, LinearPolicy) else None
 
 
 def _describe_basis(basis: Basis, states: Tensor) -> dict[str, Any]:
@@ -80,26 +115,81 @@ def _describe_input(g: InputDynamics, states: Tensor) -> dict[str, Any]:
         return {"kind": "constant", "B": g.B}
     if isinstance(g, ExpandedInput):
         return {"kind": "expansion", "W_g": g.weights, "basis": _describe_basis(g.basis, states)}
+    if isinstance(g, LinearStep):
+        return {"kind": "linear step", "period": g.period, "A": g.A, "B": g.B}
+    if isinstance(g, HeldStep):
+        return {
+            "kind": "held step",
+            "period": g.period,
+            "f": _describe_drift(g.f, states),
+            "g": _describe_input(g.g, states),
+        }
+    if isinstance(g, KnownStep):
+        return _describe_callable(_of_states(g.function, g.steady_input), states) | {
+            "kind": "step",
+            "period": g.period,
+        }
     assert isinstance(g, KnownInput)
     return _describe_callable(g.function, states)
 
 
-def _rebuild_input(
-    saved: dict[str, Any], context: Context, setpoint: Tensor, given: dict[str, Any]
-) -> InputDynamics:
-    if saved["kind"] == "constant":
+def _rebuild_input(saved: dict[str, Any], frame: _Frame) -> InputDynamics:
+    kind, setpoint = saved["kind"], frame.setpoint
+    if kind == "constant":
         return ConstantInput(saved["B"])
-    if saved["kind"] == "expansion":
-        return ExpandedInput(_rebuild_basis(saved["basis"], context, given), saved["W_g"], setpoint)
-    model = given["f"] if given["g"] is None and isinstance(given["f"], System) else given["g"]
-    function = working_copy(
-        _handed_back(saved, "g", model.g if isinstance(model, System) else model), setpoint
-    )
+    if kind == "expansion":
+        return ExpandedInput(
+            _rebuild_basis(saved["basis"], frame.context, frame.given), saved["W_g"], setpoint
+        )
+    if kind == "linear step":
+        return LinearStep(saved["A"], saved["B"], saved["period"], frame.discount)
+    if kind == "held step":
+        g = _rebuild_input(saved["g"], frame)
+        return HeldStep(
+            _rebuild_drift(saved["f"], g, frame), g, len(frame.steady_input), saved["period"], frame.discount
+        )
+    function: Any = working_copy(_handed_back(saved, "g", frame.handed_back("g")), setpoint)
+    if kind == "step":
+        _restore(_of_states(function, frame.steady_input), saved, "g")
+        return KnownStep(function, setpoint, frame.steady_input, saved["period"], frame.discount)
     _restore(function, saved, "g")
     return KnownInput(function, setpoint)
 
 
+def _of_states(step: Any, steady_input: Tensor) -> Any:
+    """A step under inputs that vary with the state, so that its fingerprint shows what they do."""
+    return lambda x: step(x, steady_input + 0.1 * x.sum(-1, keepdim=True).sin())
+
+
+def _describe_drift(f: nn.Module, states: Tensor) -> dict[str, Any]:
+    if isinstance(f, MatrixDrift):
+        return {"kind": "matrix", "A": f.A}
+    if isinstance(f, ExpandedDrift):
+        return {
+            "kind": "expansion",
+            "weights": f.weights,
+            "scale": f.scale,
+            "basis": _describe_basis(f.basis, states),
+        }
+    assert isinstance(f, KnownDrift)
+    return _describe_callable(f.function, states) | {"steady_input": f.steady_input}
+
+
+def _rebuild_drift(saved: dict[str, Any], g: InputDynamics, frame: _Frame) -> nn.Module:
+    if saved["kind"] == "matrix":
+        return MatrixDrift(saved["A"])
+    if saved["kind"] == "expansion":
+        return ExpandedDrift(
+            _rebuild_basis(saved["basis"], frame.context, frame.given), saved["weights"], saved["scale"]
+        )
+    function = working_copy(_handed_back(saved, "f", frame.handed_back("f")), frame.setpoint)
+    _restore(function, saved, "f")
+    return KnownDrift(function, g, frame.setpoint, saved["steady_input"])
+
+
 def _describe_callable(function: Any, states: Tensor) -> dict[str, Any]:
+    if isinstance(function, partial) and not function.args and not function.keywords:  # as Hydra passes one
+        function = function.func
     return {
         "kind": "callable",
         "built_in": next((name for name, known in _BUILT_IN.items() if known is function), None),

@@ -1,6 +1,7 @@
 """Algorithms 1 and 2 from start to end: the updates, W_Q from the HJB equation, and bounded restarts."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -12,13 +13,16 @@ from torchioc.linalg import Randomness, positive, singular_directions, spread_ev
 from torchioc.methods.paper.descent import descend
 from torchioc.methods.paper.gains import Gains, MatrixGains, PlainGains, Samples
 from torchioc.methods.paper.laws import Array, as_array
-from torchioc.methods.paper.paper_method import Paper
 from torchioc.methods.paper.restarts import first_guess, lowest_share, random_guess
 from torchioc.methods.paper.starts import KnownStart, ModelFreeStart
+from torchioc.nn.cost_model import CostModel, Outcome
 from torchioc.nn.functions import Expansion, Policy
 from torchioc.nn.input_dynamics import InputDynamics
 from torchioc.optimality.hjb import cost_head
-from torchioc.problem import Estimate, Problem
+from torchioc.problem import FeedbackProblem
+
+if TYPE_CHECKING:
+    from torchioc.methods.paper.paper_method import Paper
 
 _MOST_SAMPLES = 5000
 _MOST_TERMS = 1000
@@ -26,7 +30,7 @@ _NEGATIVE = 1e-6  # of Q's largest value on states of one size
 _UNMATCHED = 0.2  # an input error that no other start would mend
 
 
-class _Local(Problem):
+class _Local(FeedbackProblem):
     """Weighs HJB rows by ‖x‖⁻³, since what the bases miss of a smooth problem grows at least that fast.
 
     Only a learner's small runs cover enough directions to carry that weight.
@@ -37,16 +41,20 @@ class _Local(Problem):
 
 
 @torch.no_grad()
-def run_paper(problem: Problem, settings: Paper) -> Estimate:
+def run_paper(problem: FeedbackProblem, settings: "Paper") -> CostModel:
     """Algorithm 2 where g is known, and Algorithm 1 where there is a learner."""
     _check(problem, settings)
     x, samples = _samples(problem, settings.sample_threshold)
     start = KnownStart(problem, x) if problem.learner is None else ModelFreeStart(problem, problem.learner, x)
     learner = None if settings.hjb == "plain" else problem.learner
     head = replace(problem, windows=_windows(problem, settings), learner=learner)
-    head = head if learner is None else _Local(**vars(head))
+    head = (
+        head
+        if learner is None
+        else _Local(**{part.name: getattr(head, part.name) for part in fields(head) if part.init})
+    )
     draws, random = np.random.default_rng(problem.seed), Randomness(problem.seed, x.device)
-    attempts: list[tuple[float, Estimate]] = []
+    attempts: list[tuple[float, CostModel]] = []
     for restart in range(settings.restarts + 1):
         try:
             law = start.law(*(random_guess(problem, random) if restart else first_guess(problem, settings)))
@@ -58,20 +66,23 @@ def run_paper(problem: Problem, settings: Paper) -> Estimate:
         R, W_V = (torch.from_numpy(values).to(x) for values in (descent.law.R, descent.law.W_V))
         V = Expansion(problem.value_basis, W_V)
         Q = cost_head(head, Policy(R, V, start.g), problem.cost_basis)
-        estimate = Estimate(R, V, Q, start.g, descent.stopped, descent.history)
+        model = problem.new_model()
+        model.g, model.outcome = start.g, Outcome(descent.stopped, descent.history)
+        model.assign(R, W_V, Q.weights)
         lowest = min(lowest_share(problem, Q), lowest_share(problem, V))
         matched = not descent.stopped and descent.error <= _UNMATCHED
         if (matched and lowest >= -_NEGATIVE) or not (matched or restart):
-            return estimate
-        attempts.append((lowest if matched else -2.0, estimate))
-    stopped = (
+            return model
+        attempts.append((lowest if matched else -2.0, model))
+    model = max(attempts, key=lambda attempt: attempt[0])[1]
+    model.outcome.stopped = (
         f"Q or V came out indefinite from each of {len(attempts)} starts. Raise Paper(restarts=...), or use "
         'method="convex", which finds an admissible cost where there is one.'
     )
-    return replace(max(attempts, key=lambda attempt: attempt[0])[1], stopped=stopped)
+    return model
 
 
-def _check(problem: Problem, settings: Paper) -> None:
+def _check(problem: FeedbackProblem, settings: "Paper") -> None:
     if settings.hjb == "enhanced" and problem.learner is None:
         raise DataError('hjb="enhanced" uses the windows of a learner. Pass learner, or use hjb="plain".')
     if (terms := len(problem.value_basis(problem.state_scale))) > _MOST_TERMS:
@@ -80,12 +91,12 @@ def _check(problem: Problem, settings: Paper) -> None:
         )
 
 
-def _large(problem: Problem, x: Tensor, share: float) -> Tensor:
+def _large(problem: FeedbackProblem, x: Tensor, share: float) -> Tensor:
     sizes = (x / problem.state_scale).norm(dim=1)
     return sizes >= share * sizes.max()
 
 
-def _samples(problem: Problem, threshold: float) -> tuple[Tensor, Samples]:
+def _samples(problem: FeedbackProblem, threshold: float) -> tuple[Tensor, Samples]:
     rows = spread_evenly(
         problem.rows[_large(problem, problem.demos.x[problem.rows], threshold)], _MOST_SAMPLES
     )
@@ -97,7 +108,7 @@ def _samples(problem: Problem, threshold: float) -> tuple[Tensor, Samples]:
     return x, Samples(as_array(u), as_array(1 / (problem.size(x)[:, None] * problem.input_scale**2)))
 
 
-def _windows(problem: Problem, settings: Paper) -> WindowPlan:
+def _windows(problem: FeedbackProblem, settings: "Paper") -> WindowPlan:
     """Windows of the set length within the motion that the problem offers, while the state is large."""
     given, record = problem.windows, problem.windows.record
     if not len(given):
@@ -110,7 +121,9 @@ def _windows(problem: Problem, settings: Paper) -> WindowPlan:
     return plan.subset(_large(problem, record.x[plan.starts], settings.window_threshold))
 
 
-def _gains(problem: Problem, settings: Paper, samples: Samples, start: KnownStart | ModelFreeStart) -> Gains:
+def _gains(
+    problem: FeedbackProblem, settings: "Paper", samples: Samples, start: KnownStart | ModelFreeStart
+) -> Gains:
     m = len(problem.input_scale)
     mask = (np.eye(m) if problem.diagonal else np.ones((m, m))) * (m > 1)
     if settings.alpha_V is None:
@@ -121,7 +134,7 @@ def _gains(problem: Problem, settings: Paper, samples: Samples, start: KnownStar
     return PlainGains(samples, mask, settings.alpha_V, alpha_R)
 
 
-def _visible(problem: Problem, g: InputDynamics, cutoff: float) -> Array:
+def _visible(problem: FeedbackProblem, g: InputDynamics, cutoff: float) -> Array:
     """The directions of W_V that the policy depends on. An error in g must not make the others look so."""
     x = problem.cloud(len(problem.value_basis(problem.state_scale)) + 200)
     slopes = problem.value_basis.jacobian(x) * problem.state_scale

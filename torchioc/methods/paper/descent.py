@@ -3,12 +3,15 @@
 import copy
 from collections import defaultdict
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchioc.methods.paper.gains import Gains, Samples
 from torchioc.methods.paper.laws import Array, Law
-from torchioc.methods.paper.paper_method import Paper
+
+if TYPE_CHECKING:
+    from torchioc.methods.paper.paper_method import Paper
 
 _EXACT = 1e-10
 _PROGRESS = 0.98
@@ -26,7 +29,7 @@ class Descent:
 
 
 def descend(
-    law: Law, samples: Samples, gains: Gains, settings: Paper, random: np.random.Generator
+    law: Law, samples: Samples, gains: Gains, settings: "Paper", random: np.random.Generator
 ) -> Descent:
     """Update `law` until the stopping rule holds, and return the best state that it reached."""
     history: dict[str, list[float]] = defaultdict(list)

@@ -1,4 +1,4 @@
-"""The settings of `method="paper"`."""
+"""`method="paper"` and its settings."""
 
 from dataclasses import dataclass
 from numbers import Integral
@@ -6,10 +6,14 @@ from typing import Any
 
 from torchioc.checks import as_count, as_positive
 from torchioc.errors import DataError, check_choice
+from torchioc.methods.method import Method, require_fixed_bases
+from torchioc.methods.paper.algorithm import run_paper
+from torchioc.nn import CostModel
+from torchioc.problem import FeedbackProblem, Problem
 
 
 @dataclass(frozen=True)
-class Paper:
+class Paper(Method):
     """The per-sample updates of Jabbari Asl and Uchibe: Algorithm 2 with `g`, Algorithm 1 with `learner`.
 
     Args:
@@ -29,6 +33,8 @@ class Paper:
             under the first cost. With a learner they come from the forward solve.
         hjb: "plain" fits W_Q on the expert's windows; "enhanced", the default with a learner, adds its own.
     """
+
+    name = "paper"
 
     alpha_V: float | None = None
     alpha_R: float | None = None
@@ -62,3 +68,12 @@ class Paper:
             raise DataError(f"restarts is {self.restarts!r}. Give a whole number of 0 or more.")
         if self.hjb is not None:
             check_choice("hjb", self.hjb, ("plain", "enhanced"))
+
+    def solve(self, problem: Problem) -> CostModel:
+        require_fixed_bases(problem, self.name)
+        if not isinstance(problem, FeedbackProblem) or problem.step is not None:
+            raise DataError(
+                'method="paper" is for continuous designs on an endless horizon, with all states and inputs '
+                'logged. Use method="auto".'
+            )
+        return run_paper(problem, self)

@@ -1,6 +1,6 @@
 """The first cost, the test that sends the method back to its start, and the cost that it then starts from."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,9 +9,11 @@ from torchioc.bases import Polynomial
 from torchioc.checks import as_vector, as_weight
 from torchioc.errors import DataError
 from torchioc.linalg import Randomness, positive
-from torchioc.methods.paper.paper_method import Paper
 from torchioc.nn.functions import Expansion
-from torchioc.problem import Problem
+from torchioc.problem import FeedbackProblem
+
+if TYPE_CHECKING:
+    from torchioc.methods.paper.paper_method import Paper
 
 
 class Guess(NamedTuple):
@@ -20,7 +22,7 @@ class Guess(NamedTuple):
     W_V: Tensor | None = None
 
 
-def first_guess(problem: Problem, settings: Paper) -> Guess:
+def first_guess(problem: FeedbackProblem, settings: "Paper") -> Guess:
     states, inputs = problem.state_scale, problem.input_scale
     R = (
         inputs.pow(-2).diag()
@@ -38,13 +40,13 @@ def first_guess(problem: Problem, settings: Paper) -> Guess:
     return Guess(Q, R, None if settings.W_V is None else as_vector(settings.W_V, "W_V", terms, states.device))
 
 
-def random_guess(problem: Problem, random: Randomness) -> Guess:
+def random_guess(problem: FeedbackProblem, random: Randomness) -> Guess:
     scales = problem.state_scale, problem.input_scale
     Q, R = ((random.normal(len(scale)).exp() / scale**2).diag() for scale in scales)
     return Guess(Q * (random.normal(1) - 1).exp(), R)
 
 
-def lowest_share(problem: Problem, function: Expansion) -> float:
+def lowest_share(problem: FeedbackProblem, function: Expansion) -> float:
     """The least value of `function` as a share of the largest, among states of one size."""
     basis, scale = function.basis, problem.state_scale
     if isinstance(basis, Polynomial) and basis.quadratic:

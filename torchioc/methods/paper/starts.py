@@ -14,8 +14,8 @@ from torchioc.methods.paper.laws import Law, ModelFreeLaw, as_array
 from torchioc.methods.paper.policy_features import PolicyFeatures
 from torchioc.nn.functions import input_cost
 from torchioc.nn.input_dynamics import ConstantInput, ExpandedInput, InputDynamics
-from torchioc.optimality.hjb import feature_falls, row_weights
-from torchioc.problem import Problem
+from torchioc.optimality.hjb import policy_features, row_weights, value_decrease
+from torchioc.problem import FeedbackProblem
 
 _MOST_PRODUCTS = 3000
 _NUISANCE_TERMS = 220
@@ -24,10 +24,10 @@ _NUISANCE_TERMS = 220
 class KnownStart:
     """Algorithm 2, at the samples `x`."""
 
-    def __init__(self, problem: Problem, x: Tensor) -> None:
+    def __init__(self, problem: FeedbackProblem, x: Tensor) -> None:
         self.problem, self.g = problem, problem.g
-        columns = problem.g(x).unbind(-1)
-        self.products = as_array(torch.stack([problem.value_basis.along(x, column) for column in columns], 1))
+        rest = x.new_zeros(len(x), len(problem.input_scale))
+        self.products = as_array(policy_features(problem.value_basis, problem.g, x, rest))
 
     def law(self, Q: Tensor, R: Tensor, W_V: Tensor | None) -> Law:
         W_V = self._value(Q, R) if W_V is None else W_V
@@ -38,7 +38,7 @@ class KnownStart:
         problem, rows = self.problem, []
         for motion in problem.motion(problem.windows.thinned(8000), self.products.shape[-1]):
             costs = motion.mean(input_cost(Q, motion.x) + input_cost(R, motion.u))
-            falls = feature_falls(problem.value_basis, motion, problem.discount)
+            falls = value_decrease(problem.value_basis, motion, problem.discount)
             rows.append(torch.cat([falls, costs[:, None]], 1) * row_weights(problem, motion)[:, None])
         factor = triangle(rows)
         return least_squares(factor[:, :-1], factor[:, -1:], 1e-6)[:, 0]
@@ -52,7 +52,7 @@ class ModelFreeStart:
 
     g: InputDynamics
 
-    def __init__(self, problem: Problem, learner: WindowPlan, x: Tensor) -> None:
+    def __init__(self, problem: FeedbackProblem, learner: WindowPlan, x: Tensor) -> None:
         self.constant, scale = isinstance(problem.g, ConstantInput), problem.state_scale
         if isinstance(problem.g, ExpandedInput):
             form = problem.g.reweighted(scale.new_zeros(0))

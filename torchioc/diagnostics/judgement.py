@@ -1,0 +1,24 @@
+"""The judgement on a model, which is the same whatever method made it."""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor, nn
+
+from torchioc.diagnostics.advice import Verdict
+from torchioc.diagnostics.equivalence import EquivalentCosts
+from torchioc.diagnostics.evidence import Evidence
+
+
+@dataclass(frozen=True)
+class Judgement:
+    verdict: Verdict
+    notes: list[str]
+    residuals: dict[str, float]  # relative, on held-out data: "policy" and "hjb"
+    evidence: Evidence
+    used: list[tuple[int, float, float]]
+    region: tuple[Tensor, Tensor]  # in the user's coordinates
+    policy: nn.Module | None = None  # the expert's, as matched; None where it depends on time
+    intervals: dict[str, tuple[Tensor, Tensor]] = field(default_factory=dict)
+    equivalents: EquivalentCosts | None = None
+    suboptimality: float | None = None
+    W_g: Tensor | None = None

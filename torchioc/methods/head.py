@@ -1,0 +1,90 @@
+"""From a matched policy to its cost: the plainest equivalent V and R, then W_Q in closed form."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from torchioc.data.trajectories import Trajectories
+from torchioc.errors import DataError
+from torchioc.linalg import least_squares, ratio
+from torchioc.nn import CostModel
+from torchioc.nn.drifts import MatrixDrift
+from torchioc.nn.functions import Policy
+from torchioc.nn.steps import LinearStep
+from torchioc.optimality.analysis import Analysis, analyse
+from torchioc.optimality.family import Family
+from torchioc.optimality.general_reduction import GeneralReduction
+from torchioc.optimality.hjb import cost_head, policy_features
+from torchioc.optimality.linear_reduction import LinearReduction
+from torchioc.optimality.reduction import Reduction
+from torchioc.optimality.selection import select_cost
+from torchioc.optimality.stability import linear_gain
+from torchioc.posing import in_float64, pose_for
+from torchioc.problem import FeedbackProblem
+
+_MOST_ROWS = 20_000  # of the head of a network, which are then far more accurate than its features
+_SAME_POLICY = 1e-7  # the rounding of a float32 model
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def fit_head(model: CostModel, demos: Trajectories, arguments: dict[str, Any]) -> None:
+    exact = in_float64(model)
+    if not all(tensor.isfinite().all() for tensor in exact.parameters()):
+        raise DataError("The model holds NaN or infinite weights. Train it with a lower learning rate.")
+    problem = pose_for(exact, demos, arguments)
+    assert isinstance(problem, FeedbackProblem)
+    if problem.learnable:
+        exact.assign(W_Q=cost_head(problem.thinned(_MOST_ROWS), exact, exact.Q.basis).weights)
+    else:
+        analysis = analyse(problem)
+        _move_to_plainest(exact, analysis)
+        W_Q = cost_head(_as_analysed(analysis), exact, exact.Q.basis).weights
+        space = analysis.family.space
+        exact.assign(W_Q=space.parts(space.clipped(space.member(exact.R, W_Q)))["W_Q"])
+    model.assign(*(part.to(model.R) for part in (exact.R, exact.V.weights, exact.Q.weights)))
+
+
+def _as_analysed(analysis: Analysis) -> FeedbackProblem:
+    """A linear plant was identified from all samples at once, so its model gives the cleanest rows."""
+    problem, reduction = analysis.problem, analysis.reduction
+    assert isinstance(problem, FeedbackProblem)
+    if not isinstance(reduction, LinearReduction):
+        return problem
+    loop, x = reduction.loop, problem.cloud(2 * analysis.family.space.terms + 50)
+    everywhere = Trajectories(torch.arange(len(x)), x, reduction.policy(x))
+    rows = torch.arange(len(x), device=x.device)
+    problem = replace(
+        problem,
+        demos=everywhere,
+        rows=rows,
+        learner=None,
+        windows=replace(problem.windows, record=everywhere, starts=rows),
+    )
+    if loop.period is None:
+        return replace(problem, f=MatrixDrift(loop.A))
+    return replace(problem, step=LinearStep(loop.A, loop.B, loop.period, problem.discount))
+
+
+def _move_to_plainest(model: CostModel, analysis: Analysis) -> None:
+    """Only the plant and the errors of `analysis` are used, and not its policy or its cost."""
+    problem, space, theirs = analysis.problem, analysis.family.space, analysis.reduction
+    assert isinstance(problem, FeedbackProblem)
+    policy, gain = Policy(model.R, model.V, model.g), linear_gain(problem, model)
+    own: Reduction
+    if isinstance(theirs, LinearReduction) and gain is not None:
+        own = LinearReduction(space, replace(theirs.loop, K=gain))
+    else:
+        own = GeneralReduction(problem, space, problem.errors.g_error, policy)
+    error = max(analysis.family.error, analysis.distance(policy))
+    member = select_cost(own, Family(space, own.family(error), error), error)
+    W_V, x = own.value(member), problem.cloud(len(model.V.weights) + 50)
+    u = policy(x)
+    features = (policy_features(model.V.basis, model.g, x, u) * problem.input_scale[:, None]).flatten(0, 1)
+    for R in (space.parts(member)["R"], model.R):
+        # The selected cost may only come near the policy. The least change of V then restores it.
+        wanted = (-2 * u @ R * problem.input_scale).flatten()
+        weights = W_V + least_squares(features, (wanted - features @ W_V)[:, None], 1e-10)[:, 0]
+        if ratio(features @ weights - wanted, wanted) < _SAME_POLICY:
+            return model.assign(R, weights)

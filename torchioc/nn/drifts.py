@@ -1,0 +1,60 @@
+"""f(x), given or estimated, under the steady input. States are measured from the setpoint."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from torchioc.bases import Basis
+from torchioc.bases.custom import call
+from torchioc.nn.input_dynamics import InputDynamics
+
+
+class MatrixDrift(nn.Module):
+    """Ax."""
+
+    A: Tensor
+
+    def __init__(self, A: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("A", A.detach().clone())
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x @ self.A.T
+
+
+class KnownDrift(nn.Module):
+    """A user's callable, which takes states in the user's coordinates, and what the steady input adds."""
+
+    setpoint: Tensor
+    steady_input: Tensor
+
+    def __init__(
+        self, function: Callable[[Tensor], Tensor], g: InputDynamics, setpoint: Tensor, steady_input: Tensor
+    ) -> None:
+        super().__init__()
+        self.function, self.g, self.steadied = function, g, bool(steady_input.any())
+        self.register_buffer("setpoint", setpoint)
+        self.register_buffer("steady_input", steady_input)
+
+    def forward(self, x: Tensor) -> Tensor:
+        drift = call(self.function, x + self.setpoint)
+        if not self.steadied:
+            return drift
+        return drift + self.g.apply_to(x, self.steady_input.expand(*x.shape[:-1], -1))
+
+
+class ExpandedDrift(nn.Module):
+    """(σ(z) − σ(0))·weights, with z = x/scale and weights (L, n)."""
+
+    weights: Tensor
+    scale: Tensor
+
+    def __init__(self, basis: Basis, weights: Tensor, scale: Tensor) -> None:
+        super().__init__()
+        self.basis = basis
+        self.register_buffer("weights", weights.detach())
+        self.register_buffer("scale", scale)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (self.basis(x / self.scale) - self.basis(torch.zeros_like(self.scale))) @ self.weights

@@ -1,0 +1,131 @@
+"""The arguments of `fit`, checked as far as they can be before the log is read."""
+
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchioc.checks import as_limits, as_positive, as_seed, as_vector
+from torchioc.data.trajectories import Trajectories
+from torchioc.design import Design
+from torchioc.errors import DataError, check_choice
+from torchioc.nn.given import period_of, sizes_of, split_models
+
+
+@dataclass(frozen=True)
+class Request:
+    """In the user's coordinates. `g`, `f` and the bases are still as the user gave them."""
+
+    demos: Trajectories
+    g: Any
+    f: Any
+    learner: Any
+    value_basis: Any
+    cost_basis: Any
+    input_basis: Any
+    diagonal: bool
+    setpoint: Tensor | None
+    limits: tuple[Tensor, Tensor] | None
+    discount: float
+    seed: int
+    design: Design
+    observed: list[int] | None  # the model's states that `demos` holds, where it does not hold all
+    n_states: int  # of the model
+    n_inputs: int
+
+    @property
+    def shows_feedback(self) -> bool:
+        """Whether the log pairs every state with the input of one fixed law."""
+        return self.design.horizon == "infinite" and self.observed is None and self.demos.n_inputs > 0
+
+
+def check_request(
+    demos: Trajectories,
+    g: Any = None,
+    learner: Any = None,
+    f: Any = None,
+    value_basis: Any = "polynomial",
+    cost_basis: Any = "polynomial",
+    input_basis: Any = "polynomial",
+    structure: str = "full",
+    setpoint: Any = None,
+    input_limits: Any = None,
+    discount: float = 0.0,
+    seed: int = 0,
+    device: torch.device | str | None = None,
+    design: Design | None = None,
+    observed: Any = None,
+) -> Request:
+    """Takes the arguments of `fit`."""
+    demos = _on_device(demos, device)
+    check_choice("structure", structure, ("full", "diagonal"))
+    design = checked_design(design, g, f)
+    n, m = demos.n_states, demos.n_inputs
+    if observed is not None or m == 0:
+        n, m = sizes_of(g, f, n if observed is None else None, m or None)
+    g, f = split_models(g, f, learner)
+    return Request(
+        demos=demos,
+        g=g,
+        f=f,
+        learner=learner,
+        value_basis=value_basis,
+        cost_basis=cost_basis,
+        input_basis=input_basis,
+        diagonal=structure == "diagonal",
+        setpoint=None if setpoint is None else as_vector(setpoint, "setpoint", n, demos.x.device),
+        limits=None if input_limits is None else as_limits(input_limits, m, demos.x.device),
+        discount=as_positive(discount, "discount", zero_allowed=True),
+        seed=as_seed(seed),
+        design=design,
+        observed=_checked_observed(observed, demos.n_states, n),
+        n_states=n,
+        n_inputs=m,
+    )
+
+
+def checked_design(design: Any, *models: Any) -> Design:
+    """`design`, with the period of whichever of `models` is discrete."""
+    design = Design() if design is None else design
+    if not isinstance(design, Design):
+        raise DataError(
+            f"design is a {type(design).__name__}. Pass Design(period=..., ...), or leave it out."
+        )
+    period = period_of(*models)
+    if period is None:
+        return design
+    if design.period is not None and abs(design.period - period) > 1e-9 * period:
+        raise DataError(
+            f"design.period is {design.period:g} s, but the discrete model steps by {period:g} s. Leave out "
+            "design.period, or pass the continuous model."
+        )
+    return replace(design, period=period)
+
+
+def _checked_observed(observed: Any, logged: int, n: int) -> list[int] | None:
+    if observed is None:
+        return None
+    listed = observed.tolist() if hasattr(observed, "tolist") else observed
+    listed = list(listed) if isinstance(listed, list | tuple | range) else [listed]
+    if not all(isinstance(i, Integral) and 0 <= int(i) < n for i in listed) or len(set(listed)) != logged:
+        raise DataError(
+            f"observed is {observed!r}. For each of the {logged} logged states, give a different one of the "
+            f"model's {n} states, counted from 0."
+        )
+    return None if listed == list(range(n)) else listed
+
+
+def _on_device(demos: Any, device: torch.device | str | None) -> Trajectories:
+    if not isinstance(demos, Trajectories):
+        raise DataError(
+            f"demos is a {type(demos).__name__}. Pass Trajectories(t, x, u), or read_trajectories(path, ...)."
+        )
+    try:
+        return demos if device is None else demos.with_values(demos.x.to(device), demos.u.to(device))
+    except (RuntimeError, AssertionError, TypeError) as error:
+        raise DataError(
+            f"device={device!r} cannot hold float64 data here ({str(error).splitlines()[0]}). Use another "
+            'device, such as "cpu".'
+        ) from error
