@@ -217,7 +217,7 @@ def test_sources_that_cannot_be_read(tmp_path):
         (tmp_path / "absent.csv", "No file matches"),
         (tmp_path, "is a folder"),
         ([], "list of files is empty"),
-        ({"t": T}, "Cannot read from dict"),
+        ({"t": T}, "Cannot read from ndarray"),
         (X[0], "arrays go straight into Trajectories"),
         (tmp_path / "log.pkl", "never loaded"),
         (tmp_path / "log.gz", "Unpack it"),

@@ -1,11 +1,15 @@
 # The keywords of torchioc.read_trajectories. With no states and no inputs, the file is listed.
 source: file
-path: null  # a file, a glob or a list
+path: null  # a file, a bag's folder, a glob, a list, or {name:file,...} to join files
+search: null  # the listing shows the names that contain this
 time: null
 states: null
 inputs: null
 reference: null
+input_reference: null
+where: null  # {signal:value} or {signal:[low,high]}
 run_id: null
+run_end: null
 sample_period: null
 time_unit: null
 sheet: null
@@ -14,8 +18,10 @@ decimal: null
 state_scales: null
 input_scales: null
 unwrap: false
+quaternion: false
 rates: false
 rate_filter: null
+rate_rule: backward
 time_range: null
 trim_idle: false
 held: false

@@ -15,16 +15,18 @@ _PATH = re.compile(r"(data|learner)\.path|method\.resume")
 _FOLDER = re.compile(r"hydra\.(run|sweep)\.dir|method\.log_dir")
 _MATRIX = re.compile(r"dynamics\.[fg]|system\.[ABQR]")
 _NAMES = re.compile(
-    r"(data|learner)\.(time|states|inputs|reference|run_id|sheet|unwrap|rates)"
+    r"(data|learner)\.(time|states|inputs|(input_)?reference|run_(id|end)|sheet|search|unwrap|quaternion|rates)"
     r"|\w+\.(state|input)_names|basis\.\w+\.terms"
 )
 _ONE_BASIS = re.compile(r"basis\.(value|cost|input)=(?!null)\w[\w,]*")
+_WHERE = re.compile(r"(data|learner)\.where")
 _DECIMAL = re.compile(r"(data|learner)\.decimal")
 # Values that are already in Hydra's grammar: quoted, null, or a sweep function.
 _QUOTED = r"'(\\.|[^'\\])*'|\"(\\.|[^\"\\])*\""
 _HYDRAS_OWN = re.compile(rf"{_QUOTED}|(?i:null)|(choice|range|glob)\(.*\)|")
 _SCALAR = re.compile(r"-?\d+|(?i:true|false)|\$\{[\w.]+\}")
 _LITERAL = re.compile(r"[-+.\deE\s,\[\]]+|\{.*\}")
+_RANGE = re.compile(r"([-+.\deE\s,\[\]]|null|inf)*\d([-+.\deE\s,\[\]]|null|inf)*")
 _OPEN_QUOTE = re.compile(rf"\s*({_QUOTED})")
 
 
@@ -52,6 +54,8 @@ def _prepared(argument: str, sweeping: bool) -> str:
         return f"{left}={_quoted(value)}"
     if _PATH.fullmatch(key) or (_MATRIX.fullmatch(key) and not _LITERAL.fullmatch(value)):
         return f"{left}={','.join(map(_path, _split_paths(value) if sweeping else [value]))}"
+    if _WHERE.fullmatch(key):
+        return f"{left}={','.join(map(_conditions, _split(value)))}"
     if _NAMES.fullmatch(key):
         return f"{left}={','.join(map(_selector, _split(value)))}"
     return argument
@@ -62,6 +66,8 @@ def _path(text: str) -> str:
         return _quoted(text.replace("${", r"\${"))
     if _is_list(text):
         return f"[{','.join(map(_path, _split_paths(text[1:-1])))}]"
+    if _is_dict(text):
+        return "{" + ",".join(f"{_unquoted(name)}:{_path(path)}" for name, path in _items(text)) + "}"
     return text if _HYDRAS_OWN.fullmatch(text) else _quoted(text)
 
 
@@ -71,15 +77,45 @@ def _selector(text: str) -> str:
     return text if _HYDRAS_OWN.fullmatch(text) or _SCALAR.fullmatch(text) else _quoted(text)
 
 
+def _conditions(text: str) -> str:
+    """{signal:value} as a list of pairs, because the keys of Hydra's dicts cannot be quoted."""
+    if not _is_dict(text):
+        return text
+    pairs = []
+    for name, value in _items(text):
+        value = f"[{value[1:-1]}]" if value.startswith("(") else value
+        pairs.append(f"[{_selector(name)},{value if _RANGE.fullmatch(value) else _selector(value)}]")
+    return f"[{','.join(pairs)}]"
+
+
+def _is_dict(text: str) -> bool:
+    return text.startswith("{") and text.endswith("}") and ":" in text
+
+
+def _items(text: str) -> list[tuple[str, str]]:
+    """The names and values of {name:value,…}. A comma with no colon after it is part of a value."""
+    items: list[tuple[str, str]] = []
+    for item in _split(text[1:-1]):
+        if match := re.fullmatch(rf"(?P<name>{_QUOTED}|[^:]+):(?P<value>.*)", item):
+            items.append((match["name"].strip(), match["value"].strip()))
+        elif items:
+            items[-1] = items[-1][0], f"{items[-1][1]},{item}"
+    return items
+
+
+def _unquoted(text: str) -> str:
+    return text[1:-1] if re.fullmatch(_QUOTED, text) else text
+
+
 def _quoted(text: str) -> str:
     return QuotedString(text, Quote.single).with_quotes()
 
 
 def _exists(text: str) -> bool:
-    """Whether `text` is a file, a glob with matches, or `file:name`."""
+    """Whether `text` is a file or folder, a glob with matches, or `file:name`."""
     path = os.path.expanduser(text)
     stem, _, name = path.rpartition(":")
-    if os.path.isfile(path) or (os.path.isfile(stem) and "," not in name):
+    if os.path.exists(path) or (os.path.isfile(stem) and "," not in name):
         return True
     return "*" in path and any(glob.iglob(path.replace("[", "[[]"), recursive=True))
 
@@ -114,10 +150,10 @@ def _depths(text: str) -> list[tuple[int, int]]:
     """The bracket depth after each letter outside quotes. A quote opens only an item, since x' is a name."""
     depths, depth, i = [], 0, 0
     while i < len(text):
-        if (i == 0 or text[i - 1] in "[,") and (quoted := _OPEN_QUOTE.match(text, i)):
+        if (i == 0 or text[i - 1] in "[{:,") and (quoted := _OPEN_QUOTE.match(text, i)):
             i = quoted.end()
             continue
-        depth = max(0, depth + (text[i] in "[(") - (text[i] in "])"))
+        depth = max(0, depth + (text[i] in "[({") - (text[i] in "])}"))
         depths.append((i, depth))
         i += 1
     return depths

@@ -11,7 +11,7 @@ from torchioc.io.reading import describe_file, read_trajectories
 
 
 def read_log(name: str, section: Section) -> Trajectories:
-    keywords = {key: value for key, value in section.items() if key not in ("source", "path")}
+    keywords = {key: value for key, value in section.items() if key not in ("source", "path", "search")}
     return call(read_trajectories, name, _path(name, section), keywords)
 
 
@@ -22,15 +22,19 @@ def lacks_columns(section: Section) -> bool:
 def listing(name: str, config: Section, arguments: list[str]) -> str:
     """What the file holds, and the command `arguments` completed with a guess at the columns."""
     section = config[name]
-    found = describe_file(
-        _path(name, section), sheet=section["sheet"], encoding=section["encoding"], decimal=section["decimal"]
-    )
+    keywords = {key: section[key] for key in ("search", "sheet", "encoding", "decimal")}
+    found = describe_file(_path(name, section), **keywords)
     chosen = {key for key, value in section.items() if value is not None}
     if chosen & {"time", "sample_period"}:
         chosen |= {"time", "sample_period"}
     guesses = {key: value for key, value in found.suggestion.items() if key not in chosen}
     words = [*map(shlex.quote, arguments), *(typed(f"{name}.{key}", value) for key, value in guesses.items())]
-    lines = [str(found), "", "A command to start from, with the columns guessed from their names:", ""]
+    lines = [
+        str(found).replace(" search= ", f" {name}.search= "),
+        "",
+        "A command to start from, with the columns guessed from their names:",
+        "",
+    ]
     lines += [f"  torchioc {' '.join(words)}", ""]
     if "sample_period" in guesses:
         lines += [f"No time was found: put the real step, in seconds, in {name}.sample_period."]

@@ -1,1 +1,1 @@
-"""From a file of any format to named signals: one module for each family of formats, then selection."""
+"""From files to `Trajectories`: `formats` reads a file's contents; the rest selects and prepares signals."""

@@ -6,15 +6,19 @@ from dataclasses import replace
 import numpy as np
 
 from torchioc.errors import DataError
+from torchioc.io.channels import REFERENCES
 from torchioc.io.contents import counted
 from torchioc.io.signals import Signal
 
 # Remarks on all runs together: sentences with "{samples}" or "{places}" in them, and their counts.
 Tally = Counter[str]
 
-_PAUSE_STEPS = 10
-_MOST_REPEATS = 0.1
-_FEWEST_ROUNDED = 30
+_PAUSE_STEPS = 10  # a logger that falls behind loses a few samples; after more, the motion cannot be bridged
+_MOST_REPEATS = 0.1  # share of the samples: more are no hiccups, but a coarse clock or interleaved runs
+_FEWEST_ROUNDED = 30  # samples: fewer may lie on an even clock by chance
+_JUMP_CONTRAST = 10  # over the three changes on either side, which noise and motion never reach
+_JUMP_SHARE = 0.01  # of a signal's range: a smaller jump is a step of its resolution
+_RARE = 0.01  # share of the steps: splitting at so few leaves stretches long enough to fit
 
 
 def sentences(tally: Tally) -> list[str]:
@@ -31,14 +35,25 @@ def stretches(mask: np.ndarray) -> list[slice]:
     return [slice(start, stop) for start, stop in edges.reshape(-1, 2)]
 
 
+def jumps(values: np.ndarray, extent: np.ndarray) -> np.ndarray:
+    """Which steps of `values` (T, k) are jumps against ranges of `extent`. Ramps and noise make none."""
+    from scipy.ndimage import maximum_filter
+
+    changes = np.abs(np.diff(values, axis=0))
+    nearby = maximum_filter(changes, footprint=np.arange(-3, 4)[:, None] != 0, mode="constant")
+    return ((changes > _JUMP_CONTRAST * nearby) & (changes > _JUMP_SHARE * extent)).any(axis=1)
+
+
 def aligned(signals: list[Signal], held: bool, tally: Tally) -> list[tuple[np.ndarray, np.ndarray]]:
     """Pairs of time (T,) and values (T, signals), all finite."""
     signals = [_without_skipped_rows(signal) for signal in signals]
     t = signals[0].t
     if all(signal.t is t or np.array_equal(signal.t, t, equal_nan=True) for signal in signals):
         t, values = _without_repeats(t, np.column_stack([signal.values for signal in signals]), tally)
+        cause = "with empty or non-finite cells in"
     else:
         t, values = _resampled(signals, held, tally)
+        cause = "that fall in a gap or a jump of"
 
     finite = np.isfinite(values)
     usable = np.isfinite(t) & finite.all(axis=1)
@@ -47,19 +62,16 @@ def aligned(signals: list[Signal], held: bool, tally: Tally) -> list[tuple[np.nd
         names = [signal.name for signal, whole in zip(signals, finite.all(axis=0), strict=True) if not whole]
         where = ", ".join(([] if np.isfinite(t).all() else ["the time"]) + names)
         split = ", and split the run there" if len(pieces) > 1 else ""
-        tally[f"Dropped {{samples}} with empty or non-finite cells in {where}{split}."] += int(
-            (~usable).sum()
-        )
+        tally[f"Dropped {{samples}} {cause} {where}{split}."] += int((~usable).sum())
     result: list[tuple[np.ndarray, np.ndarray]] = []
     for piece in pieces:
         cuts = np.flatnonzero(_pauses(t[piece])) + 1
         tally[f"Split the run in {{places}} where the log pauses for over {_PAUSE_STEPS} steps."] += len(cuts)
-        clocks = [_unrounded(stamps, tally) for stamps in np.split(t[piece], cuts)]
-        result += zip(clocks, np.split(values[piece], cuts), strict=True)
+        result += zip(np.split(t[piece], cuts), np.split(values[piece], cuts), strict=True)
     return result
 
 
-def _unrounded(t: np.ndarray, tally: Tally) -> np.ndarray:
+def unrounded(t: np.ndarray, tally: Tally) -> np.ndarray:
     """The even clock that gives `t` when it is rounded, as 60 Hz does in whole milliseconds; or else `t`."""
     if len(t) < _FEWEST_ROUNDED:
         return t
@@ -100,7 +112,8 @@ def _without_repeats(t: np.ndarray, values: np.ndarray, tally: Tally) -> tuple[n
         before, after = stamped[np.argmax(steps < 0) :][:2]
         raise DataError(
             f"Time must increase, but goes back from {t[before]:.12g} to {t[after]:.12g} s at sample "
-            f"{after}. Sort the rows; if a new run starts there, pass run_id= or save a file for each run."
+            f"{after}. Sort the rows; if a new run starts there, pass run_id= or run_end=, or save a "
+            "file for each run."
         )
     repeats = stamped[1:][steps == 0]
     if not len(repeats):
@@ -120,7 +133,7 @@ def _resampled(signals: list[Signal], held: bool, tally: Tally) -> tuple[np.ndar
     cleaned = []
     for signal in signals:
         t, values = _without_repeats(signal.t, signal.values[:, None], tally)
-        if np.sum(np.isfinite(t) & np.isfinite(values[:, 0])) < 2:
+        if np.sum(np.isfinite(t) & np.isfinite(values[:, 0])) < (1 if signal.role in REFERENCES else 2):
             raise DataError(f"{signal.name!r} has fewer than 2 samples in a run. Log it for longer.")
         tally[f"Dropped {{samples}} of {signal.name} without a time stamp."] += int((~np.isfinite(t)).sum())
         cleaned.append(replace(signal, t=t[np.isfinite(t)], values=values[np.isfinite(t), 0]))
@@ -140,7 +153,10 @@ def _resampled(signals: list[Signal], held: bool, tally: Tally) -> tuple[np.ndar
 
     columns = []
     for signal in cleaned:
-        hold = held if signal.role == "inputs" else _is_stepped_reference(signal)
+        # A feedforward that was logged with its input must be resampled like it, for the two to cancel.
+        with_input = any(np.array_equal(signal.t, other.t) for other in candidates[1])
+        is_input = signal.role == "inputs" or (signal.role == "input_reference" and with_input)
+        hold = held if is_input else _is_stepped_reference(signal)
         columns.append(_sampled_at(t, signal, hold, slack))
         if not np.array_equal(signal.t, master.t):
             how = "by holding each value" if hold else "with a cubic spline"
@@ -151,12 +167,12 @@ def _resampled(signals: list[Signal], held: bool, tally: Tally) -> tuple[np.ndar
 def _is_list_of_changes(signal: Signal) -> bool:
     """Whether a reference was logged only when it changed, so that its last value lasts to the end."""
     steps = np.diff(signal.t)
-    return signal.role == "reference" and bool(len(steps) < 10 or np.std(steps) > 0.5 * np.mean(steps))
+    return signal.role in REFERENCES and bool(len(steps) < 10 or np.std(steps) > 0.5 * np.mean(steps))
 
 
 def _is_stepped_reference(signal: Signal) -> bool:
-    mostly_constant = bool(np.mean(np.diff(signal.values) == 0) > 0.5)
-    return _is_list_of_changes(signal) or (signal.role == "reference" and mostly_constant)
+    mostly_constant = 2 * np.count_nonzero(np.diff(signal.values)) < len(signal.values) - 1
+    return _is_list_of_changes(signal) or (signal.role in REFERENCES and mostly_constant)
 
 
 def _sampled_at(t: np.ndarray, signal: Signal, hold: bool, slack: float) -> np.ndarray:
@@ -168,6 +184,15 @@ def _sampled_at(t: np.ndarray, signal: Signal, hold: bool, slack: float) -> np.n
     before = np.searchsorted(stamps, t + slack, side="right") - 1
     exact = np.abs(t - stamps[before]) <= slack
     ends = not _is_list_of_changes(signal) or not np.isfinite(signal.values[-1])
-    in_hole = np.append((np.diff(rows) > 1) | _pauses(stamps), ends)[before] | (before < 0)
-    between = values[before] if hold else CubicSpline(stamps, values)(t)
+    breaks = (np.diff(rows) > 1) | _pauses(stamps)
+    between = values[before]
+    if not hold:
+        # A spline would ring around a jump. Where they are the rule, they are the signal's resolution.
+        sudden = jumps(values[:, None], np.ptp(values))
+        breaks |= sudden & (np.mean(sudden) < _RARE)
+        for part in stretches(~breaks):
+            knots = slice(part.start, part.stop + 1)
+            inside = slice(*np.searchsorted(before, [part.start, part.stop]))
+            between[inside] = CubicSpline(stamps[knots], values[knots])(t[inside])
+    in_hole = np.append(breaks, ends)[before] | (before < 0)
     return np.where(exact, values[before], np.where(in_hole, np.nan, between))

@@ -35,7 +35,7 @@ _SPELLINGS = {
 }
 _TIME_NAME = re.compile(r"t|tout|times?|(time[ _]?)?stamps?|date[ _]?time")
 _UNIT_SUFFIX = re.compile(r"(.+?)(?: in | ?/ ?|[ _])([^ _/]+)")
-_EPOCH_SECONDS = 1e8
+_EPOCH_SECONDS = 1e8  # three years: longer than any rig has been on, and before any log's date
 
 
 def known_unit(text: str) -> str | None:
@@ -98,16 +98,20 @@ def _ticks(clock: Variable, time_unit: str | None, notes: list[str]) -> tuple[np
 def _stated_unit(clock: Variable, notes: list[str]) -> str:
     unit = known_unit(clock.unit) or _split_suffix(folded(clock.label))[1]
     if unit:
-        if unit != "s":
+        if unit != "s" and clock.listed:  # a clock that is part of the format needs no remark
             notes.append(f"Converted {clock.name!r} from {unit} to seconds; time_unit= sets another unit.")
         return unit
     values = clock.values[np.isfinite(clock.values)][:1000].astype(float)
     if len(values) > 1:
+        if values[0] > 10**9 * _EPOCH_SECONDS:
+            notes.append(f"Read {clock.name!r} as nanoseconds since 1970; time_unit= sets another unit.")
+            return "ns"
         if values[0] > 1000 * _EPOCH_SECONDS:
             raise DataError(
                 f"{clock.name!r} starts at {values[0]:.4g}, too large for seconds. "
                 "Pass time_unit=ms, us or ns."
             )
+        # The years 1998 to 2099, in days since 1900.
         if 36000 < values[0] < 73000:
             doubt = (
                 f"{clock.name!r} starts at {values[0]:.5f} and may hold a spreadsheet's dates, which count "

@@ -2,13 +2,15 @@
 
 import re
 import unicodedata
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from torchioc.errors import DataError
 
-MAX_FILE_BYTES = 4 * 2**30
+MAX_FILE_BYTES = 4 * 2**30  # most formats are read whole, and this much still fits a laptop's memory
 
 _BRACKETED_UNIT = re.compile(r"(.*?\S)\s*(?:\[([^\[\]]*)\]|\(([^()]*)\))")
 
@@ -23,25 +25,43 @@ class Variable:
     clock: "Variable | None" = None  # the time stamps that were stored with it
     aliases: tuple[str, ...] = ()
     per_run: bool = False  # `values` holds one array for each run
+    time_first: bool = False  # the format puts time on the first axis, however short that is
     decimal: str | None = None  # the decimal mark of its text, where that is known
     rows: np.ndarray | None = None  # each sample's row in the file, for messages
-    listed: bool = True  # False for the parts of a variable that is also offered whole
+    listed: bool = True  # False for bookkeeping, and for parts of what is also offered whole
 
     @property
     def label(self) -> str:
         return split_unit(self.name)[0]
 
 
-@dataclass
+class Pick(NamedTuple):
+    variable: Variable
+    signal: int | None = None  # one signal of a matrix, or None for all
+
+
+@dataclass(eq=False)
 class Contents:
     variables: list[Variable]
     is_table: bool = False  # the variables are columns, so that they have numbers
     notes: list[str] = field(default_factory=list)
+    hints: list[str] = field(default_factory=list)  # for listings and errors, since they bear on no fit
+    # A streamed file lists stand-ins of the right shapes. This reads the signals behind each of some picks.
+    fetch: Callable[[list[Pick]], dict[Pick, list[Pick]]] | None = None
+
+    @property
+    def listed(self) -> list[Variable]:
+        return [variable for variable in self.variables if variable.listed]
+
+
+def each_run(arrays: list[np.ndarray]) -> np.ndarray:
+    """The values of a variable with `per_run`."""
+    return np.fromiter(arrays, dtype=object)
 
 
 def folded(name: str) -> str:
     """`name` without the differences that selectors ignore."""
-    return unicodedata.normalize("NFKC", name).strip().casefold()
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def split_unit(name: str) -> tuple[str, str]:
@@ -51,8 +71,18 @@ def split_unit(name: str) -> tuple[str, str]:
     return (match[1], unit) if match and not re.fullmatch(r"[\d, ]*", unit) else (name, "")
 
 
+def natural_order(name: object) -> str:
+    """A sorting key under which run2 comes before run10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(name))
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def brief(error: Exception) -> str:
+    """What a parser said, short enough to stand in brackets."""
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:160]}"
 
 
 def check_size(size: int) -> None:

@@ -2,9 +2,11 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,23 +14,31 @@ from torchioc.data.trajectories import Trajectories
 from torchioc.errors import DataError, check_choice
 from torchioc.io.alignment import Tally, sentences
 from torchioc.io.cells import as_numbers
+from torchioc.io.channels import Selection, channels, joined
 from torchioc.io.clocks import TIME_UNITS
 from torchioc.io.contents import Contents
 from torchioc.io.description import FileDescription, describe
-from torchioc.io.preparation import Piece, Preparation, positive
-from torchioc.io.selectors import Selector, inventory, resolve
-from torchioc.io.signals import Selection, recordings
-from torchioc.io.sources import Source, blaming, list_sources, load
+from torchioc.io.episodes import episodes
+from torchioc.io.flags import parsed_where
+from torchioc.io.formats.detection import Dialect, load
+from torchioc.io.options import Options, columns, positive
+from torchioc.io.preparation import Piece, pieces
+from torchioc.io.selectors import Selector, as_list, inventory, resolve
+from torchioc.io.signals import recordings
+from torchioc.io.sources import Joined, Sources, blaming, list_sources, paths, title
 
 
 def read_trajectories(
-    path_or_paths: "Source | Iterable[Source]",
-    time: Selector | None = None,
+    path_or_paths: Sources,
+    time: Selector | Sequence[Selector] | None = None,
     states: Selector | Sequence[Selector] | None = None,
     inputs: Selector | Sequence[Selector] | None = None,
     reference: Selector | Sequence[Selector | None] | None = None,
     *,
+    input_reference: Selector | Sequence[Selector | None] | None = None,
+    where: Mapping[Selector, Any] | None = None,
     run_id: Selector | None = None,
+    run_end: Selector | Sequence[Selector] | None = None,
     sample_period: float | None = None,
     time_unit: str | None = None,
     sheet: str | int | None = None,
@@ -37,8 +47,10 @@ def read_trajectories(
     state_scales: float | Sequence[float] | None = None,
     input_scales: float | Sequence[float] | None = None,
     unwrap: bool | Selector | Sequence[Selector] = False,
+    quaternion: bool | Selector | Sequence[Selector] = False,
     rates: bool | Selector | Sequence[Selector] = False,
     rate_filter: float | None = None,
+    rate_rule: str = "backward",
     time_range: Sequence[float | None] | None = None,
     trim_idle: bool = False,
     held: bool = False,
@@ -47,16 +59,22 @@ def read_trajectories(
 ) -> Trajectories:
     """Read runs from a path, a glob, a DataFrame, or a list of these.
 
+    A dict of these joins them into one run, and each key is the start of its file's selectors.
+
     A selector is a column name (case and outer spaces ignored), a 0-based column number, a variable name
     or dotted path, or `name[i]` for one signal of a matrix. Whatever was done to the data on the way is
     listed in the result's `notes`.
 
     Args:
         time: Selects the time. By default, the clock stored with each signal, or the one named t or time.
+            Joined files take one selector for all, or a list with one for each.
         states: Selects the states.
-        inputs: Selects the inputs.
+        inputs: Selects the inputs; None gives a log without inputs.
         reference: Selects what is subtracted from each state; None in the list subtracts nothing.
-        run_id: Selects a column whose values tell the runs apart.
+        input_reference: Selects what is subtracted from each input, such as a feedforward.
+        where: Keeps the samples where each of these signals has a value, or lies in a range `(low, high)`.
+        run_id: Selects a signal whose values tell the runs apart.
+        run_end: Selects flags, any of which marks the last sample of a run.
         sample_period: Seconds between samples, in place of `time`.
         time_unit: ns, us, ms, s, min, h or day. By default the unit that the file states, or else s.
         sheet: The name or 0-based number of an Excel sheet.
@@ -65,9 +83,12 @@ def read_trajectories(
         state_scales: Factors on the selected states and their references; one for all, or one each.
         input_scales: Factors on the inputs.
         unwrap: The states that are wrapped angles, in radians once scaled; True for all.
+        quaternion: The states that form a quaternion: named w, x, y and z, or else with the scalar first.
+            The rotation vector from its reference takes their place.
         rates: The states whose rates are appended as `<name>_dot`, taken after the reference is
             subtracted; True for all.
         rate_filter: Derive the rates with the filter a·s/(s + a), a in rad/s, and not by smoothing.
+        rate_rule: How that filter was discretised: backward, forward or tustin.
         time_range: `[start, stop]` in seconds on the file's clock; None leaves an end open. Date-times
             and epoch stamps count from the start of each run.
         trim_idle: Leave out stretches where the inputs are zero or nothing moves.
@@ -80,66 +101,99 @@ def read_trajectories(
     if sample_period is not None and (time is not None or time_unit is not None):
         raise DataError("sample_period is in seconds and replaces the clock. Leave out time and time_unit.")
     period = positive(sample_period, "sample_period", "seconds")
-    selection = Selection(time, states, inputs, reference, run_id, period, time_unit)
-    preparation = Preparation(
+    conditions = parsed_where(where)
+    selectors = {
+        "states": as_list(states),
+        "inputs": as_list(inputs),
+        "reference": as_list(reference),
+        "input_reference": as_list(input_reference),
+        "where": list(conditions),
+        "run_id": as_list(run_id),
+        "run_end": as_list(run_end),
+    }
+    options = Options(
         state_scales=state_scales,
         input_scales=input_scales,
         unwrap=unwrap,
+        quaternion=quaternion,
         rates=rates,
         rate_filter=rate_filter,
+        rate_rule=rate_rule,
         time_range=time_range,
         trim_idle=trim_idle,
         held=held,
         state_names=state_names,
         input_names=input_names,
     )
-    pieces: list[Piece] = []
+    selection = Selection(selectors, list(conditions.values()), time, period, time_unit)
+    return _read(list_sources(path_or_paths), Dialect(sheet, encoding, decimal), selection, options)
+
+
+def _read(sources: list[Joined], dialect: Dialect, selection: Selection, options: Options) -> Trajectories:
+    runs: list[Piece] = []
     names, layouts = [], set()
     tally: Tally = Counter()
-    notes: list[str] = []
-    sources = list_sources(path_or_paths)
+    notes: dict[str, str] = {}  # each note, with the name of the first file that gave it
     for position, source in enumerate(sources):
-        with blaming(source, position):
-            contents = load(source, sheet, encoding, decimal)
-            for recording in recordings(contents, selection):
-                names.append(preparation.names(recording))
-                layouts.add(recording.held)
-                pieces += preparation.pieces(recording, tally)
-        prefix = f"{source.name}: " if isinstance(source, Path) and len(sources) > 1 else ""
-        notes += [prefix + note for note in dict.fromkeys(contents.notes) if not _is_among(note, notes)]
-    notes += sentences(tally)
-    if not pieces:
-        raise DataError(" ".join(["No two samples in a row are left.", *notes, _cure(preparation)]))
-    if len(layouts) > 1 and not held:
+        with ExitStack() as open_files:
+            files = _loaded(source, position, dialect, open_files)
+            remarks: list[str] = []
+            with blaming(title(source, position)):
+                for recording in recordings(channels(files, selection), selection, remarks):
+                    plan = columns(recording, options)
+                    names.append((plan.state_names, plan.input_names))
+                    layouts.add(recording.held)
+                    for episode in episodes(recording, selection.sample_period):
+                        runs += pieces(episode, options, plan, tally)
+        for name, file in source.items():
+            several = isinstance(file, Path) and (len(sources) > 1 or name)
+            for note in files[name].notes + remarks:
+                notes.setdefault(note, f"{file.name}: {note}" if several else note)
+    said = [*notes.values(), *sentences(tally)]
+    if not runs:
+        raise DataError(" ".join(["No two samples in a row are left.", *said, _cure(selection, options)]))
+    if len(layouts) > 1 and not options.held:
         raise DataError(
             "Some runs have T inputs and others T − 1. Use one layout for all, or pass held=True."
         )
-    t, x, u = (list(arrays) for arrays in zip(*pieces, strict=True))
-    return Trajectories(t, x, u, *names[0], held=bool(held) or True in layouts, notes=notes)
+    t, x, u = (list(arrays) for arrays in zip(*runs, strict=True))
+    held = bool(options.held) or True in layouts
+    return Trajectories(t, x, u if selection.selectors["inputs"] else None, *names[0], held=held, notes=said)
 
 
-def _is_among(note: str, notes: list[str]) -> bool:
-    return any(known.endswith(note) for known in notes)
+def _loaded(source: Joined, position: int, dialect: Dialect, open_files: ExitStack) -> dict[str, Contents]:
+    files = {}
+    for name, file in source.items():
+        with blaming(title({name: file}, position)):
+            files[name] = load(file, dialect, open_files)
+    return files
 
 
-def _cure(preparation: Preparation) -> str:
-    if preparation.time_range is not None:
+def _cure(selection: Selection, options: Options) -> str:
+    if selection.conditions:
+        return "Check the values in where; describe_file lists the signals."
+    if options.time_range is not None:
         return "Check time_range, which is in seconds on the file's own clock."
     return "Check the selected signals, or log for longer."
 
 
 def describe_file(
-    path: "Source | Iterable[Source]",
+    path: Sources,
     *,
+    search: str | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> FileDescription:
-    """The names, shapes and units in a file (the first, of several), and a selection to start from."""
+    """The names, shapes, units and rates in a file (the first, of several), and a selection to start from.
+
+    A long listing is folded to a line for each group. `search` lists the names that contain it.
+    """
     source = list_sources(path)[0]
-    with blaming(source):
-        contents = load(source, sheet, encoding, decimal)
-    return describe(contents, str(source) if isinstance(source, Path) else "The DataFrame")
+    with ExitStack() as open_files:
+        files = _loaded(source, 0, Dialect(sheet, encoding, decimal), open_files)
+    name = title(source) if isinstance(source.get("", Path()), Path) else "The DataFrame"
+    return describe(joined(files)[0], name, search)
 
 
 def read_matrix(location: str | os.PathLike[str]) -> np.ndarray:
@@ -148,11 +202,13 @@ def read_matrix(location: str | os.PathLike[str]) -> np.ndarray:
     The shape is kept as stored; a vector becomes a column.
     """
     path, selector = _split_location(os.fspath(location))
-    source, *others = list_sources(path)
-    with blaming(source):
+    source, *others = paths(path)
+    with blaming(source), ExitStack() as open_files:
         if others:
             raise DataError(f"{path!r} matches {len(others)} more files. Name one.")
-        contents = load(source)
+        contents = load(source, Dialect(), open_files)
+        if contents.fetch:
+            raise DataError("It is a bag of signals. Name a file that holds the matrix.")
         matrix = _only_matrix(contents) if selector is None else _selected_matrix(contents, selector)
         if matrix.ndim > 2 or not matrix.size:
             raise DataError(f"The array has shape {matrix.shape}. Select a matrix.")
@@ -172,16 +228,16 @@ def _split_location(location: str) -> tuple[str, str | None]:
 
 
 def _selected_matrix(contents: Contents, selector: str) -> np.ndarray:
-    variable, signal = resolve(contents, selector, "selector")
+    (variable, signal), *others = resolve(contents, selector, "selector")
     if variable.per_run and signal is not None and signal < len(variable.values):
         return as_numbers(replace(variable, values=variable.values[signal]))
-    if signal is not None or variable.per_run:
+    if others or signal is not None or variable.per_run:
         raise DataError(f"{selector!r} is not one whole matrix. {inventory(contents)}")
     return as_numbers(variable)
 
 
 def _only_matrix(contents: Contents) -> np.ndarray:
-    variables = [variable for variable in contents.variables if variable.listed]
+    variables = contents.listed
     if len(variables) == 1 and not variables[0].per_run:
         return as_numbers(variables[0])
     if contents.is_table and variables and all(variable.rows is not None for variable in variables):

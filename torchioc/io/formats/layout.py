@@ -15,8 +15,8 @@ from torchioc.io.contents import Contents, Variable, counted, split_unit
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-SAMPLE_ROWS = 500
-_NUMERIC_TITLE_LINES = 5
+SAMPLE_ROWS = 500  # more than any instrument's preamble, and few enough to try every delimiter on
+_NUMERIC_TITLE_LINES = 5  # further down, a row of words among numbers is a fault and no header
 
 _UNIT = re.compile(
     r"[\[(].*[\])]|[-%1]|.+/.+|°.?|[mµμunkc]?(s|m|v|a|n|g|w|hz|pa|nm|rad)|"

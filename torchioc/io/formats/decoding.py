@@ -13,7 +13,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950"]
-_SAMPLE = 1 << 16
+_SAMPLE = 1 << 16  # bytes: enough to hold any header, where the words are
 
 
 def as_utf8(raw: bytes, encoding: str | None, notes: list[str]) -> bytes:
@@ -28,7 +28,7 @@ def as_utf8(raw: bytes, encoding: str | None, notes: list[str]) -> bytes:
     elif len(re.findall(rb"[\x00-\x08\x0e-\x19]", raw[:_SAMPLE].rstrip(b"\0"))) > len(raw[:_SAMPLE]) / 20:
         raise DataError(
             "It is damaged, or in a binary format that is not known. Save it as delimited text, Excel, "
-            "Parquet, NPZ, NPY, MAT, HDF5 or JSON."
+            "Parquet, NPZ, NPY, MAT, HDF5, JSON, ULog, TDMS or a ROS bag."
         )
     elif not raw.isascii():
         raw = _from_unmarked(raw, notes)

@@ -8,8 +8,8 @@ import numpy as np
 from torchioc.errors import DataError, import_extra
 from torchioc.io.cells import cell_text, decimal_mark
 from torchioc.io.contents import Contents, Variable, check_size, folded, split_unit
-from torchioc.io.layout import SAMPLE_ROWS, find_layout, table_contents, without_empty_rows
-from torchioc.io.tree import stacked
+from torchioc.io.formats.layout import SAMPLE_ROWS, find_layout, table_contents, without_empty_rows
+from torchioc.io.formats.tree import stacked
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from torchioc.errors import DataError
 from torchioc.io.cells import cell_text, decimal_mark, is_number, is_value
 from torchioc.io.contents import Contents, counted
-from torchioc.io.layout import SAMPLE_ROWS, find_layout, table_contents, without_empty_rows
+from torchioc.io.formats.layout import SAMPLE_ROWS, find_layout, table_contents, without_empty_rows
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -35,6 +35,8 @@ def read_delimited(text: bytes, decimal: str | None) -> Contents:
     if delimiter == _SPACES and len(layout.names) > max(map(len, data)):
         layout.names, layout.units = [], []
         layout.notes.append("The header has more words than there are columns, so the columns have no names.")
+    if head[0].startswith(b"%time,field"):
+        layout.units = ["ns"]  # as `rostopic echo -p` writes it
     texts = [cell_text(cell) for row in data for cell in row[:100]]
     decimal = decimal or decimal_mark(texts)
     if not decimal and (dotted := next((text for text in texts if "." in text and is_number(text)), None)):

@@ -8,10 +8,10 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from torchioc.io.binary import open_hdf5
 from torchioc.io.cells import cell_text
 from torchioc.io.contents import Contents, check_size
-from torchioc.io.tree import tree_contents
+from torchioc.io.formats.hdf5 import datasets, open_hdf5
+from torchioc.io.formats.tree import tree_contents
 
 _HEADER = 128  # bytes
 _COMPRESSED = 15  # the type of such a variable
@@ -35,6 +35,7 @@ def read_mat(path: Path) -> Contents:
             tree = {key: _from_scipy(node, notes) for key, node in stored.items() if not key.startswith("__")}
             return tree_contents(tree, notes)
     with open_hdf5(path) as file:
+        datasets(file)  # for its check of the size
         tree = {key: _from_hdf5(node, notes) for key, node in file.items() if not key.startswith("#")}
     return tree_contents(tree, notes)
 

@@ -9,7 +9,7 @@ from torchioc.errors import DataError
 from torchioc.io.cells import is_value
 from torchioc.io.clocks import is_time_name
 from torchioc.io.contents import Contents, split_unit
-from torchioc.io.tree import stacked, tree_contents
+from torchioc.io.formats.tree import stacked, tree_contents
 
 
 def read_json(text: bytes, decimal: str | None) -> Contents:

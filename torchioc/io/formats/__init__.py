@@ -1,0 +1,1 @@
+"""One reader for each format. All give `Contents`, and `detection` chooses among them."""

@@ -1,0 +1,162 @@
+"""LabVIEW's text format LVM: a file header, then segments of a header and a table each."""
+
+import io
+import re
+from array import array
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from typing import NamedTuple
+
+import numpy as np
+
+from torchioc.errors import DataError
+from torchioc.io.cells import is_value
+from torchioc.io.clocks import is_time_name
+from torchioc.io.contents import Contents, Variable, each_run, split_unit
+
+_X = "X_Value"
+
+
+@dataclass
+class _Segment:
+    header: dict[str, list[str]]  # each line's cells, which stand above their columns
+    names: list[str]
+    cells: array = field(default_factory=lambda: array("d"))
+
+    def stated(self, key: str, column: int) -> str:
+        return "".join(self.header.get(key, [])[column : column + 1]).strip()
+
+    def number(self, key: str, column: int) -> float:
+        return _number(self.stated(key, column))
+
+
+class _Stretch(NamedTuple):
+    """One column of one segment."""
+
+    x: np.ndarray
+    values: np.ndarray
+    began: float  # seconds on the wall clock, or NaN
+    unit: str
+
+
+def is_lvm(text: bytes) -> bool:
+    return bool(re.match(rb"\s*LabVIEW Measurement", text) and re.search(rb"\nX_Value[\t,]", text))
+
+
+def read_lvm(text: bytes) -> Contents:
+    notes: list[str] = []
+    columns = defaultdict(list)
+    segments = [segment for segment in _segments(_without_cut_row(text, notes)) if segment.cells]
+    for segment in segments:
+        for j, stretch in enumerate(_stretches(segment)):
+            columns[segment.names[j], segment.names[:j].count(segment.names[j])].append(stretch)
+    if not segments:
+        raise DataError("It holds no samples, and may be cut short. Copy it again.")
+    rows, stated = len(segments[-1].cells) // len(segments[-1].names), segments[-1].number("Samples", 1)
+    if rows < stated:
+        notes.append(f"The file may be cut short: its last segment has {rows} of {stated:.0f} samples.")
+    variables = [_variable(name, stretches) for (name, _), stretches in columns.items()]
+    if any(is_time_name(variable.name) for variable in variables):
+        # A program that logs its own time leaves X counting samples.
+        variables = [replace(variable, clock=None) for variable in variables]
+    return Contents(variables, True, notes)
+
+
+def _without_cut_row(text: bytes, notes: list[str]) -> bytes:
+    """LabVIEW writes a fixed number of decimals, so a last row that has lost some can be told."""
+    if text.endswith(b"\n"):
+        return text
+    above, _, last = text.rpartition(b"\n")
+    if _layout(above.rpartition(b"\n")[2]) == _layout(last):
+        return text
+    notes.append("Dropped the last row, which is cut short.")
+    return above
+
+
+def _layout(row: bytes) -> bytes:
+    """The separators of a row, and a 0 for each decimal."""
+    return re.sub(rb"\d", b"0", re.sub(rb"\d+(?=[.,])|[-+]", b"", row.rstrip()))
+
+
+def _segments(text: bytes) -> Iterator[_Segment]:
+    separator = "," if b"\nX_Value," in text else "\t"
+    header: dict[str, list[str]] = {}
+    segment, special = None, False
+    for row, line in enumerate(io.BytesIO(text), start=1):
+        cells = line.decode().rstrip().split(separator)
+        key = cells[0].strip()
+        if special or key == "***Start_Special***":
+            special = key != "***End_Special***"
+        elif key == _X:
+            names = [cell.strip() for cell in cells if cell.strip()]
+            segment = _Segment(dict(header), names[:-1] if names[-1] == "Comment" else names)
+            yield segment
+        elif key and (segment is None or not is_value(key)):
+            header[key] = cells
+            if key == "***End_of_Header***" and segment:
+                # Writers may leave out the names after the first segment.
+                segment = _Segment(dict(header), segment.names)
+                yield segment
+        elif segment and any(cells):
+            cells += [""] * (len(segment.names) - len(cells))
+            try:
+                segment.cells.extend([_number(cell) for cell in cells[: len(segment.names)]])
+            except ValueError as error:
+                raise DataError(f"Row {row} is damaged ({str(error)[:80]}). Correct or remove it.") from None
+
+
+def _number(cell: str) -> float:
+    return float(cell.replace(",", ".").strip() or "nan")
+
+
+def _stretches(segment: _Segment) -> Iterator[_Stretch]:
+    table = np.array(segment.cells).reshape(-1, len(segment.names))
+    rows = np.arange(len(table))
+    for j, name in enumerate(segment.names):
+        if name == _X:
+            lead, stamps = j + 1, table[:, j]
+        channel = lead if name == _X else j
+        step = segment.number("Delta_X", channel)
+        block, own = segment.number("Samples", lead), segment.number("Samples", channel)
+        # A slower channel fills only the first rows of each block that was written.
+        offset = rows % int(block) if 0 < own < block else np.zeros_like(rows)
+        used = offset < own if 0 < own < block else np.ones(len(rows), dtype=bool)
+        if np.isnan(stamps).all():
+            x = np.nan_to_num(segment.number("X0", channel)) + step * np.arange(used.sum())
+        else:
+            x = (stamps[rows - offset] + np.nan_to_num(step) * offset)[used]
+        values = x if name == _X else table[used, j]
+        end = len(np.trim_zeros(np.isfinite(x), "b")) or len(x)
+        unit = "s" if name == _X else segment.stated("Y_Unit_Label", j)
+        yield _Stretch(x[:end], values[:end], _began(segment, channel), unit)
+
+
+def _began(segment: _Segment, column: int) -> float:
+    try:
+        hours, minutes, seconds = map(_number, segment.stated("Time", column).split(":"))
+        day = datetime.strptime(segment.stated("Date", column), "%Y/%m/%d").toordinal()
+    except ValueError:
+        return np.nan
+    # Days count from this century, since a float has too few digits for more.
+    return 86400.0 * (day - datetime(2000, 1, 1).toordinal()) + 3600 * hours + 60 * minutes + seconds
+
+
+def _variable(name: str, stretches: list[_Stretch]) -> Variable:
+    """Segments join where X or else the wall clock goes on. Where neither does, a new run starts."""
+    runs: list[list[_Stretch]] = []
+    for stretch in stretches:
+        if runs and stretch.x[0] <= runs[-1][-1].x[-1]:
+            first = runs[-1][0]
+            later = stretch.x - stretch.x[0] + first.x[0] + round(stretch.began - first.began, 6)
+            stretch = stretch._replace(x=later) if later[0] > runs[-1][-1].x[-1] else stretch
+        if not runs or stretch.x[0] <= runs[-1][-1].x[-1]:
+            runs.append([])
+        runs[-1].append(stretch)
+    x = [np.concatenate([stretch.x for stretch in run]) for run in runs]
+    values = x if name == _X else [np.concatenate([stretch.values for stretch in run]) for run in runs]
+    several = len(runs) > 1
+    clock = Variable(_X, each_run(x) if several else x[0], "s", per_run=several, listed=False)
+    unit = stretches[0].unit or split_unit(name)[1]
+    return Variable(name, each_run(values) if several else values[0], unit, clock, per_run=several)

@@ -1,0 +1,72 @@
+"""PX4's ULog, through pyulog. Each topic has its own clock, in microseconds."""
+
+import io
+import mmap
+import re
+from collections import defaultdict
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchioc.errors import DataError, import_extra
+from torchioc.io.contents import Contents, Variable, counted
+
+_FILE_HEADER = 16  # bytes
+_MESSAGE_HEADER = 3  # bytes: the size in two, and the type
+
+
+def read_ulog(path: Path) -> Contents:
+    pyulog = import_extra("pyulog", "robots")
+    # pyulog prints a line for each damaged message.
+    with path.open("rb") as stream, redirect_stdout(io.StringIO()):
+        log = pyulog.ULog(stream)
+    if not log.data_list:
+        raise DataError("It holds no samples, and may be damaged or cut short. Copy it again.")
+    notes = []
+    if log.file_corruption:
+        notes.append("The file is damaged. Read the messages that could be found; some may be wrong.")
+    elif not log.has_data_appended and _ends_within_a_message(path):
+        notes.append("The file is cut short. Read it up to its last whole message.")
+    if log.dropouts:
+        lost = sum(dropout.duration for dropout in log.dropouts)
+        notes.append(f"The logger reports {counted(len(log.dropouts), 'dropout')}, of {lost} ms in all.")
+    variables = [variable for topic in log.data_list for variable in _fields(topic, log.file_corruption)]
+    return Contents(variables, notes=notes)
+
+
+def _fields(topic: Any, damaged: bool) -> list[Variable]:
+    """Instance 0 of a topic has the topic's name, and instance 1 is `name_1`."""
+    instance = f"{topic.name}_{topic.multi_id}"
+    name = instance if topic.multi_id else topic.name
+    stamps = topic.data["timestamp"]
+    rows = _in_order(stamps) if damaged else slice(None)
+    clock = Variable(f"{name}.timestamp", stamps[rows], "us", listed=False)
+    arrays = defaultdict(list)
+    for field, values in topic.data.items():
+        if field != "timestamp" and "_padding" not in field:
+            arrays[re.sub(r"\[\d+\]$", "", field)].append(values[rows])
+    variables = [clock]
+    for field, columns in arrays.items():
+        values = columns[0] if field in topic.data else np.column_stack(columns)
+        unit = "us" if field == "timestamp_sample" else ""
+        aliases = (f"{instance}.{field}",)
+        variables.append(Variable(f"{name}.{field}", values, unit, clock, aliases, time_first=True))
+    return variables
+
+
+def _in_order(stamps: np.ndarray) -> np.ndarray:
+    """Which stamps are their neighbourhood's median, as all on an increasing clock are."""
+    from scipy.ndimage import median_filter
+
+    return stamps.astype(float) == median_filter(stamps.astype(float), 5, mode="nearest")
+
+
+def _ends_within_a_message(path: Path) -> bool:
+    """pyulog stops there without a word."""
+    with path.open("rb") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        position, size = _FILE_HEADER, len(data)
+        while position + _MESSAGE_HEADER <= size:
+            position += _MESSAGE_HEADER + data[position] + 256 * data[position + 1]
+    return position != size
