@@ -22,6 +22,7 @@ _HOMES = {
     "assess": "pipeline",
     "describe_file": "io.reading",
     "fit": "pipeline",
+    "inverse_lqr": "inverse_gain",
     "lightning_module": "pipeline",
     "load": "result",
     "read_trajectories": "io.reading",

@@ -69,7 +69,7 @@ def fit(
     choose = choose_method(method)
     problem = pose(demos, **arguments)
     chosen = choose(problem)
-    return _announced(_judged(problem, run_method(chosen, problem), chosen.name))
+    return announced(_judged(problem, run_method(chosen, problem), chosen.name))
 
 
 def assess(model: CostModel, demos: Trajectories, **arguments: Any) -> Fit:
@@ -79,7 +79,7 @@ def assess(model: CostModel, demos: Trajectories, **arguments: Any) -> Fit:
     `design` and `observed`, as in `fit`. The residuals are held out only if `demos` are new to the model.
     """
     exact = in_float64(model)
-    return _announced(_judged(pose_for(exact, demos, arguments), exact, "assess"))
+    return announced(_judged(pose_for(exact, demos, arguments), exact, "assess"))
 
 
 def lightning_module(demos: Trajectories, *, method: SGD | None = None, **arguments: Any) -> Any:
@@ -103,7 +103,7 @@ def _judged(problem: Problem, model: CostModel, method: str) -> Fit:
     return fit_of(problem, model, judge_feedback(problem, model), method)
 
 
-def _announced(result: Fit) -> Fit:
+def announced(result: Fit) -> Fit:
     if not result.ok and is_main_process():
         warnings.warn(f"{result.status}: {result.reason} {result.advice}", FitWarning, stacklevel=3)
     return result

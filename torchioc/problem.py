@@ -1,7 +1,7 @@
 """What every method is given. States and inputs are in the user's units, from the setpoint."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchioc.bases import Basis, Polynomial
+from torchioc.bases.structure import build_bases
 from torchioc.data.point_rows import Instants, Motion, Steps
 from torchioc.data.trajectories import Trajectories
 from torchioc.data.windows import WindowPlan
@@ -16,6 +17,7 @@ from torchioc.design import Design
 from torchioc.linalg import Randomness, positive, spread_evenly
 from torchioc.nn import CostModel
 from torchioc.nn.functions import Expansion, Policy
+from torchioc.nn.given import Dynamics
 from torchioc.nn.input_dynamics import ConstantInput, InputDynamics
 from torchioc.nn.steps import Step
 
@@ -49,6 +51,37 @@ class Problem:
     floor: float = 0.01  # states smaller than this share of `state_scale` get no extra weight
     # What several stages work out alike from this very problem. A changed copy starts with none.
     memo: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @staticmethod
+    def without_log(
+        plant: Dynamics,
+        state_scale: Tensor,
+        input_scale: Tensor,
+        diagonal: bool,
+        discount: float,
+        design: Design,
+        state_names: Sequence[str],
+        bases: tuple[Basis, Basis] | None = None,
+    ) -> "Problem":
+        """About the origin, and by default with quadratic bases. Its `demos` hold the names alone."""
+        ends = torch.stack([0 * state_scale, state_scale]), torch.stack([0 * input_scale, input_scale])
+        values, costs = bases or build_bases(
+            "polynomial", "polynomial", diagonal, ends[0], state_scale, state_names, 0
+        )
+        return Problem(
+            demos=Trajectories(torch.arange(2, device=state_scale.device), *ends, state_names),
+            **plant._asdict(),
+            value_basis=values,
+            cost_basis=costs,
+            diagonal=diagonal,
+            discount=discount,
+            design=design,
+            setpoint=0 * state_scale,
+            limits=None,
+            state_scale=state_scale,
+            input_scale=input_scale,
+            seed=0,
+        )
 
     @property
     def learnable(self) -> bool:

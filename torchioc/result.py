@@ -60,6 +60,7 @@ class Fit:
     # What the expert's policy pays under this cost, over what the optimal policy pays, less one.
     suboptimality: float | None = None
     scenarios: list["Fit"] = field(default_factory=list)  # of a cost shared by several plants, one for each
+    _deviations: dict[str, Tensor] = field(default_factory=dict)  # see `Judgement.deviations`
 
     @property
     def ok(self) -> bool:
@@ -247,6 +248,7 @@ def fit_of(problem: Problem, model: CostModel, judgement: Judgement, method: str
         _solution=Solution(cost, V, model.g, f, policy, limits, scale, problem.seed, problem.diagonal),
         _matrices={name: matrix for name, matrix in found.items() if matrix is not None},
         _equivalents=judgement.equivalents,
+        _deviations=judgement.deviations,
     )
 
 

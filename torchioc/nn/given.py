@@ -31,6 +31,15 @@ class Dynamics(NamedTuple):
     step: Step | None  # for a discrete design whose motion is known
     steady_input: Tensor
 
+    def linearised(self, n: int) -> tuple[Tensor, Tensor]:
+        """A and B at the setpoint: of the step where there is one, and else of f and g."""
+        f, step, origin = self.f, self.step, self.steady_input.new_zeros(n)
+        if isinstance(step, LinearStep):
+            return step.A, step.B
+        if step is not None:
+            return torch.func.jacrev(step.advance, (0, 1))(origin, 0 * self.steady_input)
+        return f.A if isinstance(f, MatrixDrift) else torch.func.jacrev(f)(origin), self.g(origin)
+
 
 def period_of(*models: Any) -> float | None:
     """The step of whichever of `models` is discrete."""
@@ -151,7 +160,7 @@ def sampled(f: nn.Module, g: InputDynamics, m: int, period: float | None, discou
 
 def with_integrators(plant: Dynamics, C: Tensor, x: Tensor, discount: float) -> Dynamics:
     """The plant's linearisation, on which such a controller is designed, followed by z' = Cx."""
-    k, origin = len(C), torch.zeros_like(x[0])
+    k, n = C.shape
 
     def joined(A: Tensor, rows: Tensor, own: float) -> Tensor:
         return torch.cat([nn.functional.pad(A, (0, k)), torch.cat([rows, own * eye(k, A)], 1)])
@@ -161,11 +170,11 @@ def with_integrators(plant: Dynamics, C: Tensor, x: Tensor, discount: float) -> 
 
     f, step = plant.f, plant.step
     if f is not None:
-        f = MatrixDrift(joined(torch.func.jacrev(f)(origin), C, 0))
+        f = MatrixDrift(joined(plant._replace(step=None).linearised(n)[0], C, 0))
     if step is not None:
-        A, B = torch.func.jacrev(step.advance, (0, 1))(origin, torch.zeros_like(plant.steady_input))
+        A, B = plant.linearised(n)
         step = LinearStep(joined(A, step.period * C, 1), padded(B), step.period, discount)
-    return Dynamics(ConstantInput(padded(plant.g(origin))), f, step, plant.steady_input)
+    return Dynamics(ConstantInput(padded(plant.g(0 * x[0]))), f, step, plant.steady_input)
 
 
 def _known_input(g: Any, x: Tensor, setpoint: Tensor, m: int) -> InputDynamics:

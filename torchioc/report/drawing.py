@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 WIDTH = 9.6  # inches
-LOGGED, FITTED = "#8a94a0", "#1763b8"
+LOGGED, FITTED, USED = "#8a94a0", "#1763b8", "#e0f2e5"
 MAX_ANNOTATED = 8
 _MAX_TICKS = 24
 _MAX_LETTERS = 22

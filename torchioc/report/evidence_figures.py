@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from torchioc.report.drawing import FITTED, LOGGED, array, grid, label, panels
+from torchioc.report.drawing import FITTED, LOGGED, USED, array, grid, label, panels
 
 if TYPE_CHECKING:
     from torchioc.result import Fit
@@ -19,16 +19,25 @@ _MAX_CURVES = 8  # two for each stage of a neural fit
 _ROUNDING = 1e-16
 
 
-def inputs(fit: "Fit") -> Figure:
+def inputs(fit: "Fit") -> Figure | None:
     """Logged against fitted inputs; of many inputs, those that fit worst."""
     evidence = fit.evidence
+    if not len(evidence.t) or not evidence.u.numel():
+        return None
     run, t, logged, fitted = map(array, (evidence.run, evidence.t, evidence.u, evidence.fitted_u))
-    misfit = np.linalg.norm(fitted - logged, axis=0) / (np.linalg.norm(logged, axis=0) + _ROUNDING)
+    misfit = np.linalg.norm(np.nan_to_num(fitted - logged), axis=0) / (
+        np.linalg.norm(logged, axis=0) + _ROUNDING
+    )
     shown = np.sort(np.argsort(-misfit)[:_MAX_INPUTS])
     runs = [run == number for number in np.unique(run)]
+    stretches = [
+        [(start, stop) for source, start, stop in fit.used if source == number]
+        for number in np.unique(run)
+        if np.isnan(fitted).any()
+    ]
     figure, axes = grid(len(shown), 2, 0.9 + 1.6 * len(shown), [3.2, 1])
     for (timeline, scatter), i in zip(axes, shown, strict=True):
-        _timeline(timeline, t, logged[:, i], fitted[:, i], runs[:_MAX_RUNS])
+        _timeline(timeline, t, logged[:, i], fitted[:, i], runs[:_MAX_RUNS], stretches)
         timeline.set_ylabel(label(fit.input_names[i]))
         scatter.axline((float(logged[:, i].mean()),) * 2, slope=1, color=LOGGED, linewidth=1)
         scatter.plot(logged[:, i], fitted[:, i], ".", color=FITTED, markersize=3, rasterized=True)
@@ -36,8 +45,10 @@ def inputs(fit: "Fit") -> Figure:
     which = f"{_MAX_RUNS} of the runs" if len(runs) > _MAX_RUNS else "runs"
     axes[-1, 0].set_xlabel("time" if len(runs) == 1 else f"time, {which} end to end")
     axes[-1, 1].set_xlabel("logged")
+    keys = {"logged": axes[0, 0].lines[0], "fitted": axes[0, 0].lines[1]}
+    keys |= {"used": patch for patch in axes[0, 0].patches}
     axes[0, 0].legend(
-        ["logged", "fitted"], ncols=2, frameon=False, loc="lower right", bbox_to_anchor=(1, 0.95)
+        keys.values(), keys, ncols=3, frameon=False, loc="lower right", bbox_to_anchor=(1, 0.95)
     )
     if len(shown) < len(misfit):
         axes[0, 0].set_title(f"The {len(shown)} of {len(misfit)} inputs that fit worst", loc="left", size=10)
@@ -45,10 +56,18 @@ def inputs(fit: "Fit") -> Figure:
 
 
 def _timeline(
-    axes: Axes, t: np.ndarray, logged: np.ndarray, fitted: np.ndarray, runs: list[np.ndarray]
+    axes: Axes,
+    t: np.ndarray,
+    logged: np.ndarray,
+    fitted: np.ndarray,
+    runs: list[np.ndarray],
+    stretches: list[list[tuple[float, float]]],
 ) -> None:
+    """`stretches` are shaded, run by run. The list is empty where the whole log was used."""
     start = 0.0
-    for members in runs:
+    for i, members in enumerate(runs):
+        for first, last in stretches[i] if stretches else []:
+            axes.axvspan(start + first, start + last, color=USED, linewidth=0)
         time = start + t[members]
         marker = "o" if members.sum() < 20 else ""
         axes.plot(time, logged[members], color=LOGGED, linewidth=3.5, alpha=0.6, marker=marker, markersize=5)
@@ -70,10 +89,12 @@ def residuals(fit: "Fit") -> Figure | None:
     return figure
 
 
-def excitation(fit: "Fit") -> Figure:
+def excitation(fit: "Fit") -> Figure | None:
     """How far the data move in each principal direction; of many, the weakest."""
     strengths = np.nan_to_num(array(fit.evidence.excitation)).clip(_ROUNDING)
     shown = strengths[:_MAX_DIRECTIONS]
+    if not len(shown):
+        return None
     names = [
         _combination(column, fit.state_names) for column in array(fit.evidence.directions).T[: len(shown)]
     ]

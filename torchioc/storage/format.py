@@ -64,6 +64,7 @@ def _described(fields: dict[str, Any]) -> dict[str, Any]:
         "design": asdict(fields["design"]),
         "solution": modules.describe(fields["_solution"], spread_evenly(evidence.x, _FINGERPRINTS)),
         "matrices": fields["_matrices"],
+        "deviations": fields["_deviations"],
         "equivalents": family
         and {
             "count": family.count,
@@ -96,6 +97,7 @@ def _rebuilt(saved: dict[str, Any], given: dict[str, Any], make: Callable[..., F
         scenarios=[_rebuilt(part, own(i), make) for i, part in enumerate(saved["scenarios"])],
         _solution=modules.rebuild(saved["solution"], saved["state_names"], saved["discount"], own(0)),
         _matrices=saved["matrices"],
+        _deviations=saved["deviations"],
         _equivalents=family
         and EquivalentCosts(family["count"], family["directions"], family["centre"], family["scales"]),
     )
@@ -110,5 +112,6 @@ def _from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
         "used": [],
         "suboptimality": None,
         "scenarios": [],
+        "deviations": {},
         "solution": solution,
     }

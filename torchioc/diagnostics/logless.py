@@ -1,0 +1,54 @@
+"""Judging a cost where no log is at hand: that of a given gain, or of a stream that has passed."""
+
+import torch
+
+from torchioc.diagnostics.advice import Verdict
+from torchioc.diagnostics.equivalence import equivalent_costs
+from torchioc.diagnostics.evidence import Evidence
+from torchioc.diagnostics.intervals import intervals
+from torchioc.diagnostics.judgement import Judgement
+from torchioc.nn import CostModel
+from torchioc.optimality.analysis import GAP_TOLERANCE, MOST_UNCERTAINTY, Analysis
+
+_FINGERPRINTS = 16  # states by which a saved fit knows a user's callable again
+
+
+def judge_without_log(analysis: Analysis, model: CostModel, notes: list[str]) -> Judgement:
+    """`model` is that of `analysis`."""
+    problem, gain = analysis.problem, analysis.reduction.gain
+    centres = analysis.family.space.parts(analysis.member) | ({} if gain is None else {"K": gain})
+    x, none = problem.cloud(_FINGERPRINTS) + problem.setpoint, problem.setpoint[:0]
+    u = x.new_full((len(x), len(problem.input_scale)), torch.nan)
+    return Judgement(
+        verdict=_verdict(analysis),
+        notes=notes,
+        residuals={"policy": analysis.excess, "hjb": analysis.misfit.motion},
+        evidence=Evidence(none.long(), none, x, u, u, none, none, none, none, {}),
+        used=[],
+        region=(problem.setpoint - problem.state_scale, problem.setpoint + problem.state_scale),
+        policy=model.outcome.matched_policy,
+        intervals=intervals(analysis, centres),
+        equivalents=equivalent_costs(analysis.family, analysis.member),
+    )
+
+
+def _verdict(analysis: Analysis) -> Verdict:
+    if not analysis.reduction.stable(analysis.member):
+        return Verdict("not_optimal", "The policy does not stabilise the plant.", "Check the sign of g.")
+    gap, uncertainty = analysis.excess, analysis.uncertainty
+    if not gap <= GAP_TOLERANCE + 3 * uncertainty:
+        wider = 'structure="full", ' * analysis.problem.diagonal
+        sampled = "design.period if the design was discrete, " * (analysis.problem.design.period is None)
+        return Verdict(
+            "not_optimal",
+            "No cost with Q ≥ 0 and R > 0 in this structure makes the policy optimal. The nearest one misses "
+            f"it by {100 * gap:.2g} %.",
+            f"Try {wider}{sampled}or a discount. A hand-tuned gain is often optimal for no such cost.",
+        )
+    if uncertainty > MOST_UNCERTAINTY or gap + uncertainty > 2 * MOST_UNCERTAINTY:
+        return Verdict(
+            "underdetermined",
+            f"The policy that this cost gives is uncertain by {100 * (gap + uncertainty):.2g} %.",
+            "Give K with more digits." if "rounding" in analysis.errors else "Add runs in other directions.",
+        )
+    return Verdict("ok", "The cost is admissible, and minimising it gives the policy back.")
