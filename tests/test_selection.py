@@ -53,13 +53,13 @@ def test_ranges_are_refused_for_too_many_directions():
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_splitting_agrees_with_the_conic_solver_and_falls_back_to_it(seed, monkeypatch):
+def test_multipliers_agree_with_the_conic_solver_and_falls_back_to_it(seed, monkeypatch):
     A, B, K, runs = linear.random_plant(16, 4, seed)
     demos = ioc.Trajectories(*runs)
     with monkeypatch.context() as patch:
         patch.setattr(selection, "least_norm", None)
         split = ioc.fit(demos, g=B)
-    monkeypatch.setattr("torchioc.optimality.splitting._ITERATIONS", 1)
+    monkeypatch.setattr("torchioc.optimality.multipliers._STEPS", 0)
     conic = ioc.fit(demos, g=B)
     assert (split.status, conic.status) == ("ok", "ok")
     assert max(linear.gain_error(fit, A, B, K) for fit in (split, conic)) < 1e-6

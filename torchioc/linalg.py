@@ -1,7 +1,7 @@
 """Dense linear algebra shared by every stage."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 
 import torch
@@ -76,10 +76,20 @@ def _upper(size: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor,
     return i, j, 1 + (math.sqrt(2) - 1) * (i != j).to(dtype)
 
 
+@lru_cache(maxsize=32)
+@torch.inference_mode(False)
+def _packing(size: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """Where each packed entry lies in the flat matrix, the converse, and the weights."""
+    i, j, weight = _upper(size, dtype, device)
+    places = i.new_zeros(size, size)
+    places[i, j] = places[j, i] = torch.arange(len(i), device=device)
+    return i * size + j, places.flatten(), weight
+
+
 def pack(M: Tensor) -> Tensor:
     """The symmetric part of (..., n, n) as a vector (..., n(n + 1)/2) of the same norm."""
-    i, j, weight = upper(M.shape[-1], M)
-    return (M[..., i, j] + M[..., j, i]) * (weight / 2)
+    entries, _, weight = _packing(M.shape[-1], M.dtype, M.device)
+    return (M + M.mT).flatten(-2).index_select(-1, entries) * (weight / 2)
 
 
 def packed_order(length: int) -> int:
@@ -88,10 +98,8 @@ def packed_order(length: int) -> int:
 
 def unpack(v: Tensor) -> Tensor:
     size = packed_order(v.shape[-1])
-    i, j, weight = upper(size, v)
-    M = v.new_zeros(*v.shape[:-1], size, size)
-    M[..., i, j] = M[..., j, i] = v / weight
-    return M
+    _, places, weight = _packing(size, v.dtype, v.device)
+    return (v / weight).index_select(-1, places).view(*v.shape[:-1], size, size)
 
 
 def clip_eigenvalues(M: Tensor, lowest: float = 0.0) -> Tensor:
@@ -130,6 +138,27 @@ def stein(F: Tensor, C: Tensor) -> Tensor:
         if not (F.abs() > torch.finfo(F.dtype).eps).any():
             break
     return symmetric(C)
+
+
+def conjugate_gradients(
+    product: Callable[[Tensor], Tensor], right: Tensor, tolerance: float, most: int = 400
+) -> tuple[Tensor, bool]:
+    """z with product(z) = right for each row (..., d), and whether every relative residual met `tolerance`.
+
+    `product` is symmetric and positive definite. SciPy's version takes neither a batch nor a device.
+    """
+    z, residual, direction = torch.zeros_like(right), right, right
+    size = residual.square().sum(-1, keepdim=True)
+    goal = tolerance**2 * size
+    for _ in range(most):
+        if (size <= goal).all():
+            return z, True
+        image = product(direction)
+        length = size / (direction * image).sum(-1, keepdim=True).clamp_min(TINY)
+        z, residual = z.addcmul(length, direction), residual.addcmul(length, image, value=-1)
+        previous, size = size, residual.square().sum(-1, keepdim=True)
+        direction = residual.addcmul(size / previous.clamp_min(TINY), direction)
+    return z, False
 
 
 def with_gradient(given: object, checked: Tensor) -> Tensor:

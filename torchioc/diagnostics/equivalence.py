@@ -1,19 +1,18 @@
 """The costs that give the same policy on this plant."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchioc.errors import DataError
-from torchioc.linalg import TINY, singular_directions
-from torchioc.optimality.conic import solve
+from torchioc.linalg import TINY, eye, pack, singular_directions
+from torchioc.optimality.conic import Constraint, minimise_linear
 from torchioc.optimality.family import Family
 
-_MOST_DIRECTIONS = 100
+_MOST_DIRECTIONS = 100  # each is a whole cost to keep, and an unknown of two conic programs for each entry
 _FIRST_DIRECTIONS = 8
+_SLACK = 1e-9  # of a cost of norm 1, so that rounding cannot empty a set with no interior
 
 
 @dataclass(frozen=True)
@@ -44,15 +43,15 @@ class EquivalentCosts:
             reach = _Reach(self._centre, self.directions, self._scales)
             for name, centre in self._centre.items():
                 moves = self.directions[name].flatten(1).T
-                slopes = (moves * (moves.abs() > 1e-11 * centre.abs().max())).cpu().numpy()
+                slopes = moves * (moves.abs() > 1e-11 * centre.abs().max())
                 low, high = (centre.new_tensor([reach(sign * slope) for slope in slopes]) for sign in (-1, 1))
                 self._ranges[name] = centre - low.view_as(centre), centre + high.view_as(centre)
         return dict(self._ranges)
 
 
 def equivalent_costs(family: Family, member: Tensor) -> EquivalentCosts:
-    space, count = family.space, family.basis.shape[1] - 1
-    columns = family.basis if count <= _MOST_DIRECTIONS else family.basis[:, : _FIRST_DIRECTIONS + 1]
+    space, count = family.space, family.dimension - 1
+    columns = family.directions(1 + (count if count <= _MOST_DIRECTIONS else _FIRST_DIRECTIONS))
     moves = columns @ singular_directions(space.trace(columns)[None])[1][:, :-1]
     moves = moves * member.norm() * moves.gather(0, moves.abs().argmax(0, keepdim=True)).sign()
     centre, parts = space.parts(member), [space.parts(move) for move in moves.T]
@@ -74,33 +73,27 @@ class _Reach:
     def __init__(
         self, centre: dict[str, Tensor], directions: dict[str, Tensor], scales: dict[str, Tensor]
     ) -> None:
-        self.found: dict[bytes, float] = {}
-        count = len(directions["R"])
-        if count:
-            import cvxpy as cp
+        self.found: dict[tuple[float, ...], float] = {}
+        self.limits = [_admissible(centre[name], directions[name], scale) for name, scale in scales.items()]
 
-            z, self.slope = cp.Variable(count), cp.Parameter(count)
-            limits = [_admissible(centre[name], directions[name], scale, z) for name, scale in scales.items()]
-            self.program = cp.Problem(cp.Maximize(self.slope @ z), limits)
-
-    def __call__(self, slope: np.ndarray) -> float:
-        size = float(np.linalg.norm(slope))
+    def __call__(self, slope: Tensor) -> float:
+        size = float(slope.norm())
         if size < TINY:
             return 0.0
-        key = (np.round(slope / size, 9) + 0.0).tobytes()
+        # Symmetric entries, and those of W_Q and Q_matrix, ask the same question.
+        key = tuple((slope / size).round(decimals=9).tolist())
         if key not in self.found:
-            self.slope.value = slope / size
-            bounded = solve(self.program).startswith("optimal") and self.program.value < 1e6
-            self.found[key] = max(float(self.program.value), 0.0) if bounded else np.inf
+            z, status = minimise_linear(-slope / size, self.limits)
+            gain = float(slope @ z) / size
+            # The directions are as large as the cost, so a million of them is the solver's way to infinity.
+            self.found[key] = max(gain, 0.0) if "Infeasible" not in status and gain < 1e6 else torch.inf
         return size * self.found[key]
 
 
-def _admissible(centre: Tensor, directions: Tensor, scale: Tensor, z: Any) -> Any:
-    import cvxpy as cp
-
+def _admissible(centre: Tensor, directions: Tensor, scale: Tensor) -> Constraint:
     if centre.ndim == 1:
-        values, slopes = (scale @ centre).clamp(min=0), scale @ directions.T
-        return values.cpu().numpy() + slopes.cpu().numpy() @ z >= -1e-9
+        return Constraint("nonnegative", (scale @ centre).clamp(min=0) + _SLACK, scale @ directions.T)
     outer = scale * scale[:, None]
-    change = cp.reshape((directions * outer).flatten(1).T.cpu().numpy() @ z, tuple(centre.shape), order="C")
-    return (centre * outer).cpu().numpy() + change >> -1e-9 * np.eye(len(centre))
+    return Constraint(
+        "semidefinite", pack(centre * outer + _SLACK * eye(len(centre), centre)), pack(directions * outer).T
+    )

@@ -16,8 +16,7 @@ def intervals(analysis: Analysis, centres: dict[str, Tensor]) -> Intervals:
     space, member = analysis.family.space, analysis.member
     squares = {name: (_SOLVER_ACCURACY * centre.abs().max()) ** 2 for name, centre in centres.items()}
     # A method may have stopped short of the best match. Moves among equivalent costs are no error.
-    lag, basis = space.member(centres["R"], centres["W_Q"]) - member, analysis.family.basis
-    lags = space.parts(lag - basis @ (basis.T @ lag))
+    lags = space.parts(analysis.family.beside(space.member(centres["R"], centres["W_Q"]) - member))
     if "K" in centres and analysis.reduction.gain is not None:
         lags["K"] = centres["K"] - analysis.reduction.gain
     squares = {name: square + lags.get(name, 0) ** 2 for name, square in squares.items()}

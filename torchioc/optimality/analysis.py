@@ -84,8 +84,7 @@ class Analysis:
         if not isinstance(self.reduction, GeneralReduction):
             return gap
         # Here the gap is a residual, and the cost's distance from the family can matter more than that shows.
-        basis = self.family.basis
-        away = Change(member - basis @ (basis.T @ member), None, 0.0)
+        away = Change(self.family.beside(member), None, 0.0)
         return max(gap - 1.5 * max(self.misfit), float(self.reduction.forward_errors(member, [away])[0]))
 
     def distance(self, policy: Callable[[Tensor], Tensor]) -> float:
@@ -280,10 +279,10 @@ def _selected(reduction: Reduction, error: float, changes: Callable[[Tensor], Ch
     first = analysis_of(family)
     moves = [torch.stack([change.cost for change in part]).norm(dim=1) for part in first.errors.values()]
     spread = max((_root_mean_square(sizes / first.member.norm()) for sizes in moves), default=0.0)
-    if reduction.space.m == 1 or family.basis.shape[1] == 1 or not max(error, 1e-6) < spread < 1:
+    if reduction.space.m == 1 or family.dimension == 1 or not max(error, 1e-6) < spread < 1:
         return first
     # The cost turned out less certain than the data, so ties must be broken more firmly.
-    firmer = Family(reduction.space, family.basis, spread)
+    firmer = Family(reduction.space, family.span, spread)
     return analysis_of(firmer) if firmer.tie > 2 * family.tie else first
 
 

@@ -1,62 +1,71 @@
-"""Optimisation over admissible costs, by cvxpy with Clarabel."""
+"""Small conic programs over admissible costs, by Clarabel.
 
-import warnings
-from typing import Any
+It is called directly, since a modelling layer takes several times as long as these solves do.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchioc.linalg import packed_order, positive, singular_directions, upper
+from torchioc.linalg import eye, pack, packed_order, positive, singular_directions
 from torchioc.optimality.cost_space import CostSpace
 
-# Where Q must be singular the solver stalls near the answer, and its last iterate is worth having.
-_SETTINGS = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11, "accept_unknown": True}
+# Ties are broken by weights as small as 1e-9, which the default of 1e-8 would not see.
+_TOLERANCE = 1e-11
 
 
-def _matrix(packed: Any) -> Any:
-    import cvxpy as cp
-    from scipy.sparse import csr_array
+class Constraint(NamedTuple):
+    """`offset` + `slopes` z lies in a cone: "semidefinite" (packed), "nonnegative" or "second_order"."""
 
-    size = packed_order(packed.shape[0])
-    i, j, weight = (part.numpy() for part in upper(size, torch.zeros(0, dtype=torch.float64, device="cpu")))
-    entries = np.tile(np.where(i == j, 0.5, 1 / weight), 2)
-    places = np.concatenate([i * size + j, j * size + i]), np.tile(np.arange(len(i)), 2)
-    return cp.reshape(csr_array((entries, places)) @ packed, (size, size), order="C")
+    cone: str
+    offset: Tensor
+    slopes: Tensor
 
 
-def _admissible(space: CostSpace, basis: Tensor, z: Any, slack: float) -> list[Any]:
-    """R ⪰ I and Q ⪰ −`slack` for the member `basis` z, where z is a cvxpy variable."""
-    r, q = (part.cpu().numpy() for part in (basis[: space.split], basis[space.split :]))
-    inputs = _matrix(r @ z) >> np.eye(space.m)
-    if space.quadratic:
-        return [inputs, _matrix(q @ z) >> -slack * np.eye(space.n)]
-    return [inputs, (space.samples.cpu().numpy() @ q) @ z >= -slack]
+def minimise_linear(cost: Tensor, constraints: list[Constraint]) -> tuple[Tensor, str]:
+    """The z that minimises `cost`·z, or the last one tried, and Clarabel's status, such as "Solved"."""
+    import clarabel
+    from scipy.sparse import csc_matrix
 
-
-def solve(program: Any) -> str:
-    """The status of a cvxpy problem, once solved. Callers check the answer, so no warning is needed."""
-    import cvxpy as cp
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            program.solve(solver=cp.CLARABEL, **_SETTINGS)
-        except cp.SolverError:
-            return "failed"
-    return program.status
+    cones, blocks = [], []
+    for cone, offset, slopes in constraints:
+        rows = torch.cat([offset[:, None], slopes], 1).cpu().numpy()
+        if cone == "semidefinite":
+            size = packed_order(len(rows))
+            # `pack` goes along the rows of the upper triangle, and Clarabel down its columns.
+            rows = rows[np.lexsort(np.triu_indices(size))]
+            cones.append(clarabel.PSDTriangleConeT(size))
+        else:
+            kind = {"nonnegative": clarabel.NonnegativeConeT, "second_order": clarabel.SecondOrderConeT}[cone]
+            cones.append(kind(len(rows)))
+        blocks.append(rows)
+    rows, settings = np.concatenate(blocks), clarabel.DefaultSettings()
+    settings.verbose = settings.chordal_decomposition_enable = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _TOLERANCE
+    no_curvature, A = csc_matrix((len(cost), len(cost))), csc_matrix(-rows[:, 1:])
+    solution = clarabel.DefaultSolver(
+        no_curvature, cost.cpu().numpy(), A, rows[:, 0], cones, settings
+    ).solve()
+    return cost.new_tensor(solution.x), str(solution.status)
 
 
 def least_norm(space: CostSpace, basis: Tensor, objective: Tensor, slack: float = 0.0) -> Tensor | None:
     """The member `basis` z with R ⪰ I and Q ⪰ −`slack` that minimises ‖`objective` z‖, if there is one."""
-    import cvxpy as cp
-
     # In these axes the objective is diagonal, which halves the work of each iteration.
     s, axes = singular_directions(objective)
-    basis, weights, z = basis @ axes, (s / positive(s[-1])).cpu().numpy(), cp.Variable(len(s))
-    status = solve(
-        cp.Problem(cp.Minimize(cp.norm(cp.multiply(weights, z))), _admissible(space, basis, z, slack))
-    )
-    if z.value is None or not np.isfinite(z.value).all() or status.startswith("infeasible"):
-        return None
-    return basis @ torch.from_numpy(np.asarray(z.value)).to(basis)
+    # The first unknown is the norm itself.
+    basis = torch.nn.functional.pad(basis @ axes, (1, 0))
+    weights = torch.cat([s.new_ones(1), s / positive(s[-1])])
+    r, q = basis[: space.split], basis[space.split :]
+    constraints = [
+        Constraint("second_order", torch.zeros_like(weights), weights.diag()),
+        Constraint("semidefinite", -space.identity, r),
+        Constraint("semidefinite", slack * pack(eye(space.n, q)), q)
+        if space.quadratic
+        else Constraint("nonnegative", q.new_full((len(space.samples),), slack), space.samples @ q),
+    ]
+    z, status = minimise_linear(eye(len(weights), s)[0], constraints)
+    # Where Q must be singular the solver stalls near the answer, and its last iterate is worth having.
+    return None if "Infeasible" in status else basis @ z

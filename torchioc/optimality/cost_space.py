@@ -35,6 +35,7 @@ class CostSpace:
         self.terms = self.basis(problem.state_scale).shape[-1]
         polynomial = isinstance(self.basis, Polynomial)
         self.quadratic = bool(self.basis.quadratic if polynomial else self._forms[1].all())
+        self._tie_maps: dict[tuple[float, int], Tensor] = {}
 
     @cached_property
     def _forms(self) -> tuple[Tensor, Tensor]:
@@ -121,14 +122,26 @@ class CostSpace:
         _, s, Vh = torch.linalg.svd(triangle([cross]))
         return symmetric(Vh.T * (math.sqrt(self.n) * s) @ Vh)
 
-    def clutter(self, members: Tensor, tie: float) -> Tensor:
-        """A symmetric map on members (A, k) whose norm is the off-diagonal weight; `tie` breaks ties."""
-        result = members.clone()
-        result[self.diagonal] *= _LAST_TIE * tie
+    @cached_property
+    def unit_inputs(self) -> Tensor:
+        """The member with R = I and Q = 0, whose product with another is that one's normalised trace."""
+        size = self.n * (self.n + 1) // 2 if self.quadratic else self.terms
+        return torch.nn.functional.pad(self.identity, (0, size))
+
+    def off_diagonal(self, members: Tensor, tie: float, power: int = 1) -> Tensor:
+        """A symmetric map on members (..., A) whose norm is the off-diagonal weight, or its `power`.
+
+        Among members that are equally diagonal it prefers R nearest to I, with the weight `tie`, and then the
+        smallest Q.
+        """
+        if (tie, power) not in self._tie_maps:
+            unit = torch.nn.functional.normalize(self.problem.input_scale.square(), dim=0, eps=0)
+            ties = _LAST_TIE * eye(len(self.diagonal), unit)
+            ties[: self.m, : self.m] += eye(self.m, unit) - unit[:, None] * unit
+            self._tie_maps[tie, power] = torch.matrix_power(tie * ties, power)
+        on_diagonal = members.index_select(-1, self.diagonal) @ self._tie_maps[tie, power]
+        result = members.index_copy(-1, self.diagonal, on_diagonal)
         if not self.quadratic:
-            q = members[self.split :]
-            result[self.split :] = self._cross @ q + _LAST_TIE * tie * q
-        unit = torch.nn.functional.normalize(self.problem.input_scale.square(), dim=0, eps=0)
-        r = members[self.diagonal[: self.m]]
-        result[self.diagonal[: self.m]] += tie * (r - unit[:, None] * (unit @ r))
+            cross = self._cross + _LAST_TIE * tie * eye(len(self._cross), members)
+            result[..., self.split :] = members[..., self.split :] @ torch.matrix_power(cross, power)
         return result

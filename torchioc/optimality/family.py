@@ -1,45 +1,107 @@
 """The linear space of equivalent costs, and the measure of plainness on it."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
-from torchioc.linalg import eye, singular_directions
+from torchioc.linalg import Randomness, conjugate_gradients, eye, singular_directions
 from torchioc.optimality.cost_space import CostSpace
+from torchioc.optimality.lyapunov_span import LyapunovSpan
+
+# Far below the weakest tie, so that a diagonal member is recognised as one.
+_TOLERANCE = 1e-9
 
 
 class Family:
-    """The span of the orthonormal columns of `basis`. `error` is the relative error of the data behind it.
+    """The costs in `span`: orthonormal columns (A, d), or an operator that stands for them.
 
-    For a quadratic Q the off-diagonal weight is ‖z‖² except along at most n + m `axes`, so every solve
-    with it is cheap.
+    `error` is the relative error of the data behind it. A member's coordinates are z, and zᵀHz is the square
+    of its off-diagonal weight.
     """
 
-    def __init__(self, space: CostSpace, basis: Tensor, error: float) -> None:
-        self.space, self.basis, self.error = space, basis, error
+    def __init__(self, space: CostSpace, span: Tensor | LyapunovSpan, error: float) -> None:
+        self.space, self.span, self.error, self.dimension = space, span, error, span.shape[1]
         # Ties must be broken more strongly than errors in the data could break them.
         self.tie = min(max(30 * error, 1e-5), 0.05)
-        special = (
-            torch.linalg.qr(basis[space.diagonal].T).Q if space.quadratic else eye(basis.shape[1], basis)
-        )
-        s, turn = singular_directions(space.clutter(basis @ special, self.tie))
-        self.axes, self.curvature = special @ turn, s.square()
-        self.trace = space.identity @ basis[: space.split]
+        self._plainest = None if isinstance(span, Tensor) else self._plainest_by_iteration()
+        if self._plainest is None:
+            self.span = self.basis
 
-    def solve(self, right: Tensor, shift: float = 0.0) -> Tensor:
-        """(H + shift·I)⁻¹ right, for `right` (d, k), where zᵀHz is the off-diagonal weight."""
-        along = self.axes.T @ right
-        rest = (right - self.axes @ along) / (1 + shift)
-        return self.axes @ (along / (self.curvature[:, None] + shift)) + rest
+    @cached_property
+    def basis(self) -> Tensor:
+        """Orthonormal columns (A, d). Beyond some tens of states, forming them is slow."""
+        return self.span if isinstance(self.span, Tensor) else self.span.orthonormal()
+
+    def members(self, z: Tensor) -> Tensor:
+        """From coordinates (..., d) to members (..., A)."""
+        return z @ self.span.T if isinstance(self.span, Tensor) else self.span.members(z)
+
+    def transposed(self, members: Tensor) -> Tensor:
+        """The transpose of `members`, which takes a gradient (..., A) to one in the coordinates."""
+        return members @ self.span if isinstance(self.span, Tensor) else self.span.transposed(members)
+
+    def beside(self, member: Tensor) -> Tensor:
+        """The part of `member` that is orthogonal to the family."""
+        z = self.transposed(member)
+        if not isinstance(self.span, Tensor):
+            z, _ = conjugate_gradients(lambda z: self.transposed(self.members(z)), z, 1e-10)
+        return member - self.members(z)
+
+    def directions(self, count: int) -> Tensor:
+        """`count` orthonormal members, as columns."""
+        if isinstance(self.span, Tensor) or count >= self.dimension:
+            return self.basis[:, :count]
+        first = torch.eye(count, self.dimension, dtype=torch.float64, device=self.space.identity.device)
+        return torch.linalg.qr(self.members(first).T).Q
 
     def plainest_at_fixed_trace(self) -> Tensor:
-        """The member with the least off-diagonal weight and trace m, whether admissible or not."""
-        z = self.solve(self.trace[:, None])[:, 0]
-        return self.basis @ z * (self.space.m / (self.trace @ z))
+        """The coordinates of the least off-diagonal member with trace m, whether admissible or not."""
+        trace = self.transposed(self.space.unit_inputs)
+        z = self._solve(trace) if self._plainest is None else self._plainest
+        return z * (self.space.m / (trace @ z))
 
     def aligned(self, changes: Tensor) -> Tensor:
         """`changes` (A, k) of a member, less the moves within the family that selection would undo."""
-        space, shift = self.space, 1e-3 * self.tie**2
-        z = -self.solve(self.basis.T @ space.clutter(space.clutter(changes, self.tie), self.tie), shift)
-        lever = self.solve(self.trace[:, None], shift)
-        excess = space.identity @ changes[: space.split] + self.trace @ z
-        return changes + self.basis @ (z - lever * excess / (self.trace @ lever))
+        trace = self.transposed(self.space.unit_inputs)
+        gradients = self.transposed(self.space.off_diagonal(changes.T, self.tie, power=2))
+        # The shift leaves alone the directions that only the last of the ties decides.
+        solved = self._solve(torch.cat([-gradients, trace[None]]), 1e-3 * self.tie**2)
+        z, lever = solved[:-1], solved[-1]
+        excess = self.space.unit_inputs @ changes + z @ trace
+        return changes + self.members(z - excess[:, None] * lever / (trace @ lever)).T
+
+    def _solve(self, right: Tensor, shift: float = 0.0) -> Tensor:
+        """(H + shift·I)⁻¹ right, for `right` (..., d), up to a multiple of the plainest member."""
+        if not isinstance(self.span, Tensor):
+            return self._iterate(right)[0]
+        axes, curvature = self._weak_axes
+        along = right @ axes
+        return along / (curvature + shift) @ axes.T + (right - along @ axes.T) / (1 + shift)
+
+    @cached_property
+    def _weak_axes(self) -> tuple[Tensor, Tensor]:
+        """Eigenvectors and eigenvalues of H. For a quadratic Q, all but n + m of the eigenvalues are 1."""
+        space, basis = self.space, self.basis
+        special = (
+            torch.linalg.qr(basis[space.diagonal].T).Q if space.quadratic else eye(self.dimension, basis)
+        )
+        s, turn = singular_directions(space.off_diagonal(self.members(special.T), self.tie).T)
+        return special @ turn, s.square()
+
+    def _iterate(self, right: Tensor) -> tuple[Tensor, bool]:
+        # H is singular along a diagonal member. A penalty on the trace cures that, and moves no minimum.
+        unit = self.space.unit_inputs / self.space.m**0.5
+
+        def curvature(z: Tensor) -> Tensor:
+            x = self.members(z)
+            return self.transposed(self.space.off_diagonal(x, self.tie, 2) + (x @ unit)[..., None] * unit)
+
+        return conjugate_gradients(curvature, right, _TOLERANCE)
+
+    def _plainest_by_iteration(self) -> Tensor | None:
+        """None where H is too ill-conditioned for that, as it is when several members are diagonal."""
+        trace = self.transposed(self.space.unit_inputs)
+        probe = Randomness(0, trace.device).normal(self.dimension)
+        (z, response), converged = self._iterate(torch.stack([trace, probe]))
+        return z if converged and response.norm() * self.tie < 10 * probe.norm() else None

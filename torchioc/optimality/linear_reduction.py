@@ -15,9 +15,7 @@ from torch import Tensor
 from torchioc.bases import Polynomial
 from torchioc.identification.loop import LinearLoop
 from torchioc.linalg import (
-    TINY,
     eye,
-    least_squares,
     lyapunov,
     pack,
     positive,
@@ -25,27 +23,29 @@ from torchioc.linalg import (
     singular_directions,
     stein,
     unpack,
-    upper,
 )
 from torchioc.optimality.cost_space import CostSpace
+from torchioc.optimality.lyapunov_span import MANY_STATES, LyapunovSpan
 from torchioc.optimality.reduction import Change
 
-_LARGEST_RELAXATION = 40
+_LARGEST_RELAXATION = 40  # states; the conic program over all costs takes minutes beyond this
+# A discrete F is not inverted along directions that it shrinks below this, which would magnify K's errors.
+_DEAD = 0.03
 
 
 class LinearReduction:
-    def __init__(self, space: CostSpace, loop: LinearLoop) -> None:
+    def __init__(self, space: CostSpace, loop: LinearLoop, like: "LinearReduction | None" = None) -> None:
+        """`like` is a nearby loop, whose count of unknowns this one keeps."""
+        self.like = like
         self.problem, self.space, self.loop, self.gain = space.problem, space, loop, loop.K
         states, inputs, discount = self.problem.state_scale, self.problem.input_scale, self.problem.discount
         self.A, self.B = loop.A * states / states[:, None], loop.B * inputs / states[:, None]
         self.K, self.discrete = loop.K * states / inputs[:, None], loop.period is not None
         if loop.period is None:
             self.F = self.A - self.B @ self.K - discount / 2 * eye(space.n, self.A)
-            self.reach = self.K  # BᵀP = R·reach
         else:
             root = math.exp(-discount * loop.period / 2)
             self.F, self.B = root * (self.A - self.B @ self.K), root * self.B
-            self.reach = least_squares(self.F.T, self.K.T).T
         self.rank = 0  # the dimension of the admitted R, or of the admitted diagonal costs
 
     def policy(self, x: Tensor) -> Tensor:
@@ -58,17 +58,44 @@ class LinearReduction:
             return bool(poles.abs().max() < 1 - 1e-12)
         return bool(poles.real.max() < -1e-10 * poles.abs().max())
 
+    @cached_property
+    def _reach(self) -> tuple[Tensor, Tensor]:
+        """BᵀP = R·reach + Z·dead, where Z (m, k) is unknown: it acts on k directions that F all but erases."""
+        if not self.discrete:
+            return self.K, self.K[:0]
+        U, s, Vh = torch.linalg.svd(self.F)
+        alive = int((s > _DEAD).sum()) if self.like is None else len(s) - len(self.like._reach[1])
+        reach = self.K @ Vh[:alive].T / s[:alive] @ U[:, :alive].T
+        return reach, U[:, alive:].T * self._size(reach) / self.space.m**0.5
+
+    def _size(self, reach: Tensor) -> Tensor:
+        return positive(torch.maximum(reach.norm(), self.K.norm()))
+
+    def _unknowns(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
+        """R and BᵀP, for coordinates (..., ·) that hold the packed R and then Z."""
+        (reach, dead), split = self._reach, self.space.split
+        R, Z = (
+            unpack(coordinates[..., :split]),
+            coordinates[..., split:].unflatten(-1, (len(reach), len(dead))),
+        )
+        return R, R @ reach + Z @ dead
+
     def stable(self, member: Tensor) -> bool:
         return self._decays
 
-    def _match(self, RK: Tensor) -> tuple[Tensor, Tensor]:
-        """The smallest symmetric P for which BᵀP is nearest to `RK` (..., m, n), and the null space of Bᵀ."""
+    @cached_property
+    def _input_axes(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The SVD of B, with all left vectors. Those beyond the rank span the null space of Bᵀ."""
         U, s, Vh = torch.linalg.svd(self.B)
         rank = int((s > 1e-10 * s[0]).sum())
-        s = torch.nn.functional.pad(s[:rank], (0, len(U) - rank))
-        half = s[:rank, None] * (Vh[:rank] @ RK @ U) / (s[:rank, None] ** 2 + s**2)
-        P = U[:, :rank] @ half @ U.T
-        return P + P.mT, U[:, rank:]
+        return U, s[:rank], Vh[:rank]
+
+    def _match(self, wanted: Tensor) -> Tensor:
+        """The smallest symmetric P for which BᵀP is nearest to `wanted` (..., m, n)."""
+        U, s, Vh = self._input_axes
+        padded = torch.nn.functional.pad(s, (0, len(U) - len(s)))
+        half = U[:, : len(s)] @ (s[:, None] * (Vh @ wanted @ U) / (s[:, None] ** 2 + padded**2)) @ U.T
+        return half + half.mT
 
     def _state_cost(self, P: Tensor, R: Tensor) -> Tensor:
         return pack((P - self.F.T @ P @ self.F if self.discrete else -2 * P @ self.F) - self.K.T @ R @ self.K)
@@ -77,7 +104,7 @@ class LinearReduction:
         """The policy's value P and the misfit of its policy equation, for members (..., A)."""
         R, Q = unpack(members[..., : self.space.split]), unpack(members[..., self.space.split :])
         solve = stein if self.discrete else lyapunov
-        P = solve(self.F, Q + self.K.T @ R @ self.K) if self._decays else self._match(R @ self.reach)[0]
+        P = solve(self.F, Q + self.K.T @ R @ self.K) if self._decays else self._match(R @ self._reach[0])
         return P, (self.B.T @ P @ self.F if self.discrete else self.B.T @ P) - R @ self.K
 
     def _diagonal_costs(self) -> Tensor:
@@ -95,31 +122,37 @@ class LinearReduction:
             effect = torch.where(effect > 1e-12 * effect.max(), effect, positive(effect.max()))
             s, directions = singular_directions(misfit / effect)
             return s, columns @ (directions / effect[:, None])
-        RK = unpack(eye(self.space.split, self.K)) @ self.reach
-        s, directions = singular_directions((self.B.T @ self._match(RK)[0] - RK).flatten(1).T)
-        return s * self.space.m**0.5 / max(float(self.reach.norm()), TINY), directions
+        (reach, dead), (U, strengths, Vh) = self._reach, self._input_axes
+        R, wanted = self._unknowns(eye(self.space.split + len(reach) * len(dead), reach))
+        # A symmetric P exists if `wanted` lies in the range of Bᵀ and its product with B is symmetric.
+        turned, i, j = Vh @ wanted, *torch.triu_indices(len(Vh), len(Vh), 1, device=Vh.device)
+        product = turned @ U[:, : len(Vh)] * strengths
+        misfits = [(product - product.mT)[:, i, j] / torch.hypot(strengths[i], strengths[j])]
+        if len(Vh) < len(reach):
+            misfits.append((wanted - Vh.T @ turned).flatten(1))
+        misfits = [misfit / self._size(reach) for misfit in misfits]
+        if len(dead):
+            misfits.append((wanted @ self.F - R @ self.K).flatten(1) / positive(self.K.norm()))
+        return singular_directions(self.space.m**0.5 * torch.cat(misfits, 1).T)
 
-    def family(self, error: float) -> Tensor:
+    def family(self, error: float) -> Tensor | LyapunovSpan:
         s, directions = self._admitted
+        # Three times the error, within rounding and a misfit that nobody would call optimal.
         self.rank = max(int((s <= min(max(3 * error, 1e-8), 0.03)).sum()), 1)
-        directions = directions[:, : self.rank]
         if self.problem.diagonal:
-            return self._span(directions)
-        R = unpack(directions.T)
-        P, null = self._match(R @ self.reach)
-        i, j, _ = upper(null.shape[1], null)
-        a, b, weight = upper(len(null), null)
+            return self._span(directions[:, : self.rank])
+        # Some member must weigh the inputs, however badly it fits.
+        weighs = directions[: self.space.split].norm(dim=0) > 1e-6
+        self.rank = max(self.rank, int(weighs.int().argmax()) + 1)
+        R, wanted = self._unknowns(directions[:, : self.rank].T)
+        others = torch.cat([pack(R), self._state_cost(self._match(wanted), R)], 1).T
+        null = self._input_axes[0][:, len(self._input_axes[1]) :]
+        if not null.shape[1]:
+            return torch.linalg.qr(others).Q
         # FᵀPF − P is the symmetric part of (F + I)ᵀP(F − I), as FᵀP + PF is of 2·IᵀPF.
-        null, moved = (
-            (self.F.T @ null + null, self.F.T @ null - null) if self.discrete else (null, self.F.T @ null)
-        )
-        columns = self.K.new_zeros(self.space.split + len(a), len(i) + self.rank)
-        hidden = columns[self.space.split :, : len(i)]
-        for left, right in ((a, b), (b, a)):
-            rows, moved_rows = null[left] * weight[:, None], moved[right]
-            hidden.addcmul_(rows[:, i], moved_rows[:, j]).addcmul_(rows[:, j], moved_rows[:, i])
-        columns[:, len(i) :] = torch.cat([directions, self._state_cost(P, R).T])
-        return torch.linalg.qr(columns).Q
+        moved = self.F.T @ null
+        span = LyapunovSpan(*((moved + null, moved - null) if self.discrete else (null, moved)), others)
+        return span.decoupled() if self.space.n >= MANY_STATES else span.orthonormal()
 
     def _span(self, diagonal_costs: Tensor) -> Tensor:
         basis = torch.zeros_like(diagonal_costs)
@@ -155,9 +188,12 @@ class LinearReduction:
         if self.problem.diagonal:
             basis = self._span(directions)
             return basis @ (basis.T @ member)
-        r = directions @ (directions.T @ member[: self.space.split])
-        P = P + self._match(unpack(r) @ self.reach - self.B.T @ P)[0]
-        return torch.cat([r, self._state_cost(P, unpack(r))])
+        dead = self._reach[1]
+        Z = self.B.T @ P @ dead.T / dead.square().sum(1)
+        R, wanted = self._unknowns(
+            directions @ (torch.cat([member[: self.space.split], Z.flatten()]) @ directions)
+        )
+        return torch.cat([pack(R), self._state_cost(P + self._match(wanted - self.B.T @ P), R)])
 
     def changes(self, member: Tensor, loops: list[LinearLoop]) -> list[Change]:
         """How `member` and the gain move from this loop to each of `loops`. Call `family` first."""
@@ -170,7 +206,7 @@ class LinearReduction:
             moved = max(ratio(other.K - self.K, self.K), loop)
             return Change(other._follow(member, P, self.rank) - own, other.gain - self.gain, moved)
 
-        return [change(LinearReduction(self.space, loop)) for loop in loops]
+        return [change(LinearReduction(self.space, loop, self)) for loop in loops]
 
     def distance(self, loops: list[LinearLoop]) -> float:
         """The root mean square of the relative differences that decide which costs are admitted."""

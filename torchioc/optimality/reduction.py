@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 from torch import Tensor
 
 from torchioc.optimality.cost_space import CostSpace
+from torchioc.optimality.lyapunov_span import LyapunovSpan
 
 
 class Change(NamedTuple):
@@ -27,8 +28,8 @@ class Reduction(Protocol):
     def gain(self) -> Tensor | None:
         """K, where that policy is linear."""
 
-    def family(self, error: float) -> Tensor:
-        """Orthonormal columns that span the costs with this policy, whose relative error is `error`."""
+    def family(self, error: float) -> Tensor | LyapunovSpan:
+        """Columns that span the costs with this policy, whose relative error is `error`."""
 
     def relaxation(self) -> tuple[Tensor, Tensor] | None:
         """Columns that span more costs, and the map from their coordinates to the misfit."""

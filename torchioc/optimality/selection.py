@@ -1,60 +1,79 @@
 """Among the costs that give the expert's policy, the plainest admissible one."""
 
 from collections.abc import Iterator
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from torchioc.optimality.conic import least_norm
 from torchioc.optimality.family import Family
-from torchioc.optimality.reduction import Reduction
-from torchioc.optimality.splitting import plainest_by_splitting
+from torchioc.optimality.lyapunov_span import MANY_STATES
+from torchioc.optimality.multipliers import plainest_by_multipliers
 
-_SPLITTING_FROM = 16  # states
-_LARGEST_CONIC = 2000  # coordinates; the interior-point solver needs minutes beyond this
+_LARGEST_CONIC = 2000  # coordinates; it needs minutes beyond this
 
 
-def select_cost(reduction: Reduction, family: Family, error: float) -> Tensor:
+class Conditions(Protocol):
+    """What selection asks of the optimality conditions, beside the family of costs that meet them."""
+
+    def gap(self, member: Tensor) -> float:
+        """How far a cost is from meeting them, as a relative error."""
+
+    def relaxation(self) -> tuple[Tensor, Tensor] | None:
+        """Columns that span more costs, and the map from their coordinates to the misfit."""
+
+
+def select_cost(conditions: Conditions, family: Family, error: float) -> Tensor:
     """The plainest admissible member, or failing that the admissible cost nearest to one, with trace R = m.
 
     `error` is the gap that the data's own error explains.
     """
-    space, best, best_gap = family.space, None, torch.inf
+    space, best, best_gap = family.space, family.space.unit_inputs, None
+    # Three times the error, and more while the gap stays too small to matter to anybody.
     enough = max(3 * error, min(100 * error, 1e-4), 1e-5)
-    for candidate in _candidates(reduction, family):
+    for candidate in _candidates(conditions, family):
         if candidate is None or not candidate.isfinite().all():
             continue
         member = space.clipped(candidate)
-        gap = reduction.gap(member)
-        if best is None or gap < 0.7 * best_gap:
+        gap = conditions.gap(member)
+        # Later candidates are less plain, so they must be clearly nearer.
+        if best_gap is None or gap < 0.7 * best_gap:
             best, best_gap = member, gap
         if best_gap <= enough:
             break
-    if best is None:
-        best = torch.nn.functional.pad(space.identity, (0, len(family.basis) - space.split))
     return best * (space.m / space.trace(best))
 
 
-def _candidates(reduction: Reduction, family: Family) -> Iterator[Tensor | None]:
-    space, basis = family.space, family.basis
-    plain = family.plainest_at_fixed_trace()
+def _candidates(conditions: Conditions, family: Family) -> Iterator[Tensor | None]:
+    """From the cheapest to find to the dearest."""
+    space = family.space
+    plain = family.members(family.plainest_at_fixed_trace())
     if plain.isfinite().all():
-        weakest = space.weakest_input(plain)
-        single = int(torch.linalg.matrix_rank(basis[: space.split], rtol=1e-9)) == 1
-        diagonal = float(space.clutter(plain[:, None], 0.0).norm()) <= family.tie * weakest
-        if weakest > 0 and (single or diagonal) and space.negativity(plain) < 1e-9:
+        if _is_settled(family, plain):
             yield plain
-        if space.quadratic and space.n >= _SPLITTING_FROM and not space.problem.diagonal:
-            yield plainest_by_splitting(family)
-    if basis.shape[1] <= _LARGEST_CONIC:
-        clutter = space.clutter(basis, family.tie)
+        if space.quadratic and space.n >= MANY_STATES and not space.problem.diagonal:
+            yield plainest_by_multipliers(family)
+    if family.dimension <= _LARGEST_CONIC:
+        objective = space.off_diagonal(family.basis.T, family.tie).T
         # Rounding alone can empty a set with no interior, so Q may dip a little before it is clipped.
         for slack in (1e-7, 1e-5):
-            yield least_norm(space, basis, clutter, slack)
-    relaxed = reduction.relaxation()
+            yield least_norm(space, family.basis, objective, slack)
+    relaxed = conditions.relaxation()
     if relaxed is not None:
         columns, misfit = relaxed
         # Where the data cannot tell two costs apart, plainness still decides.
-        clutter = min(10 * family.error, 0.1) * space.clutter(columns, family.tie)
-        yield least_norm(space, columns, torch.cat([misfit, clutter]))
+        objective = min(10 * family.error, 0.1) * space.off_diagonal(columns.T, family.tie).T
+        yield least_norm(space, columns, torch.cat([misfit, objective]))
     yield plain
+
+
+def _is_settled(family: Family, plain: Tensor) -> bool:
+    """Whether the constraints change nothing: `plain` is admissible, and diagonal or has the only R."""
+    space, weakest = family.space, family.space.weakest_input(plain)
+    if weakest <= 0 or space.negativity(plain) > 1e-9:
+        return False
+    if space.off_diagonal(plain, 0.0).norm() <= family.tie * weakest:
+        return True
+    inputs = family.span if isinstance(family.span, Tensor) else family.span.others
+    return int(torch.linalg.matrix_rank(inputs[: space.split], rtol=1e-9)) == 1

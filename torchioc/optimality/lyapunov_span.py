@@ -1,0 +1,66 @@
+"""The quadratic costs that share a linear policy, as an operator that costs O(n³) to apply.
+
+A change N X Nᵀ of the value, with BᵀN = 0 and any symmetric X, leaves the policy as it is and changes Q by
+UXWᵀ + WXUᵀ, where U and W come from the Lyapunov equation. Nearly all of the equivalent costs are these.
+"""
+
+import torch
+from torch import Tensor
+
+from torchioc.linalg import conjugate_gradients, eye, pack, positive, unpack, upper
+
+# Explicit bases and the interior-point solver are the more exact, but their time grows as n⁶: 0.1 s here.
+MANY_STATES = 16
+_COLUMNS_AT_ONCE = 256  # each is an (n, n) matrix while it is worked out
+
+
+class LyapunovSpan:
+    """A matrix (A, d) that is never formed: a column for each entry of X, then the few `others` (A, k).
+
+    Its columns are near enough to orthonormal that conjugate gradients need some tens of steps, whatever n.
+    """
+
+    def __init__(self, U: Tensor, W: Tensor, others: Tensor) -> None:
+        self.U, self.W = _with_orthogonal_columns(U, W)
+        i, j, _ = upper(U.shape[1], U)
+        u, w = self.U.norm(dim=0), self.W.norm(dim=0)
+        self.weights = 2 / positive(torch.hypot(u[i] * w[j], u[j] * w[i]))
+        self.split = len(others) - len(U) * (len(U) + 1) // 2
+        self.others = others
+        self.shape = (len(others), len(i) + others.shape[1])
+
+    def _state_costs(self, z: Tensor) -> Tensor:
+        return pack(self.U @ unpack(z * self.weights) @ self.W.T)
+
+    def _coordinates(self, q: Tensor) -> Tensor:
+        return pack(self.U.T @ unpack(q) @ self.W) * self.weights
+
+    def members(self, z: Tensor) -> Tensor:
+        """The product with coordinates (..., d), as (..., A)."""
+        result = z[..., len(self.weights) :] @ self.others.T
+        result[..., self.split :] += self._state_costs(z[..., : len(self.weights)])
+        return result
+
+    def transposed(self, members: Tensor) -> Tensor:
+        """The transpose's product with (..., A), as (..., d)."""
+        return torch.cat([self._coordinates(members[..., self.split :]), members @ self.others], -1)
+
+    def decoupled(self) -> "LyapunovSpan":
+        """The same span, with `others` orthonormal and roughly orthogonal to the rest."""
+        rows = self.others.T.clone()
+        overlap = self._coordinates(rows[:, self.split :])
+        z, _ = conjugate_gradients(lambda z: self._coordinates(self._state_costs(z)), overlap, 1e-2)
+        rows[:, self.split :] -= self._state_costs(z)
+        return LyapunovSpan(self.U, self.W, torch.linalg.qr(rows.T).Q)
+
+    def orthonormal(self) -> Tensor:
+        """The explicit basis, which takes O(n⁶) work."""
+        parts = eye(self.shape[1], self.U).split(_COLUMNS_AT_ONCE)
+        return torch.linalg.qr(torch.cat([self.members(part) for part in parts]).T).Q
+
+
+def _with_orthogonal_columns(U: Tensor, W: Tensor) -> tuple[Tensor, Tensor]:
+    """UT and WT, up to scale, for the T that makes the columns of each orthogonal: the generalised SVD."""
+    top, bottom = torch.linalg.qr(torch.cat([U / positive(U.norm()), W / positive(W.norm())])).Q.chunk(2)
+    turn = torch.linalg.svd(top, full_matrices=False).Vh.T
+    return top @ turn, bottom @ turn
