@@ -4,6 +4,7 @@ import linear_cases as linear
 import numpy as np
 import pytest
 import torch
+from scipy.signal import StateSpace
 
 import torchioc as ioc
 from experiments import trust
@@ -53,7 +54,7 @@ def test_ranges_are_refused_for_too_many_directions():
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_multipliers_agree_with_the_conic_solver_and_falls_back_to_it(seed, monkeypatch):
+def test_multipliers_agree_with_the_conic_solver_and_fall_back_to_it(seed, monkeypatch):
     A, B, K, runs = linear.random_plant(16, 4, seed)
     demos = ioc.Trajectories(*runs)
     with monkeypatch.context() as patch:
@@ -65,6 +66,24 @@ def test_multipliers_agree_with_the_conic_solver_and_falls_back_to_it(seed, monk
     assert max(linear.gain_error(fit, A, B, K) for fit in (split, conic)) < 1e-6
     assert (split.Q_matrix - conic.Q_matrix).norm() < 0.01 * conic.Q_matrix.norm()
     assert (split.R - conic.R).norm() < 0.01 * conic.R.norm()
+
+
+@pytest.mark.parametrize(("n", "m"), [(3, 1), (5, 2), (18, 4)])
+@pytest.mark.parametrize("smallest", [0.0, 1e-9, 1e-3])
+def test_a_discrete_loop_that_erases_some_states(n, m, smallest):
+    rng = np.random.default_rng(n)
+    U, s, Vh = np.linalg.svd(rng.normal(size=(n, n)) / np.sqrt(n))
+    s[-2:] = smallest
+    A, B = U * s @ Vh, rng.normal(size=(n, m))
+    Q, R = (root @ root.T + np.eye(len(root)) for root in map(rng.standard_normal, [(n, n), (m, m)]))
+    K = ioc.forward.dlqr(A, B, Q, R)[0].numpy()
+    x = rng.normal(size=(8 * n, 1, n))
+    for _ in range(7):
+        x = np.concatenate([x, x[:, -1:] @ (A - B @ K).T], 1)
+    model = StateSpace(A, B, np.eye(n), np.zeros((n, m)), dt=0.1)
+    fit = ioc.fit(ioc.Trajectories(0.1 * np.arange(8), x, -x @ K.T), g=model)
+    assert fit.ok
+    np.testing.assert_allclose(ioc.forward.dlqr(A, B, fit.Q_matrix, fit.R)[0], K, atol=1e-7)
 
 
 def test_a_cost_whose_state_weight_must_be_singular():

@@ -12,6 +12,7 @@ from torchioc.optimality.family import Family
 
 _MOST_DIRECTIONS = 100  # each is a whole cost to keep, and an unknown of two conic programs for each entry
 _FIRST_DIRECTIONS = 8
+_ROUNDING = 1e-11  # in a direction's entry, relative to the cost's largest
 _SLACK = 1e-9  # of a cost of norm 1, so that rounding cannot empty a set with no interior
 
 
@@ -40,13 +41,33 @@ class EquivalentCosts:
                 f'{self.count:,}. Fit with structure="diagonal", or a cost_basis with fewer terms.'
             )
         if not self._ranges:
-            reach = _Reach(self._centre, self.directions, self._scales)
+            found: dict[tuple[float, ...], float] = {}
+
+            def reach(slope: Tensor) -> float:
+                if (size := float(slope.norm())) < TINY:
+                    return 0.0
+                # Symmetric entries, and those of W_Q and Q_matrix, ask the same question.
+                key = tuple((slope / size).round(decimals=9).tolist())
+                if key not in found:
+                    z = self._furthest(slope)
+                    found[key] = torch.inf if z is None else max(float(slope @ z) / size, 0.0)
+                return size * found[key]
+
             for name, centre in self._centre.items():
                 moves = self.directions[name].flatten(1).T
-                slopes = moves * (moves.abs() > 1e-11 * centre.abs().max())
+                slopes = moves * (moves.abs() > _ROUNDING * centre.abs().max())
                 low, high = (centre.new_tensor([reach(sign * slope) for slope in slopes]) for sign in (-1, 1))
                 self._ranges[name] = centre - low.view_as(centre), centre + high.view_as(centre)
         return dict(self._ranges)
+
+    def _furthest(self, slope: Tensor) -> Tensor | None:
+        """The admissible weights of `directions` that go furthest along `slope`, unless there is no end."""
+        limits = [
+            _admissible(self._centre[k], self.directions[k], scale) for k, scale in self._scales.items()
+        ]
+        z, status = minimise_linear(-slope / slope.norm(), limits)
+        # The directions are as large as the cost, so a million of them is the solver's way to infinity.
+        return z if "Infeasible" not in status and slope @ z < 1e6 * slope.norm() else None
 
 
 def equivalent_costs(family: Family, member: Tensor) -> EquivalentCosts:
@@ -65,29 +86,6 @@ def equivalent_costs(family: Family, member: Tensor) -> EquivalentCosts:
     elif 0 < count <= _MOST_DIRECTIONS:
         scales["W_Q"] = space.samples @ space.embedding / member.norm()
     return EquivalentCosts(count, directions, centre, scales)
-
-
-class _Reach:
-    """The most that a linear function of the directions can gain while the cost stays admissible."""
-
-    def __init__(
-        self, centre: dict[str, Tensor], directions: dict[str, Tensor], scales: dict[str, Tensor]
-    ) -> None:
-        self.found: dict[tuple[float, ...], float] = {}
-        self.limits = [_admissible(centre[name], directions[name], scale) for name, scale in scales.items()]
-
-    def __call__(self, slope: Tensor) -> float:
-        size = float(slope.norm())
-        if size < TINY:
-            return 0.0
-        # Symmetric entries, and those of W_Q and Q_matrix, ask the same question.
-        key = tuple((slope / size).round(decimals=9).tolist())
-        if key not in self.found:
-            z, status = minimise_linear(-slope / size, self.limits)
-            gain = float(slope @ z) / size
-            # The directions are as large as the cost, so a million of them is the solver's way to infinity.
-            self.found[key] = max(gain, 0.0) if "Infeasible" not in status and gain < 1e6 else torch.inf
-        return size * self.found[key]
 
 
 def _admissible(centre: Tensor, directions: Tensor, scale: Tensor) -> Constraint:

@@ -60,7 +60,7 @@ class LinearReduction:
 
     @cached_property
     def _reach(self) -> tuple[Tensor, Tensor]:
-        """BᵀP = R·reach + Z·dead, where Z (m, k) is unknown: it acts on k directions that F all but erases."""
+        """BᵀP = R·reach + Z·dead, with an unknown Z (m, k) on the k directions that F all but erases."""
         if not self.discrete:
             return self.K, self.K[:0]
         U, s, Vh = torch.linalg.svd(self.F)

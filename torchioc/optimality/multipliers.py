@@ -1,6 +1,6 @@
 """Cost selection for many states: the method of multipliers, with Newton steps by conjugate gradients.
 
-Every iterate lies in the family exactly, so the tolerance bears on how plain the cost is, and not on its gain.
+Every iterate lies in the family exactly, so the tolerance bears on how plain the cost is, not on its gain.
 """
 
 from collections.abc import Callable
@@ -30,9 +30,9 @@ def plainest_by_multipliers(family: Family) -> Tensor:
         point = point.after_newton_step()
         violation = point.shortfall + multiplier / penalty
         slope, size = float(point.gradient.norm()), float(violation.norm())
-        if slope <= _TOLERANCE * point.scale and size <= _TOLERANCE * space.m**0.5:
-            if space.negativity(point.x) == 0:
-                break
+        settled = slope <= _TOLERANCE * point.scale and size <= _TOLERANCE * space.m**0.5
+        if settled and space.negativity(point.x) == 0:
+            break
         # The multiplier waits until the inner problem is solved as well as the constraints are met.
         if slope <= max(0.3 * penalty * size, _TOLERANCE * point.scale):
             multiplier = -penalty * point.shortfall
