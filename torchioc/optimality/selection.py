@@ -57,7 +57,7 @@ def _candidates(conditions: Conditions, family: Family) -> Iterator[Tensor | Non
     if family.dimension <= _LARGEST_CONIC:
         objective = space.off_diagonal(family.basis.T, family.tie).T
         # Rounding alone can empty a set with no interior, so Q may dip a little before it is clipped.
-        for slack in (1e-7, 1e-5):
+        for slack in (1e-10, 1e-7, 1e-5):
             yield least_norm(space, family.basis, objective, slack)
     relaxed = conditions.relaxation()
     if relaxed is not None:
