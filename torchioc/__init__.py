@@ -12,6 +12,7 @@ _HOMES = {
     "Design": "design",
     "Fit": "result",
     "FitWarning": "errors",
+    "Matching": "methods.matching",
     "Method": "methods.method",
     "MLP": "bases",
     "Paper": "methods.paper.paper_method",

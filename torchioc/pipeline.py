@@ -8,7 +8,9 @@ import torch
 from torchioc.data.trajectories import Trajectories
 from torchioc.design import Design
 from torchioc.diagnostics.feedback import judge_feedback
+from torchioc.diagnostics.replanning import judge_replanned
 from torchioc.errors import DataError, FitWarning
+from torchioc.identification.plans import PlanProblem
 from torchioc.methods.choice import choose_method, run_method
 from torchioc.methods.sgd.sgd_method import SGD, is_main_process
 from torchioc.nn import CostModel
@@ -99,6 +101,8 @@ def lightning_module(demos: Trajectories, *, method: SGD | None = None, **argume
 @torch.no_grad()
 def _judged(problem: Problem, model: CostModel, method: str) -> Fit:
     problem = with_bases_of(model, problem)
+    if isinstance(problem, PlanProblem):
+        return fit_of(problem, model, judge_replanned(problem, model), method)
     assert isinstance(problem, FeedbackProblem)
     return fit_of(problem, model, judge_feedback(problem, model), method)
 

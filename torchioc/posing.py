@@ -12,6 +12,7 @@ from torchioc.data.trajectories import Trajectories
 from torchioc.errors import DataError
 from torchioc.identification.law import identify_law
 from torchioc.identification.motion import check_log, identify_motion
+from torchioc.identification.plans import pose_plans
 from torchioc.nn import CostModel
 from torchioc.problem import Problem
 from torchioc.request import check_request, checked_design
@@ -25,9 +26,13 @@ _POSED: WeakValueDictionary[int, Problem] = WeakValueDictionary()
 def pose(demos: Trajectories, **arguments: Any) -> Problem:
     """Takes the arguments of `fit`."""
     request = check_request(demos, **arguments)
-    check_log(request.demos)
-    law = identify_law(request.demos, request.design, request.limits, request.setpoint)
-    problem = identify_motion(request, law)
+    problem: Problem
+    if request.shows_feedback:
+        check_log(request.demos)
+        law = identify_law(request.demos, request.design, request.limits, request.setpoint)
+        problem = identify_motion(request, law)
+    else:
+        problem = pose_plans(request)
     _POSED[id(problem.demos)] = problem.training_share()
     return problem
 

@@ -88,6 +88,11 @@ class Problem:
         return self.value_basis.learnable or self.cost_basis.learnable
 
     @property
+    def needs_matching(self) -> bool:
+        """Whether the conditions of optimality give only a start, to be refined on the runs themselves."""
+        return False
+
+    @property
     def state_names(self) -> list[str]:
         return list(self.demos.state_names)
 

@@ -13,10 +13,12 @@ from torch import Tensor
 from torchioc import __version__
 from torchioc.arrays import as_tensor
 from torchioc.bases.resolve import quadratic_matrix
+from torchioc.data.trajectories import Trajectories
 from torchioc.design import Design
 from torchioc.diagnostics.equivalence import EquivalentCosts
 from torchioc.diagnostics.evidence import Evidence
 from torchioc.diagnostics.judgement import Judgement
+from torchioc.diagnostics.new_plans import new_plans
 from torchioc.errors import DataError
 from torchioc.linalg import symmetric
 from torchioc.nn import CostModel, Expansion
@@ -132,6 +134,14 @@ class Fit:
     def policy(self, x: Any) -> Tensor:
         """The expert's input at x, with the steady input and within the limits."""
         return self._feedback("policy")(self._states(x))
+
+    def plan(self, start: Any, t: Any, end: Any = None) -> Trajectories:
+        """The optimal runs from `start`, (n,) or (runs, n), at the times `t`, on the fit's own plant.
+
+        A finite horizon ends at `t[-1]`. `end` fixes the last state; without it, that state pays Q once more
+        if `design.terminal` is "running", and else nothing.
+        """
+        return new_plans(self, start, t, end)
 
     def _feedback(self, name: str) -> Solution:
         if self._solution.policy is not None:

@@ -69,6 +69,13 @@ class Asymptote:
         return step * torch.arange(1, min(math.ceil(count), _MOST_TAIL) + 2).to(weights)
 
 
+def objective_for(task: Task, Q: Callable[[Tensor], Tensor], R: Tensor) -> Objective:
+    """One cost, with Q as its only feature, whose weight brings the whole to order one."""
+    axes, inputs = task.state_scale.diag(), task.input_scale
+    size = positive((Q(axes) + Q(-axes) - 2 * Q(0 * axes)).abs().sum() / 2 + inputs @ R.abs() @ inputs)
+    return Objective(lambda x: Q(x)[..., None], torch.cat([pack(R), R.new_ones(1)]) / size)
+
+
 def grid_for(task: Task, runs: Sequence[Samples], tail: Tensor | None = None) -> Grid:
     """A grid that is fine enough for the plant's own motion along these runs."""
     clocks, pieces = [run[0] for run in runs], 1.0
@@ -116,9 +123,7 @@ def plan(
     of `guesses` holds samples of one run for each start, and the cheapest result from those and from a
     straight line is returned. `tolerance` is the relative error of a continuous plan's inputs.
     """
-    axes, inputs = task.state_scale.diag(), task.input_scale
-    size = positive((Q(axes) + Q(-axes) - 2 * Q(0 * axes)).abs().sum() / 2 + inputs @ R.abs() @ inputs)
-    objective = Objective(lambda x: Q(x)[..., None], torch.cat([pack(R), R.new_ones(1)]) / size)
+    objective = objective_for(task, Q, R)
     tail, goals = None, starts
     if task.end == "infinite":
         asymptote, goals = Asymptote(task, objective.features), 0 * starts
@@ -129,7 +134,7 @@ def plan(
     elif ends is not None:
         objective, goals = replace(objective, ends=ends / task.state_scale, stiffness=_TARGET_STIFFNESS), ends
     # A small push leaves a start that is a stationary point but no minimum, such as a hanging pendulum.
-    share, push = (t / t[-1])[:, None], (1e-3 * inputs).expand(len(t), -1)
+    share, push = (t / t[-1])[:, None], (1e-3 * task.input_scale).expand(len(t), -1)
     lines = [(t, start.lerp(goal, share), push) for start, goal in zip(starts, goals, strict=True)]
     grid = grid_for(task, lines, tail)
     optimum = _cheapest(grid, objective, starts, [lines, *guesses])

@@ -88,7 +88,8 @@ class Grid:
         self.first, self.last, self.run = bounds[:-1], bounds[1:] - 1, torch.repeat_interleave(bounds.diff())
         self.h = (self.t.roll(-1) - self.t).clamp(min=0)
         self.linked = (self.h > 0)[:, None]
-        self.input_weights, self.final = self._quadrature()
+        self.input_weights, self.worth = self._quadrature()
+        self.final = self.worth[self.last]
         self.state_weights = self.input_weights.clone()
         if task.end == "running":
             self.state_weights[self.last, 0] = self.final
@@ -106,14 +107,14 @@ class Grid:
         return nodes if self.tail is None else torch.cat([nodes, nodes[-1] + self.tail]), places
 
     def _quadrature(self) -> tuple[Tensor, Tensor]:
-        """The weights of each node's stages and of each run's terminal cost. A typical step weighs one."""
+        """The weights of each node's stages, and of a lump sum paid there. A typical step weighs one."""
         if self.task.period is not None:
             fade = (-self.task.discount * self.t).exp()
-            return fade[:, None] * self.linked, fade[self.last]
+            return fade[:, None] * self.linked, fade
         count, h = self.pieces if self.task.held else 1, self.h[:, None]
         offsets = h.new_tensor([(k + part) / count for k in range(count) for part in (0, 0.5, 0.5, 1)])
         fade = (-self.task.discount * (self.t[:, None] + h * offsets)).exp() / h[self.linked].mean()
-        return fade * h * h.new_tensor([1, 2, 2, 1] * count) / (6 * count), fade[self.last, 0]
+        return fade * h * h.new_tensor([1, 2, 2, 1] * count) / (6 * count), fade[:, 0]
 
     def by_run(self, values: Tensor, reduce: str = "sum") -> Tensor:
         """`values` (N,) reduced over the nodes of each run."""

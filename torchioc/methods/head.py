@@ -7,12 +7,14 @@ import torch
 
 from torchioc.data.trajectories import Trajectories
 from torchioc.errors import DataError
+from torchioc.identification.plans import PlanProblem
 from torchioc.linalg import least_squares, ratio
 from torchioc.nn import CostModel
 from torchioc.nn.drifts import MatrixDrift
 from torchioc.nn.functions import Policy
 from torchioc.nn.steps import LinearStep
 from torchioc.optimality.analysis import Analysis, analyse
+from torchioc.optimality.costate import CostateRows
 from torchioc.optimality.family import Family
 from torchioc.optimality.general_reduction import GeneralReduction
 from torchioc.optimality.hjb import cost_head, policy_features
@@ -34,8 +36,10 @@ def fit_head(model: CostModel, demos: Trajectories, arguments: dict[str, Any]) -
     if not all(tensor.isfinite().all() for tensor in exact.parameters()):
         raise DataError("The model holds NaN or infinite weights. Train it with a lower learning rate.")
     problem = pose_for(exact, demos, arguments)
-    assert isinstance(problem, FeedbackProblem)
-    if problem.learnable:
+    assert isinstance(problem, FeedbackProblem | PlanProblem)
+    if isinstance(problem, PlanProblem):
+        CostateRows(problem).fit_head(exact)
+    elif problem.learnable:
         exact.assign(W_Q=cost_head(problem.thinned(_MOST_ROWS), exact, exact.Q.basis).weights)
     else:
         analysis = analyse(problem)

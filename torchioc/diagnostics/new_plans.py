@@ -1,0 +1,103 @@
+"""New motions from a recovered cost."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchioc.arrays import as_finite
+from torchioc.data.trajectories import Trajectories
+from torchioc.diagnostics.evidence import Evidence
+from torchioc.errors import DataError
+from torchioc.forward.planning import Samples, plan
+from torchioc.forward.transcription import Task
+from torchioc.identification.completion import peak
+from torchioc.identification.plans import motion_of
+from torchioc.nn.steps import Step
+from torchioc.systems.sampling import step_counts
+
+_GUESSES = 2  # logged runs from which the search for each plan also starts, beside a straight line
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def new_plans(fit: Any, start: Any, t: Any, end: Any = None) -> Trajectories:
+    """`Fit.plan`."""
+    solution = fit._solution
+    step = solution.g if isinstance(solution.g, Step) else None
+    if fit.scenarios:
+        raise DataError("Each plant has its own plans. Use fit.scenarios[i].plan.")
+    if step is None and solution.f is None:
+        raise DataError(
+            "This fit keeps no drift f to plan with. Run its policy on your model instead: "
+            "torchioc.systems.rollout(system, fit.policy, starts, t)."
+        )
+    starts, times = _states(start, "start", fit.setpoint), _times(t, fit.setpoint, fit.design.period)
+    ends = None if end is None else _states(end, "end", fit.setpoint)
+    if ends is not None:
+        if 1 not in (len(starts), len(ends)) and len(starts) != len(ends):
+            raise DataError(
+                f"There are {len(starts)} starts and {len(ends)} ends. Give one end, or one each."
+            )
+        starts, ends = torch.broadcast_tensors(starts, ends)
+    limits = tuple(solution.limits - fit.steady_input) if solution.limits.isfinite().any() else None
+    motion = motion_of(solution.f, solution.g, step)
+    x, u, solved = plans_of(fit, motion, fit.design.period, limits, starts, times, ends)
+    if not solved.all():
+        raise DataError(
+            f"No optimal plan was found from start {int((~solved).nonzero()[0])}. "
+            + "The end may be out of reach in that time. " * (ends is not None)
+            + "Start nearer to the logged runs, or change t."
+        )
+    names = fit.state_names, fit.input_names
+    return Trajectories(times, x + fit.setpoint, u + fit.steady_input, *names, held=step is not None)
+
+
+def plans_of(
+    fit: Any,
+    motion: Callable[[Tensor, Tensor], Tensor],
+    period: float | None,
+    limits: Any,
+    starts: Tensor,
+    t: Tensor,
+    ends: Tensor | None,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """x, u and which runs were solved, on the plant `motion`. All is measured from the fit's setpoint."""
+    logged = _logged_runs(fit.evidence, fit.setpoint, fit.steady_input)
+    x, u = (torch.cat([run[k] for run in logged]) for k in (1, 2))
+    scale = peak(torch.cat([x, starts]))
+    finite = fit.design.horizon == "finite" or ends is not None
+    task = Task(
+        motion, scale, peak(u), period, fit.design.terminal if finite else "infinite", fit.discount, limits
+    )
+    nearest = torch.cdist(starts / scale, torch.stack([run[1][0] for run in logged]) / scale).argsort(1)
+    guesses = [[logged[i] for i in rank] for rank in nearest.T[:_GUESSES].tolist()]
+    cost = fit._solution.cost
+    return plan(task, cost.Q, cost.R, starts, t, ends, guesses)
+
+
+def _logged_runs(evidence: Evidence, setpoint: Tensor, steady_input: Tensor) -> list[Samples]:
+    x = evidence.x - setpoint
+    u = evidence.u - steady_input
+    runs = [evidence.run == run for run in evidence.run.unique()]
+    return [(evidence.t[rows], x[rows], u[rows]) for rows in runs]
+
+
+def _states(values: Any, name: str, setpoint: Tensor) -> Tensor:
+    states = torch.atleast_2d(as_finite(values, name, setpoint.device))
+    if states.ndim != 2 or states.shape[1] != len(setpoint) or not len(states):
+        n = len(setpoint)
+        raise DataError(
+            f"{name} has shape {tuple(states.shape)}. Give all {n} states of the model, as ({n},) or (runs, {n})."
+        )
+    return states - setpoint
+
+
+def _times(t: Any, like: Tensor, period: float | None) -> Tensor:
+    times = as_finite(t, "t", like.device)
+    if times.ndim != 1 or len(times) < 2 or (times.diff() <= 0).any():
+        raise DataError("t must hold two or more increasing times, from the start of the plan to its end.")
+    if period is not None:
+        step_counts(times, period)
+    return times - times[0]

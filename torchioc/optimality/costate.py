@@ -1,0 +1,142 @@
+"""The costate equations along each run, with the costates eliminated.
+
+∇_x cost + Aᵀλ_k − λ_{k−1} = 0 and 2Ru + Bᵀλ_k = 0 say that the cost's gradient is normal to every motion
+that the dynamics allow. So the rows are that gradient, projected on those motions: the least-squares residual
+over λ, found by a banded solve. A start, a free end and an input at its limit cannot move, and give no row.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchioc.bases import Basis
+from torchioc.forward.derivatives import jacobians
+from torchioc.forward.kkt import KKT
+from torchioc.forward.planning import objective_for
+from torchioc.forward.sqp import RIGID
+from torchioc.forward.transcription import Objective, Path
+from torchioc.identification.plans import PlanProblem
+from torchioc.linalg import least_squares, pack, singular_directions, spread_evenly, triangle
+from torchioc.nn import CostModel
+from torchioc.optimality.plan_costs import PlanCosts
+from torchioc.optimality.replans import Replan
+
+PRECISION = 1e-7  # singular values below this share of the largest are the rounding of a clean log
+_AT_LIMIT = 3.0  # noise levels
+_MOST_VALUE_ROWS = 4000
+_RIDGE = 1e-6  # keeps the head of a network, whose features are nearly dependent, from large weights
+
+
+class CostateRows:
+    def __init__(self, problem: PlanProblem) -> None:
+        self.problem, self.grid, w = problem, problem.grid, problem.w
+        low, high = self.grid.bounds()
+        pinned = torch.minimum(w - low, high - w) < max(_AT_LIMIT * problem.noise, PRECISION)
+        pinned[self.grid.first, : self.grid.n] = True
+        if problem.task.end != "running":
+            pinned[self.grid.last] = True
+        self.kkt = KKT((1 + RIGID * pinned.to(w)).diag_embed(), self.grid.dynamics(w)[1], self.grid.edges)
+
+    def gradients(self, basis: Basis) -> Tensor:
+        """Of each term of the cost, (N, p, P): the packed R, then the features."""
+        w, m = self.problem.w, self.grid.m
+        weights = w.new_zeros(m * (m + 1) // 2 + basis(self.problem.state_scale).shape[-1])
+        return self.grid.linearise(Path(w, 0 * w[:, : self.grid.n]), Objective(basis, weights)).mixed
+
+    def factor(self, basis: Basis) -> Tensor:
+        """The R factor of the rows, (P, P)."""
+        return triangle([self.kkt.solve(self.gradients(basis))[0].flatten(0, 1)])
+
+    def residual(self, model: CostModel) -> Tensor:
+        """(N, p), differentiable in the model's Q and R."""
+        x, slopes, efforts = self._stages
+        return _Projection.apply(
+            torch.einsum("ksi,ksip->kp", model.Q.gradient(x), slopes) + efforts @ pack(model.R), self.kkt
+        )
+
+    def loss(self, model: CostModel) -> Tensor:
+        """The squared residual relative to that of Q = 0."""
+        return self.residual(model).square().sum() / (self._effort_rows @ pack(model.R)).square().sum()
+
+    @torch.no_grad()
+    def fit_head(self, model: CostModel) -> None:
+        """Set W_Q, and V if there is one, by least squares for the model's present features and R."""
+        efforts, features = self.factor(model.Q.basis).tensor_split([len(pack(model.R))], 1)
+        ridge = _RIDGE * features.norm(dim=0).diag() * model.Q.basis.learnable
+        targets = torch.cat([-efforts @ pack(model.R), 0 * ridge[0]])
+        model.assign(W_Q=least_squares(torch.cat([features, ridge]), targets[:, None])[:, 0])
+        fit_value(model, self.problem)
+
+    @cached_property
+    def _stages(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The states at which Q is paid, their weighted slopes (N, s, n, p), and the gradients of R's terms."""
+        grid = self.grid
+        with torch.enable_grad():
+            w = self.problem.w.clone().requires_grad_()
+            x = grid.stages(w)[1]
+            slopes = jacobians((x * grid.state_weights[..., None]).flatten(1), w)[0].unflatten(1, x.shape[1:])
+        return x.detach(), slopes, self.gradients(lambda states: states[..., :0])
+
+    @cached_property
+    def _effort_rows(self) -> Tensor:
+        return torch.linalg.qr(self.kkt.solve(self._stages[2])[0].flatten(0, 1)).R
+
+
+class _Projection(torch.autograd.Function):
+    """The banded solve. It is linear and symmetric, and so its own derivative."""
+
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, kkt: KKT) -> Tensor:
+        ctx.kkt = kkt
+        return kkt.solve(gradient.detach())[0]
+
+    @staticmethod
+    def backward(ctx: Any, change: Tensor) -> tuple[Tensor, None]:
+        return _Projection.apply(change, ctx.kkt), None
+
+
+def stacked_rows(problems: Sequence[PlanProblem], costs: PlanCosts) -> Tensor:
+    """Rows on the coordinates of `costs`, for plants that share one cost."""
+    return torch.cat([CostateRows(problem).factor(costs.basis) for problem in problems]) @ costs.to_weights
+
+
+def is_exact(rows: Tensor) -> bool:
+    """Whether some cost satisfies the rows but for rounding."""
+    s = singular_directions(rows)[0]
+    return bool(s[0] <= PRECISION / 10 * s[-1])
+
+
+@torch.no_grad()
+def solve_rows(problems: Sequence[PlanProblem]) -> list[CostModel]:
+    """The plainest admissible cost that best satisfies the rows of all problems, as a model for each."""
+    costs = PlanCosts(problems[0])
+    return models_of(costs.plainest(stacked_rows(problems, costs), PRECISION), costs, problems)
+
+
+def models_of(c: Tensor, costs: PlanCosts, problems: Sequence[PlanProblem]) -> list[CostModel]:
+    R, W_Q = costs.unpacked(costs.to_weights @ c)
+    models = [problem.new_model() for problem in problems]
+    for problem, model in zip(problems, models, strict=True):
+        model.assign(R=R, W_Q=W_Q)
+        fit_value(model, problem)
+    return models
+
+
+def fit_value(model: CostModel, problem: PlanProblem) -> None:
+    """Set W_V on an infinite horizon, where the costate of an optimal run is ∇V."""
+    objective = objective_for(problem.task, model.Q, model.R)
+    replan = Replan.of(problem, objective) if problem.task.end == "infinite" else None
+    if replan is None:
+        return
+    grid, scale, (w, costate) = replan.grid, problem.state_scale, replan.optimum.path
+    if grid.tail is None:  # V is the Riccati solution, also where no run went
+        x = problem.cloud(2 * len(model.V.weights) + 50)
+        slopes = 2 * x @ torch.tensordot(objective.weights, replan.objective.forms, 1) * scale
+    else:
+        nodes = spread_evenly(grid.samples[grid.t[grid.samples] > 0], _MOST_VALUE_ROWS)
+        x, slopes = w[nodes, : grid.n] * scale, costate[nodes - 1] / grid.worth[nodes, None]
+    rows = (model.V.basis.jacobian(x) * scale).mT.flatten(0, 1)
+    model.assign(W_V=least_squares(rows, slopes.reshape(-1, 1), PRECISION)[:, 0] / objective.weights[-1])

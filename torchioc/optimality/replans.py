@@ -1,0 +1,148 @@
+"""The logged runs planned again with a cost, and how they move with its weights and with their own ends."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchioc.errors import DataError
+from torchioc.forward.planning import Asymptote, refined
+from torchioc.forward.sqp import RIGID, Optimum, minimise
+from torchioc.forward.transcription import Grid, Objective, Path
+from torchioc.identification.completion import Readout
+from torchioc.identification.plans import PlanProblem
+from torchioc.linalg import eye
+
+# A spring to a point of each run's own stands for any terminal cost. It need only be stiffer than the real
+# one for the run to be a minimum; a rigid end would magnify errors in what the inputs can barely steer.
+_END_STIFFNESS = 1e3  # times the cost of a typical run
+_FIRST_ITERATIONS, _LATER_ITERATIONS = 40, 10  # from the log, and from a first-order prediction
+_UNSEEN = 1e-9  # singular values of a run's own unknowns below this share of the largest
+
+
+class Elimination(NamedTuple):
+    """A least-squares problem in the weights, once each run's own unknowns are solved for."""
+
+    rows: Tensor  # (S·k and more, C), what those unknowns leave of the other columns
+    own: Tensor  # (runs, ν, C), their values for each of those columns
+    leverage: Tensor  # (S·k,), their share in the fit of each entry
+
+
+@dataclass(frozen=True)
+class Replan:
+    """Each run's own unknowns are its start and, with a free end, the point that pulls its last state."""
+
+    problem: PlanProblem
+    grid: Grid
+    readout: Readout
+    objective: Objective
+    asymptote: Asymptote | None
+    optimum: Optimum
+
+    @classmethod
+    def of(cls, problem: PlanProblem, objective: Objective) -> Self | None:
+        """From the ends of the completed log. None if the cost has no minimum there."""
+        grid, asymptote = problem.grid, None
+        path = Path(problem.w, 0 * problem.w[:, : grid.n])
+        if problem.task.end == "free":
+            stiffness = _END_STIFFNESS * len(grid.t) / len(grid.first)
+            objective = replace(objective, ends=path.w[grid.last, : grid.n], stiffness=stiffness)
+        elif problem.task.end == "infinite":
+            asymptote = Asymptote(problem.task, objective.features)
+            try:
+                objective = replace(objective, forms=asymptote.forms(objective.weights))
+            except DataError:
+                return None
+            grid = Grid(grid.task, grid.clocks, grid.pieces, asymptote.tail(objective.weights))
+            path = grid.through(problem.grid.runs(problem.w))
+        optimum = minimise(grid, objective, path, iterations=_FIRST_ITERATIONS)
+        readout = Readout(grid, problem.log, problem.observed)
+        return cls(problem, grid, readout, objective, asymptote, optimum) if optimum.solved.all() else None
+
+    @cached_property
+    def residual(self) -> Tensor:
+        """The log less the plans, (S, k), over the range of each signal."""
+        return self.readout.residual(self.optimum.path.w)
+
+    @cached_property
+    def response(self) -> Path:
+        """The derivatives of the path along a last axis: by the weights, then by the run's own unknowns."""
+        grid, mixed = self.grid, self.optimum.local.mixed
+        springs = [(grid.first, RIGID), (grid.last, self.objective.stiffness)]
+        pulls = mixed.new_zeros(1 + (self.objective.ends is not None), *mixed.shape[:2], grid.n)
+        for pull, (nodes, stiffness) in zip(pulls, springs, strict=False):
+            pull[nodes, : grid.n] = -stiffness * eye(grid.n, mixed)
+        return self.optimum.response(torch.cat([mixed, *pulls], -1))
+
+    def eliminate(
+        self, noise: Tensor, to_weights: Tensor, targets: Tensor, damping: float = 0.0
+    ) -> Elimination:
+        """For the columns `to_weights` and then `targets` (S, k, ·), in units of the `noise` (S, k)."""
+        slopes, own = self.response.w[self.readout.places].tensor_split([len(to_weights)], -1)
+        weight = (self.readout.valid / noise)[..., None]
+        columns = torch.cat([slopes @ to_weights, targets], -1)
+        return eliminate(own * weight, columns * weight, self.problem.log.edges, damping)
+
+    def moved(self, weights: Tensor, own: Tensor) -> Self | None:
+        """After these changes (P,) and (runs, ν). None if some run then has no minimum nearby."""
+        replan = self.attempt(weights, own)
+        return replan if replan is not None and replan.optimum.solved.all() else None
+
+    def attempt(self, weights: Tensor, own: Tensor) -> Self | None:
+        grid, objective = self.grid, replace(self.objective, weights=self.objective.weights + weights)
+        if objective.ends is not None:
+            objective = replace(objective, ends=objective.ends + own[:, grid.n :])
+        if self.asymptote is not None:
+            try:
+                objective = replace(objective, forms=self.asymptote.forms(objective.weights))
+            except DataError:
+                return None
+        change = torch.cat([weights.expand(len(own), -1), own], 1)[grid.run, :, None]
+        guess = Path(
+            *(
+                now + (slope @ change)[..., 0]
+                for now, slope in zip(self.optimum.path, self.response, strict=True)
+            )
+        )
+        return replace(
+            self, objective=objective, optimum=minimise(grid, objective, guess, iterations=_LATER_ITERATIONS)
+        )
+
+    def regridded(self, tolerance: float) -> Self:
+        """On a grid that suits these plans: fine enough, and with a long enough tail. Itself, if it has one."""
+        grid, w = refined(self.grid, self.optimum.path.w, tolerance), self.optimum.path.w
+        tail = self.asymptote and self.asymptote.tail(self.objective.weights)
+        if tail is not None and grid.tail is not None and not 0.7 < tail[-1] / grid.tail[-1] < 1.5:
+            grid = Grid(grid.task, grid.clocks, grid.pieces, tail)
+        if grid is self.grid:
+            return self
+        objective = replace(
+            self.objective, stiffness=self.objective.stiffness * float(grid.worth[0] / self.grid.worth[0])
+        )
+        optimum = minimise(grid, objective, grid.through(self.grid.runs(w)), iterations=_FIRST_ITERATIONS)
+        readout = Readout(grid, self.problem.log, self.problem.observed)
+        return (
+            replace(self, grid=grid, readout=readout, objective=objective, optimum=optimum)
+            if optimum.solved.all()
+            else self
+        )
+
+
+def eliminate(own: Tensor, columns: Tensor, edges: list[int], damping: float = 0.0) -> Elimination:
+    """Regress `columns` (S, k, C) on `own` (S, k, ν) in each run, with a ridge of `damping`."""
+    parts = []
+    for start, stop in pairwise(edges):
+        A, B = own[start:stop].flatten(0, 1), columns[start:stop].flatten(0, 1)
+        U, s, Vh = torch.linalg.svd(A, full_matrices=False)
+        share = torch.where(s > _UNSEEN * s[:1], s.square() / (s.square() + damping**2), 0)
+        along = share[:, None] * (U.T @ B)
+        parts.append((B - U @ along, Vh.T @ (along / s.clamp(min=1e-300)[:, None]), U.square() @ share))
+    rows, values, leverage = zip(*parts, strict=True)
+    return Elimination(
+        torch.cat([*rows, damping * torch.cat(values)] if damping else rows),
+        torch.stack(values),
+        torch.cat(leverage),
+    )
