@@ -10,7 +10,7 @@ from torch import Tensor
 from torchioc import Trajectories
 from torchioc.forward.planning import plan
 from torchioc.forward.transcription import Task
-from torchioc.systems import DiscreteSystem
+from torchioc.systems import DiscreteSystem, System
 
 PERIOD = 0.1
 
@@ -153,3 +153,29 @@ CASES = {
         40,
     ),
 }
+
+
+class Swing(System):
+    """A hanging pendulum whose cost is no polynomial."""
+
+    def __init__(self):
+        super().__init__(2, 1, start_range=[2.0, 2.0])
+
+    def f(self, x):
+        return torch.stack([x[..., 1], -4 * x[..., 0].sin() - 0.2 * x[..., 1]], -1)
+
+    def g(self, x):
+        return x.new_tensor([[0.0], [1.0]]).expand(*x.shape, 1)
+
+    def Q(self, x):
+        return 8 * (1 - x[..., 0].cos()) + 4 * (1 + x[..., 1] ** 2).sqrt() - 4
+
+    def plans(self, count=48, seed=0, end="free", limits=None):
+        """Of 2 s, with no terminal cost."""
+        t, task = (
+            torch.linspace(0, 2, 41).double(),
+            Task(self, self.start_range, tensor([2.0]), end=end, limits=limits),
+        )
+        x, u, solved = plan(task, self.Q, self.R, self.sample_starts(count, seed), t)
+        assert solved.all()
+        return Trajectories(t, x, u)

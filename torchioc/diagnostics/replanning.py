@@ -8,13 +8,13 @@ from torch import Tensor, nn
 
 from torchioc.diagnostics.advice import Verdict
 from torchioc.diagnostics.equivalence import equivalent_costs
-from torchioc.diagnostics.evidence import Evidence
 from torchioc.diagnostics.judgement import Judgement
 from torchioc.diagnostics.plan_errors import PlanErrors, plan_errors, plan_intervals, spread
+from torchioc.diagnostics.plan_evidence import plan_evidence
 from torchioc.forward.planning import objective_for
 from torchioc.forward.transcription import Objective
 from torchioc.identification.plans import PlanProblem
-from torchioc.linalg import positive, ratio, singular_directions, spread_evenly
+from torchioc.linalg import positive, ratio, spread_evenly
 from torchioc.nn import CostModel
 from torchioc.nn.functions import Expansion, LinearPolicy, Policy
 from torchioc.optimality.levenberg import match
@@ -29,7 +29,7 @@ _UNDERSTATED = 10.0  # the most by which the smoother's residual understates the
 _FEWEST_LEARNED_RUNS = 10  # so that two are held out
 _ITERATIONS = 30  # for the runs' own unknowns, which take about five
 _NEGATIVE = 1e-6  # of the cost's size; a Q that dips less is rounding
-_MOST_SHOWN, _MOST_RUNS = 2000, 8  # samples and runs that a fit keeps for its figures
+_MOST_SHOWN = 2000
 
 _OK = Verdict("ok", "The cost is admissible, and planning again with it gives the runs back.")
 _NO_MINIMUM = Verdict(
@@ -165,7 +165,7 @@ def _poor_value(replan: Replan, model: CostModel) -> Verdict | None:
     """On an infinite horizon the fit also promises a policy."""
     if replan.asymptote is None:
         return None
-    x, u = spread_evenly(_replanned(replan), _MOST_SHOWN).split([replan.grid.n, replan.grid.m], 1)
+    x, u = spread_evenly(replan.signals, _MOST_SHOWN).split([replan.grid.n, replan.grid.m], 1)
     miss = ratio(
         (model.policy(x).clamp(*(replan.grid.task.limits or (-torch.inf, torch.inf))) - u)
         / replan.problem.input_scale,
@@ -188,10 +188,6 @@ def _suboptimality(replan: Replan, model: CostModel) -> float | None:
     )
 
 
-def _replanned(replan: Replan) -> Tensor:
-    return replan.grid.signals(replan.optimum.path.w)[replan.grid.samples]
-
-
 def _judgement(
     problem: PlanProblem, model: CostModel, verdict: Verdict, replan: Replan | None, **results: Any
 ) -> Judgement:
@@ -201,7 +197,7 @@ def _judgement(
         verdict=verdict,
         notes=[*problem.log.notes, *problem.notes],
         residuals={"policy": miss, "hjb": torch.nan, "replanning": miss},
-        evidence=_evidence(problem if replan is None else replan.problem, replan, model.outcome.history),
+        evidence=plan_evidence(problem if replan is None else replan.problem, replan, model.outcome.history),
         used=[(i, 0.0, float(run.t[-1])) for i, run in enumerate(problem.log)],
         region=(x.amin(0), x.amax(0)),
         policy=_policy(problem, model),
@@ -215,31 +211,3 @@ def _policy(problem: PlanProblem, model: CostModel) -> nn.Module | None:
     policy = Policy(model.R, Expansion(model.V.basis, model.V.weights.detach()), model.g)
     gain = linear_gain(problem, policy)
     return policy if gain is None else LinearPolicy(gain)
-
-
-def _evidence(problem: PlanProblem, replan: Replan | None, history: dict[str, list[float]]) -> Evidence:
-    """Without a plan, the completed log stands in for what was not logged, and nothing is fitted."""
-    log, n, origin = problem.log, problem.grid.n, torch.cat([problem.setpoint, problem.steady_input])
-    fitted = origin + (_replanned(replan) if replan else torch.cat([problem.demos.x, problem.demos.u], 1))
-    logged = [*problem.observed, *range(n, n + log.n_inputs)]
-    shown = fitted.clone()
-    shown[:, logged] = torch.cat([log.x, log.u], 1) + origin[logged]
-    run = problem.grid.run[problem.grid.samples]
-    chosen = spread_evenly(run.unique(), _MOST_RUNS)
-    rows = spread_evenly(torch.isin(run, chosen).nonzero()[:, 0], _MOST_SHOWN)
-    shown, fitted = shown[rows], fitted[rows] if replan else torch.nan * fitted[rows]
-    strengths, directions = singular_directions(problem.demos.x / problem.state_scale)
-    return Evidence(
-        run=run[rows],
-        t=log.t[rows],
-        x=shown[:, :n],
-        u=shown[:, n:],
-        fitted_u=fitted[:, n:],
-        hjb_residual=origin[:0],
-        hjb_size=origin[:0],
-        excitation=strengths / strengths[-1],
-        directions=directions,
-        history={name: [float(value) for value in values] for name, values in history.items()},
-        fitted_x=fitted[:, :n],
-        logged=logged,
-    )

@@ -67,6 +67,11 @@ class Replan:
         """The log less the plans, (S, k), over the range of each signal."""
         return self.readout.residual(self.optimum.path.w)
 
+    @property
+    def signals(self) -> Tensor:
+        """All states and inputs at the log's samples, (S, n + m)."""
+        return self.grid.signals(self.optimum.path.w)[self.grid.samples]
+
     @cached_property
     def response(self) -> Path:
         """The derivatives of the path along a last axis: by the weights, then by the run's own unknowns."""
