@@ -7,8 +7,9 @@ from torchioc.diagnostics.equivalence import equivalent_costs
 from torchioc.diagnostics.evidence import Evidence
 from torchioc.diagnostics.intervals import intervals
 from torchioc.diagnostics.judgement import Judgement
+from torchioc.identification.least_squares import UNSEEN
 from torchioc.nn import CostModel
-from torchioc.optimality.analysis import GAP_TOLERANCE, MOST_UNCERTAINTY, Analysis
+from torchioc.optimality.analysis import FIXED_TOLERANCE, GAP_TOLERANCE, MOST_UNCERTAINTY, Analysis
 
 _FINGERPRINTS = 16  # states by which a saved fit knows a user's callable again
 
@@ -33,6 +34,32 @@ def judge_without_log(analysis: Analysis, model: CostModel, notes: list[str]) ->
 
 
 def _verdict(analysis: Analysis) -> Verdict:
+    return _stream_fault(analysis) or _optimality(analysis)
+
+
+def _stream_fault(analysis: Analysis) -> Verdict | None:
+    misfit, coverage = analysis.misfit, analysis.coverage
+    if coverage.policy < UNSEEN**0.5 or 0 < coverage.motion < UNSEEN**0.5:
+        return Verdict(
+            "underdetermined",
+            "The remembered samples cover too few directions of the state.",
+            "Add runs that start in other directions, or lengthen memory.",
+        )
+    if misfit.policy > FIXED_TOLERANCE.policy or misfit.motion > FIXED_TOLERANCE.motion:
+        return Verdict(
+            "poor_fit",
+            f"One law and one plant leave {100 * max(misfit):.2g} % of the remembered samples unexplained.",
+            "If the expert has just changed, wait, or shorten memory. Pass new_run=True after each reset. "
+            "For other causes, record a log and give it to fit, which looks for them.",
+        )
+    if not coverage.motion:
+        return Verdict(
+            "underdetermined", "The samples cannot show the fastest motion.", "Sample faster, or pass f."
+        )
+    return None
+
+
+def _optimality(analysis: Analysis) -> Verdict:
     if not analysis.reduction.stable(analysis.member):
         return Verdict("not_optimal", "The policy does not stabilise the plant.", "Check the sign of g.")
     gap, uncertainty = analysis.excess, analysis.uncertainty

@@ -6,7 +6,17 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from torchioc.report.drawing import FITTED, MAX_ANNOTATED, WIDTH, array, grid, heat_map, label, panels
+from torchioc.report.drawing import (
+    FITTED,
+    MAX_ANNOTATED,
+    WIDTH,
+    array,
+    grid,
+    handed_to_pyplot,
+    heat_map,
+    label,
+    panels,
+)
 
 if TYPE_CHECKING:
     from torchioc.result import Fit
@@ -91,6 +101,30 @@ def _largest_terms(axes: Any, change: np.ndarray, names: list[str], title: str) 
     axes.set_yticks(range(len(largest)), [label(names[i]) for i in largest])
     axes.invert_yaxis()
     axes.set_title(title)
+
+
+def weights_over_time(fits: dict[float, "Fit"]) -> Figure:
+    """The largest weights of Q and the diagonal of R, from a fit at each time."""
+    clocks, last = np.array(list(fits)), list(fits.values())[-1]
+    ok, names = np.array([fit.ok for fit in fits.values()]), term_names(last)
+    curves = {
+        "Q": (np.stack([array(fit.W_Q) for fit in fits.values()]), names),
+        "R": (np.stack([array(fit.R.diagonal()) for fit in fits.values()]), last.input_names),
+    }
+    figure, axes = panels(1 + (len(last.R) > 1), 1, 2.8)
+    for panel, (title, (values, names)) in zip(axes, curves.items(), strict=False):
+        for i in np.sort(np.argsort(-np.abs(values[-1]))[:MAX_ANNOTATED]):
+            trusted = np.where(ok, values[:, i], np.nan)
+            (line,) = panel.plot(clocks, trusted, "o-", markersize=3, label=label(names[i]))
+            # Estimates that are not `ok` can be wild, so they do not set the range.
+            limits = panel.dataLim.frozen()
+            panel.plot(clocks[~ok], values[~ok, i], "o", markersize=3, color=line.get_color(), mfc="none")
+            if ok.any():
+                panel.dataLim.set(limits)
+        panel.set(ylabel=title, xlim=(0, clocks[-1] * 1.01))
+        panel.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    axes[-1].set_xlabel("seconds of data")
+    return handed_to_pyplot(figure)
 
 
 def term_names(fit: "Fit") -> list[str]:

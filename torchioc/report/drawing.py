@@ -38,6 +38,14 @@ def grid(rows: int, columns: int, height: float, widths: Sequence[float] | None 
     return figure, axes
 
 
+def handed_to_pyplot(figure: Figure) -> Figure:
+    """So that `pyplot.show()` and notebooks display it."""
+    from matplotlib import pyplot
+
+    # Before Matplotlib 3.11, pyplot.figure refuses a figure that it did not make.
+    return pyplot.figure(FigureClass=lambda **_: figure)  # type: ignore[arg-type]
+
+
 def panels(count: int, columns: int, row_height: float) -> tuple[Figure, list[Axes]]:
     columns = min(count, columns)
     rows = -(-count // columns)

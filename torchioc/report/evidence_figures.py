@@ -25,9 +25,8 @@ def inputs(fit: "Fit") -> Figure | None:
     if not len(evidence.t) or not evidence.u.numel():
         return None
     run, t, logged, fitted = map(array, (evidence.run, evidence.t, evidence.u, evidence.fitted_u))
-    misfit = np.linalg.norm(np.nan_to_num(fitted - logged), axis=0) / (
-        np.linalg.norm(logged, axis=0) + _ROUNDING
-    )
+    missed = np.nan_to_num(fitted - logged)
+    misfit = np.linalg.norm(missed, axis=0) / (np.linalg.norm(logged, axis=0) + _ROUNDING)
     shown = np.sort(np.argsort(-misfit)[:_MAX_INPUTS])
     runs = [run == number for number in np.unique(run)]
     stretches = [
@@ -45,11 +44,10 @@ def inputs(fit: "Fit") -> Figure | None:
     which = f"{_MAX_RUNS} of the runs" if len(runs) > _MAX_RUNS else "runs"
     axes[-1, 0].set_xlabel("time" if len(runs) == 1 else f"time, {which} end to end")
     axes[-1, 1].set_xlabel("logged")
-    keys = {"logged": axes[0, 0].lines[0], "fitted": axes[0, 0].lines[1]}
-    keys |= {"used": patch for patch in axes[0, 0].patches}
-    axes[0, 0].legend(
-        keys.values(), keys, ncols=3, frameon=False, loc="lower right", bbox_to_anchor=(1, 0.95)
-    )
+    first = axes[0, 0]
+    handles = [*first.lines[:2], *first.patches[:1]]
+    keys = ["logged", "fitted", "used"][: len(handles)]
+    first.legend(handles, keys, ncols=3, frameon=False, loc="lower right", bbox_to_anchor=(1, 0.95))
     if len(shown) < len(misfit):
         axes[0, 0].set_title(f"The {len(shown)} of {len(misfit)} inputs that fit worst", loc="left", size=10)
     return figure

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from matplotlib.figure import Figure
 
 from torchioc.report import cost_figures, evidence_figures
+from torchioc.report.drawing import handed_to_pyplot
 
 if TYPE_CHECKING:
     from torchioc.result import Fit
@@ -21,10 +22,7 @@ _DRAWINGS = (
 
 
 def figures(fit: "Fit") -> dict[str, Figure]:
-    """The figures, handed to pyplot so that `pyplot.show()` and notebooks display them."""
-    from matplotlib import pyplot
-
-    return {name: pyplot.figure(figure) for name, figure in drawings(fit).items()}
+    return {name: handed_to_pyplot(figure) for name, figure in drawings(fit).items()}
 
 
 def drawings(fit: "Fit") -> dict[str, Figure]:

@@ -1,0 +1,1 @@
+"""Following a cost while the samples arrive."""
