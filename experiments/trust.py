@@ -1,29 +1,47 @@
-"""How often the status and the intervals are right, over random plants, noise, units and amounts of data.
+"""How often the status and the intervals are right, over random plants and every kind of trouble together.
 
-python experiments/trust.py status --cases 500
+python experiments/trust.py status --cases 1000 [--first-seed 0] [--jobs 2]
 python experiments/trust.py coverage --cases 200
 """
 
 import argparse
 import warnings
 from collections import Counter
-from typing import NamedTuple
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import expm, solve_continuous_are
+import torch
+from noisy_logs import Array, Loop, Trouble, coloured, held_log, riccati_gain
+from scipy.linalg import block_diag, expm
 
 import torchioc as ioc
 
-Array = np.ndarray
-
 WRONG = 0.05
-GOOD = 0.01
+GOOD = 0.02
+NOISES = ("force", "action", "sensor")
 
 
 class Case(NamedTuple):
+    """A log, what `fit` is told about it, and the truth."""
+
+    log: tuple[Array, Array, Array]
+    loop: Loop
+    Q: Array
+    R: Array
+    period: float | None
+    diagonal: bool
+    given_f: bool
+    troubles: list[str]
+
+
+class Outcome(NamedTuple):
     status: str
     error: float  # of the Riccati gain of the recovered cost, relative
     allowed: float  # the half-width of the gain's interval, relative
+    covered: dict[str, Array]  # for each entry that noise can move, whether its interval holds the truth
+    troubles: list[str]
     description: str
 
     @property
@@ -31,58 +49,111 @@ class Case(NamedTuple):
         return self.status == "ok" and self.error > max(WRONG, self.allowed)
 
 
-def riccati_gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
-    return np.linalg.solve(R, B.T @ solve_continuous_are(A, B, Q, R))
-
-
-def closed_loop_runs(
-    A: Array, B: Array, K: Array, starts: Array, step: float, steps: int
-) -> tuple[Array, ...]:
-    transition, states = expm((A - B @ K) * step), [np.asarray(starts, float)]
+def closed_loop_runs(loop: Loop, starts: Array, step: float, steps: int) -> tuple[Array, Array, Array]:
+    transition, states = expm((loop.A - loop.B @ loop.K) * step), [np.asarray(starts, float)]
     for _ in range(steps):
         states.append(states[-1] @ transition.T)
     x = np.stack(states, 1)
-    return step * np.arange(steps + 1), x, -x @ K.T
+    return step * np.arange(steps + 1), x, -x @ loop.K.T
 
 
-def with_noise(values: Array, level: float, kind: str, rng: np.random.Generator) -> Array:
+def with_noise(values: Array, level: float, kind: str, rng: np.random.Generator, colour: float = 0) -> Array:
     size = np.abs(values) if kind == "proportional" else values.std((0, 1))
-    return values + level * size * rng.normal(size=values.shape)
+    return values + level * size * coloured(rng, values.shape, colour)
 
 
-def random_case(seed: int) -> Case:
-    rng = np.random.default_rng(seed)
+def with_fast_mode(A: Array, B: Array, kind: str, step: float, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The first input acts through a lag that dies within a step, or a resonance that the log aliases."""
+    speed = rng.uniform(3.5, 25) / step
+    if kind == "stiff":
+        mode, entry = np.array([[-speed]]), np.array([speed])
+    else:
+        damping = 10 ** rng.uniform(-2, -0.2)
+        mode, entry = speed * np.array([[0, 1], [-1, -2 * damping]]), np.array([0, speed])
+    n, A = len(A), block_diag(A, mode)
+    B = np.pad(B, ((0, len(mode)), (0, 0)))
+    A[:n, n], B[:n, 0], B[n:, 0] = B[:n, 0], 0, entry
+    return A, B
+
+
+def random_weight(size: int, diagonal: bool, rng: np.random.Generator) -> Array:
+    root = rng.normal(size=(size, size))
+    weight = root @ root.T / size + 0.3 * np.eye(size)
+    return np.diag(weight.diagonal()) if diagonal else weight
+
+
+def random_case(rng: np.random.Generator) -> Case:
     n = int(rng.integers(2, 7))
     m = int(rng.integers(1, min(n, 3) + 1))
     A, B = rng.normal(size=(n, n)) / np.sqrt(n), rng.normal(size=(n, m))
-    Q, R = (
-        root @ root.T / len(root) + 0.3 * np.eye(len(root))
-        for root in map(rng.standard_normal, [(n, n), (m, m)])
-    )
-    K = riccati_gain(A, B, Q, R)
-    poles = np.linalg.eigvals(A - B @ K)
+    poles = np.linalg.eigvals(A - B @ riccati_gain(A, B, np.eye(n), np.eye(m)))
     runs, steps = int(rng.choice([1, 2, n, 2 * n, 4 * n])), int(rng.choice([100, 300, 1000]))
-    step = min(rng.uniform(1, 5) / np.abs(poles.real).min() / steps, 0.3 / np.abs(poles).max())
-    t, x, u = closed_loop_runs(A, B, K, rng.normal(size=(runs, n)), step, steps)
-    level = 0.0 if rng.random() < 0.15 else 10 ** rng.uniform(-4, -1)
-    kind = rng.choice(["additive", "proportional"])
-    x, u = with_noise(x, level, kind, rng), with_noise(u, level, kind, rng)
-    states, inputs, seconds = (
-        10 ** rng.uniform(-1.5, 1.5, n),
-        10 ** rng.uniform(-1.5, 1.5, m),
-        10 ** rng.uniform(-1, 1),
-    )
-    fit = ioc.fit(
-        ioc.Trajectories(t * seconds, x * states, u * inputs), g=B * states[:, None] / inputs / seconds
-    )
-    weights = fit.Q_matrix.numpy() * np.outer(states, states), fit.R.numpy() * np.outer(inputs, inputs)
+    step = min(rng.uniform(1, 5) / np.abs(poles.real).min() / steps, 0.2 / np.abs(poles).max())
+    held, diagonal = rng.random() < 0.7, rng.random() < 0.4
+    troubles = [name for name in NOISES if rng.random() < (0.5 if held else 0.85 * (name == "sensor"))]
+    colours = {name: rng.uniform(0.5, 0.98) for name in troubles if rng.random() < 0.25}
+    troubles += [f"coloured {name}" for name in colours]
+    fast = rng.choice(["", "stiff", "aliased"], p=[0.86, 0.07, 0.07])
+    if fast:
+        A, B = with_fast_mode(A, B, fast, step, rng)
+    period = step if held and (fast or rng.random() < 0.3) else None
+    delay = int(rng.integers(1, 4)) if held and not fast and rng.random() < 0.25 else 0
+    troubles += [name for name, present in ((fast, fast), ("discrete", period), ("delay", delay)) if present]
+    Q, R = random_weight(len(A), diagonal, rng), random_weight(m, diagonal, rng)
+    loop, starts = Loop(A, B, riccati_gain(A, B, Q, R, period)), rng.normal(size=(runs, len(A)))
+    levels = {name: 10 ** rng.uniform(-4, -1) * (name in troubles) for name in NOISES}
+    if held:
+        _, x, u = held_log(loop, Trouble(delay=delay), starts, step, steps, rng)
+        # A force or an unsteady hand may well be as large as the input.
+        sizes = {"force": 10 * u.std(), "action": 10 * u.std(), "sensor": x.std((0, 1))}
+        settings: dict[str, Any] = {name: levels[name] * sizes[name] for name in NOISES}
+        settings |= {f"{name}_colour": colour for name, colour in colours.items()}
+        trouble = replace(Trouble(**settings), seen=rng.random() < 0.6, delay=delay)
+        log = held_log(loop, trouble, starts, step, steps, rng)
+        if not np.abs(x[:, -1]).max() < 3 * np.abs(starts).max():  # the delay undid the design
+            return random_case(rng)
+    else:
+        t, *signals = closed_loop_runs(loop, starts, step, steps)
+        kind, colour = rng.choice(["additive", "proportional"]), colours.get("sensor", 0)
+        log = t, *(with_noise(values, levels["sensor"], kind, rng, colour) for values in signals)
+    return Case(log, loop, Q, R, period, diagonal, rng.random() < 0.2, troubles)
+
+
+def judged(seed: int) -> Outcome:
+    """The fit of a random case, in random units."""
+    rng = np.random.default_rng(seed)
+    case = random_case(rng)
+    (t, x, u), (A, B, K) = case.log, case.loop
+    states, inputs = (10 ** rng.uniform(-1.5, 1.5, count) for count in B.shape)
+    seconds = 10 ** rng.uniform(-1, 1)
+    with warnings.catch_warnings(action="ignore", category=ioc.FitWarning):
+        fit = ioc.fit(
+            ioc.Trajectories(t * seconds, x * states, u * inputs),
+            g=B * states[:, None] / inputs / seconds,
+            f=A * states[:, None] / states / seconds if case.given_f else None,
+            structure="diagonal" if case.diagonal else "full",
+            design=ioc.Design(period=case.period and case.period * seconds),
+        )
+    units = {"Q_matrix": np.outer(states, states), "R": np.outer(inputs, inputs), "K": states / inputs[:, None]}
     try:
-        error = np.linalg.norm(riccati_gain(A, B, *weights) - K) / np.linalg.norm(K)
+        weights = fit.Q_matrix.numpy() * units["Q_matrix"], fit.R.numpy() * units["R"]
+        error = np.linalg.norm(riccati_gain(A, B, *weights, case.period) - K) / np.linalg.norm(K)
     except (np.linalg.LinAlgError, ValueError):
         error = np.inf
-    low, high = (bound.numpy() * states / inputs[:, None] for bound in fit.intervals["K"])
-    description = f"seed {seed}: n={n} m={m}, {runs} runs of {steps}, {kind} noise {level:.1e}. {fit.reason}"
-    return Case(fit.status, error, np.linalg.norm(high - low) / 2 / np.linalg.norm(K), description)
+    bounds = {name: [side.numpy() * units[name] for side in fit.intervals[name]] for name in units}
+    scale = len(case.R) / np.trace(case.R / units["R"])
+    # Only a diagonal cost with few enough weights is the one cost with its policy.
+    unique = case.diagonal and fit.free_directions == 0
+    truths = {"K": K} | ({"Q_matrix": scale * case.Q, "R": scale * case.R} if unique else {})
+    covered = {}
+    for name, truth in truths.items():
+        low, high = bounds[name]
+        movable = (high - low > 1e-6 * np.abs(truth).max()) & (truth != 0)
+        covered[name] = ((low <= truth) & (truth <= high))[movable]
+    allowed = np.linalg.norm(bounds["K"][1] - bounds["K"][0]) / 2 / np.linalg.norm(K)
+    shape = f"n={len(A)} m={B.shape[1]}, {len(x)} runs of {len(t)}{', given f' * case.given_f}"
+    description = f"seed {seed}: {shape}; {', '.join(case.troubles) or 'clean'}. {fit.reason}"
+    return Outcome(fit.status, error, allowed, covered, case.troubles, description)
 
 
 def coverage(cases: int, kind: str, first_seed: int = 0) -> dict[str, np.ndarray]:
@@ -90,7 +161,7 @@ def coverage(cases: int, kind: str, first_seed: int = 0) -> dict[str, np.ndarray
     A, B = np.array([[0, 1, 0], [0, 0, 1], [0.5, -1, 0.2]]), np.array([[0, 0.5], [1, 0], [0, 1.0]])
     Q, R = np.diag([2, 1, 0.5]), np.diag([0.6, 1.4])
     K = riccati_gain(A, B, Q, R)
-    t, x, u = closed_loop_runs(A, B, K, np.eye(3) + 0.3, 0.02, 250)
+    t, x, u = closed_loop_runs(Loop(A, B, K), np.eye(3) + 0.3, 0.02, 250)
     hits = {"Q_matrix": [], "R": [], "K": []}
     for seed in range(first_seed, first_seed + cases):
         rng = np.random.default_rng(seed)
@@ -102,29 +173,45 @@ def coverage(cases: int, kind: str, first_seed: int = 0) -> dict[str, np.ndarray
     return {name: np.mean(values, 0) for name, values in hits.items()}
 
 
-def report_status(cases: list[Case]) -> None:
-    print(dict(Counter(case.status for case in cases)))
-    wrong = [case for case in cases if case.wrongly_ok]
-    print(f"wrongly ok: {len(wrong)} of {len(cases)}")
-    print(f"largest error of an ok: {max(case.error for case in cases if case.status == 'ok'):.2%}")
-    for bound in (GOOD, 2 * GOOD, WRONG):
-        good = [case for case in cases if case.error <= bound]
-        doubted = sum(case.status != "ok" for case in good)
-        print(f"error at most {bound:.0%}: {doubted} of {len(good)} fits ({doubted / len(good):.1%}) doubted")
-    for case in wrong + [case for case in cases if case.error <= GOOD and case.status != "ok"]:
-        print(f"  {case.status}, error {case.error:.2%}, interval {case.allowed:.2%}; {case.description}")
+def table_row(name: str, outcomes: list[Outcome]) -> str:
+    sure = [outcome for outcome in outcomes if outcome.status == "ok"]
+    good = [outcome for outcome in outcomes if outcome.error <= GOOD]
+    cells = [name, len(outcomes), len(sure), sum(outcome.wrongly_ok for outcome in sure)]
+    cells.append(f"{max((outcome.error for outcome in sure), default=0):.1%}")
+    cells.append(f"{sum(outcome.status != 'ok' for outcome in good)} of {len(good)}")
+    for entries in (["K"], ["Q_matrix", "R"]):
+        hits = np.concatenate([[], *(o.covered.get(entry, []) for o in outcomes for entry in entries)])
+        cells.append(f"{hits.mean():.1%}" if len(hits) else "")
+    return f"| {' | '.join(map(str, cells))} |"
+
+
+def report_status(outcomes: list[Outcome]) -> None:
+    print(dict(Counter(outcome.status for outcome in outcomes)))
+    print(
+        f"| Trouble | Cases | `ok` | Wrongly `ok` | Largest error of an `ok` | Doubted within {GOOD:.0%} "
+        "| K covered | Q and R covered |"
+    )
+    print("| --- " * 8 + "|")
+    print(table_row("all", outcomes))
+    for name in sorted({name for outcome in outcomes for name in outcome.troubles}):
+        print(table_row(name, [outcome for outcome in outcomes if name in outcome.troubles]))
+    for o in outcomes:
+        if o.wrongly_ok or (o.error <= GOOD and o.status != "ok"):
+            print(f"  {o.status}, error {o.error:.2%}, interval {o.allowed:.2%}; {o.description}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("study", choices=["status", "coverage"])
-    parser.add_argument("--cases", type=int, default=500)
+    parser.add_argument("--cases", type=int, default=1000)
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=1, help="processes, of one thread each")
     options = parser.parse_args()
-    warnings.simplefilter("ignore", ioc.FitWarning)
     if options.study == "status":
-        report_status([random_case(options.first_seed + index) for index in range(options.cases)])
+        with ProcessPoolExecutor(options.jobs, initializer=torch.set_num_threads, initargs=(1,)) as pool:
+            report_status(list(pool.map(judged, range(options.first_seed, options.first_seed + options.cases))))
         return
+    warnings.simplefilter("ignore", ioc.FitWarning)
     for kind in ("additive", "proportional"):
         for name, shares in coverage(options.cases, kind, options.first_seed).items():
             print(f"{kind}, {name}: mean {shares.mean():.1%}, each {shares.min():.1%} to {shares.max():.1%}")

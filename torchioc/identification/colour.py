@@ -1,0 +1,86 @@
+"""Coloured noise: a test of the innovations for whiteness, and an autoregression that whitens them."""
+
+import numpy as np
+
+from torchioc.identification.kalman import chi_square_limit
+from torchioc.identification.samples import Array, Samples, earlier
+
+_DECAYS = (0.0, 0.6, 0.9, 0.975, 0.994)  # memories of 1, 2.5, 10, 40 and 170 samples
+_SAMPLES_PER_TERM = 20  # fewer leave the test short of its level
+_YOUNG = 2  # samples at the start of a stretch, which have too little past to be predicted from
+
+
+def _faded_past(values: Array, decay: float, ages: Array) -> Array:
+    """Exponential sums over the earlier samples of each stretch, for `values` (N, ...)."""
+    from scipy.signal import lfilter
+
+    sums = earlier(lfilter([1.0], [1.0, -decay], values, axis=0) if decay else values)
+    carried = np.power(decay, ages).reshape(-1, *[1] * (values.ndim - 1))
+    return np.asarray(sums - carried * sums[np.arange(len(ages)) - ages])
+
+
+def _past(innovations: Array, decays: tuple[float, ...], ages: Array) -> Array:
+    return np.hstack([_faded_past(innovations, decay, ages) for decay in decays]) * (ages >= _YOUNG)[:, None]
+
+
+def memories(innovations: Array, samples: Samples) -> tuple[float, ...]:
+    """The decays of an autoregression that the innovations call for. Empty if they pass for white."""
+    d = innovations.shape[1]
+    decays = _DECAYS[: len(samples) // (_SAMPLES_PER_TERM * d)]
+    decays = tuple(decay for decay in decays if (1 - decay) * samples.ages.max() > 1)
+    if not decays:
+        return ()
+    innovations = dithered(innovations)
+    past = _past(innovations, decays, samples.ages)
+    # Each channel's own past is the likely culprit, and is tested apart so that the others do not dilute it.
+    own = sum(score_statistic(past[:, i::d], innovations[:, i : i + 1]) for i in range(d))
+    coloured = own > chi_square_limit(d * len(decays))
+    coloured |= score_statistic(past, innovations) > chi_square_limit(d * d * len(decays))
+    return decays if coloured else ()
+
+
+def dithered(innovations: Array) -> Array:
+    """Exact equations leave only rounding errors, whose pattern must not count."""
+    return innovations + 0.1 * np.random.default_rng(1).normal(size=innovations.shape)
+
+
+def score_statistic(regressors: Array, innovations: Array) -> float:
+    """χ² for the hypothesis that `regressors` predict no channel. It holds for unequal variances too."""
+    total = 0.0
+    for channel in innovations.T:
+        scores = regressors * channel[:, None]
+        sums = scores.sum(0)
+        total += float(sums @ np.linalg.lstsq(scores.T @ scores, sums, rcond=1e-12)[0])
+    return total
+
+
+def decoloured(innovations: Array, slopes: Array, decays: tuple[float, ...], samples: Samples) -> Array:
+    """The innovations (N, d) and their `slopes` (N, p, d) as one array (N, 1 + p, d), less what their past predicts.
+
+    The slopes also lose what a change in the autoregression could mimic, so that its error counts in theirs.
+    """
+    ages, d = samples.ages, innovations.shape[1]
+    old, past = ages >= _YOUNG, _past(dithered(innovations), decays, ages)
+    both = np.concatenate([innovations[:, None], slopes], axis=1)
+    groups = [(np.flatnonzero(samples.present[:, part.start] & old), part) for part in samples.parts]
+    inverses = [np.linalg.pinv(past[rows].T @ past[rows], 1e-12, hermitian=True) for rows, _ in groups]
+    weights = np.hstack(
+        [inverse @ (past[rows].T @ innovations[rows, part]) for inverse, (rows, part) in zip(inverses, groups, strict=True)]
+    )
+    predicted = sum(
+        _faded_past(both, decay, ages).reshape(-1, d) @ block
+        for decay, block in zip(decays, weights.reshape(-1, d, d), strict=True)
+    )
+    left = both - np.reshape(predicted, both.shape)
+    for inverse, (rows, part) in zip(inverses, groups, strict=True):
+        block = left[rows, :, part]
+        flat = block.reshape(len(rows), -1)
+        block = (flat - past[rows] @ (inverse @ (past[rows].T @ flat))).reshape(block.shape)
+        both[rows, :, part] = block @ _whitener(block[:, 0])
+    return both
+
+
+def _whitener(residuals: Array) -> Array:
+    """Directions in which the log is exact keep their weight, which is already as high as it may be."""
+    variances, axes = np.linalg.eigh(residuals.T @ residuals / max(len(residuals), 1))
+    return np.asarray(axes / np.sqrt(variances.clip(min=1e-4)))

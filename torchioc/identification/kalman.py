@@ -1,0 +1,239 @@
+"""The likelihood of a log under white noise of all three kinds.
+
+Each sample k has n equations of motion, from the sample before, and m of the policy. Their residuals are
+
+    r_k = now·s_k + before·s_{k−1} + (w_k, a_k),
+
+with the sensor noise s of the states and inputs, the disturbance w and the action noise a. The covariance of
+all r is therefore banded, and its Cholesky factor L is the Kalman filter: L⁻¹r are the innovations. Unknown
+starts, gaps, uneven clocks and noise that varies from sample to sample need nothing more.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+
+from torchioc.identification.samples import Array, Samples, earlier
+
+LEVEL = 1e-3  # of every test on the noise: a fit makes about ten, and a false alarm should be rare
+KINDS = ("disturbance", "action", "sensor")
+
+_RESOLUTION = 1e-9  # no equation counts as more exact than this, in normalised units
+_RIDGE = 1e-10  # keeps the factorisation clear of rounding
+_PROBES = 4  # for the traces, to which they add a quarter of the variance that the data have
+_SETTLED = 0.5  # a gain in log-likelihood that is worth no further step: one standard error
+_FIRST_SHARE = 0.01  # a variance that starts too low rises quickly, and one too high falls slowly
+_MOST_FACTOR = 1e4  # by which a variance changes in one step
+
+
+@dataclass(frozen=True)
+class Variances:
+    sensor: Array  # (2, n + m): the additive part, and the part per squared size of the signal
+    disturbance: Array  # (n, n), per second
+    action: Array  # (m, m)
+
+    def without(self, kind: str) -> "Variances":
+        return replace(self, **{kind: 0 * getattr(self, kind)})
+
+    def count(self, kind: str) -> int:
+        """The number of parameters of a kind."""
+        values = getattr(self, kind)
+        return int(np.count_nonzero(values if kind == "sensor" else np.triu(values)))
+
+
+@dataclass(frozen=True)
+class Equations:
+    samples: Samples
+    residuals: Array  # (N, n + m), zero where a sample lacks the equation
+    now: Array  # (N or 1, n + m, n + m)
+    before: Array
+
+
+class Filter:
+    def __init__(self, equations: Equations, variances: Variances) -> None:
+        from scipy.linalg import cholesky_banded
+
+        self.equations, self.variances = equations, variances
+        self.sensor = variances.sensor[0] + variances.sensor[1] * equations.samples.sizes
+        self.factor = cholesky_banded(self._covariance(), lower=True, overwrite_ab=True, check_finite=False)
+        self.innovations = self.whitened(equations.residuals)
+        scales = self.factor[0].reshape(self.innovations.shape)
+        self.log_likelihood = -float(np.log(scales).sum() + np.square(self.innovations).sum() / 2)
+
+    def _covariance(self) -> Array:
+        """In LAPACK's banded storage. An absent equation has unit variance and no neighbours."""
+        samples, now, before = self.equations.samples, self.equations.now, self.equations.before
+        (count, n), d, present = samples.x.shape, now.shape[1], samples.present
+        before = before[:, :n]
+        strips = np.zeros((count, d, 2 * d + n))
+        own, following = strips[..., :d], strips[:-1, :, d : d + n]
+        own[:] = _weighted_products(now, self.sensor, now)
+        own[:, :n, :n] += _weighted_products(before, earlier(self.sensor), before)
+        own[:, :n, :n] += samples.steps[:, None, None] * self.variances.disturbance
+        own[:, n:, n:] += self.variances.action
+        following[:] = _weighted_products(now[: count - 1], self.sensor[:-1], before[1 - count :])
+        lacking = np.flatnonzero(~present.all(1))
+        strips[lacking] *= present[lacking, :, None]
+        own[lacking] *= present[lacking, None, :]
+        following[samples.steps[1:] == 0] = 0
+        first, second, third = strips.strides
+        band = as_strided(strips, (count, d, d + n), (first, second + third, third)).copy()
+        band[..., 0] = np.where(present, (1 + _RIDGE) * band[..., 0] + _RESOLUTION**2, 1)
+        return band.reshape(count * d, -1).T
+
+    def _solved(self, values: Array, transposed: bool = False) -> Array:
+        """L⁻¹ or L⁻ᵀ times each of `values`, (..., N, n + m)."""
+        from scipy.linalg.lapack import dtbtrs
+
+        columns = values.reshape(-1, self.factor.shape[1]).T
+        solved = dtbtrs(self.factor, columns, uplo="L", trans="T" if transposed else "N")[0]
+        return np.asarray(solved.T.reshape(values.shape))
+
+    @cached_property
+    def _constants(self) -> list[tuple[slice, Array]]:
+        """The rows of each group, and an orthonormal basis for what its constants do to the innovations."""
+        samples = self.equations.samples
+        if samples.groups is None:
+            return []
+        effects = np.eye(samples.present.shape[1])[:, None] * samples.present
+        effects[..., samples.parts[0]] *= samples.steps[:, None]
+        effects, bases = self._solved(effects), []
+        for a, b in pairwise([*np.unique(samples.groups, return_index=True)[1], len(samples)]):
+            columns = effects[:, a:b].reshape(len(effects), -1)
+            bases.append((slice(a, b), np.linalg.qr(columns[columns.any(1)].T).Q))
+        return bases
+
+    def _centred(self, values: Array) -> Array:
+        for rows, basis in self._constants:
+            part = values[..., rows, :]
+            part -= (part.reshape(-1, len(basis)) @ basis @ basis.T).reshape(part.shape)
+        return values
+
+    def whitened(self, values: Array) -> Array:
+        return self._centred(self._solved(values))
+
+    def _on_sensors(self, multipliers: Array) -> Array:
+        pulled = applied(self.equations.now.mT, multipliers)
+        pulled[..., :-1, :] += applied(self.equations.before.mT, multipliers)[..., 1:, :]
+        return pulled
+
+    def smoothed_noise(self) -> Array:
+        """The sensor noise that the whole log implies, (N, n + m)."""
+        return self.sensor * self._on_sensors(self._solved(self.innovations, transposed=True))
+
+    @cached_property
+    def filtered_states(self) -> Array:
+        """The states as the log up to each one shows them. Later innovations are independent of these."""
+        x = self.equations.samples.x
+        n, band = x.shape[1], self.factor.T.reshape(*self.innovations.shape, -1)
+        multipliers = np.zeros_like(self.innovations)
+        for i in reversed(range(n)):
+            known = np.einsum("kj,kj->k", band[:, i, 1 : n - i], multipliers[:, i + 1 : n])
+            multipliers[:, i] = (self.innovations[:, i] - known) / band[:, i, 0]
+        return np.asarray(x - (self.sensor * applied(self.equations.now.mT, multipliers))[:, :n])
+
+    def improved(self) -> Variances:
+        """Each variance times the ratio of what the residuals ask of it to what it leads one to expect.
+
+        The ratio is 1 at the maximum of the likelihood (Fellner and Schall). Random signs in place of the
+        innovations give the expectation.
+        """
+        samples, old = self.equations.samples, self.variances
+        n, linked = samples.x.shape[1], np.count_nonzero(samples.steps)
+        signs = 2 * np.random.default_rng(0).integers(2, size=(_PROBES, *self.innovations.shape)) - 1
+        probes = self._centred(signs * samples.present / np.sqrt(_PROBES))
+        multipliers = self._solved(np.concatenate([self.innovations[None], probes]), transposed=True)
+        squares = np.square(self._on_sensors(multipliers))
+        asked, expected = (
+            np.stack([part.sum(0), np.einsum("kd,kd->d", part, samples.sizes)])
+            for part in (squares[0], squares[1:].sum(0))
+        )
+        ratios = asked / np.maximum(expected, np.finfo(float).tiny)
+        return Variances(
+            old.sensor * _factors(ratios, old.sensor * expected / len(samples)),
+            _rescaled(old.disturbance, multipliers[..., :n] * np.sqrt(samples.steps)[:, None], linked),
+            _rescaled(old.action, multipliers[..., n:], np.count_nonzero(samples.shows_policy)),
+        )
+
+
+def first_variances(equations: Equations) -> Variances:
+    """From moments: sensor noise alone makes neighbouring increments anticorrelated."""
+    samples, r = equations.samples, equations.residuals
+    n, counts = samples.x.shape[1], np.maximum(samples.present.sum(0), 1)
+    power = np.square(r).sum(0) / counts + _RESOLUTION**2
+    lagged = r[1:, :n].T @ r[:-1, :n] / counts[0]
+    sensor = np.append(-lagged.diagonal(), np.zeros(len(power) - n)).clip(min=_FIRST_SHARE * power) / 2
+    root = np.linalg.cholesky(r[:, :n].T @ r[:, :n] / counts[0] + np.diag(_RIDGE * power[:n] + _RESOLUTION**2))
+    shares, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, lagged + lagged.T).T))
+    spread = root @ axes * np.sqrt((1 + shares).clip(_FIRST_SHARE, 1) / samples.steps[samples.steps > 0].mean())
+    sizes = samples.sizes.mean(0) + _RESOLUTION**2
+    return Variances(np.stack([sensor, sensor / sizes]), spread @ spread.T, np.diag(power[n:]))
+
+
+def likeliest(equations: Equations, start: Variances, steps: int) -> Filter:
+    best = Filter(equations, start)
+    for _ in range(steps):
+        trial = Filter(equations, best.improved())
+        gain = trial.log_likelihood - best.log_likelihood
+        best = trial if gain > 0 else best
+        if not gain > _SETTLED:
+            break
+    return best
+
+
+def without_needless_kinds(found: Filter) -> Filter:
+    """A kind of noise stays if a likelihood-ratio test rejects the model without it."""
+    for kind in KINDS:
+        count = found.variances.count(kind)
+        if count:
+            limit = found.log_likelihood - chi_square_limit(count) / 2
+            trial = Filter(found.equations, found.variances.without(kind))
+            # Other kinds may take its place, unless the loss is out of all proportion.
+            if limit - found.innovations.size < trial.log_likelihood < limit:
+                trial = likeliest(found.equations, trial.improved(), 2)
+            found = trial if trial.log_likelihood >= limit else found
+    return found
+
+
+def chi_square_limit(degrees: int) -> float:
+    from scipy.special import chdtri
+
+    return float(chdtri(degrees, LEVEL))
+
+
+def _factors(ratios: Array, shares: Array | float) -> Array:
+    # A source with a small share of the innovations needs twice the step of one that has them all.
+    return np.asarray(ratios.clip(1 / _MOST_FACTOR, _MOST_FACTOR) ** (1.8 - 0.8 * np.minimum(shares, 1)))
+
+
+def _rescaled(covariance: Array, multipliers: Array, count: int) -> Array:
+    """The step of `Filter.improved` for a full covariance matrix."""
+    if not count or not covariance.any():
+        return covariance
+    probes = multipliers[1:].reshape(-1, len(covariance))
+    expected = probes.T @ probes
+    root = np.linalg.cholesky(expected + _RIDGE * np.diag(expected.diagonal()))
+    inverse, scaled = np.linalg.inv(root), root.T @ covariance @ root
+    ratios, axes = np.linalg.eigh(inverse @ (multipliers[0].T @ multipliers[0]) @ inverse.T)
+    shares = np.einsum("ij,ik,kj->j", axes, scaled, axes) / count
+    change = inverse.T @ (axes * np.sqrt(_factors(ratios, shares))) @ axes.T @ root.T
+    new = change @ covariance @ change.T
+    return np.asarray(new + 1e4 * _RIDGE * np.diag(new.diagonal()))
+
+
+def _weighted_products(left: Array, weights: Array, right: Array) -> Array:
+    """left·diag(weights)·rightᵀ for each sample. On an even clock that is a single product."""
+    if len(left) == len(right) == 1:
+        table = left[0].T[:, :, None] * right[0].T[:, None, :]
+        return (weights @ table.reshape(len(table), -1)).reshape(-1, *table.shape[1:])
+    return np.asarray(left * weights[:, None] @ right.mT)
+
+
+def applied(matrices: Array, vectors: Array) -> Array:
+    """(N or 1, a, b) times (..., N, b)."""
+    if len(matrices) == 1:
+        return np.asarray(vectors @ matrices[0].T)
+    return np.asarray((matrices @ vectors[..., None])[..., 0])

@@ -1,0 +1,176 @@
+"""The likeliest linear loop x' = Ax + Bu, u = −Kx behind a noisy log, and the covariance of A and K."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from torchioc.identification.colour import decoloured, memories
+from torchioc.identification.kalman import (
+    Equations,
+    Filter,
+    applied,
+    first_variances,
+    likeliest,
+    without_needless_kinds,
+)
+from torchioc.identification.samples import Array, Samples, earlier
+
+_NODES = (0.5 - 12**-0.5, 0.5 + 12**-0.5)  # Gauss's rule, for the effect of A within a step
+_NOISE_VALUES = 120_000  # samples × (n + m)², which fix the variances well enough to weigh with
+_FEWEST_NOISE_SAMPLES = 1200
+_MOST_ROUNDS = 8
+_SETTLED = 0.1  # the mean square of a step, in standard errors, after which the next is negligible
+_BLOCKS = 64
+
+
+@dataclass(frozen=True)
+class Model:
+    """A loop on the clock of `samples`. `seen` says that the controller acted on the logged states."""
+
+    samples: Samples
+    A: Array
+    B: Array
+    K: Array
+    seen: bool = True
+
+    @cached_property
+    def _generator(self) -> Array:
+        """Of the state and a held input; or of the state, the input's excess over the law, and its slope."""
+        n, m = self.B.shape
+        generator = np.zeros((n + 2 * m, n + 2 * m))
+        generator[:n, :n] = self.A if self.samples.held else self.A - self.B @ self.K
+        generator[:n, n : n + m], generator[n : n + m, n + m :] = self.B, np.eye(m)
+        return generator
+
+    def _flow(self, share: float) -> Array:
+        steps, index = self.samples.clock
+        flows = torch.linalg.matrix_exp(torch.from_numpy(share * steps[:, None, None] * self._generator))
+        return np.asarray(flows.numpy()[index, : len(self.A)])
+
+    @cached_property
+    def equations(self) -> Equations:
+        samples, (n, m) = self.samples, self.B.shape
+        flow, law = self._flow(1.0), np.hstack([self.K, np.eye(m)])
+        now, before = np.zeros((2, len(flow), n + m, n + m))
+        now[:, :n, :n] = np.eye(n)
+        if samples.held:
+            before[:, :n] = -flow[..., : n + m]
+        else:
+            steps, index = samples.clock
+            ramp = flow[..., n + m :] / steps[index, None, None]
+            now[:, :n] -= ramp @ law
+            before[:, :n] = (ramp - flow[..., n : n + m]) @ law
+            before[:, :n, :n] -= flow[..., :n]
+        values = np.hstack([samples.x, samples.u])
+        residuals = applied(now, values) + applied(before, earlier(values))
+        residuals[:, n:] = samples.answers + samples.x @ self.K.T
+        # A late input carries the sensor noise of another sample, which passes for action noise here.
+        now[:, n:] = law * np.repeat([not self.seen, not samples.delayed], [n, m])
+        return Equations(samples, residuals * samples.present, now, before)
+
+    def slopes(self, found: Filter, axes: Array) -> Array:
+        """How the innovations change with [A; K] along `axes` of the state, (p, N, n + m).
+
+        They are taken at the filtered states. At the logged ones, the sensor noise would bias the fit.
+        """
+        samples, (n, m), x = self.samples, self.B.shape, found.filtered_states
+        start = earlier(np.hstack([x, samples.u * samples.held])) * samples.steps[:, None] / 2
+        flows = [self._flow(share) for share in _NODES]
+        slopes = np.zeros((n + m, n, len(x), n + m))
+        for flow, rest in zip(flows, reversed(flows), strict=True):
+            states = applied(flow[..., : n + m], start) @ axes
+            slopes[:n, ..., :n] -= rest[..., :n].transpose(2, 0, 1)[:, None] * states.T[..., None]
+        states = (samples.x if self.seen else x) @ axes * samples.shows_policy[:, None]
+        for i in range(n, n + m):
+            slopes[i, ..., i] = states.T
+        return found.whitened(slopes.reshape(-1, len(x), n + m))
+
+    def moved(self, change: Array) -> "Model":
+        n = len(self.A)
+        # The effect of A is far from linear once it turns the state by a radian within a step.
+        change = change / max(float(np.abs(np.linalg.eigvals(change[:n])).max() * self.samples.steps.max()), 1)
+        return replace(self, A=self.A + change[:n], K=self.K + change[n:])
+
+
+@dataclass(frozen=True)
+class Fitted:
+    model: Model
+    filter: Filter
+    root: Array  # (p, n + m, n): the error of [A; K] is the sum of these, each times a standard normal
+    coloured: bool
+    settled: bool
+
+
+class _Step:
+    """One step of Gauss and Newton on the innovations."""
+
+    def __init__(self, model: Model, found: Filter, decays: tuple[float, ...] = ()) -> None:
+        x = found.filtered_states
+        strengths, axes = np.linalg.eigh(x.T @ x / len(x))
+        self.axes = axes / np.sqrt(strengths.clip(min=1e-16 * strengths[-1]))
+        self.innovations, self.slopes = found.innovations, model.slopes(found, self.axes)
+        if decays:
+            both = decoloured(self.innovations, self.slopes.swapaxes(0, 1), decays, model.samples)
+            self.innovations, self.slopes = both[:, 0], both[:, 1:].swapaxes(0, 1)
+        flat = self.slopes.reshape(len(self.slopes), -1)
+        information = flat @ flat.T
+        scale = np.sqrt(information.diagonal()) + np.finfo(float).tiny ** 0.25
+        values, vectors = np.linalg.eigh(information / scale / scale[:, None])
+        self.root = (vectors / np.sqrt(values.clip(min=1e-14))).T / scale
+        score = self.root @ (flat @ self.innovations.ravel())
+        self.size = float(np.mean(score**2))
+        self.model = model.moved(self._in_states(-score @ self.root)[0])
+
+    def _in_states(self, changes: Array) -> Array:
+        return np.asarray(changes.reshape(-1, self.innovations.shape[1], len(self.axes)) @ self.axes.T)
+
+    def robust_root(self) -> Array:
+        """The model's covariance, widened where the scores of long blocks vary by more than it allows."""
+        scores = np.einsum("pkd,kd->kp", self.slopes, self.innovations)
+        firsts = np.unique(np.arange(_BLOCKS) * len(scores) // _BLOCKS)
+        blocks = np.add.reduceat(scores, firsts) @ self.root.T
+        blocks -= blocks.mean(0)
+        values, vectors = np.linalg.eigh(blocks.T @ blocks)
+        # Chance alone spreads the eigenvalues up to the edge of Marchenko and Pastur.
+        beyond = values > (1 + np.sqrt(len(values) / len(firsts))) ** 2
+        return self._in_states((vectors * np.sqrt(np.where(beyond, values, 1))).T @ self.root)
+
+
+def noise_samples(samples: Samples) -> Samples:
+    return samples.thinned(max(_NOISE_VALUES // samples.present.shape[1] ** 2, _FEWEST_NOISE_SAMPLES))
+
+
+def fit_loop(start: Model) -> Fitted:
+    """Variances and loop in turn on part of the log, then the loop on all of it."""
+    model = replace(start, samples=noise_samples(start.samples))
+    model, found = _alternated(model, likeliest(model.equations, first_variances(model.equations), 1), 1)
+    if found.innovations[:, len(model.A) :].std() > 0.1:  # else the law is exact in the logged states
+        other = replace(model, seen=False)
+        first = first_variances(other.equations)
+        rivals = (model, likeliest(model.equations, found.variances, 3)), (other, likeliest(other.equations, first, 5))
+        model, found = max(rivals, key=lambda pair: pair[1].log_likelihood)
+    model, found = _alternated(model, found, _MOST_ROUNDS)
+    variances = without_needless_kinds(found).variances
+    model, decays = replace(model, samples=start.samples), ()
+    for _ in range(_MOST_ROUNDS):
+        found = Filter(model.equations, variances)
+        step = _Step(model, found, decays)
+        model = step.model
+        if step.size < 10 * _SETTLED and not decays:
+            decays = memories(Filter(model.equations, variances).innovations, model.samples)
+            if not decays:
+                break
+        elif step.size < _SETTLED:
+            break
+    return Fitted(model, found, step.robust_root(), bool(decays), step.size < 10 * _SETTLED)
+
+
+def _alternated(model: Model, found: Filter, rounds: int) -> tuple[Model, Filter]:
+    for _ in range(rounds):
+        step = _Step(model, found)
+        model, found = step.model, likeliest(step.model.equations, found.variances, 4)
+        if step.size < _SETTLED:
+            break
+    return model, found
