@@ -26,6 +26,9 @@ class Evidence:
     excitation: Tensor  # (n,), ascending, the largest 1
     directions: Tensor  # (n, n), the normalised direction of each, as columns
     history: dict[str, list[float]]  # training curves by name
+    # Of plans and incomplete logs. Where a signal was not logged, `x` and `u` repeat the replanned one.
+    fitted_x: Tensor | None = None
+    logged: list[int] | None = None  # which of the states, then inputs, the log holds
 
 
 def gather(

@@ -13,25 +13,27 @@ _SOLVER_ACCURACY = 1e-9
 
 def intervals(analysis: Analysis, centres: dict[str, Tensor]) -> Intervals:
     """Bounds around those of R, Q_matrix, W_Q and K that are in `centres`."""
+    widths = {name: rows.norm(dim=0) for name, rows in deviations(analysis, centres).items()}
+    return {name: (centre - widths[name], centre + widths[name]) for name, centre in centres.items()}
+
+
+def deviations(analysis: Analysis, centres: dict[str, Tensor]) -> dict[str, Tensor]:
+    """k joint moves of the `centres`, (k, ...) each, whose norm over k is the half-width of the interval."""
     space, member = analysis.family.space, analysis.member
-    squares = {name: (_SOLVER_ACCURACY * centre.abs().max()) ** 2 for name, centre in centres.items()}
+    rows = [{name: _SOLVER_ACCURACY * c.abs().max() * torch.ones_like(c) for name, c in centres.items()}]
     # A method may have stopped short of the best match. Moves among equivalent costs are no error.
-    lags = space.parts(analysis.family.beside(space.member(centres["R"], centres["W_Q"]) - member))
+    rows.append(space.parts(analysis.family.beside(space.member(centres["R"], centres["W_Q"]) - member)))
     if "K" in centres and analysis.reduction.gain is not None:
-        lags["K"] = centres["K"] - analysis.reduction.gain
-    squares = {name: square + lags.get(name, 0) ** 2 for name, square in squares.items()}
+        rows[-1]["K"] = centres["K"] - analysis.reduction.gain
     for source, changes in analysis.errors.items():
         moves = analysis.family.aligned(torch.stack([change.cost for change in changes], 1).nan_to_num())
         moves = moves - member[:, None] * (space.trace(moves) / space.m)
-        weight = (_quantile(len(changes)) if source == "noise" else _NORMAL_QUANTILE) ** 2 / len(changes)
+        weight = (_quantile(len(changes)) if source == "noise" else _NORMAL_QUANTILE) / len(changes) ** 0.5
         for move, change in zip(moves.T, changes, strict=True):
-            parts = space.parts(move) | ({} if change.gain is None else {"K": change.gain})
-            for name in parts.keys() & squares.keys():
-                squares[name] = squares[name] + weight * parts[name].square()
-    return {
-        name: (centre - squares[name].sqrt(), centre + squares[name].sqrt())
-        for name, centre in centres.items()
-    }
+            rows.append(space.parts(weight * move))
+            if change.gain is not None:
+                rows[-1]["K"] = weight * change.gain
+    return {name: torch.stack([row.get(name, 0 * c) for row in rows]) for name, c in centres.items()}
 
 
 def _quantile(draws: int) -> float:

@@ -48,6 +48,7 @@ class Analysis:
     family: Family
     member: Tensor
     errors: Changes
+    changes: Callable[[Tensor], Changes] | None = None  # the same draws, for any member
     misfit: Misfit = _NONE  # with no regard to admissibility
     explained: Misfit = _NONE  # the misfit that noise accounts for
     coverage: Misfit = _WHOLE  # how well the least excited direction is excited, at most 1
@@ -273,7 +274,7 @@ def _lower_order(problem: FeedbackProblem) -> FeedbackProblem | None:
 def _selected(reduction: Reduction, error: float, changes: Callable[[Tensor], Changes]) -> Analysis:
     def analysis_of(family: Family) -> Analysis:
         member = select_cost(reduction, family, error)
-        return Analysis(reduction, family, member, changes(member))
+        return Analysis(reduction, family, member, changes(member), changes)
 
     family = Family(reduction.space, reduction.family(error), error)
     first = analysis_of(family)
