@@ -6,6 +6,9 @@ TORCHIOC_TEST_DATA names a folder that holds:
 - rotary_pendulum/: exp*.mat from GitHub's Zilleplus/computerGestuurdeRegeltechnieken, and its A and B in
   model.mat
 - qube/*.csv: a log from decargroup/closed_loop_koopman
+- formats/: sample_log_small.ulg (PX4/pyulog), C-Shape-1_joints.bag (dgerod/more-dmps), test2.bag
+  (cra-ros-pkg/robot_localization), raw1.tdms (adamreeve/npTDMS), short.lvm (ladisk/lvm_read) and
+  adm101s2.mat (alexmchughnz/ENME403-lab)
 - scope/scope_49.csv: from LucienMorey/ball_and_beam_control
 """
 

@@ -1,6 +1,6 @@
 """Signals on one increasing clock, in stretches without holes."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import replace
 
 import numpy as np
@@ -27,6 +27,10 @@ def sentences(tally: Tally) -> list[str]:
         for text, count in tally.items()
         if count
     ]
+
+
+def _few(names: list[str]) -> str:
+    return ", ".join(names) if len(names) <= 6 else f"{', '.join(names[:4])} and {len(names) - 4} more"
 
 
 def stretches(mask: np.ndarray) -> list[slice]:
@@ -60,7 +64,7 @@ def aligned(signals: list[Signal], held: bool, tally: Tally) -> list[tuple[np.nd
     pieces = stretches(usable)
     if not usable.all():
         names = [signal.name for signal, whole in zip(signals, finite.all(axis=0), strict=True) if not whole]
-        where = ", ".join(([] if np.isfinite(t).all() else ["the time"]) + names)
+        where = _few(([] if np.isfinite(t).all() else ["the time"]) + names)
         split = ", and split the run there" if len(pieces) > 1 else ""
         tally[f"Dropped {{samples}} {cause} {where}{split}."] += int((~usable).sum())
     result: list[tuple[np.ndarray, np.ndarray]] = []
@@ -151,7 +155,7 @@ def _resampled(signals: list[Signal], held: bool, tally: Tally) -> tuple[np.ndar
         raise DataError(f"The signals do not overlap in time: {spans}. Stamp them with the same clock.")
     tally["Dropped {samples} outside the time that all signals cover."] += len(master.t) - len(t)
 
-    columns = []
+    columns, moved = [], defaultdict(list)
     for signal in cleaned:
         # A feedforward that was logged with its input must be resampled like it, for the two to cancel.
         with_input = any(np.array_equal(signal.t, other.t) for other in candidates[1])
@@ -159,8 +163,9 @@ def _resampled(signals: list[Signal], held: bool, tally: Tally) -> tuple[np.ndar
         hold = held if is_input else _is_stepped_reference(signal)
         columns.append(_sampled_at(t, signal, hold, slack))
         if not np.array_equal(signal.t, master.t):
-            how = "by holding each value" if hold else "with a cubic spline"
-            tally[f"Resampled {signal.name} to the time stamps of {master.name} {how}."] = 1
+            moved["by holding each value" if hold else "with a cubic spline"].append(signal.name)
+    for how, names in moved.items():
+        tally[f"Resampled {_few(names)} to the time stamps of {master.name} {how}."] = 1
     return t, np.column_stack(columns)
 
 
@@ -171,7 +176,7 @@ def _is_list_of_changes(signal: Signal) -> bool:
 
 
 def _is_stepped_reference(signal: Signal) -> bool:
-    mostly_constant = 2 * np.count_nonzero(np.diff(signal.values)) < len(signal.values) - 1
+    mostly_constant = 2 * int(np.count_nonzero(np.diff(signal.values))) < len(signal.values) - 1
     return _is_list_of_changes(signal) or (signal.role in REFERENCES and mostly_constant)
 
 

@@ -2,7 +2,7 @@
 
 import textwrap
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
 
@@ -90,9 +90,7 @@ def describe(contents: Contents, source: str, search: str | None) -> FileDescrip
 def _rate(clock: Variable) -> str:
     stamps = np.ravel(clock.values[0] if clock.per_run else clock.values)[:_RATE_SAMPLES]
     try:
-        seconds = in_seconds([Variable(clock.name, stamps, clock.unit, decimal=clock.decimal)], None, [])[0][
-            0
-        ]
+        (seconds,), _ = in_seconds([replace(clock, values=stamps, listed=False)], None, [])
     except DataError:
         return ""  # the file is listed so that the user can mend this
     step = np.median(np.diff(seconds)) if len(seconds) > 1 else 0

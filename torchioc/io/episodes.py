@@ -38,7 +38,7 @@ def latest(flag: Signal, t: np.ndarray) -> np.ndarray:
 
 def _shares_rows(signal: Signal, mark: Signal) -> bool:
     same_length = len(signal.t) == len(mark.t)
-    return same_length and (np.array_equal(signal.t, mark.t, equal_nan=True) or (np.diff(mark.t) <= 0).any())
+    return same_length and (np.array_equal(signal.t, mark.t, equal_nan=True) or any(np.diff(mark.t) <= 0))
 
 
 def _rows_by_run(signal: Signal, marks: list[Signal]) -> dict[tuple[float, ...], np.ndarray]:

@@ -59,7 +59,7 @@ def pieces(recording: Recording, options: Options, columns: Columns, tally: Tall
                 continue
             turns = whole_turns(x[piece, angles])
             x[piece, angles] -= turns
-            tally["Took whole turns off an angle's error in {places}."] += np.count_nonzero(turns)
+            tally["Took whole turns off an angle's error in {places}."] += int(np.count_nonzero(turns))
             yield t[piece], np.hstack([x[piece, columns.kept], rates[piece]]), u[piece]
 
 

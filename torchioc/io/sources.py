@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from torchioc.errors import DataError
 from torchioc.io.contents import natural_order
-from torchioc.io.formats.bags import storage_files
+from torchioc.io.formats.ros_storage import storage_files
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -73,6 +73,7 @@ def suggested(contents: Contents) -> dict:
     inputs = drives[0] if drives else signals[-1:]
     states = [v for v in signals if v not in inputs and not any(v in found for found in drives)]
     states = states or [v for v in signals if v not in inputs]
+    states, inputs = (states, inputs) if states else (inputs, [])
     states = [v for v in states if (v.values.ndim > 1 or v.per_run) and _mentions(v, _STATE)] or states
     suggestion: dict = {"time": selectors[times[0]]} if times else {} if clocks else {"sample_period": 0.01}
     suggestion |= {"states": [selectors[v] for v in states], "inputs": [selectors[v] for v in inputs]}

@@ -1,33 +1,22 @@
 """ROS 1 bags, and ROS 2 bags in MCAP or SQLite, through rosbags. Only the selected signals are kept."""
 
-import io
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
-from urllib.parse import quote
 
 import numpy as np
 
 from torchioc.errors import DataError, import_extra
-from torchioc.io.contents import Contents, Pick, Variable, brief, check_size, counted, natural_order
+from torchioc.io.contents import Contents, Pick, Variable, brief, counted
 from torchioc.io.formats.ros_clocks import topic_clocks
+from torchioc.io.formats.ros_storage import UnopenedError, open_storage, storage_files, unpacked_message
 from torchioc.io.formats.ros_topics import Topic
 
-_ROS1, _MCAP, _SQLITE = BAG_SIGNATURES = (b"#ROSBAG V", b"\x89MCAP0\r\n", b"SQLite format 3\0")
-_REPAIRS = {_ROS1: "rosbag reindex", _MCAP: "mcap recover", _SQLITE: "sqlite3's .recover"}
-_ZSTD = b"\x28\xb5\x2f\xfd"
 _SLOW_BYTES = 2**26  # a bag of this size takes seconds, and so shows its progress
-
-
-def storage_files(folder: Path) -> list[Path]:
-    """The files of a ROS 2 bag. Its metadata.yaml is not needed, and a crashed recorder writes none."""
-    endings = (".mcap", ".db3", ".mcap.zstd", ".db3.zstd")
-    return sorted((path for path in folder.glob("*") if path.name.endswith(endings)), key=natural_order)
 
 
 def read_bag(path: Path, open_files: ExitStack) -> Contents:
@@ -45,11 +34,15 @@ class _Bag:
         self.readers = []
         for file in files:
             try:
-                self.readers.append(_opened(file, open_files))
-            except _Unopened as error:
+                self.readers.append(open_storage(file, open_files))
+            except UnopenedError as error:
                 if not self.readers:
                     raise
                 self.contents.notes.append(f"Left out {file.name}: {error}")
+            if (journal := file.with_name(f"{file.name}-wal")).is_file() and journal.stat().st_size:
+                self.contents.notes.append(
+                    f"Left out the messages in {journal.name}. Opening the bag with sqlite3 adds them."
+                )
         self.decoders: dict[tuple[str, str], Callable[[bytes], Any]] = {}
         self.topics: dict[Variable, Topic] = {}
         connections = [c for reader in self.readers for c in reader.connections if c.msgcount]
@@ -91,9 +84,8 @@ class _Bag:
             unit=" messages",
             leave=False,
             disable=self.size < _SLOW_BYTES,
-            mininterval=0.1
-            if sys.stderr and sys.stderr.isatty()
-            else 5,  # a batch job's log keeps each redraw
+            # A batch job's log keeps each redraw.
+            mininterval=0.1 if sys.stderr and sys.stderr.isatty() else 5,
         )
         damaged: list[Exception] = []
         try:
@@ -104,19 +96,18 @@ class _Bag:
             raise
         except Exception as error:
             damaged.append(error)
-        if damaged:
-            lost = counted(total - sum(len(topic.received) for topic in topics.values()), "message")
-            self.contents.notes.append(f"The bag is damaged ({brief(damaged[0])}). Lost {lost} of {total}.")
+        lost = total - sum(len(topic.received) for topic in topics.values())
+        if damaged or lost > 0:
+            cause = f" ({brief(damaged[0])})" if damaged else ""
+            self.contents.notes.append(
+                f"The bag is damaged{cause}. Lost {counted(lost, 'message')} of {total}."
+            )
 
     def _stored(self, topics: set[str]) -> Iterator[tuple[Any, int, bytes]]:
         for reader in self.readers:
             if connections := [c for c in reader.connections if c.topic in topics]:
-                unpacked = 0
                 for connection, received, data in reader.messages(connections):
-                    if data[:4] == _ZSTD:
-                        data = b"".join(_unpacked(io.BytesIO(data)))
-                    check_size(unpacked := unpacked + len(data))
-                    yield connection, received, data
+                    yield connection, received, unpacked_message(data)
 
     def _decoded(
         self, stored: Iterable[tuple[Any, int, bytes]], damaged: list[Exception] | None = None
@@ -136,54 +127,6 @@ class _Bag:
                 damaged[:] = damaged or [error]
             else:
                 yield connection.topic, received, message
-
-
-class _Unopened(DataError):
-    pass
-
-
-def _opened(path: Path, open_files: ExitStack) -> Any:
-    from rosbags.rosbag1 import Reader
-    from rosbags.rosbag2.storage_mcap import McapReader
-    from rosbags.rosbag2.storage_sqlite3 import Sqlite3Reader
-
-    check_size(path.stat().st_size)
-    with path.open("rb") as stream:
-        head = stream.read(len(_SQLITE))
-        if head.startswith(_ZSTD):
-            stream.seek(0)
-            plain = Path(open_files.enter_context(TemporaryDirectory()), path.stem)
-            with plain.open("wb") as copy:
-                copy.writelines(_unpacked(stream))
-            return _opened(plain, open_files)
-    kind = next((signature for signature in BAG_SIGNATURES if head.startswith(signature)), None)
-    if kind is None:
-        raise _Unopened("It is empty or damaged. Copy it again.")
-    # SQLite takes the path as a URI.
-    sqlite = Path(quote(path.as_posix(), safe="/:"))
-    reader: Any = (
-        Sqlite3Reader(sqlite) if kind == _SQLITE else McapReader(path) if kind == _MCAP else Reader(path)
-    )
-    try:
-        reader.open()
-    except Exception as error:
-        raise _Unopened(
-            f"It cannot be opened as a ROS bag, and may be damaged or cut short ({brief(error)}). "
-            f"Copy it again, or repair it with {_REPAIRS[kind]}."
-        ) from error
-    open_files.callback(reader.close)
-    if kind == _MCAP:
-        check_size(sum(chunk.uncompressed_size for chunk in reader.chunks))
-    return reader
-
-
-def _unpacked(stream: Any) -> Iterator[bytes]:
-    """In pieces, so that the size limit stops it before the memory or the disk is taken."""
-    size = 0
-    with import_extra("backports.zstd", "robots").open(stream) as file:
-        while piece := file.read(2**20):
-            check_size(size := size + len(piece))
-            yield piece
 
 
 def _decoder(connection: Any, folder: Path) -> Callable[[bytes], Any]:

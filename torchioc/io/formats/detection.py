@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from torchioc.errors import DataError, check_choice
 from torchioc.io.contents import Contents, brief, check_size
-from torchioc.io.formats.bags import BAG_SIGNATURES, read_bag
+from torchioc.io.formats.bags import read_bag
 from torchioc.io.formats.decoding import as_utf8
 from torchioc.io.formats.delimited import read_delimited
 from torchioc.io.formats.hdf5 import read_hdf5
@@ -17,6 +17,7 @@ from torchioc.io.formats.json_text import read_json
 from torchioc.io.formats.lvm import is_lvm, read_lvm
 from torchioc.io.formats.matlab import read_mat
 from torchioc.io.formats.numpy_files import read_npy, read_npz
+from torchioc.io.formats.ros_storage import BAG_ENDINGS, BAG_SIGNATURES
 from torchioc.io.formats.tdms import read_tdms
 from torchioc.io.formats.typed_tables import read_excel, read_frame, read_parquet
 from torchioc.io.formats.ulog import read_ulog
@@ -30,6 +31,7 @@ _REFUSALS = {
     rb"\Z": "It is empty. Copy or export it again.",
     rb"\x1f\x8b|BZh9|\xfd7zXZ|7z\xbc\xaf|\x28\xb5\x2f\xfd": "It is compressed. Unpack it first.",
     rb"\x80[\x02-\x05]": "It is a pickle, which is never loaded because that can run code. Save it as NPZ.",
+    rb"ULogEnc": "It is an encrypted ULog. Decrypt it with PX4's decrypt_ulog.py first.",
     rb"TDSh": "It is only the index of a TDMS file. Name the .tdms file beside it.",
 }
 
@@ -70,7 +72,7 @@ def _read_file(path: Path, dialect: Dialect, open_files: ExitStack) -> Contents:
     check_size(path.stat().st_size)
     with path.open("rb") as stream:
         head = stream.read(512 + len(_HDF5))  # HDF5 may start after a user block
-    if head.startswith(BAG_SIGNATURES):
+    if head.startswith(BAG_SIGNATURES) or path.name.endswith(BAG_ENDINGS):
         return read_bag(path, open_files)
     for signature, reader in _READERS.items():
         if head.startswith(signature):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchioc.errors import DataError
-from torchioc.io.cells import is_value
+from torchioc.io.cells import is_missing, is_value
 from torchioc.io.clocks import is_time_name
 from torchioc.io.contents import Contents, Variable, each_run, split_unit
 
@@ -42,13 +42,16 @@ class _Stretch(NamedTuple):
 
 
 def is_lvm(text: bytes) -> bool:
-    return bool(re.match(rb"\s*LabVIEW Measurement", text) and re.search(rb"\nX_Value[\t,]", text))
+    """With rows but no X_Value it is a table that someone has edited, and reads as delimited text."""
+    if not re.match(rb"\s*LabVIEW Measurement", text):
+        return False
+    return bool(re.search(rb"\nX_Value[\t,]", text)) or not re.search(rb"\n[\t,]?-?\d", text)
 
 
 def read_lvm(text: bytes) -> Contents:
     notes: list[str] = []
     columns = defaultdict(list)
-    segments = [segment for segment in _segments(_without_cut_row(text, notes)) if segment.cells]
+    segments = _segments(_without_cut_row(text, notes))
     for segment in segments:
         for j, stretch in enumerate(_stretches(segment)):
             columns[segment.names[j], segment.names[:j].count(segment.names[j])].append(stretch)
@@ -80,10 +83,11 @@ def _layout(row: bytes) -> bytes:
     return re.sub(rb"\d", b"0", re.sub(rb"\d+(?=[.,])|[-+]", b"", row.rstrip()))
 
 
-def _segments(text: bytes) -> Iterator[_Segment]:
+def _segments(text: bytes) -> list[_Segment]:
     separator = "," if b"\nX_Value," in text else "\t"
     header: dict[str, list[str]] = {}
-    segment, special = None, False
+    segments: list[_Segment] = []
+    special = False
     for row, line in enumerate(io.BytesIO(text), start=1):
         cells = line.decode().rstrip().split(separator)
         key = cells[0].strip()
@@ -91,20 +95,20 @@ def _segments(text: bytes) -> Iterator[_Segment]:
             special = key != "***End_Special***"
         elif key == _X:
             names = [cell.strip() for cell in cells if cell.strip()]
-            segment = _Segment(dict(header), names[:-1] if names[-1] == "Comment" else names)
-            yield segment
-        elif key and (segment is None or not is_value(key)):
+            segments.append(_Segment(dict(header), names[:-1] if names[-1] == "Comment" else names))
+        elif key and not (segments and (is_value(key) or is_missing(key))):
             header[key] = cells
-            if key == "***End_of_Header***" and segment:
+            if key == "***End_of_Header***" and segments:
                 # Writers may leave out the names after the first segment.
-                segment = _Segment(dict(header), segment.names)
-                yield segment
-        elif segment and any(cells):
+                segments.append(_Segment(dict(header), segments[-1].names))
+        elif segments and any(cells):
+            segment = segments[-1]
             cells += [""] * (len(segment.names) - len(cells))
             try:
                 segment.cells.extend([_number(cell) for cell in cells[: len(segment.names)]])
             except ValueError as error:
                 raise DataError(f"Row {row} is damaged ({str(error)[:80]}). Correct or remove it.") from None
+    return [segment for segment in segments if segment.cells]
 
 
 def _number(cell: str) -> float:

@@ -88,7 +88,7 @@ class Topic:
     def record(self, received: int, message: Any) -> None:
         leaves = dict(self._leaves(message, self.name, [], self.paths))
         for series in self.series:
-            value = leaves.get(series.path)
+            value: Any = leaves.get(series.path)
             if series.index is not None:
                 value = value[series.index] if np.ndim(value) and series.index < len(value) else None
             if value is not None:
@@ -139,5 +139,5 @@ def _own_names(elements: Any) -> list[str]:
 def _stamp(message: Any) -> int:
     """The time in the header; for /tf, in that of the first transform."""
     stamped = next(iter(getattr(message, "transforms", ())), message)
-    stamp = getattr(getattr(stamped, "header", stamped), "stamp", None)
+    stamp: Any = getattr(getattr(stamped, "header", stamped), "stamp", None)
     return stamp.sec * 10**9 + stamp.nanosec if hasattr(stamp, "nanosec") else 0

@@ -14,6 +14,7 @@ from torchioc.errors import DataError, import_extra
 from torchioc.io.contents import Contents, Variable, counted
 
 _FILE_HEADER = 16  # bytes
+_LATEST = 2**52  # microseconds: the year 2112, so that a later stamp is garbage
 _MESSAGE_HEADER = 3  # bytes: the size in two, and the type
 
 
@@ -25,14 +26,12 @@ def read_ulog(path: Path) -> Contents:
     if not log.data_list:
         raise DataError("It holds no samples, and may be damaged or cut short. Copy it again.")
     notes = []
-    if log.file_corruption:
-        notes.append("The file is damaged. Read the messages that could be found; some may be wrong.")
-    elif not log.has_data_appended and _ends_within_a_message(path):
-        notes.append("The file is cut short. Read it up to its last whole message.")
+    if damaged := log.file_corruption or (not log.has_data_appended and _ends_within_a_message(path)):
+        notes.append("The file is damaged or cut short. Read the messages that could be found.")
     if log.dropouts:
         lost = sum(dropout.duration for dropout in log.dropouts)
         notes.append(f"The logger reports {counted(len(log.dropouts), 'dropout')}, of {lost} ms in all.")
-    variables = [variable for topic in log.data_list for variable in _fields(topic, log.file_corruption)]
+    variables = [variable for topic in log.data_list for variable in _fields(topic, damaged)]
     return Contents(variables, notes=notes)
 
 
@@ -60,7 +59,8 @@ def _in_order(stamps: np.ndarray) -> np.ndarray:
     """Which stamps are their neighbourhood's median, as all on an increasing clock are."""
     from scipy.ndimage import median_filter
 
-    return stamps.astype(float) == median_filter(stamps.astype(float), 5, mode="nearest")
+    ordered = stamps.astype(float) == median_filter(stamps.astype(float), 5, mode="nearest")
+    return ordered & (stamps < _LATEST)
 
 
 def _ends_within_a_message(path: Path) -> bool:
