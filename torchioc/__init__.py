@@ -19,6 +19,7 @@ _HOMES = {
     "Polynomial": "bases",
     "Probing": "identification.learner.probing",
     "SGD": "methods.sgd.sgd_method",
+    "Scenario": "scenarios",
     "Tracker": "online.tracker",
     "Trajectories": "data.trajectories",
     "assess": "pipeline",

@@ -1,26 +1,27 @@
 """The one pipeline: pose the problem, solve it, judge the model."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 
 from torchioc.data.trajectories import Trajectories
 from torchioc.design import Design
-from torchioc.diagnostics.feedback import judge_feedback
-from torchioc.diagnostics.replanning import judge_replanned
+from torchioc.diagnostics.judge import judge
 from torchioc.errors import DataError, FitWarning
-from torchioc.identification.plans import PlanProblem
 from torchioc.methods.choice import choose_method, run_method
 from torchioc.methods.sgd.sgd_method import SGD, is_main_process
 from torchioc.nn import CostModel
-from torchioc.posing import in_float64, pose, pose_for, with_bases_of
-from torchioc.problem import FeedbackProblem, Problem
+from torchioc.posing import in_float64, pose, pose_for
+from torchioc.problem import Problem
 from torchioc.result import Fit, fit_of
+from torchioc.scenarios import Scenario, is_scenarios, pose_scenarios, titles
+from torchioc.shared_fit import fit_shared
 
 
 def fit(
-    demos: Trajectories,
+    demos: Trajectories | Sequence[Scenario],
     g: Any = None,
     learner: Any = None,
     f: Any = None,
@@ -69,6 +70,10 @@ def fit(
     """
     arguments = {name: value for name, value in locals().items() if name not in ("demos", "method")}
     choose = choose_method(method)
+    if is_scenarios(demos):
+        problems = pose_scenarios(demos, arguments)
+        hardest = max(problems, key=lambda problem: problem.needs_matching)
+        return announced(fit_shared(problems, choose(hardest), titles(demos)))
     problem = pose(demos, **arguments)
     chosen = choose(problem)
     return announced(_judged(problem, run_method(chosen, problem), chosen.name))
@@ -100,11 +105,7 @@ def lightning_module(demos: Trajectories, *, method: SGD | None = None, **argume
 @torch.inference_mode(False)
 @torch.no_grad()
 def _judged(problem: Problem, model: CostModel, method: str) -> Fit:
-    problem = with_bases_of(model, problem)
-    if isinstance(problem, PlanProblem):
-        return fit_of(problem, model, judge_replanned(problem, model), method)
-    assert isinstance(problem, FeedbackProblem)
-    return fit_of(problem, model, judge_feedback(problem, model), method)
+    return fit_of(problem, model, judge([problem], [model])[0], method)
 
 
 def announced(result: Fit) -> Fit:

@@ -13,9 +13,10 @@ from torchioc.errors import DataError
 from torchioc.identification.law import identify_law
 from torchioc.identification.motion import check_log, identify_motion
 from torchioc.identification.plans import pose_plans
+from torchioc.identification.slips import mend_slips
 from torchioc.nn import CostModel
 from torchioc.problem import Problem
-from torchioc.request import check_request, checked_design
+from torchioc.request import Request, check_request, checked_design
 
 # `model.fit_head(problem.demos)` must find the problem again, with its f, its noise and its training share.
 _POSED: WeakValueDictionary[int, Problem] = WeakValueDictionary()
@@ -23,9 +24,11 @@ _POSED: WeakValueDictionary[int, Problem] = WeakValueDictionary()
 
 @torch.inference_mode(False)
 @torch.no_grad()
-def pose(demos: Trajectories, **arguments: Any) -> Problem:
+def pose(demos: Any, **arguments: Any) -> Problem:
     """Takes the arguments of `fit`."""
     request = check_request(demos, **arguments)
+    if request.design.horizon == "infinite":
+        request = _mended(request)
     problem: Problem
     if request.shows_feedback:
         check_log(request.demos)
@@ -35,6 +38,16 @@ def pose(demos: Trajectories, **arguments: Any) -> Problem:
         problem = pose_plans(request)
     _POSED[id(problem.demos)] = problem.training_share()
     return problem
+
+
+def _mended(request: Request) -> Request:
+    setpoint, observed = request.setpoint, request.observed
+    mended = mend_slips(
+        request.demos, setpoint if setpoint is None or observed is None else setpoint[observed]
+    )
+    if mended is not request.demos:
+        mended.mended_from = request.demos
+    return replace(request, demos=mended)
 
 
 def pose_for(model: CostModel, demos: Trajectories, arguments: dict[str, Any]) -> Problem:

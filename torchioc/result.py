@@ -29,6 +29,7 @@ from torchioc.nn.solution import Solution
 from torchioc.problem import Problem
 from torchioc.report import export, text
 from torchioc.storage import format as storage
+from torchioc.transfer import Transfer, transfer
 
 Path = str | os.PathLike[str]
 
@@ -142,6 +143,13 @@ class Fit:
         if `design.terminal` is "running", and else nothing.
         """
         return new_plans(self, start, t, end)
+
+    def transfer(self, g: Any = None, f: Any = None, setpoint: Any = None) -> Transfer:
+        """The controller that this cost asks for on another plant, and how firmly the logs fix it.
+
+        `g` and `f` are as in `fit`, and both are needed. `setpoint` defaults to the fit's.
+        """
+        return transfer(self, g, f, setpoint)
 
     def _feedback(self, name: str) -> Solution:
         if self._solution.policy is not None:

@@ -25,7 +25,7 @@ from torchioc.files import replacing
 from torchioc.methods.sgd.sgd_method import is_main_process
 from torchioc.pipeline import fit
 from torchioc.report.page import write_report
-from torchioc.report.tables import share
+from torchioc.report.text import share
 from torchioc.result import Fit
 
 _PASSED_ON = ("structure", "setpoint", "input_limits", "discount", "seed", "device")

@@ -42,6 +42,8 @@ class Trajectories:
     stamps at which they started. The float64 arrays of one run or a batch are shared, not copied.
     """
 
+    mended_from: "Trajectories | None" = None  # the user's own log, in a copy whose slips a fit has mended
+
     @torch.inference_mode(False)
     def __init__(
         self,

@@ -1,10 +1,15 @@
 """`method="convex"`: linear solves, then the plainest admissible cost."""
 
+from collections.abc import Sequence
+
+import torch
+
 from torchioc.identification.plans import PlanProblem
 from torchioc.methods.method import Method, require_fixed_bases
 from torchioc.nn import CostModel
 from torchioc.optimality.analysis import analyse
 from torchioc.optimality.costate import solve_rows
+from torchioc.optimality.joint import sharing_one_cost
 from torchioc.problem import FeedbackProblem, Problem
 
 
@@ -12,8 +17,12 @@ class Convex(Method):
     name = "convex"
 
     def solve(self, problem: Problem) -> CostModel:
-        require_fixed_bases(problem, self.name)
-        if isinstance(problem, PlanProblem):
-            return solve_rows([problem])[0]
-        assert isinstance(problem, FeedbackProblem)
-        return analyse(problem).model()
+        return self.solve_jointly([problem])[0]
+
+    @torch.no_grad()
+    def solve_jointly(self, problems: Sequence[Problem]) -> list[CostModel]:
+        require_fixed_bases(problems[0], self.name)
+        if plans := [problem for problem in problems if isinstance(problem, PlanProblem)]:
+            return solve_rows(plans)
+        analyses = [analyse(problem) for problem in problems if isinstance(problem, FeedbackProblem)]
+        return [analysis.model() for analysis in sharing_one_cost(analyses)]

@@ -64,9 +64,10 @@ class Summary:
         own = float(steps.cpu().median())
         usual = period or self.step or own
         if len(steps) >= _FEWEST_STEPS and not 1 / _STEP_SPREAD < own / usual < _STEP_SPREAD:
+            known = "design.period" if period else "the step so far"
             raise DataError(
-                f"These samples are {own:.3g} s apart, where {'design.period' if period else 'the step so far'} "
-                f"is {usual:.3g} s. Resample them, or start another Tracker."
+                f"These samples are {own:.3g} s apart, where {known} is {usual:.3g} s. Resample them, or "
+                "start another Tracker."
             )
         bad = (steps / usual).log().abs() > math.log(_STEP_SPREAD)
         if problem.limits is not None:

@@ -176,7 +176,8 @@ class Tracker:
         problem = replace(self._problem, state_scale=states, input_scale=inputs)
         analysis = stream_of(problem).analyse(problem, summary.factors, summary.count, summary.step)
         model, memory = analysis.model(), self._settings["memory"]
-        note = f"Tracked over {summary.clock:.4g} s of data{f', with a memory of {memory:g} s' if memory else ''}."
+        fading = f", with a memory of {memory:g} s" if memory else ""
+        note = f"The fit was tracked over {summary.clock:.4g} s of data{fading}."
         return fit_of(problem, model, judge_without_log(analysis, model, [note]), "tracker")
 
 

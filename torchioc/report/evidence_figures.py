@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from torchioc.diagnostics.plan_evidence import PlanEvidence
 from torchioc.report.drawing import FITTED, LOGGED, USED, array, grid, label, panels
 
 if TYPE_CHECKING:
@@ -22,21 +23,16 @@ _ROUNDING = 1e-16
 def inputs(fit: "Fit") -> Figure | None:
     """Logged against fitted inputs; of many inputs, those that fit worst."""
     evidence = fit.evidence
-    if not len(evidence.t) or not evidence.u.numel():
+    if not len(evidence.t) or isinstance(evidence, PlanEvidence):
         return None
     run, t, logged, fitted = map(array, (evidence.run, evidence.t, evidence.u, evidence.fitted_u))
     missed = np.nan_to_num(fitted - logged)
     misfit = np.linalg.norm(missed, axis=0) / (np.linalg.norm(logged, axis=0) + _ROUNDING)
     shown = np.sort(np.argsort(-misfit)[:_MAX_INPUTS])
     runs = [run == number for number in np.unique(run)]
-    stretches = [
-        [(start, stop) for source, start, stop in fit.used if source == number]
-        for number in np.unique(run)
-        if np.isnan(fitted).any()
-    ]
     figure, axes = grid(len(shown), 2, 0.9 + 1.6 * len(shown), [3.2, 1])
     for (timeline, scatter), i in zip(axes, shown, strict=True):
-        _timeline(timeline, t, logged[:, i], fitted[:, i], runs[:_MAX_RUNS], stretches)
+        _timeline(timeline, t, logged[:, i], fitted[:, i], runs[:_MAX_RUNS])
         timeline.set_ylabel(label(fit.input_names[i]))
         scatter.axline((float(logged[:, i].mean()),) * 2, slope=1, color=LOGGED, linewidth=1)
         scatter.plot(logged[:, i], fitted[:, i], ".", color=FITTED, markersize=3, rasterized=True)
@@ -54,19 +50,16 @@ def inputs(fit: "Fit") -> Figure | None:
 
 
 def _timeline(
-    axes: Axes,
-    t: np.ndarray,
-    logged: np.ndarray,
-    fitted: np.ndarray,
-    runs: list[np.ndarray],
-    stretches: list[list[tuple[float, float]]],
+    axes: Axes, t: np.ndarray, logged: np.ndarray, fitted: np.ndarray, runs: list[np.ndarray]
 ) -> None:
-    """`stretches` are shaded, run by run. The list is empty where the whole log was used."""
-    start = 0.0
-    for i, members in enumerate(runs):
-        for first, last in stretches[i] if stretches else []:
-            axes.axvspan(start + first, start + last, color=USED, linewidth=0)
+    """Where only part of the log was used, that part is shaded."""
+    start, used = 0.0, np.isfinite(fitted)
+    for members in runs:
         time = start + t[members]
+        if not used.all():
+            ends = np.flatnonzero(np.diff(used[members], prepend=False, append=False)).reshape(-1, 2)
+            for first, stop in ends:
+                axes.axvspan(time[first], time[stop - 1], color=USED, linewidth=0)
         marker = "o" if members.sum() < 20 else ""
         axes.plot(time, logged[members], color=LOGGED, linewidth=3.5, alpha=0.6, marker=marker, markersize=5)
         axes.plot(time, fitted[members], color=FITTED, linewidth=1.1, marker=marker, markersize=2)

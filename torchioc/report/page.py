@@ -16,8 +16,8 @@ from matplotlib.figure import Figure
 from torchioc import __version__
 from torchioc.files import replacing
 from torchioc.report.figures import drawings
-from torchioc.report.tables import number, region, share, tables
-from torchioc.report.text import input_cost
+from torchioc.report.tables import number, region, tables
+from torchioc.report.text import design, grade, input_cost, share
 
 if TYPE_CHECKING:
     from torchioc.diagnostics.verification import Verification
@@ -36,7 +36,7 @@ def page(fit: "Fit", verification: "Verification | Mapping[str, float] | None" =
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters.update(share=share, number=number)
+    environment.filters.update(share=share, grade=grade, number=number)
     template = environment.from_string(files("torchioc.report").joinpath("report.html").read_text("utf-8"))
     # The browser sets the text, in its own fonts, so matplotlib's lack of a letter does not matter.
     with warnings.catch_warnings(), matplotlib.rc_context({"svg.fonttype": "none", "text.usetex": False}):
@@ -47,6 +47,7 @@ def page(fit: "Fit", verification: "Verification | Mapping[str, float] | None" =
         fit=fit,
         images=images,
         equations=[re.split(" (?=[+−] )", line) for line in lines],  # so that lines break between terms
+        design=design(fit),
         tables=tables(fit),
         region=region(fit),
         verification=verification,

@@ -1,7 +1,6 @@
 """The entries of a cost as rows of text, each with its uncertainty and its range among equivalent costs."""
 
 from collections.abc import Mapping
-from math import isfinite
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ if TYPE_CHECKING:
     from torchioc.result import Fit
 
 _MAX_ROWS = 36
+_ROUNDING = 1e-7  # of the largest entry: the accuracy of the conic solver
 # Each range takes two conic programs.
 _MAX_RANGED_WEIGHTS = 36
 
@@ -59,13 +59,13 @@ def _table(fit: "Fit", key: str, title: str, names: list[list[str]], ranges: Map
     if symmetric and np.count_nonzero(values - np.diag(values.diagonal())) == 0 and key not in ranges:
         places = [place for place in places if place[0] == place[1]]
     largest = sorted(sorted(places, key=lambda place: -abs(values[place]))[:_MAX_ROWS])
-    floor = 1e-10 * np.abs(values).max()
+    floor = _ROUNDING * np.abs(values).max()
     rows = [
         Row(
             ", ".join(axis[i] for axis, i in zip(names, place, strict=True)),
             number(float(values[place]), floor),
-            _between(fit.intervals.get(key), place, 1e2 * floor),
-            _between(ranges.get(key), place, 1e3 * floor),
+            _between(fit.intervals.get(key), place, floor),
+            _between(ranges.get(key), place, floor),
         )
         for place in largest
     ]
@@ -89,11 +89,3 @@ def region(fit: "Fit") -> list[tuple[str, str, str]]:
     """Each state's name, setpoint and range in the data."""
     columns = zip(fit.state_names, array(fit.setpoint), *map(array, fit.region), strict=True)
     return [(name, number(centre), f"{number(low)} to {number(high)}") for name, centre, low, high in columns]
-
-
-def share(value: float | None) -> str:
-    if value is None or not isfinite(value):
-        return "none"
-    if value < 1e-5:
-        return "< 0.001 %"
-    return f"{100 * value:.2g} %" if value < 0.995 else f"{100 * value:,.0f} %"

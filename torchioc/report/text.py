@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
+from math import inf, isfinite
 from typing import Any
 
 import torch
@@ -14,6 +15,12 @@ _INDENT = " " * 12
 _MOST_TERMS = 24
 _MOST_ROWS = 8
 _NEGLIGIBLE = 1e-5  # of the largest term, within the data's range
+_GRADES = (
+    (1e-3, "optimal"),
+    (0.01, "very nearly optimal"),
+    (0.1, "nearly optimal"),
+    (inf, "far from optimal"),
+)
 
 
 def state_cost(cost: Cost, names: Sequence[str], region: tuple[Tensor, Tensor]) -> str:
@@ -44,26 +51,69 @@ def input_cost(R: Tensor, names: Sequence[str], steady_input: Tensor) -> str:
 def summary(fit: Any) -> str:
     lines = [("Status", f"{fit.status}. {fit.reason}")]
     lines += [("Next", fit.advice)] if fit.advice else []
+    partial = [note for note in fit.notes if note.startswith("Only ")]
+    lines += [("Used", note) for note in partial]
     lines += [("Cost", fit.equation()), ("", input_cost(fit.R, fit.input_names, fit.steady_input))]
-    lines += [("", f"discounted at the rate {fit.discount:.4g}")] if fit.discount else []
+    lines += [("Design", design(fit))]
     if fit.K is not None and max(fit.K.shape) <= _MOST_ROWS:
         rows = ["[" + ", ".join(f"{value:.5g}" for value in _tidied(row).tolist()) + "]" for row in fit.K]
         lines += [("Gain K" if i == 0 else "", row) for i, row in enumerate(rows)]
-    if fit.intervals:
-        lines += [("Intervals", "95 %: " + ", ".join(_widths(fit)))]
+    if widths := _widths(fit):
+        lines += [("Intervals", "95 %: " + ", ".join(widths))]
     if fit.free_directions is None:
         spans = zip(fit.state_names, *(side.tolist() for side in fit.region), strict=True)
         shown = [f"{name} from {low:.3g} to {high:.3g}" for name, low, high in spans]
         lines += [("Region", ", ".join(shown[:_MOST_TERMS]) + (", …" if len(shown) > _MOST_TERMS else ""))]
     else:
-        lines += [("Uniqueness", _uniqueness(fit.free_directions))]
-    residuals = f"policy {fit.residuals['policy']:.1e}, HJB {fit.residuals['hjb']:.1e}"
-    lines += [("Residuals", f"{residuals} (relative, held out; method {fit.method})")]
-    lines += [("Note", note) for note in fit.notes]
+        lines += [("Uniqueness", _uniqueness(fit))]
+    lines += [("Optimality", grade(fit.suboptimality))] if fit.suboptimality is not None else []
+    residuals = ", ".join(
+        f"{name.replace('hjb', 'HJB')} {value:.1e}" for name, value in fit.residuals.items()
+    )
+    held_out = ", held out" * bool(len(fit.evidence.hjb_residual))
+    lines += [("Residuals", f"{residuals} (relative{held_out}; method {fit.method})")]
+    for i, part in enumerate(fit.scenarios):
+        lines += [(f"Scenario {i}", f"{part.status}." + f" {part.reason}" * (not part.ok))]
+        lines += [("", note) for note in part.notes]
+    lines += [("Note", note) for note in fit.notes if note not in partial]
     return "\n".join(
         textwrap.fill(body, _WIDTH, initial_indent=title.ljust(len(_INDENT)), subsequent_indent=_INDENT)
         for title, body in lines
     )
+
+
+def design(fit: Any) -> str:
+    """The problem that the cost belongs to, and what lay between the law and the log."""
+    found = fit.design
+    horizon = {"infinite": "an endless horizon", "finite": "a finite horizon"}[found.horizon]
+    if found.horizon == "finite":
+        horizon += " with a free end" if found.terminal == "free" else " whose last state pays Q"
+    summed = "∫ Q(x) + uᵀRu dt" if found.period is None else f"Σ Q(x) + uᵀRu at steps of {found.period:.6g} s"
+    parts = [f"{summed}, over {horizon}"]
+    parts += [f"discounted at the rate {fit.discount:.4g}"] if fit.discount else []
+    if fit.scenarios:
+        return "; ".join([*parts, f"shared by {len(fit.scenarios)} scenarios"])
+    if isinstance(found.delay, int) and found.delay:
+        parts += [f"inputs {found.delay} sample{'s' * (found.delay > 1)} late"]
+    if isinstance(found.offset, list):
+        parts += [f"an input offset of {', '.join(f'{value:.5g}' for value in found.offset)}"]
+    if isinstance(found.integral, list):
+        parts += [f"with the integrators {', '.join(fit.state_names[-len(found.integral) :])}"]
+    return "; ".join(parts)
+
+
+def grade(suboptimality: float) -> str:
+    word = next(word for bound, word in _GRADES if not suboptimality > bound)
+    excess = share(suboptimality).replace("< ", "less than ")
+    return f"The expert is {word}: it pays {excess} more than this cost's own optimum."
+
+
+def share(value: float | None) -> str:
+    if value is None or not isfinite(value):
+        return "none"
+    if value < 1e-5:
+        return "< 0.001 %"
+    return f"{100 * value:.2g} %" if value < 0.995 else f"{100 * value:,.0f} %"
 
 
 def _shifted(name: str, offset: float) -> str:
@@ -92,16 +142,18 @@ def _widths(fit: Any) -> list[str]:
     for title, name in names.items():
         if name in fit.intervals and (name != "R" or len(fit.R) > 1):
             low, high = fit.intervals[name]
-            share = float((high - low).norm() / (high + low).norm().clamp(min=1e-300))
-            width = f"± {100 * share:.2g} %" if share > 1e-5 else "within 0.001 %"
-            widths.append(f"{title} {width if share < 1 else 'unknown'}")
+            width = float((high - low).norm() / (high + low).norm().clamp(min=1e-300))
+            words = f"± {share(width)}" if width > 1e-5 else "within 0.001 %"
+            widths.append(f"{title} {words if width < 1 else 'unknown'}")
     return widths
 
 
-def _uniqueness(count: int) -> str:
+def _uniqueness(fit: Any) -> str:
+    count, plants = fit.free_directions, "these plants" if fit.scenarios else "this plant"
+    behaviour = "plans" if fit.design.horizon == "finite" else "policies" if fit.scenarios else "policy"
     if count == 0:
-        return "Within this structure, no other cost gives this policy, apart from its multiples."
+        return f"Within this structure, no other cost gives the same {behaviour}, apart from its multiples."
     return (
-        f"{count:,} free direction{'s' * (count > 1)}: other costs give the same policy on this plant, "
+        f"{count:,} free direction{'s' * (count > 1)}: other costs give the same {behaviour} on {plants}, "
         "but need not on a different one."
     )

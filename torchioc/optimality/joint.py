@@ -1,0 +1,112 @@
+"""One cost for several plants: their conditions stacked, each with its own V eliminated."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchioc.linalg import Randomness, eye, least_squares
+from torchioc.optimality.analysis import Analysis, Changes
+from torchioc.optimality.cost_space import CostSpace
+from torchioc.optimality.family import Family
+from torchioc.optimality.null_space import EXACT, Solved, permitted_costs, solve_conditions
+from torchioc.optimality.reduction import Change
+from torchioc.optimality.selection import select_cost
+
+
+class _Plant:
+    """The conditions of one plant on the coordinates of a shared cost."""
+
+    def __init__(self, analysis: Analysis, space: CostSpace, columns: Tensor) -> None:
+        self.analysis, own = analysis, analysis.family.space
+        parts = map(space.parts, columns.T)
+        self.to_own = torch.stack([own.member(part["R"], part["W_Q"]) for part in parts], 1)
+        family = analysis.family.basis
+        spanned, misfit = analysis.reduction.relaxation() or (family, 0 * family[:1])
+        identity = eye(len(spanned), spanned)
+        inverse = least_squares(spanned, identity)
+        self.misfit = torch.cat([misfit @ inverse, identity - spanned @ inverse])
+        self.rows = self.misfit @ self.to_own
+
+    def errors(self, c: Tensor) -> dict[str, Tensor]:
+        """Draws (k, rows) of the error of `rows` c, by source."""
+        return {
+            source: -torch.stack([change.cost for change in changes]).nan_to_num() @ self.misfit.T
+            for source, changes in self.analysis.changes(self.to_own @ c).items()
+        }
+
+    def scatter(self, c: Tensor) -> float:
+        return sum(float(draws.square().sum()) / len(draws) for draws in self.errors(c).values()) ** 0.5
+
+
+class JointReduction:
+    """The `Reduction` of several analyses. Each plant's rows are weighed by the inverse of their error."""
+
+    gain = None
+
+    def __init__(self, analyses: Sequence[Analysis]) -> None:
+        problems = [analysis.problem for analysis in analyses]
+        scales = {
+            name: torch.stack([getattr(problem, name) for problem in problems]).amax(0)
+            for name in ("state_scale", "input_scale")
+        }
+        self.space = CostSpace(replace(problems[0], **scales))
+        self.columns = permitted_costs(self.space)
+        self.plants = [_Plant(analysis, self.space, self.columns) for analysis in analyses]
+        self.weights = [1.0] * len(self.plants)
+        first = self._solve().best
+        scatters = [max(plant.scatter(first), EXACT * float(first.norm())) for plant in self.plants]
+        self.weights = [min(scatters) / scatter for scatter in scatters]
+        self.solved = self._solve()
+
+    def _solve(self) -> Solved:
+        rows = torch.cat([w * plant.rows for w, plant in zip(self.weights, self.plants, strict=True)])
+        return solve_conditions(self.space, self.columns, rows, self._scatter)
+
+    def _scatter(self, c: Tensor) -> float:
+        parts = zip(self.weights, self.plants, strict=True)
+        return sum((weight * plant.scatter(c)) ** 2 for weight, plant in parts) ** 0.5
+
+    def own(self, member: Tensor) -> list[tuple[Analysis, Tensor]]:
+        """Each plant's analysis, with the shared cost in that plant's units."""
+        return [(plant.analysis, plant.to_own @ (self.columns.T @ member)) for plant in self.plants]
+
+    def relaxation(self) -> tuple[Tensor, Tensor]:
+        return self.columns, self.solved.rows
+
+    def gap(self, member: Tensor) -> float:
+        return max(analysis.reduction.gap(cost) for analysis, cost in self.own(member))
+
+    def changes(self, member: Tensor) -> Changes:
+        """Plants share a seed, and so their draws. Random signs make these independent."""
+        errors = [plant.errors(self.columns.T @ member) for plant in self.plants]
+        random, found = Randomness(self.space.problem.seed, member.device), {}
+        for source in sorted({source for own in errors for source in own}):
+            turns = torch.arange(max(len(own.get(source, ())) for own in errors), device=member.device)
+            residuals = [
+                weight * own[source][turns % len(own[source])] * random.normal(len(turns), 1).sign()
+                if source in own
+                else member.new_zeros(len(turns), len(plant.rows))
+                for weight, own, plant in zip(self.weights, errors, self.plants, strict=True)
+            ]
+            moves = torch.cat(residuals, 1) @ (self.columns @ self.solved.response).T
+            found[source] = [Change(move, None, 0.0) for move in moves]
+        return found
+
+
+def analyse_jointly(analyses: Sequence[Analysis]) -> Analysis:
+    """The costs that explain every plant, and the plainest of them."""
+    reduction, error = JointReduction(analyses), max(analysis.family.error for analysis in analyses)
+    family = Family(reduction.space, reduction.solved.family, error)
+    member = select_cost(reduction, family, error)
+    return Analysis(reduction, family, member, reduction.changes(member), changes=reduction.changes)
+
+
+def sharing_one_cost(analyses: Sequence[Analysis]) -> list[Analysis]:
+    """`analyses`, each with the plainest shared cost as its member."""
+    if len(analyses) == 1:
+        return list(analyses)
+    joint = analyse_jointly(analyses)
+    assert isinstance(joint.reduction, JointReduction)
+    return [replace(analysis, member=cost) for analysis, cost in joint.reduction.own(joint.member)]
