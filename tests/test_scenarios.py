@@ -81,11 +81,8 @@ def test_each_plant_has_its_own_model_and_setpoint():
 def test_discrete_designs():
     fit = ioc.fit([scenario(i, cost(0), period=0.05) for i in range(2)], design=ioc.Design(period=0.05))
     assert_cost(fit, cost(0))
-    A, B = sampled(*plant(5), 0.05)
-    assert (
-        error(fit.transfer(f=plant(5)[0], g=plant(5)[1]).K, ioc.forward.dlqr(A, B, *cost(0))[0].numpy())
-        < 1e-6
-    )
+    A, B = plant(5)
+    assert error(fit.transfer(B, A).K, ioc.forward.dlqr(*sampled(A, B, 0.05), *cost(0))[0].numpy()) < 1e-6
 
 
 def test_plans():

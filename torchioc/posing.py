@@ -42,9 +42,8 @@ def pose(demos: Any, **arguments: Any) -> Problem:
 
 def _mended(request: Request) -> Request:
     setpoint, observed = request.setpoint, request.observed
-    mended = mend_slips(
-        request.demos, setpoint if setpoint is None or observed is None else setpoint[observed]
-    )
+    logged = setpoint if setpoint is None or observed is None else setpoint[observed]
+    mended = mend_slips(request.demos, logged)
     if mended is not request.demos:
         mended.mended_from = request.demos
     return replace(request, demos=mended)

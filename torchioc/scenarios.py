@@ -45,7 +45,8 @@ def pose_scenarios(scenarios: Sequence[Scenario], arguments: dict[str, Any]) -> 
         raise DataError("The list mixes Scenarios with other things. Wrap each log: Scenario(demos, g=...).")
     problems = []
     for scenario, title in zip(scenarios, titles(scenarios), strict=True):
-        own = {key: value for key, value in vars(scenario).items() if value is not None and key in arguments}
+        given = {key: value for key, value in vars(scenario).items() if value is not None}
+        own = {key: value for key, value in given.items() if key not in ("demos", "name")}
         replaced = {"g": None, "learner": None} if own.keys() & {"g", "learner"} else {}
         with _naming(title):
             problems.append(pose(scenario.demos, **arguments | replaced | own))

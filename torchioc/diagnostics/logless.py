@@ -1,16 +1,20 @@
 """Judging a cost where no log is at hand: that of a given gain, or of a stream that has passed."""
 
 import torch
+from torch import Tensor
 
 from torchioc.diagnostics.advice import Verdict
 from torchioc.diagnostics.equivalence import equivalent_costs
 from torchioc.diagnostics.evidence import Evidence
-from torchioc.diagnostics.intervals import intervals
+from torchioc.diagnostics.intervals import deviations, intervals
 from torchioc.diagnostics.judgement import Judgement
+from torchioc.diagnostics.suboptimality import loop_suboptimality
 from torchioc.identification.least_squares import UNSEEN
 from torchioc.nn import CostModel
 from torchioc.optimality.analysis import FIXED_TOLERANCE, GAP_TOLERANCE, MOST_UNCERTAINTY, Analysis
+from torchioc.optimality.linear_reduction import LinearReduction
 
+_ROUNDING = 1e-6  # an error of the gain, whose square is what it costs
 _FINGERPRINTS = 16  # states by which a saved fit knows a user's callable again
 
 
@@ -29,8 +33,20 @@ def judge_without_log(analysis: Analysis, model: CostModel, notes: list[str]) ->
         region=(problem.setpoint - problem.state_scale, problem.setpoint + problem.state_scale),
         policy=model.outcome.matched_policy,
         intervals=intervals(analysis, centres),
+        deviations=deviations(analysis, {name: centres[name] for name in ("R", "W_Q")}),
+        suboptimality=_suboptimality(analysis, centres, x),
         equivalents=equivalent_costs(analysis.family, analysis.member),
     )
+
+
+def _suboptimality(analysis: Analysis, weights: dict[str, Tensor], x: Tensor) -> float | None:
+    reduction, problem = analysis.reduction, analysis.problem
+    if not isinstance(reduction, LinearReduction):
+        return None
+    if reduction.stable(analysis.member) and analysis.excess < _ROUNDING:
+        return 0.0
+    Q, R = weights["Q_matrix"], weights["R"]
+    return loop_suboptimality(reduction.loop, Q, R, problem.discount, x - problem.setpoint)
 
 
 def _verdict(analysis: Analysis) -> Verdict:

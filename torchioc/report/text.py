@@ -15,12 +15,7 @@ _INDENT = " " * 12
 _MOST_TERMS = 24
 _MOST_ROWS = 8
 _NEGLIGIBLE = 1e-5  # of the largest term, within the data's range
-_GRADES = (
-    (1e-3, "optimal"),
-    (0.01, "very nearly optimal"),
-    (0.1, "nearly optimal"),
-    (inf, "far from optimal"),
-)
+_GRADES = ((1e-3, "optimal"), (0.02, "nearly optimal"), (0.2, "roughly optimal"), (inf, "far from optimal"))
 
 
 def state_cost(cost: Cost, names: Sequence[str], region: tuple[Tensor, Tensor]) -> str:
