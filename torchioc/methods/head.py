@@ -1,5 +1,6 @@
 """From a matched policy to its cost: the plainest equivalent V and R, then W_Q in closed form."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,13 +18,14 @@ from torchioc.optimality.analysis import Analysis, analyse
 from torchioc.optimality.costate import CostateRows
 from torchioc.optimality.family import Family
 from torchioc.optimality.general_reduction import GeneralReduction
-from torchioc.optimality.hjb import cost_head, policy_features
+from torchioc.optimality.hjb import policy_features, shared_head
+from torchioc.optimality.joint import sharing_one_cost
 from torchioc.optimality.linear_reduction import LinearReduction
 from torchioc.optimality.reduction import Reduction
 from torchioc.optimality.selection import select_cost
 from torchioc.optimality.stability import linear_gain
 from torchioc.posing import in_float64, pose_for
-from torchioc.problem import FeedbackProblem
+from torchioc.problem import FeedbackProblem, Problem
 
 _MOST_ROWS = 20_000  # of the head of a network, which are then far more accurate than its features
 _SAME_POLICY = 1e-7  # the rounding of a float32 model
@@ -36,18 +38,31 @@ def fit_head(model: CostModel, demos: Trajectories, arguments: dict[str, Any]) -
     if not all(tensor.isfinite().all() for tensor in exact.parameters()):
         raise DataError("The model holds NaN or infinite weights. Train it with a lower learning rate.")
     problem = pose_for(exact, demos, arguments)
-    assert isinstance(problem, FeedbackProblem | PlanProblem)
     if isinstance(problem, PlanProblem):
         CostateRows(problem).fit_head(exact)
-    elif problem.learnable:
-        exact.assign(W_Q=cost_head(problem.thinned(_MOST_ROWS), exact, exact.Q.basis).weights)
     else:
-        analysis = analyse(problem)
-        _move_to_plainest(exact, analysis)
-        W_Q = cost_head(_as_analysed(analysis), exact, exact.Q.basis).weights
-        space = analysis.family.space
-        exact.assign(W_Q=space.parts(space.clipped(space.member(exact.R, W_Q)))["W_Q"])
+        fit_heads([exact], [problem])
     model.assign(*(part.to(model.R) for part in (exact.R, exact.V.weights, exact.Q.weights)))
+
+
+@torch.no_grad()
+def fit_heads(models: Sequence[CostModel], problems: Sequence[Problem]) -> None:
+    """One W_Q for float64 `models` that share R and σ_Q, from the value rows of all their plants."""
+    laws, basis = [problem for problem in problems if isinstance(problem, FeedbackProblem)], models[0].Q.basis
+    if laws[0].learnable:
+        thinned = [problem.thinned(_MOST_ROWS) for problem in laws]
+        W_Q = shared_head(list(zip(thinned, models, strict=True)), basis).weights
+    else:
+        analyses = list(map(analyse, laws))
+        for model, plainest in zip(
+            models, sharing_one_cost(list(map(_of_own_policy, models, analyses))), strict=True
+        ):
+            _move_to(model, plainest, len(models) > 1)
+        W_Q = shared_head(list(zip(map(_as_analysed, analyses), models, strict=True)), basis).weights
+        space = analyses[0].family.space
+        W_Q = space.parts(space.clipped(space.member(models[0].R, W_Q)))["W_Q"]
+    for model in models:
+        model.assign(W_Q=W_Q)
 
 
 def _as_analysed(analysis: Analysis) -> FeedbackProblem:
@@ -71,8 +86,8 @@ def _as_analysed(analysis: Analysis) -> FeedbackProblem:
     return replace(problem, step=LinearStep(loop.A, loop.B, loop.period, problem.discount))
 
 
-def _move_to_plainest(model: CostModel, analysis: Analysis) -> None:
-    """Only the plant and the errors of `analysis` are used, and not its policy or its cost."""
+def _of_own_policy(model: CostModel, analysis: Analysis) -> Analysis:
+    """The costs that give the policy of `model`. Of `analysis`, only the plant and the errors are used."""
     problem, space, theirs = analysis.problem, analysis.family.space, analysis.reduction
     assert isinstance(problem, FeedbackProblem)
     policy, gain = Policy(model.R, model.V, model.g), linear_gain(problem, model)
@@ -82,7 +97,14 @@ def _move_to_plainest(model: CostModel, analysis: Analysis) -> None:
     else:
         own = GeneralReduction(problem, space, problem.errors.g_error, policy)
     error = max(analysis.family.error, analysis.distance(policy))
-    member = select_cost(own, Family(space, own.family(error), error), error)
+    family = Family(space, own.family(error), error)
+    return replace(analysis, reduction=own, family=family, member=select_cost(own, family, error))
+
+
+def _move_to(model: CostModel, plainest: Analysis, shared: bool) -> None:
+    """Give `model` the R and V of the selected cost, and keep its policy."""
+    problem, own, member = plainest.problem, plainest.reduction, plainest.member
+    policy, space = Policy(model.R, model.V, model.g), plainest.family.space
     W_V, x = own.value(member), problem.cloud(len(model.V.weights) + 50)
     u = policy(x)
     features = (policy_features(model.V.basis, model.g, x, u) * problem.input_scale[:, None]).flatten(0, 1)
@@ -90,5 +112,6 @@ def _move_to_plainest(model: CostModel, analysis: Analysis) -> None:
         # The selected cost may only come near the policy. The least change of V then restores it.
         wanted = (-2 * u @ R * problem.input_scale).flatten()
         weights = W_V + least_squares(features, (wanted - features @ W_V)[:, None], 1e-10)[:, 0]
-        if ratio(features @ weights - wanted, wanted) < _SAME_POLICY:
+        # Plants that share a cost must share its R, even where no V then gives their policy exactly.
+        if shared or ratio(features @ weights - wanted, wanted) < _SAME_POLICY:
             return model.assign(R, weights)

@@ -7,7 +7,7 @@ Both are linear in (R, W_V, W_Q). The HJB equation holds under any input u besid
 for probing, held and clipped inputs too. It is averaged over windows where x' is not known.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -67,19 +67,23 @@ def value_residuals(problem: FeedbackProblem, model: CostModel) -> tuple[Tensor,
     return left * weight / (size * weight).norm().clamp(min=TINY), torch.stack([left, size])
 
 
-@torch.no_grad()
 def cost_head(problem: FeedbackProblem, policy: Policy | CostModel, basis: Basis) -> Expansion:
-    """The Q in `basis` that fits the value equation best, by least squares with rows streamed in float64."""
-    width = max(basis(problem.state_scale).shape[-1], len(problem.state_scale)) + 1
+    return shared_head([(problem, policy)], basis)
 
-    def rows() -> Iterator[Tensor]:
+
+@torch.no_grad()
+def shared_head(plants: Sequence[tuple[FeedbackProblem, Policy | CostModel]], basis: Basis) -> Expansion:
+    """The Q in `basis` that fits each plant's value equation best, by least squares on streamed rows."""
+
+    def rows(problem: FeedbackProblem, policy: Policy | CostModel) -> Iterator[Tensor]:
+        width = max(basis(problem.state_scale).shape[-1], len(problem.state_scale)) + 1
         for source in problem.value_rows(width):
             for motion in source:
                 decrease, effort = hjb_terms(policy, motion, problem.discount)
                 row = torch.cat([motion.mean(basis(motion.x)), (decrease - effort)[:, None]], 1)
                 yield row * row_weights(problem, motion)[:, None]
 
-    factor = triangle(rows())
+    factor = torch.cat([triangle(rows(*plant)) for plant in plants])
     features, implied = factor[:, :-1], factor[:, -1:]
     weights = least_squares(features, implied)[:, 0]
     if basis.squared and weights.min() < 0:
