@@ -1,14 +1,19 @@
 """ROS 1 and ROS 2 bags."""
 
+import re
+import shlex
 import shutil
 import sqlite3
 from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import pytest
+from linear_cases import riccati_gain
 from outside_data import DATA, needs_real_logs
 from recorders import Bag
 from rosbags.highlevel import AnyReader
+from scipy.linalg import expm
 
 from torchioc import DataError, describe_file, read_trajectories
 from torchioc.io import contents
@@ -178,6 +183,49 @@ def test_a_large_bag_shows_its_progress(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(bags, "_SLOW_BYTES", 1000)
     read_trajectories(path, **ARM)
     assert "Reading run:   0%" in capsys.readouterr().err
+
+
+def regulator(state_step, input_step, held):
+    """An upright pendulum under the LQR for Q = diag(10, 1) and R = 1. The steps are in milliseconds."""
+    A, B = np.array([[0, 1], [9.81, 0]]), np.array([[0.0], [1]])
+    K = riccati_gain(A, B, np.diag([10, 1]), np.eye(1))
+    flow = expm(0.001 * np.block([[A, B] if held else [A - B @ K, 0 * B], [np.zeros((1, 3))]]))[:2]
+    bag, x = Bag(), np.array([0.3, 0.5])
+    for k in range(3000):
+        if k % input_step == 0:
+            u = -K @ x
+            bag.add("/torque", k / 1000 + 0.0005, "std_msgs/Float64", data=u[0])
+        if k % state_step == 1:
+            bag.joints(k / 1000 + 0.0005, bag.header(k / 1000), ["pole"], x[:1], x[1:])
+        x = flow @ np.r_[x, u]
+    return bag
+
+
+@pytest.mark.parametrize(
+    ("steps", "held", "extra"),
+    [
+        ((4, 10), False, []),
+        ((10, 5), False, []),
+        ((4, 10), True, []),
+        ((7, 5), True, []),
+        ((4, 2), True, ["data.held=true"]),
+    ],
+)
+def test_one_command_gives_the_weights_of_a_regulator(command, steps, held, extra):
+    regulator(*steps, held).write(Path("run1"))
+    manual = (Path(__file__).parents[1] / "docs/data.md").read_text(encoding="utf-8")
+    (line,) = re.findall(r"torchioc (data=file data\.path=run1 data\.states.*)", manual.replace("\\\n", ""))
+    result = command(*shlex.split(line), *extra).result
+    assert result["status"] == "ok"
+    np.testing.assert_allclose(result["Q_matrix"], np.diag([10, 1]), rtol=0.01)
+
+
+@pytest.mark.parametrize("held", [True, False])
+def test_a_hold_is_told_from_the_ripple_that_it_leaves(tmp_path, held):
+    states = ["position.pole", "velocity.pole"]
+    demos = read_trajectories(regulator(3, 10, held).write(tmp_path / "run"), states=states, inputs="/torque")
+    assert demos.held == held
+    assert any("held=True" in note for note in demos.notes)
 
 
 @needs_real_logs

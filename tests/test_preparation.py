@@ -149,7 +149,7 @@ def test_signals_come_to_the_slowest_clock(tmp_path):
     np.testing.assert_allclose(demos.t, t - t[0], atol=1e-12)
     expected = np.column_stack([np.sin(3 * t), np.cos(2 * t), np.exp(-t)])
     np.testing.assert_allclose(np.hstack([demos.x, demos.u]), expected, atol=1e-7)
-    assert says(demos, "Resampled a to the time stamps of b")
+    assert says(demos, "Resampled a, u to the time stamps of b")
 
 
 def test_held_inputs_and_stepped_references_are_not_interpolated(tmp_path):

@@ -177,7 +177,7 @@ def test_runs_with_other_goals_are_no_angles():
 def test_joined_episodes_give_their_cost():
     fit = ioc.fit(joined(*regulated(INTEGRATOR)), g=INTEGRATOR[1], structure="diagonal")
     np.testing.assert_allclose(fit.Q_matrix, np.eye(2), atol=1e-3)
-    assert "joined end to end" in fit.summary()
+    assert "run_id=" in fit.summary()
     assert [run for run, _, _ in fit.used] == [0] * len(fit.used)
 
 

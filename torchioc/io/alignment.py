@@ -141,9 +141,9 @@ def _resampled(signals: list[Signal], held: bool, tally: Tally) -> tuple[np.ndar
             raise DataError(f"{signal.name!r} has fewer than 2 samples in a run. Log it for longer.")
         tally[f"Dropped {{samples}} of {signal.name} without a time stamp."] += int((~np.isfinite(t)).sum())
         cleaned.append(replace(signal, t=t[np.isfinite(t)], values=values[np.isfinite(t), 0]))
-    # The slowest clock invents no samples. Held inputs change on their own clock, so it wins a tie.
-    candidates = [s for s in cleaned if s.role == "states"], [s for s in cleaned if s.role == "inputs"]
-    ranked = [s for group in (candidates[::-1] if held else candidates) for s in group]
+    # The slowest clock invents no samples. But held inputs mean something else on any clock but their own.
+    states, inputs = ([s for s in cleaned if s.role == role] for role in ("states", "inputs"))
+    ranked = inputs if held and inputs else states + inputs
     steps = np.array([np.median(np.diff(signal.t)) for signal in ranked])
     master = ranked[int(np.argmax(steps > 0.9 * steps.max()))]
     slack = 1e-6 * steps.min()
@@ -158,7 +158,7 @@ def _resampled(signals: list[Signal], held: bool, tally: Tally) -> tuple[np.ndar
     columns, moved = [], defaultdict(list)
     for signal in cleaned:
         # A feedforward that was logged with its input must be resampled like it, for the two to cancel.
-        with_input = any(np.array_equal(signal.t, other.t) for other in candidates[1])
+        with_input = any(np.array_equal(signal.t, other.t) for other in inputs)
         is_input = signal.role == "inputs" or (signal.role == "input_reference" and with_input)
         hold = held if is_input else _is_stepped_reference(signal)
         columns.append(_sampled_at(t, signal, hold, slack))

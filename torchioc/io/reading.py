@@ -21,11 +21,18 @@ from torchioc.io.description import FileDescription, describe
 from torchioc.io.episodes import episodes
 from torchioc.io.flags import parsed_where
 from torchioc.io.formats.detection import Dialect, load
+from torchioc.io.holding import has_own_input_clock, shows_hold
 from torchioc.io.options import Options, columns, positive
 from torchioc.io.preparation import Piece, pieces
 from torchioc.io.selectors import Selector, as_list, inventory, resolve
 from torchioc.io.signals import recordings
 from torchioc.io.sources import Joined, Sources, blaming, list_sources, paths, title
+
+_HELD = "The log shows that each input was held until its next sample, so it was read as with held=True."
+_SMOOTH = (
+    "Took the inputs to change smoothly between their samples. If a digital controller held each one, pass "
+    "held=True: the weights depend on it."
+)
 
 
 def read_trajectories(
@@ -140,6 +147,9 @@ def _read(sources: list[Joined], dialect: Dialect, selection: Selection, options
             remarks: list[str] = []
             with blaming(title(source, position)):
                 for recording in recordings(channels(files, selection), selection, remarks):
+                    if not (names or options.held or recording.held) and has_own_input_clock(recording):
+                        options = replace(options, held=shows_hold(recording))
+                        tally[_HELD if options.held else _SMOOTH] = 1
                     plan = columns(recording, options)
                     names.append((plan.state_names, plan.input_names))
                     layouts.add(recording.held)
