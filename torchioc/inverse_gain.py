@@ -60,7 +60,8 @@ def inverse_lqr(
     loop = LinearLoop(A, B, _checked_gain(K, B), design.period)
     problem = Problem.without_log(plant, *_scales(loop), structure == "diagonal", discount, design, names)
     draws, notes = _rounding(loop)
-    analysis = analyse_loop(CostSpace(problem), loop, {"rounding": draws})
+    with torch.inference_mode():  # on small plants, autograd's bookkeeping is a fifth of the time
+        analysis = analyse_loop(CostSpace(problem), loop, {"rounding": draws})
     model = analysis.model()
     judgement = judge_without_log(analysis, model, notes)
     if not analysis.reduction.stable(analysis.member):
@@ -113,11 +114,10 @@ def _rounding(loop: LinearLoop) -> tuple[list[LinearLoop], list[str]]:
     lead = 10 ** torch.where(size > 0, size, size.max()).clamp(min=1e-100).log10().floor()
 
     def coarsest(unit: Tensor) -> Tensor:
-        for digits in range(_FEWEST_DIGITS, _EXACT_DIGITS):
-            step = unit / 10 ** (digits - 1)
-            if ((K - (K / step).round() * step).abs() <= noise).all():
-                return step
-        return 0 * unit
+        digits = torch.arange(_FEWEST_DIGITS, _EXACT_DIGITS, dtype=K.dtype, device=K.device)
+        steps = unit / 10 ** (digits[:, None, None] - 1)
+        fits = ((K - (K / steps).round() * steps).abs() <= noise).flatten(1).all(1)
+        return steps[fits.int().argmax()] * fits.any()
 
     step = torch.maximum(coarsest(lead) * (size > 0), coarsest(lead.max()))
     if not step.any():

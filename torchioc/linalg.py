@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 TINY = 1e-300  # to divide by in place of zero, in float64
 # 2⁶⁴ time constants outlast any pole that float64 can tell from the edge of stability.
@@ -53,7 +54,7 @@ def positive(scale: Tensor) -> Tensor:
 
 
 def ratio(part: Tensor, whole: Tensor) -> float:
-    return float(part.detach().norm()) / max(float(whole.detach().norm()), TINY)
+    return float(vector_norm(part.detach())) / max(float(vector_norm(whole.detach())), TINY)
 
 
 def eye(size: int, like: Tensor) -> Tensor:
@@ -78,18 +79,18 @@ def _upper(size: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor,
 
 @lru_cache(maxsize=32)
 @torch.inference_mode(False)
-def _packing(size: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-    """Where each packed entry lies in the flat matrix, the converse, and the weights."""
+def _packing(size: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+    """Where each packed entry lies in the flat matrix, the converse, and half and all of the weights."""
     i, j, weight = _upper(size, dtype, device)
     places = i.new_zeros(size, size)
     places[i, j] = places[j, i] = torch.arange(len(i), device=device)
-    return i * size + j, places.flatten(), weight
+    return i * size + j, places.flatten(), weight / 2, weight
 
 
 def pack(M: Tensor) -> Tensor:
     """The symmetric part of (..., n, n) as a vector (..., n(n + 1)/2) of the same norm."""
-    entries, _, weight = _packing(M.shape[-1], M.dtype, M.device)
-    return (M + M.mT).flatten(-2).index_select(-1, entries) * (weight / 2)
+    entries, _, half, _ = _packing(M.shape[-1], M.dtype, M.device)
+    return (M + M.mT).flatten(-2).index_select(-1, entries) * half
 
 
 def packed_order(length: int) -> int:
@@ -98,7 +99,7 @@ def packed_order(length: int) -> int:
 
 def unpack(v: Tensor) -> Tensor:
     size = packed_order(v.shape[-1])
-    _, places, weight = _packing(size, v.dtype, v.device)
+    _, places, _, weight = _packing(size, v.dtype, v.device)
     return (v / weight).index_select(-1, places).view(*v.shape[:-1], size, size)
 
 

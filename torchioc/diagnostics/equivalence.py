@@ -75,17 +75,12 @@ def equivalent_costs(family: Family, member: Tensor) -> EquivalentCosts:
     columns = family.directions(1 + (count if count <= _MOST_DIRECTIONS else _FIRST_DIRECTIONS))
     moves = columns @ singular_directions(space.trace(columns)[None])[1][:, :-1]
     moves = moves * member.norm() * moves.gather(0, moves.abs().argmax(0, keepdim=True)).sign()
-    centre, parts = space.parts(member), [space.parts(move) for move in moves.T]
-    directions = {
-        name: torch.stack([part[name] for part in parts]) if parts else value.new_zeros(0, *value.shape)
-        for name, value in centre.items()
-    }
     scales = {"R": space.problem.input_scale / member.norm().sqrt()}
     if space.quadratic:
         scales["Q_matrix"] = space.problem.state_scale / member.norm().sqrt()
     elif 0 < count <= _MOST_DIRECTIONS:
         scales["W_Q"] = space.samples @ space.embedding / member.norm()
-    return EquivalentCosts(count, directions, centre, scales)
+    return EquivalentCosts(count, space.parts(moves.T), space.parts(member), scales)
 
 
 def _admissible(centre: Tensor, directions: Tensor, scale: Tensor) -> Constraint:

@@ -21,6 +21,7 @@ from torchioc.linalg import (
 )
 from torchioc.problem import Problem
 
+_ROUNDING = 1e-12  # of the largest entry of Q: what the solves leave in an entry that should be zero
 _LAST_TIE = 1e-4  # weight of "the smallest Q", relative to that of "R nearest to I"
 
 
@@ -76,16 +77,17 @@ class CostSpace:
             q = self.embedding @ W_Q
         return torch.cat([pack(R * inputs * inputs[:, None]), q])
 
-    def parts(self, member: Tensor) -> dict[str, Tensor]:
-        """R, W_Q and, if it is quadratic, Q_matrix, in the user's units."""
-        inputs, states, q = self.problem.input_scale, self.problem.state_scale, member[self.split :]
-        parts = {"R": unpack(member[: self.split]) / (inputs * inputs[:, None])}
+    def parts(self, members: Tensor) -> dict[str, Tensor]:
+        """R, W_Q and, if it is quadratic, Q_matrix, in the user's units, for members (..., A)."""
+        inputs, states, q = self.problem.input_scale, self.problem.state_scale, members[..., self.split :]
+        parts = {"R": unpack(members[..., : self.split]) / (inputs * inputs[:, None])}
         if self.quadratic:
-            parts["Q_matrix"] = unpack(q) / (states * states[:, None])
+            parts["Q_matrix"] = Q = unpack(q) / (states * states[:, None])
         if isinstance(self.basis, Polynomial) and self.quadratic:
-            parts["W_Q"] = self.basis.weights(parts["Q_matrix"])
-            return parts | {"Q_matrix": self.basis.matrix(parts["W_Q"])}
-        return parts | {"W_Q": self._to_weights @ q}
+            i, j = self.basis.slots - self.n
+            held = self.basis.matrix(states.new_ones(self.terms)) != 0
+            return parts | {"Q_matrix": Q * held + 0.0, "W_Q": Q[..., i, j] * (1 + (i != j))}
+        return parts | {"W_Q": q @ self._to_weights.T}
 
     def trace(self, members: Tensor) -> Tensor:
         """The trace of R in the user's units, for members (A, ...)."""
@@ -105,7 +107,7 @@ class CostSpace:
         R, q = unpack(member[: self.split]), member[self.split :]
         if self.weakest_input(member) <= 0:
             R = clip_eigenvalues(R, 1e-3 * float(positive(R.norm())))
-        return torch.cat([pack(R), pack(clip_eigenvalues(unpack(q))) if self.quadratic else q])
+        return torch.cat([pack(R), pack(_semidefinite(unpack(q))) if self.quadratic else q])
 
     @cached_property
     def diagonal(self) -> Tensor:
@@ -145,3 +147,15 @@ class CostSpace:
             cross = self._cross + _LAST_TIE * tie * eye(len(self._cross), members)
             result[..., self.split :] = members[..., self.split :] @ torch.matrix_power(cross, power)
         return result
+
+
+def _semidefinite(Q: Tensor) -> Tensor:
+    """The nearest such matrix, with zeros for its round-off, and safe from the rounding of a change of units."""
+    Q = clip_eigenvalues(Q)
+    Q = Q * (Q.abs() > _ROUNDING * Q.abs().max())
+    root = Q.diagonal().clamp(min=0).sqrt()
+    Q = Q.clamp(-root * root[:, None], root * root[:, None])
+    # The eigenvalues of the correlations are those that rounding moves by about eps, whatever the units.
+    correlations = (Q / positive(root * root[:, None])).fill_diagonal_(1)
+    lift = max(_ROUNDING - smallest_eigenvalue(correlations), 0.0)
+    return (Q / (1 + lift)).diagonal_scatter(root.square()) + 0.0

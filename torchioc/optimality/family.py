@@ -11,6 +11,7 @@ from torchioc.optimality.lyapunov_span import LyapunovSpan
 
 # Far below the weakest tie, so that a diagonal member is recognised as one.
 _TOLERANCE = 1e-9
+_ROUGH = 1e-4  # enough for a member that is far from diagonal, since every iterate has the policy exactly
 
 
 class Family:
@@ -45,7 +46,9 @@ class Family:
         """The part of `member` that is orthogonal to the family."""
         z = self.transposed(member)
         if not isinstance(self.span, Tensor):
-            z, _ = conjugate_gradients(lambda z: self.transposed(self.members(z)), z, 1e-10)
+            if member.norm() < _TOLERANCE * self.space.problem.input_scale.square().min():
+                return member  # rounding, beside any cost whose R has trace m
+            z, _ = conjugate_gradients(lambda z: self.transposed(self.members(z)), z, _TOLERANCE)
         return member - self.members(z)
 
     def directions(self, count: int) -> Tensor:
@@ -89,7 +92,7 @@ class Family:
         s, turn = singular_directions(space.off_diagonal(self.members(special.T), self.tie).T)
         return special @ turn, s.square()
 
-    def _iterate(self, right: Tensor) -> tuple[Tensor, bool]:
+    def _iterate(self, right: Tensor, tolerance: float = _TOLERANCE) -> tuple[Tensor, bool]:
         # H is singular along a diagonal member. A penalty on the trace cures that, and moves no minimum.
         unit = self.space.unit_inputs / self.space.m**0.5
 
@@ -97,11 +100,15 @@ class Family:
             x = self.members(z)
             return self.transposed(self.space.off_diagonal(x, self.tie, 2) + (x @ unit)[..., None] * unit)
 
-        return conjugate_gradients(curvature, right, _TOLERANCE)
+        return conjugate_gradients(curvature, right, tolerance)
 
     def _plainest_by_iteration(self) -> Tensor | None:
         """None where H is too ill-conditioned for that, as it is when several members are diagonal."""
         trace = self.transposed(self.space.unit_inputs)
+        z, converged = self._iterate(trace, _ROUGH)
+        member = self.members(z)
+        if converged and self.space.off_diagonal(member, 0.0).norm() > _ROUGH**0.25 * member.norm():
+            return z
         probe = Randomness(0, trace.device).normal(self.dimension)
         (z, response), converged = self._iterate(torch.stack([trace, probe]))
         return z if converged and response.norm() * self.tie < 10 * probe.norm() else None

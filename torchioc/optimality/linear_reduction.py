@@ -25,7 +25,7 @@ from torchioc.linalg import (
     unpack,
 )
 from torchioc.optimality.cost_space import CostSpace
-from torchioc.optimality.lyapunov_span import MANY_STATES, LyapunovSpan
+from torchioc.optimality.lyapunov_span import FEW_COLUMNS, LyapunovSpan
 from torchioc.optimality.reduction import Change
 
 _LARGEST_RELAXATION = 40  # states; the conic program over all costs takes minutes beyond this
@@ -46,6 +46,8 @@ class LinearReduction:
         else:
             root = math.exp(-discount * loop.period / 2)
             self.F, self.B = root * (self.A - self.B @ self.K), root * self.B
+        # The selected cost is evaluated for its gap, its value and its verdict.
+        self._latest: tuple[Tensor, tuple[Tensor, Tensor]] | None = None
         self.rank = 0  # the dimension of the admitted R, or of the admitted diagonal costs
 
     def policy(self, x: Tensor) -> Tensor:
@@ -102,6 +104,11 @@ class LinearReduction:
 
     def _evaluate(self, members: Tensor) -> tuple[Tensor, Tensor]:
         """The policy's value P and the misfit of its policy equation, for members (..., A)."""
+        if self._latest is None or self._latest[0] is not members:
+            self._latest = members, self._solve(members)
+        return self._latest[1]
+
+    def _solve(self, members: Tensor) -> tuple[Tensor, Tensor]:
         R, Q = unpack(members[..., : self.space.split]), unpack(members[..., self.space.split :])
         solve = stein if self.discrete else lyapunov
         P = solve(self.F, Q + self.K.T @ R @ self.K) if self._decays else self._match(R @ self._reach[0])
@@ -152,7 +159,7 @@ class LinearReduction:
         # FᵀPF − P is the symmetric part of (F + I)ᵀP(F − I), as FᵀP + PF is of 2·IᵀPF.
         moved = self.F.T @ null
         span = LyapunovSpan(*((moved + null, moved - null) if self.discrete else (null, moved)), others)
-        return span.decoupled() if self.space.n >= MANY_STATES else span.orthonormal()
+        return span.decoupled() if span.shape[1] > FEW_COLUMNS else span.orthonormal()
 
     def _span(self, diagonal_costs: Tensor) -> Tensor:
         basis = torch.zeros_like(diagonal_costs)

@@ -9,8 +9,7 @@ from torch import Tensor
 
 from torchioc.linalg import conjugate_gradients, eye, pack, positive, unpack, upper
 
-# Explicit bases and the interior-point solver are the more exact, but their time grows as n⁶: 0.1 s here.
-MANY_STATES = 16
+FEW_COLUMNS = 300  # up to here, about 32 states, forming the matrix is faster than iterating without it
 _COLUMNS_AT_ONCE = 256  # each is an (n, n) matrix while it is worked out
 
 

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from torchioc.optimality.conic import least_norm
 from torchioc.optimality.family import Family
-from torchioc.optimality.lyapunov_span import MANY_STATES
 from torchioc.optimality.multipliers import plainest_by_multipliers
 
+# The interior-point solver is the more exact, but its time grows as n⁶: 0.1 s at this many states.
+_MANY_STATES = 16
 _LARGEST_CONIC = 2000  # coordinates; it needs minutes beyond this
 
 
@@ -29,20 +30,22 @@ def select_cost(conditions: Conditions, family: Family, error: float) -> Tensor:
 
     `error` is the gap that the data's own error explains.
     """
-    space, best, best_gap = family.space, family.space.unit_inputs, None
+    space, best_gap = family.space, None
+    best = space.unit_inputs * (space.m / space.trace(space.unit_inputs))
     # Three times the error, and more while the gap stays too small to matter to anybody.
     enough = max(3 * error, min(100 * error, 1e-4), 1e-5)
     for candidate in _candidates(conditions, family):
         if candidate is None or not candidate.isfinite().all():
             continue
         member = space.clipped(candidate)
+        member = member * (space.m / space.trace(member))
         gap = conditions.gap(member)
         # Later candidates are less plain, so they must be clearly nearer.
         if best_gap is None or gap < 0.7 * best_gap:
             best, best_gap = member, gap
         if best_gap <= enough:
             break
-    return best * (space.m / space.trace(best))
+    return best
 
 
 def _candidates(conditions: Conditions, family: Family) -> Iterator[Tensor | None]:
@@ -52,7 +55,7 @@ def _candidates(conditions: Conditions, family: Family) -> Iterator[Tensor | Non
     if plain.isfinite().all():
         if _is_settled(family, plain):
             yield plain
-        if space.quadratic and space.n >= MANY_STATES and not space.problem.diagonal:
+        if space.quadratic and space.n >= _MANY_STATES and not space.problem.diagonal:
             yield plainest_by_multipliers(family)
     if family.dimension <= _LARGEST_CONIC:
         objective = space.off_diagonal(family.basis.T, family.tie).T
