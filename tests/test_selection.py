@@ -8,8 +8,12 @@ from scipy.signal import StateSpace
 
 import torchioc as ioc
 from experiments import trust
+from torchioc.forward.riccati import solve_riccati
+from torchioc.linalg import ratio
 from torchioc.optimality import selection
-from torchioc.systems import NonlinearExample, rollout
+from torchioc.optimality.lyapunov_span import LyapunovSpan
+from torchioc.systems import LinearSystem, NonlinearExample, rollout
+from torchioc.systems.sampling import zero_order_hold
 
 
 def test_ranges_of_the_double_integrator():
@@ -60,7 +64,7 @@ def test_multipliers_agree_with_the_conic_solver_and_fall_back_to_it(seed, monke
     with monkeypatch.context() as patch:
         patch.setattr(selection, "least_norm", None)
         split = ioc.fit(demos, g=B)
-    monkeypatch.setattr("torchioc.optimality.multipliers._STEPS", 0)
+    monkeypatch.setattr(selection, "plainest_by_multipliers", lambda family: None)
     conic = ioc.fit(demos, g=B)
     assert (split.status, conic.status) == ("ok", "ok")
     assert max(linear.gain_error(fit, A, B, K) for fit in (split, conic)) < 1e-6
@@ -84,6 +88,34 @@ def test_a_discrete_loop_that_erases_some_states(n, m, smallest):
     fit = ioc.fit(ioc.Trajectories(0.1 * np.arange(8), x, -x @ K.T), g=model)
     assert fit.ok
     np.testing.assert_allclose(ioc.forward.dlqr(A, B, fit.Q_matrix, fit.R)[0], K, atol=1e-7)
+
+
+@pytest.mark.parametrize("period", [None, 0.05])
+@pytest.mark.parametrize("kind", ["full", "diagonal", "singular"])
+def test_many_states_need_no_explicit_basis(kind, period, monkeypatch):
+    monkeypatch.setattr(LyapunovSpan, "orthonormal", None)
+    plant, C = LinearSystem.random(36, 10), torch.from_numpy(np.random.default_rng(0).normal(size=(12, 36)))
+    Q = {"full": plant.Q_matrix, "diagonal": plant.Q_matrix.diagonal().diag(), "singular": C.T @ C / 12}[kind]
+    R = plant.R.diagonal().diag() if kind == "diagonal" else plant.R
+    model = (plant.A, plant.B) if period is None else zero_order_hold(plant.A, plant.B, period)
+    K = solve_riccati(*model, Q, R, period=period)[0]
+    fit = ioc.inverse_lqr(plant.A, plant.B, K, design=ioc.Design(period=period))
+    assert fit.ok
+    assert torch.linalg.eigvalsh(fit.Q_matrix)[0] >= 0
+    assert ratio(solve_riccati(*model, fit.Q_matrix, fit.R, period=period)[0] - K, K) < 1e-6
+    if kind == "diagonal":
+        np.testing.assert_allclose(fit.Q_matrix, Q * 10 / R.trace(), atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_round_off_never_makes_q_indefinite_in_any_units(seed):
+    units = 10 ** np.random.default_rng(seed).uniform(-2, 2, 2)
+    A, B = np.diag([1.0, -2.0]), np.array([[1e-6], [0.0]])
+    K = ioc.forward.lqr(A, B, np.ones((2, 2)), 1.0)[0].numpy()
+    assert np.linalg.eigvalsh(ioc.inverse_lqr(A, B * units[:, None], K / units).Q_matrix)[0] >= 0
+    K = linear.riccati_gain(linear.A, linear.B, np.diag([1.0, 0.0]), np.eye(1))
+    Q = ioc.inverse_lqr(linear.A * units[:, None] / units, linear.B * units[:, None], K / units).Q_matrix
+    assert (Q != 0).tolist() == [[True, False], [False, False]]
 
 
 def test_a_cost_whose_state_weight_must_be_singular():

@@ -120,11 +120,11 @@ def lyapunov(F: Tensor, C: Tensor) -> Tensor:
     """
     for _ in range(_DOUBLINGS):
         inverse = torch.linalg.inv(F)
-        speed = (torch.linalg.matrix_norm(inverse) / torch.linalg.matrix_norm(F)).sqrt()[..., None, None]
-        C = (speed * C + inverse.mT @ C @ inverse / speed) / 2
-        previous, F = F, (speed * F + inverse / speed) / 2
+        speed = (vector_norm(inverse, 2, (-2, -1), True) / vector_norm(F, 2, (-2, -1), True)).sqrt()
+        C = (speed * C).lerp(inverse.mT @ C @ inverse / speed, 0.5)
+        previous, F = F, (speed * F).lerp(inverse / speed, 0.5)
         # Convergence is quadratic, so the next change would be lost in rounding.
-        if ratio(F - previous, F) < 1e-10:
+        if ratio(F - previous, F) < 1e-8:
             break
     return symmetric(C / 2)
 

@@ -33,9 +33,11 @@ class CostSpace:
         self.n, self.m = len(problem.state_scale), len(problem.input_scale)
         self.split = self.m * (self.m + 1) // 2
         self.identity = pack(eye(self.m, problem.input_scale))
-        self.terms = self.basis(problem.state_scale).shape[-1]
-        polynomial = isinstance(self.basis, Polynomial)
-        self.quadratic = bool(self.basis.quadratic if polynomial else self._forms[1].all())
+        if isinstance(self.basis, Polynomial):
+            self.terms, self.quadratic = len(self.basis.monomials), self.basis.quadratic
+        else:
+            self.terms = self.basis(problem.state_scale).shape[-1]
+            self.quadratic = bool(self._forms[1].all())
         self._tie_maps: dict[tuple[float, int], Tensor] = {}
 
     @cached_property
@@ -77,6 +79,14 @@ class CostSpace:
             q = self.embedding @ W_Q
         return torch.cat([pack(R * inputs * inputs[:, None]), q])
 
+    @cached_property
+    def _entries(self) -> tuple[Tensor, ...]:
+        """Each quadratic monomial's row and column, how often that entry occurs, and which entries are held."""
+        i, j = self.basis.slots - self.n  # type: ignore[operator]
+        held = torch.zeros(self.n, self.n, dtype=torch.bool, device=i.device)
+        held[i, j] = held[j, i] = True
+        return i, j, 1 + (i != j), held
+
     def parts(self, members: Tensor) -> dict[str, Tensor]:
         """R, W_Q and, if it is quadratic, Q_matrix, in the user's units, for members (..., A)."""
         inputs, states, q = self.problem.input_scale, self.problem.state_scale, members[..., self.split :]
@@ -84,9 +94,8 @@ class CostSpace:
         if self.quadratic:
             parts["Q_matrix"] = Q = unpack(q) / (states * states[:, None])
         if isinstance(self.basis, Polynomial) and self.quadratic:
-            i, j = self.basis.slots - self.n
-            held = self.basis.matrix(states.new_ones(self.terms)) != 0
-            return parts | {"Q_matrix": Q * held + 0.0, "W_Q": Q[..., i, j] * (1 + (i != j))}
+            i, j, counts, held = self._entries
+            return parts | {"Q_matrix": Q.where(held, 0.0), "W_Q": Q[..., i, j] * counts}
         return parts | {"W_Q": q @ self._to_weights.T}
 
     def trace(self, members: Tensor) -> Tensor:
@@ -151,8 +160,13 @@ class CostSpace:
 
 def _semidefinite(Q: Tensor) -> Tensor:
     """The nearest such matrix, with zeros for its round-off, and safe from the rounding of a change of units."""
+    size = Q.abs()
+    least = _ROUNDING * float(size.max())
+    Q = Q.where(size > least, 0.0)
+    if smallest_eigenvalue(Q) > len(Q) * least:
+        return Q
     Q = clip_eigenvalues(Q)
-    Q = Q * (Q.abs() > _ROUNDING * Q.abs().max())
+    Q = Q.where(Q.abs() > least, 0.0)
     root = Q.diagonal().clamp(min=0).sqrt()
     Q = Q.clamp(-root * root[:, None], root * root[:, None])
     # The eigenvalues of the correlations are those that rounding moves by about eps, whatever the units.

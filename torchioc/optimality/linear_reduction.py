@@ -159,7 +159,7 @@ class LinearReduction:
         # FᵀPF − P is the symmetric part of (F + I)ᵀP(F − I), as FᵀP + PF is of 2·IᵀPF.
         moved = self.F.T @ null
         span = LyapunovSpan(*((moved + null, moved - null) if self.discrete else (null, moved)), others)
-        return span.decoupled() if span.shape[1] > FEW_COLUMNS else span.orthonormal()
+        return span.conditioned() if span.shape[1] > FEW_COLUMNS else span.orthonormal()
 
     def _span(self, diagonal_costs: Tensor) -> Tensor:
         basis = torch.zeros_like(diagonal_costs)

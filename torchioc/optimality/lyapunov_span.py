@@ -14,13 +14,10 @@ _COLUMNS_AT_ONCE = 256  # each is an (n, n) matrix while it is worked out
 
 
 class LyapunovSpan:
-    """A matrix (A, d) that is never formed: a column for each entry of X, then the few `others` (A, k).
-
-    Its columns are near enough to orthonormal that conjugate gradients need some tens of steps, whatever n.
-    """
+    """A matrix (A, d) that is never formed: a column for each entry of X, then the few `others` (A, k)."""
 
     def __init__(self, U: Tensor, W: Tensor, others: Tensor) -> None:
-        self.U, self.W = _with_orthogonal_columns(U, W)
+        self.U, self.W = U, W
         i, j, _ = upper(U.shape[1], U)
         u, w = self.U.norm(dim=0), self.W.norm(dim=0)
         self.weights = 2 / positive(torch.hypot(u[i] * w[j], u[j] * w[i]))
@@ -44,13 +41,17 @@ class LyapunovSpan:
         """The transpose's product with (..., A), as (..., d)."""
         return torch.cat([self._coordinates(members[..., self.split :]), members @ self.others], -1)
 
-    def decoupled(self) -> "LyapunovSpan":
-        """The same span, with `others` orthonormal and roughly orthogonal to the rest."""
-        rows = self.others.T.clone()
-        overlap = self._coordinates(rows[:, self.split :])
-        z, _ = conjugate_gradients(lambda z: self._coordinates(self._state_costs(z)), overlap, 1e-2)
-        rows[:, self.split :] -= self._state_costs(z)
-        return LyapunovSpan(self.U, self.W, torch.linalg.qr(rows.T).Q)
+    def conditioned(self) -> "LyapunovSpan":
+        """The same span, so near to orthonormal that conjugate gradients need tens of steps, whatever n."""
+        span, rows = (
+            LyapunovSpan(*_with_orthogonal_columns(self.U, self.W), self.others),
+            self.others.T.clone(),
+        )
+        overlap = span._coordinates(rows[:, self.split :])
+        z, _ = conjugate_gradients(lambda z: span._coordinates(span._state_costs(z)), overlap, 1e-2)
+        rows[:, self.split :] -= span._state_costs(z)
+        span.others = torch.linalg.qr(rows.T).Q
+        return span
 
     def orthonormal(self) -> Tensor:
         """The explicit basis, which takes O(n⁶) work."""

@@ -8,69 +8,79 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchioc.linalg import conjugate_gradients, eye, pack, unpack
+from torchioc.linalg import conjugate_gradients, eye, pack, ratio, unpack
 from torchioc.optimality.family import Family
 
-# Q is kept this share of its typical weight inside the cone, so that an answer near it is admissible too.
-_MARGIN = 1e-3
-_TOLERANCE = 1e-3  # of the gradient and of R ⪰ I; the entries are then within about this of the plainest
-_PENALTIES = (3.0, 3e4)  # the first and the greatest, beside a curvature of at most 1 from the objective
-_STEPS = 100  # a set with an interior takes 5 to 30
+# Q is aimed this share of its typical weight inside the cone, so that an answer near it is admissible too.
+_MARGIN = 5e-3
+_TOLERANCE = 1e-2  # of the last step; the off-diagonal weight is then within about 1 % of the least
+_PENALTIES = (10.0, 3e4)  # the first and the greatest, beside a curvature of at most 1 from the objective
+_STEPS = 25  # a set that is thicker than the margin takes 5 to 20
+_REPAIRS = 80  # steps, which bring a set with no interior within about 1e-6
 
 
 def plainest_by_multipliers(family: Family) -> Tensor:
-    """The plainest member with R ⪰ I and a quadratic Q ⪰ 0, or else the last one tried."""
+    """The plainest member with R ⪰ I and a quadratic Q ⪰ 0, or else the nearest to that set."""
     space = family.space
     x = family.members(family.plainest_at_fixed_trace())
     margin = _MARGIN * unpack(x[space.split :]).diagonal().abs().median()
     floor = torch.cat([space.identity, margin * pack(eye(space.n, x))])
     multiplier, penalty, previous = torch.zeros_like(x), _PENALTIES[0], torch.inf
-    point = _Point(family, x, floor, penalty)
+    point = _Point(family, x, floor, 1 / penalty)
     for _ in range(_STEPS):
-        point = point.after_newton_step()
-        violation = point.shortfall + multiplier / penalty
-        slope, size = float(point.gradient.norm()), float(violation.norm())
-        settled = slope <= _TOLERANCE * point.scale and size <= _TOLERANCE * space.m**0.5
+        x, point = point.x, point.after_newton_step()
+        violation = float((point.shortfall + multiplier / penalty).norm())
+        settled = ratio(point.x - x, x) <= _TOLERANCE and violation <= 10 * _TOLERANCE * space.m**0.5
         if settled and space.negativity(point.x) == 0:
-            break
+            return point.x
         # The multiplier waits until the inner problem is solved as well as the constraints are met.
-        if slope <= max(0.3 * penalty * size, _TOLERANCE * point.scale):
+        if settled or point.gradient.norm() <= 0.3 * violation:
             multiplier = -penalty * point.shortfall
-            penalty, previous = min(penalty * (3 if size > 0.3 * previous else 1), _PENALTIES[1]), size
-            point = _Point(family, point.x, floor + multiplier / penalty, penalty)
+            penalty = min(penalty * (3 if violation > 0.3 * previous else 1), _PENALTIES[1])
+            point, previous = _Point(family, point.x, floor + multiplier / penalty, 1 / penalty), violation
+    return _repaired(family, point.x)
+
+
+def _repaired(family: Family, x: Tensor) -> Tensor:
+    """Where Q must be singular or nearly so, admissibility alone is sought, by Levenberg-Marquardt steps."""
+    point = _Point(family, x, family.space.unit_inputs, 0.0)
+    for _ in range(_REPAIRS):
+        # Admissible but for rounding, or as near as a family with no admissible member comes.
+        if ratio(point.shortfall, point.x) < 1e-10 or ratio(point.gradient, point.shortfall) < 1e-3:
+            break
+        point = point.after_newton_step(damping=ratio(point.gradient, point.x))
     return point.x
 
 
 class _Point:
-    """The augmented Lagrangian ½‖off-diagonal weight‖² + ½·penalty·‖negative part of x − floor‖² at `x`."""
+    """The augmented Lagrangian ½·weight·‖off-diagonal part‖² + ½‖negative part of x − floor‖² at `x`."""
 
-    def __init__(self, family: Family, x: Tensor, floor: Tensor, penalty: float) -> None:
-        self.family, self.x, self.floor, self.penalty = family, x, floor, penalty
+    def __init__(self, family: Family, x: Tensor, floor: Tensor, weight: float) -> None:
+        self.family, self.x, self.floor, self.weight = family, x, floor, weight
         self.sizes = [family.space.split, len(x) - family.space.split]
         parts, self.derivatives = zip(*map(_negative_part, (x - floor).split(self.sizes)), strict=True)
         self.shortfall = torch.cat(parts)
-        pull = family.space.off_diagonal(x, family.tie, power=2)
-        self.value = float(x @ pull + penalty * self.shortfall @ self.shortfall) / 2
-        self.gradient = family.transposed(pull + penalty * self.shortfall)
-        self.scale = float(pull.norm()) + family.tie
+        pull = weight * family.space.off_diagonal(x, family.tie, power=2)
+        self.value = float(x @ pull + self.shortfall @ self.shortfall) / 2
+        self.gradient = family.transposed(pull + self.shortfall)
 
     def _curvature(self, z: Tensor) -> Tensor:
         move = self.family.members(z)
-        result = self.family.space.off_diagonal(move, self.family.tie, power=2)
+        result = self.weight * self.family.space.off_diagonal(move, self.family.tie, power=2)
         for derivative, part, out in zip(
             self.derivatives, move.split(self.sizes), result.split(self.sizes), strict=True
         ):
             if derivative is not None:
-                out.add_(derivative(part), alpha=self.penalty)
+                out.add_(derivative(part))
         return self.family.transposed(result)
 
-    def after_newton_step(self) -> "_Point":
+    def after_newton_step(self, damping: float = 0.0) -> "_Point":
         # The active eigenvalues change from step to step, so one digit is all that a step is worth.
-        z, _ = conjugate_gradients(self._curvature, -self.gradient, 0.1)
+        z, _ = conjugate_gradients(lambda z: self._curvature(z).add_(z, alpha=damping), -self.gradient, 0.1)
         move, descent = self.family.members(z), float(z @ self.gradient)
         for length in (0.5**k for k in range(30)):
-            trial = _Point(self.family, self.x + length * move, self.floor, self.penalty)
-            if trial.value <= self.value + 1e-4 * length * descent:
+            trial = _Point(self.family, self.x + length * move, self.floor, self.weight)
+            if trial.value <= self.value + 1e-4 * length * descent:  # Armijo's rule
                 return trial
         return self
 
