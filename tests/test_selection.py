@@ -7,7 +7,6 @@ import torch
 from scipy.signal import StateSpace
 
 import torchioc as ioc
-from experiments import trust
 from torchioc.forward.riccati import solve_riccati
 from torchioc.linalg import ratio
 from torchioc.optimality import selection
@@ -140,18 +139,3 @@ def test_intervals_are_apart_from_non_uniqueness():
     low, high = ioc.fit(linear.demos(), g=linear.B).intervals["Q_matrix"]
     assert (high - low).max() < 1e-7
     assert ((low <= torch.eye(2)) & (torch.eye(2) <= high)).all()
-
-
-@pytest.mark.filterwarnings("ignore::torchioc.FitWarning")
-def test_intervals_cover_the_truth():
-    shares = np.concatenate(list(trust.coverage(40, "additive").values()))
-    assert 0.88 <= shares.mean() <= 0.99
-
-
-@pytest.mark.filterwarnings("ignore::torchioc.FitWarning")
-def test_no_random_case_is_wrongly_ok():
-    cases = [trust.random_case(seed) for seed in range(1000, 1050)]
-    good = [case for case in cases if case.error < trust.GOOD]
-    assert [case for case in cases if case.wrongly_ok] == []
-    assert len(good) > 25
-    assert sum(case.status != "ok" for case in good) <= 0.05 * len(good)

@@ -9,10 +9,12 @@ import torch
 
 from torchioc.bases import MLP, Context
 from torchioc.data.trajectories import Trajectories
+from torchioc.design import Design
 from torchioc.diagnostics.verification import verify
 from torchioc.errors import DataError
-from torchioc.forward import demonstrate
-from torchioc.systems import ConverseSystem, LinearSystem, NonlinearExample, Pendulum, rollout
+from torchioc.forward import demonstrate, dlqr
+from torchioc.systems import ConverseSystem, DiscreteSystem, LinearSystem, NonlinearExample, Pendulum, rollout
+from torchioc.systems.sampling import zero_order_hold
 
 INTEGRATOR = LinearSystem([[0.0]], [[1.0]])
 both_solvers = pytest.mark.parametrize("as_matrix", [False, True], ids=["optimised", "riccati"])
@@ -106,6 +108,103 @@ def test_the_callers_default_device_and_grad_mode_change_nothing(as_matrix, expe
     with mode():
         result = verify(scalar_fit(1.0, as_matrix), INTEGRATOR, expert=expert)
     assert result.worst_error < 1e-6
+
+
+def test_a_policy_needs_no_times_where_states_and_inputs_differ_in_number():
+    system = NonlinearExample()
+    assert verify(system, system, expert=system.policy).worst_error < 1e-6
+
+
+@pytest.mark.parametrize("expert", [None, lambda x: -x[:, 1:], "log"])
+def test_a_plant_that_cannot_be_stabilised_is_named(expert):
+    system = LinearSystem(np.diag([1.0, -1.0]), [0, 1])
+    if expert == "log":
+        expert = rollout(system, lambda x: -x[:, 1:], [0.1, 1.0], np.linspace(0, 1, 20))
+    with pytest.raises(DataError, match="cannot be stabilised"):
+        verify(system, system, expert=expert)
+
+
+def designed(system, **design):
+    return SimpleNamespace(
+        Q=system.Q, R=system.R, Q_matrix=getattr(system, "Q_matrix", None), design=Design(**design)
+    )
+
+
+def digital_log(system, K, period, faster=1, delay=0, offset=0.0, C=None):
+    A, B = zero_order_hold(system.A, system.B, period / faster)
+    x, u, z = [system.sample_starts(3)], [], torch.ones(3, 0 if C is None else len(C)).double()
+    seen = []
+    for k in range(100 * faster):
+        seen.append(torch.cat([x[-1], z], 1))
+        u.append(u[-1] if k % faster else -seen[max(k - delay, 0)] @ K.T)
+        z = z if C is None else z + period * x[-1] @ C.T
+        x.append(x[-1] @ A.T + u[-1] @ B.T)
+    return Trajectories(period / faster * np.arange(len(x)), torch.stack(x, 1), torch.stack(u, 1) + offset)
+
+
+@pytest.mark.parametrize(("faster", "delay", "offset"), [(1, 0, 0.0), (4, 0, 7.5), (1, 2, 0.0), (4, 1, 0.0)])
+def test_a_digital_log_is_followed_with_its_delay_and_offset(faster, delay, offset):
+    system = LinearSystem.random(3, 2)
+    K = dlqr(*zero_order_hold(system.A, system.B, 0.05), system.Q_matrix, system.R)[0]
+    log = digital_log(system, K, 0.05, faster, delay, offset)
+    fit = designed(system, period=0.05, delay=delay, offset=offset or None)
+    fit.steady_input = offset
+    assert verify(fit, system, expert=log).worst_error < 1e-9
+    fit.R = 1.2 * fit.R
+    result = verify(fit, system, expert=log)
+    assert min(result.forward_error, result.state_distance) > 0.01
+
+
+def test_a_discrete_cost_is_not_judged_as_a_continuous_one():
+    system = LinearSystem.random(3, 2)
+    K = dlqr(*zero_order_hold(system.A, system.B, 0.2), system.Q_matrix, system.R)[0]
+    for expert in (None, lambda x: -x @ K.T):
+        assert verify(designed(system, period=0.2), system, expert=expert).worst_error < 1e-9
+    assert verify(system, system, expert=lambda x: -x @ K.T).forward_error > 0.05
+
+
+def test_a_nonlinear_discrete_system():
+    # With V = x², u = −sin(x)/2 minimises u² + (sin x + u)², which leaves Q = x² − sin²(x)/2.
+    system = DiscreteSystem(lambda x, u: x.sin() + u, 1, 1, period=0.1)
+    for share, (low, high) in {0.5: (0, 1e-5), 0.0: (0.05, 1)}.items():
+        fit = SimpleNamespace(Q=lambda x, share=share: (x**2 - share * x.sin() ** 2)[..., 0], R=1.0)
+        assert low <= verify(fit, system, expert=lambda x: -x.sin() / 2).worst_error < high
+
+
+@pytest.mark.parametrize("as_log", [True, False])
+def test_integrators_are_added_to_the_system(as_log):
+    system, C, Q = LinearSystem([[0, 1], [-1, -1]], [0, 1]), torch.eye(1, 2).double(), torch.eye(3).double()
+    A, B = zero_order_hold(system.A, system.B, 0.05)
+    A = torch.cat([torch.block_diag(A, A[:0, :1]), torch.tensor([[0.05, 0, 1]], dtype=A.dtype)])
+    K = dlqr(A, torch.cat([B, 0 * B[:1]]), Q, 1.0)[0]
+    expert = digital_log(system, K, 0.05, C=C) if as_log else lambda x: -x @ K.T
+    fit = SimpleNamespace(
+        Q=lambda x: x.square().sum(-1), Q_matrix=Q, R=1.0, K=K, design=Design(0.05, integral=[0])
+    )
+    assert verify(fit, system, expert=expert).worst_error < 1e-9
+    fit.Q_matrix = Q * torch.tensor([1, 1, 2])
+    assert verify(fit, system, expert=expert).forward_error > 0.05
+    with pytest.raises(DataError, match="has integrators"):
+        verify(fit, system)
+
+
+def test_a_plan_ends_where_the_expert_did():
+    # x'' = qx between any two ends.
+    t = np.linspace(0, 1, 41)
+    log = Trajectories(t, np.cosh(2 * t - 0.5)[:, None], 2 * np.sinh(2 * t - 0.5)[:, None])
+    right, wrong = (designed(LinearSystem([[0.0]], [[1.0]], q), horizon="finite") for q in (4.0, 1.0))
+    assert verify(right, INTEGRATOR, expert=log).worst_error < 1e-4
+    assert verify(wrong, INTEGRATOR, expert=log).forward_error > 0.1
+    with pytest.raises(DataError, match="when it ends"):
+        verify(right, INTEGRATOR)
+
+
+def test_a_plan_whose_last_state_pays_once_more():
+    # One step of x⁺ = x + u at the cost u² + q·x⁺² has u = −qx/(1 + q).
+    fit = designed(LinearSystem([[0.0]], [[1.0]], 3.0), period=1.0, horizon="finite", terminal="running")
+    log = Trajectories([0, 1, 2], [[1.0], [4 / 19], [1 / 19]], [[-15 / 19], [-3 / 19]])
+    assert verify(fit, INTEGRATOR, expert=log).worst_error < 1e-8
+    assert verify(fit, INTEGRATOR, t=[0, 1, 2]).forward_error > 0.1
 
 
 def test_bad_input_is_explained():

@@ -1,7 +1,7 @@
 """The test of a recovered cost: whether minimising it gives the expert's behaviour back."""
 
 from dataclasses import dataclass
-from math import inf, log1p
+from math import ceil, inf, log1p
 from statistics import median
 from typing import Any
 
@@ -9,23 +9,25 @@ import torch
 from torch import Tensor
 
 from torchioc.arrays import as_tensor
-from torchioc.checks import as_positive, as_starts, as_vector, check_output
+from torchioc.checks import as_elapsed, as_positive, as_starts, check_output
 from torchioc.data.trajectories import Run, Trajectories
+from torchioc.design import AUTO, Design
+from torchioc.diagnostics.trial import Trial
 from torchioc.errors import DataError
 from torchioc.forward.demonstration import demonstrate
-from torchioc.forward.derivatives import linearize
-from torchioc.forward.regulator import Regulator
-from torchioc.forward.riccati import regulated_runs
-from torchioc.forward.trajectory_optimisation import Solutions, solve_each
-from torchioc.linalg import eye
-from torchioc.systems.base import System, check_system
-from torchioc.systems.linear import LinearSystem
+from torchioc.forward.derivatives import quadratic_part
+from torchioc.forward.riccati import solve_riccati
+from torchioc.forward.trajectory_optimisation import Solutions
+from torchioc.linalg import clip_eigenvalues, eye, least_squares, positive, spread_evenly
+from torchioc.request import checked_design
+from torchioc.systems.base import Dynamics, System, check_system
+from torchioc.systems.sampling import zero_order_hold
 from torchioc.systems.simulation import Policy, rollout
 
 _STARTS = 8
-# Far from the small seeds that make training data, so that the starts are new.
-_SEED = 982_451_653
-_SAMPLES = 400
+_SEED = 982_451_653  # far from the small seeds that make training data, so that the starts are new
+_SAMPLES = 400  # spread geometrically, they integrate a transient to a part in a thousand
+_MOST_STEPS = 2000  # of a discrete run; a nonlinear one then takes some seconds
 
 
 @dataclass(frozen=True)
@@ -38,10 +40,11 @@ class Verification:
     failed_solves: int
 
 
+@torch.inference_mode(False)
 @torch.no_grad()
 def verify(
     fit: Any,
-    system: System,
+    system: Dynamics,
     starts: Any = None,
     *,
     expert: Trajectories | Policy | None = None,
@@ -50,151 +53,178 @@ def verify(
 ) -> Verification:
     """‖û − u‖ / ‖u‖ over time, between the optimal input û under the recovered cost and the expert's u.
 
-    `fit` has `Q(x)` and `R`, and may have `discount`, `setpoint` and `steady_input`; sizes are then measured
-    from the last two. On a `LinearSystem`, a fit with a `Q_matrix` is solved by the Riccati equation.
-    `expert` is a policy (runs, n) -> (runs, m), or `Trajectories`, which bring their own starts and times. By
-    default the expert minimises the system's true cost, undiscounted and about the origin. Inputs are never
-    limited here, so compare from starts at which the expert does not saturate.
+    The problem is posed as `fit.design` says. With a period, or on a `DiscreteSystem`, it is the discrete
+    one. Integrators are added to the system's states, and an offset does not act on the plant. A plan ends
+    at the last time, where the expert's run did unless `terminal` is "running". Inputs are never limited
+    here, so compare from starts at which the expert does not saturate.
 
-    `starts` (runs, n) defaults to eight new draws about the setpoint, and `t` (T,) to five of the expert's
-    slowest time constants. `tolerance` is that of `optimal_trajectories`.
+    Args:
+        fit: Has `Q(x)` and `R`, and may have `Q_matrix`, `design`, `discount`, `setpoint` and `steady_input`.
+            Sizes are measured from the last two.
+        system: A `System` or a `DiscreteSystem`.
+        starts: (runs, n). By default eight new draws about the setpoint.
+        expert: A policy (runs, n) -> (runs, m), or `Trajectories`, which bring their own starts and times and
+            are taken to have the fit's delay. By default the expert minimises the system's true cost,
+            undiscounted and about the origin.
+        t: (T,). By default five of the expert's slowest time constants.
+        tolerance: That of `optimal_trajectories`.
+
+    Raises:
+        DataError: The arguments do not belong together, or the plant cannot be stabilised.
     """
-    check_system(system)
-    R = as_tensor(fit.R, "The fit's R")
+    check_system(system, discrete=True)
+    R, tolerance = as_tensor(fit.R, "The fit's R"), as_positive(tolerance, "tolerance")
     if R.numel() != system.n_inputs**2:
         raise DataError(
             f"The fit's R has shape {tuple(R.shape)}, but the system has {system.n_inputs} inputs."
         )
-    _check_cost(fit, R.new_zeros(2, system.n_states))
-    centred = _Centred(system, fit, R.device)
-    tolerance = as_positive(tolerance, "tolerance")
-    if not isinstance(expert, Trajectories):
-        expert = _expert_runs(centred, expert, starts, t, tolerance)
-    elif starts is not None or t is not None:
-        raise DataError("Expert trajectories bring their own starts and times. Leave out `starts` and `t`.")
-    elif (expert.n_states, expert.n_inputs) != (system.n_states, system.n_inputs):
+    R, design = R.reshape(system.n_inputs, -1), checked_design(getattr(fit, "design", None), system)
+    if isinstance(expert, Trajectories):
+        if starts is not None or t is not None:
+            raise DataError(
+                "Expert trajectories bring their own starts and times. Leave out `starts` and `t`."
+            )
+        if (expert.n_states, expert.n_inputs) != (system.n_states, system.n_inputs):
+            raise DataError(
+                f"The expert has {expert.n_states} states and {expert.n_inputs} inputs, but the system has "
+                f"{system.n_states} and {system.n_inputs}. Pass the system that the expert ran on."
+            )
+        trial = Trial(fit, R, system, design, spread_evenly(expert.x, _SAMPLES))
+        delay, held = 0 if design.delay == AUTO else design.delay, expert.held
+        runs = [_logged_run(trial, run, delay) for run in expert]
+    else:
+        starts = None if starts is None else as_starts(starts, system.n_states).to(R)
+        trial, delay, held = Trial(fit, R, system, design, starts), 0, False
+        runs = _simulated_runs(trial, system, expert, starts, t, tolerance)
+    if delay and not trial.is_lqr:
         raise DataError(
-            f"The expert has {expert.n_states} states and {expert.n_inputs} inputs, but the system has "
-            f"{system.n_states} and {system.n_inputs}. Pass the system that the expert ran on."
+            "A delayed log can be followed only with a quadratic cost on a linear system. Pass the expert as "
+            "a policy, which is compared without its delay."
         )
-    distances = [
-        distance
-        for runs in _by_clock(expert, centred)
-        for distance in _distances(fit, centred, runs, tolerance)
-    ]
+    clocks: dict[bytes, list[Run]] = {}
+    for run in runs:
+        clocks.setdefault(run.t.cpu().numpy().tobytes(), []).append(run)
+    distances = [pair for runs in clocks.values() for pair in _distances(trial, runs, tolerance, delay, held)]
     inputs, states = zip(*distances, strict=True)
+    if min(states) == inf and design.horizon == "infinite":
+        trial.check_stabilisable()
     return Verification(median(inputs), max(inputs), median(states), states.count(inf))
 
 
-def _check_cost(fit: Any, x: Tensor) -> None:
-    try:
-        cost = fit.Q(x)
-    except (RuntimeError, IndexError, ValueError) as error:
-        raise DataError(
-            f"The fit's Q failed on {x.shape[1]} states ({error}). Pass the system that the fit was made for."
-        ) from error
-    check_output(cost, "The fit's Q", x, (len(x),))
+def _logged_run(trial: Trial, run: Run, delay: int) -> Run:
+    """In the trial's coordinates, at the controller's own samples, and with the integrators."""
+    t, x, u = (part.to(trial.R) for part in run)
+    x, u = x - trial.setpoint[: x.shape[1]], u - trial.steady_input
+    if trial.period is not None and not delay:
+        every = max(round(trial.period / float(t.diff().median())), 1)
+        first = (int((u[1:] != u[:-1]).any(1).int().argmax()) + 1) % every
+        x, u = x[first::every], u[first::every]
+        t = trial.period * torch.arange(len(x), dtype=t.dtype, device=t.device)
+    if trial.C is not None:
+        rates = (x[:-1] if trial.period else (x[1:] + x[:-1]) / 2) @ trial.C.T
+        x = torch.cat([x, torch.nn.functional.pad((t.diff()[:, None] * rates).cumsum(0), (0, 0, 1, 0))], 1)
+        # The log does not hold the integrators' first values, so they are those that explain its inputs.
+        K, k = getattr(trial.cost, "K", None), len(trial.C)
+        K = trial.gain() if K is None else K
+        left = u[delay:-1] + x[: len(x) - delay - 1] @ K.T
+        x[:, -k:] -= least_squares(K[:, -k:], left.mean(0)[:, None])[:, 0]
+    return Run(t, x, u)
 
 
-class _Centred(System):
-    """A system in a fit's coordinates, x − setpoint and u − steady_input."""
-
-    def __init__(self, system: System, fit: Any, device: torch.device) -> None:
-        super().__init__(system.n_states, system.n_inputs)
-        self.system = system
-        self.setpoint = _offset(fit, "setpoint", system.n_states, device)
-        self.steady_input = _offset(fit, "steady_input", system.n_inputs, device)
-        self.discount = as_positive(getattr(fit, "discount", None) or 0.0, "discount", zero_allowed=True)
-
-    def f(self, x: Tensor) -> Tensor:
-        return self.system(x + self.setpoint, self.steady_input)
-
-    def g(self, x: Tensor) -> Tensor:
-        return self.system.g(x + self.setpoint)
-
-    def forward(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.system(x + self.setpoint, u + self.steady_input)
-
-
-def _offset(fit: Any, name: str, size: int, device: torch.device) -> Tensor:
-    value = getattr(fit, name, None)
-    return as_vector(0.0 if value is None else value, f"The fit's {name}", size, device)
-
-
-def _expert_runs(
-    centred: _Centred, policy: Policy | None, starts: Any, t: Any, tolerance: float
-) -> Trajectories:
-    system, setpoint = centred.system, centred.setpoint
+def _simulated_runs(
+    trial: Trial, system: Dynamics, policy: Policy | None, starts: Tensor | None, t: Any, tolerance: float
+) -> list[Run]:
+    centre, n = trial.setpoint, system.n_states
+    if t is None and trial.design.horizon == "finite":
+        raise DataError("A plan depends on when it ends. Give the times `t`, or the expert's Trajectories.")
     if starts is None:
-        starts = system.sample_starts(_STARTS, _SEED).to(setpoint) + setpoint
-    starts = as_starts(starts, system.n_states).to(setpoint)
+        starts = system.sample_starts(_STARTS, _SEED).to(centre) + centre[:n]
     if policy is not None:
-        return rollout(system, policy, starts, _times(_closed_loop(centred, policy)) if t is None else t)
-    if t is None:
-        t = _times(Regulator(system, system.Q, system.R.to(starts), 0.0, starts).closed_loop)
-    return demonstrate(system, starts, t, tolerance=tolerance)
+        check_output(policy(centre[None]), "The expert", centre[None], (1, system.n_inputs))
+        steady = policy(centre[None]) if trial.trimmed else trial.steady_input
+
+        def law(x: Tensor) -> Tensor:
+            return policy(x + centre) - steady
+
+        # By differences, since a policy need not be differentiable.
+        nudge = 1e-4 * eye(len(centre), centre)
+        t = _times(trial, (law(-nudge) - law(nudge)).T.to(centre) / 2e-4) if t is None else t
+        starts = torch.nn.functional.pad(starts - centre[:n], (0, len(centre) - n))
+        return list(rollout(trial.system, law, starts, t))
+    if trial.C is not None:
+        raise DataError(
+            "The fit has integrators, and the system's own cost has none. Pass the expert's Trajectories, or "
+            "its policy on the states followed by the integrators."
+        )
+    design = Design(trial.period, trial.design.horizon, trial.design.terminal)
+    truth = Trial(system, system.R.to(centre), system, design, starts)
+    t = as_elapsed(_times(truth, _local_gain(truth)) if t is None else t, centre.device)
+    if isinstance(system, System) and design == Design():
+        runs = list(demonstrate(system, starts, t, tolerance=tolerance))
+    else:
+        x, u, solved = truth.optimal(starts, t, tolerance)
+        if not solved.all():
+            raise DataError(
+                "The system's own cost could not be minimised. Give nearer `starts`, or an `expert`."
+            )
+        runs = [Run(t, *signals) for signals in zip(x, u, strict=True)]
+    return [Run(run.t, run.x - centre, run.u - trial.plant.steady_input) for run in runs]
 
 
-def _closed_loop(centred: _Centred, policy: Policy) -> Tensor:
-    """The expert's discounted loop at the setpoint, by differences: a policy need not be differentiable."""
-    A, B = linearize(centred, torch.zeros_like(centred.setpoint))
-    identity = eye(len(A), A)
-    nudge = 1e-4 * identity
-    ahead = policy(centred.setpoint + nudge)
-    check_output(ahead, "The expert", nudge, tuple(B.T.shape))
-    gain = (ahead - policy(centred.setpoint - nudge)).T.to(A) / 2e-4
-    return A + B @ gain - centred.discount / 2 * identity
+def _local_gain(truth: Trial) -> Tensor:
+    """That of the cost's quadratic part, with a trace of weight on any mode that it does not see."""
+    truth.check_stabilisable()
+    weight = quadratic_part(truth.cost.Q, truth.setpoint[None])[0]
+    weight = clip_eigenvalues(weight, 1e-9 * float(positive(weight.abs().max())))
+    return solve_riccati(*truth.linearised(), weight, truth.R, 0.0, truth.period)[0]
 
 
-def _times(closed_loop: Tensor) -> Tensor:
-    """Samples that spread out from the fastest time constant to five of the slowest."""
-    poles = torch.linalg.eigvals(closed_loop.cpu().nan_to_num())
-    fastest, slowest = float(poles.abs().max()), float(-poles.real.max())
+def _times(trial: Trial, K: Tensor) -> Tensor:
+    """Five of the slowest time constants, in samples that spread out from the fastest unless they are steps."""
+    A, B = trial.linearised()
+    rates = trial.rates(A - B @ K)
+    fastest, slowest = float(rates.abs().max()), float(-rates.real.max())
     if slowest <= 0:
+        trial.check_stabilisable()
         raise DataError("The expert's closed loop does not decay near the setpoint. Give the times `t`.")
+    if trial.period is not None:
+        steps = min(ceil(5 / (slowest * trial.period)) + 1, _MOST_STEPS)
+        return trial.period * torch.arange(steps + 1, dtype=A.dtype, device=A.device)
     span = log1p(min(5 * fastest / slowest, 1e4))
-    return torch.linspace(0, span, _SAMPLES, dtype=torch.float64, device=closed_loop.device).expm1() / fastest
+    return torch.linspace(0, span, _SAMPLES, dtype=A.dtype, device=A.device).expm1() / fastest
 
 
-def _by_clock(expert: Trajectories, centred: _Centred) -> list[list[Run]]:
-    """The runs in the fit's coordinates, grouped by their sample times so that each group is one solve."""
-    groups: dict[bytes, list[Run]] = {}
-    for run in expert:
-        t, x, u = (part.to(centred.setpoint) for part in run)
-        centred_run = Run(t, x - centred.setpoint, u - centred.steady_input)
-        groups.setdefault(t.cpu().numpy().tobytes(), []).append(centred_run)
-    return list(groups.values())
-
-
-def _distances(fit: Any, centred: _Centred, runs: list[Run], tolerance: float) -> list[tuple[float, float]]:
-    """Each run's distance in the input and in the state."""
+def _distances(
+    trial: Trial, runs: list[Run], tolerance: float, delay: int, held: bool
+) -> list[tuple[float, float]]:
+    """Each run's distance in the input and in the state, for runs that share their times."""
     t, starts = runs[0].t, torch.stack([run.x[0] for run in runs])
     try:
-        found = _solve(fit, centred, starts, t, tolerance)
+        found = _delayed(trial, runs, delay) if delay else trial.optimal(starts, t, tolerance, runs, held)
     except DataError:
         # A cost that poses no problem at all, such as one with an indefinite R.
         return [(inf, inf)] * len(runs)
+    # The last row of a held input never acted.
+    inputs = slice(-1 if (held or trial.period) and len(t) > 2 else None)
     return [
-        (_relative(u, run.u, t), _relative(x, run.x, t)) if solved else (inf, inf)
+        (_relative(u[inputs], run.u[inputs], t[inputs]), _relative(x, run.x, t)) if solved else (inf, inf)
         for run, x, u, solved in zip(runs, *found, strict=True)
     ]
 
 
-def _solve(fit: Any, centred: _Centred, starts: Tensor, t: Tensor, tolerance: float) -> Solutions:
-    system, weight = centred.system, getattr(fit, "Q_matrix", None)
-    if weight is not None and type(system) is LinearSystem and _is_at_rest(system, centred):
-        x, u = regulated_runs(system.A, system.B, weight, fit.R, starts, t, centred.discount)
-        return Solutions(x, u, x.isfinite().all((1, 2)))
-    return solve_each(
-        centred, lambda x: fit.Q(x + centred.setpoint), fit.R, starts, t, centred.discount, tolerance
-    )
-
-
-def _is_at_rest(system: LinearSystem, centred: _Centred) -> bool:
-    """Whether the steady input holds the system at the setpoint, up to rounding."""
-    terms = torch.cat([system.A, system.B], 1).to(centred.setpoint)
-    terms = terms * torch.cat([centred.setpoint, centred.steady_input])
-    return bool((terms.sum(1).abs() <= 1e-12 * terms.abs().sum(1).max()).all())
+def _delayed(trial: Trial, runs: list[Run], delay: int) -> Solutions:
+    """The optimal gain in the expert's place, just as late. What is simulated is the departure from the log."""
+    t, K, (g, f, step, _) = runs[0].t, trial.gain(), trial.plant
+    period = float(t.diff().median())
+    at_steps = step is not None and period > 0.99 * step.period
+    A, B = trial.linearised() if at_steps else zero_order_hold(f.A, g.B, period)  # type: ignore[union-attr, arg-type]
+    logged_x, logged_u = (torch.stack([run[k] for run in runs]) for k in (1, 2))
+    x, u = logged_x.clone(), logged_u.clone()
+    for k in range(delay, len(t) - 1):
+        waiting = (logged_u[:, k] == logged_u[:, k - 1]).all(1, keepdim=True)
+        u[:, k] = torch.where(waiting, u[:, k - 1], -x[:, k - delay] @ K.T)
+        x[:, k + 1] += (x[:, k] - logged_x[:, k]) @ A.T + (u[:, k] - logged_u[:, k]) @ B.T
+    return Solutions(x, u, x.isfinite().all((1, 2)))
 
 
 def _relative(signal: Tensor, reference: Tensor, t: Tensor) -> float:

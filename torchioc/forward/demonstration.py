@@ -4,7 +4,7 @@ from typing import Any
 
 from torchioc.checks import as_elapsed, as_starts
 from torchioc.data.trajectories import Trajectories
-from torchioc.forward.riccati import regulated_runs
+from torchioc.forward.riccati import regulated_runs, solve_riccati
 from torchioc.forward.trajectory_optimisation import optimal_trajectories
 from torchioc.systems.base import System, check_system
 from torchioc.systems.linear import LinearSystem
@@ -29,6 +29,7 @@ def demonstrate(system: System, starts: Any, t: Any, *, tolerance: float = 1e-6)
     if type(system) is LinearSystem:
         states = as_starts(starts, system.n_states)
         times = as_elapsed(t, states.device)
-        x, u = regulated_runs(system.A, system.B, system.Q_matrix, system.R, states, times)
+        K = solve_riccati(system.A, system.B, system.Q_matrix, system.R)[0]
+        x, u = regulated_runs(system.A, system.B, K, states, times)
         return Trajectories(times, x, u, system.state_names, system.input_names)
     return optimal_trajectories(system, system.Q, system.R, starts, t, tolerance=tolerance)

@@ -86,7 +86,7 @@ class _Riccati(torch.autograd.Function):
 
     @staticmethod
     def forward(A: Tensor, B: Tensor, Q: Tensor, discrete: bool) -> Tensor:
-        return _stabilising_solution(*(M.detach().cpu() for M in (A, B, Q)), discrete).to(A)
+        return _stabilising_solution(A.detach().cpu(), B.detach().cpu(), Q.detach().cpu(), discrete).to(A)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -156,13 +156,16 @@ def _polished(A: Tensor, B: Tensor, Q: Tensor, P: Tensor, discrete: bool) -> tup
 
 
 def regulated_runs(
-    A: Tensor, B: Tensor, Q: Any, R: Any, starts: Tensor, times: Tensor, discount: float = 0.0
+    A: Tensor, B: Tensor, K: Tensor, starts: Tensor, times: Tensor, period: float | None = None
 ) -> tuple[Tensor, Tensor]:
-    """x (runs, T, n) and u (runs, T, m) under `lqr`, by the matrix exponential: stiffness costs nothing."""
-    A, B = A.to(starts), B.to(starts)
-    K = solve_riccati(A, B, Q, R, discount)[0]
+    """x (runs, T, n) and u (runs, T, m) under u = −Kx, by matrix functions: stiffness costs nothing."""
+    F, K = (A - B @ K).to(starts), K.to(starts)
     steps, kinds = times.diff().unique(return_inverse=True)
-    flows = torch.linalg.matrix_exp(steps[:, None, None] * (A - B @ K))
+    flows = (
+        list(torch.linalg.matrix_exp(steps[:, None, None] * F))
+        if period is None
+        else [F.matrix_power(round(step / period)) for step in steps.tolist()]
+    )
     states = [starts]
     for kind in kinds.tolist():
         states.append(states[-1] @ flows[kind].T)

@@ -81,7 +81,7 @@ class CostSpace:
 
     @cached_property
     def _entries(self) -> tuple[Tensor, ...]:
-        """Each quadratic monomial's row and column, how often that entry occurs, and which entries are held."""
+        """Each monomial's row and column, how often that entry occurs, and which entries have a term."""
         i, j = self.basis.slots - self.n  # type: ignore[operator]
         held = torch.zeros(self.n, self.n, dtype=torch.bool, device=i.device)
         held[i, j] = held[j, i] = True
@@ -159,7 +159,7 @@ class CostSpace:
 
 
 def _semidefinite(Q: Tensor) -> Tensor:
-    """The nearest such matrix, with zeros for its round-off, and safe from the rounding of a change of units."""
+    """The nearest such matrix, with zeros for its round-off, and safe from rounding in any units."""
     size = Q.abs()
     least = _ROUNDING * float(size.max())
     Q = Q.where(size > least, 0.0)

@@ -1,6 +1,7 @@
 """Closed-loop runs of a known system."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -104,7 +105,7 @@ def simulate(
     check_dynamics(system, starts)
     if held:
         spans = times.diff().tolist()
-        return _stepped(lambda *step: held_flow(system, *step, tolerance), spans, law, starts, times, bound)
+        return _stepped(partial(held_flow, system, tolerance=tolerance), spans, law, starts, times, bound)
     states = _integrated(lambda x: system(x, law(x)).to(x), starts, times, tolerance, bound)
     return states, torch.stack([law(run) for run in states])
 

@@ -1,0 +1,167 @@
+"""A cost on a known system, posed as its design says, to be solved for its optimal runs."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchioc.checks import as_positive, as_vector, check_output
+from torchioc.data.trajectories import Run
+from torchioc.design import AUTO, Design, declared_integral
+from torchioc.errors import DataError
+from torchioc.forward.derivatives import jacobians
+from torchioc.forward.planning import plan
+from torchioc.forward.riccati import regulated_runs, solve_riccati
+from torchioc.forward.trajectory_optimisation import Solutions, solve_each
+from torchioc.forward.transcription import Task
+from torchioc.linalg import eye, positive
+from torchioc.nn.drifts import MatrixDrift
+from torchioc.nn.given import given_plant, with_integrators
+from torchioc.nn.input_dynamics import ConstantInput
+from torchioc.nn.steps import LinearStep
+from torchioc.systems.base import DiscreteSystem, Dynamics, System
+
+_TRIED = 20  # states at which a system is tried, to see whether it is linear
+_UNREACHED = 1e-9  # a singular value of Hautus's matrix, as a share of the largest
+
+
+class Trial:
+    """States are x − `setpoint`, followed by any integrators, and inputs are u − `steady_input`.
+
+    `cost` has `Q(x)` and `R`, and may have `Q_matrix`, `discount`, `setpoint` and `steady_input`. `visited`
+    holds states that the runs will reach, in the user's coordinates.
+    """
+
+    def __init__(
+        self, cost: Any, R: Tensor, system: Dynamics, design: Design, visited: Tensor | None
+    ) -> None:
+        self.cost, self.R, self.design, self.period = cost, R, design, design.period
+        self.weight = getattr(cost, "Q_matrix", None)
+        self.discount = as_positive(getattr(cost, "discount", None) or 0.0, "discount", zero_allowed=True)
+        n, m = system.n_states, system.n_inputs
+        # A system may hold the integrators already.
+        has_them = design.integral in (AUTO, None) or len(getattr(cost, "state_names", ())) == n
+        self.C = (
+            None
+            if has_them
+            else declared_integral(design, getattr(cost, "state_names", system.state_names)[:n])
+        )
+        self.n_states = n + (0 if self.C is None else len(self.C))
+        self._check_cost(R.new_zeros(2, self.n_states))
+        self.setpoint, self.steady_input = (
+            self._offset("setpoint", self.n_states),
+            self._offset("steady_input", m),
+        )
+        # An offset or an integrator belongs to the log or the controller, and the plant keeps its own balance.
+        self.trimmed = self.C is not None or design.offset not in (AUTO, None)
+        x = system.sample_starts(_TRIED).to(R)
+        if visited is not None:
+            x = torch.cat([x, visited[:, :n].to(R) - self.setpoint[:n]])
+        held = None if self.trimmed else self.steady_input
+        plant = given_plant(
+            system,
+            None,
+            x,
+            self.setpoint[:n],
+            m,
+            period=self.period,
+            discount=self.discount,
+            steady_input=held,
+        )
+        if self.C is not None:
+            self.C = self.C.to(R)
+            plant = with_integrators(plant, self.C, x, self.discount)
+        self.plant = plant
+        self.system: Dynamics = (
+            _Flow(plant.f, plant.g, self.n_states, m)
+            if plant.step is None
+            else DiscreteSystem(plant.step.advance, self.n_states, m, plant.step.period)
+        ).to(R.device)
+
+    def _offset(self, name: str, size: int) -> Tensor:
+        value = getattr(self.cost, name, None)
+        return as_vector(0.0 if value is None else value, f"The fit's {name}", size, self.R.device)
+
+    def _check_cost(self, x: Tensor) -> None:
+        try:
+            values = self.cost.Q(x)
+        except (RuntimeError, IndexError, ValueError) as error:
+            raise DataError(
+                f"The fit's Q failed on {x.shape[1]} states ({error}). Pass the system that the fit was made for."
+            ) from error
+        check_output(values, "The fit's Q", x, (len(x),))
+
+    @property
+    def is_lqr(self) -> bool:
+        g, f, step, _ = self.plant
+        linear = (
+            isinstance(step, LinearStep)
+            if step
+            else isinstance(f, MatrixDrift) and isinstance(g, ConstantInput)
+        )
+        return linear and self.weight is not None and self.design.horizon == "infinite"
+
+    @torch.inference_mode(False)
+    @torch.enable_grad()
+    def linearised(self) -> tuple[Tensor, Tensor]:
+        """A and B of x' or of x⁺, at the setpoint."""
+        x, u = (self.R.new_zeros(1, size).requires_grad_() for size in (self.n_states, len(self.R)))
+        A, B = jacobians(self.system(x, u), x, u)
+        return A[0], B[0]
+
+    def gain(self) -> Tensor:
+        return solve_riccati(*self.linearised(), self.weight, self.R, self.discount, self.period)[0]
+
+    def rates(self, A: Tensor) -> Tensor:
+        """The eigenvalues of `A` as complex rates of growth per second, less the discount's share."""
+        poles = torch.linalg.eigvals(A.cpu().nan_to_num())
+        # A pole at zero dies within a step, which a thousandth does as well.
+        rates = poles if self.period is None else poles.where(poles.abs() > 1e-3, 1e-3).log() / self.period
+        return rates - self.discount / 2
+
+    def check_stabilisable(self) -> None:
+        A, B = (M.cpu() for M in self.linearised())
+        for pole, rate in zip(torch.linalg.eigvals(A), self.rates(A), strict=True):
+            hautus = torch.cat([A - pole * eye(len(A), A), B * positive(A.norm()) / positive(B.norm())], 1)
+            strengths = torch.linalg.svdvals(hautus)
+            if rate.real >= 0 and strengths[-1] <= _UNREACHED * strengths[0]:
+                raise DataError(
+                    f"The plant cannot be stabilised: no input reaches its mode at {complex(pole):.3g}, which "
+                    "does not decay, so no cost has a finite minimum. Check the system's f and g."
+                )
+
+    def optimal(
+        self, starts: Tensor, t: Tensor, tolerance: float, like: list[Run] | None = None, held: bool = False
+    ) -> Solutions:
+        """`like` are the expert's runs. They guide a plan, and fix its end where the design leaves that open."""
+
+        def Q(x: Tensor) -> Tensor:
+            return self.cost.Q(x + self.setpoint)
+
+        finite = self.design.horizon == "finite"
+        if self.is_lqr:
+            x, u = regulated_runs(*self.linearised(), self.gain(), starts, t, self.period)
+            return Solutions(x, u, x.isfinite().all((1, 2)))
+        if isinstance(self.system, System) and not finite:
+            return solve_each(self.system, Q, self.R, starts, t, self.discount, tolerance)
+        x = starts if like is None else torch.cat([run.x for run in like])
+        scale = x.abs().amax(0).clamp(min=1e-3 * float(positive(x.abs().max())))
+        # Inputs that cost about as much as the states do.
+        inputs = (positive(Q(scale.diag()).abs().sum()) / self.R.diagonal().abs()).sqrt()
+        end = self.design.terminal if finite else "infinite"
+        task = Task(self.system, scale, inputs, self.period, end, self.discount, held=held and finite)
+        ends = torch.stack([run.x[-1] for run in like]) if like and end == "free" else None
+        guesses = [[tuple(run) for run in like]] if like else []
+        return Solutions(*plan(task, Q, self.R, starts, t, ends, guesses, 10 * tolerance))
+
+
+class _Flow(System):
+    def __init__(self, drift: Any, input_dynamics: Any, n: int, m: int) -> None:
+        super().__init__(n, m)
+        self.drift, self.input_dynamics = drift, input_dynamics
+
+    def f(self, x: Tensor) -> Tensor:
+        return self.drift(x)
+
+    def g(self, x: Tensor) -> Tensor:
+        return self.input_dynamics(x)
