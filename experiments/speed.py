@@ -1,10 +1,11 @@
 """Time, peak memory and accuracy of fixed-basis fits, beside what one would write instead.
 
-    python experiments/speed.py [states] [samples] [examples] [start-up] [--most-states N] [--most-samples N]
+    python experiments/speed.py [gains] [states] [samples] [examples] [start-up] [--most-states N]
 
-Every case runs in a process of its own, after a small warm-up that pays for the imports. Its time covers
-everything from arrays to cost, except that the cvxpy routes are charged for their semidefinite program alone.
-Its memory is the peak of the whole process, data included. Needs Linux or macOS.
+`gains` times `inverse_lqr` and cvxpy with SCS in turn, in this process, on the same A, B and K. In the other
+tables every case runs in a process of its own, after a small warm-up that pays for the imports. Its time
+covers everything from arrays to cost, except that the cvxpy routes are charged for their semidefinite program
+alone. Its memory is the peak of the whole process, data included. Needs Linux or macOS.
 """
 
 import argparse
@@ -31,7 +32,7 @@ from torchioc.methods.paper.attitude_study import RegulatedQuadrotor
 from torchioc.systems import LinearSystem, NonlinearExample
 
 PERIOD = 0.01
-REPEATS = 5
+REPEATS = 9
 REPEAT_SECONDS = 3.0  # no further repeat starts after this long
 NOISY, SELF = "torchioc, 1 % noise", "Self et al."
 PROGRAMS = {
@@ -173,6 +174,25 @@ def sweep(sizes: list[Size], methods: list[str], options: Any) -> Iterator[list[
                 methods.remove(method)  # larger cases would fare no better
 
 
+def gains(options: Any) -> Iterator[list[str]]:
+    yield ["States, inputs", "`inverse_lqr`, s", "SCS, faster form, s", "Speed-up", "Gain error", "SCS's"]
+    for n, m, *_ in BY_STATES:
+        if n <= options.most_states:
+            rows = [gain_case(LinearSystem.random(n, m, seed)) for seed in range(1 if n > 50 else 3)]
+            ours, theirs, *errors = zip(*rows, strict=True)
+            ours, theirs = statistics.median(ours), statistics.median(theirs)
+            cells = [f"{ours:.3g}", f"{theirs:.3g}", f"{theirs / ours:.1f}"]
+            yield [f"{n}, {m}", *cells, *(f"{max(error):.0e}" for error in errors)]
+
+
+def gain_case(system: LinearSystem) -> tuple[float, float, float, float]:
+    A, B = system.A, system.B
+    K = ioc.forward.lqr(A, B, system.Q_matrix, system.R)[0]
+    ours, fit = timed(lambda: ioc.inverse_lqr(A, B, K))
+    theirs, cost = timed(lambda: inverse_lqr(A, B, K, "SCS", True))
+    return ours, theirs, gain_error(system, fit.Q_matrix, fit.R), gain_error(system, *cost)
+
+
 def examples(options: Any) -> Iterator[list[str]]:
     yield ["The paper's example", "Seconds", "GiB", "Status"]
     for name in ("nonlinear", "quadrotor", "linear"):
@@ -194,7 +214,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("tables", nargs="*", help="by default, all four")
+    parser.add_argument("tables", nargs="*", help="by default, all five")
     parser.add_argument("--most-states", type=int, default=100)
     parser.add_argument("--most-samples", type=float, default=4e6)
     parser.add_argument("--method", default="", help="only the methods whose name holds this text")
@@ -203,6 +223,7 @@ def main() -> None:
     options = parser.parse_args()
     rivals = ['method="paper"', SELF]
     tables = {
+        "gains": gains(options),
         "states": sweep(BY_STATES, ["torchioc", *PROGRAMS, *rivals], options),
         # The semidefinite program does not see the samples.
         "samples": sweep(BY_SAMPLES, ["torchioc", NOISY, *rivals], options),

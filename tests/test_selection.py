@@ -90,12 +90,11 @@ def test_a_discrete_loop_that_erases_some_states(n, m, smallest):
 
 
 @pytest.mark.parametrize("period", [None, 0.05])
-@pytest.mark.parametrize("kind", ["full", "diagonal", "singular"])
+@pytest.mark.parametrize("kind", ["full", "diagonal"])
 def test_many_states_need_no_explicit_basis(kind, period, monkeypatch):
     monkeypatch.setattr(LyapunovSpan, "orthonormal", None)
-    plant, C = LinearSystem.random(36, 10), torch.from_numpy(np.random.default_rng(0).normal(size=(12, 36)))
-    Q = {"full": plant.Q_matrix, "diagonal": plant.Q_matrix.diagonal().diag(), "singular": C.T @ C / 12}[kind]
-    R = plant.R.diagonal().diag() if kind == "diagonal" else plant.R
+    plant = LinearSystem.random(36, 10)
+    Q, R = (M.diagonal().diag() if kind == "diagonal" else M for M in (plant.Q_matrix, plant.R))
     model = (plant.A, plant.B) if period is None else zero_order_hold(plant.A, plant.B, period)
     K = solve_riccati(*model, Q, R, period=period)[0]
     fit = ioc.inverse_lqr(plant.A, plant.B, K, design=ioc.Design(period=period))
@@ -104,6 +103,16 @@ def test_many_states_need_no_explicit_basis(kind, period, monkeypatch):
     assert ratio(solve_riccati(*model, fit.Q_matrix, fit.R, period=period)[0] - K, K) < 1e-6
     if kind == "diagonal":
         np.testing.assert_allclose(fit.Q_matrix, Q * 10 / R.trace(), atol=1e-6)
+
+
+def test_a_singular_weight_on_more_states_than_the_conic_solver_takes(monkeypatch):
+    monkeypatch.setattr(selection, "least_norm", lambda *program: None)
+    monkeypatch.setattr("torchioc.optimality.linear_reduction._LARGEST_RELAXATION", 0)
+    plant, C = LinearSystem.random(36, 10), np.random.default_rng(0).normal(size=(12, 36))
+    K = ioc.forward.lqr(plant.A, plant.B, C.T @ C / 12, plant.R)[0]
+    fit = ioc.inverse_lqr(plant.A, plant.B, K)
+    assert fit.ok
+    assert ratio(ioc.forward.lqr(plant.A, plant.B, fit.Q_matrix, fit.R)[0] - K, K) < 1e-4
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -52,7 +52,7 @@ class Trial:
             self._offset("setpoint", self.n_states),
             self._offset("steady_input", m),
         )
-        # An offset or an integrator belongs to the log or the controller, and the plant keeps its own balance.
+        # An offset or an integrator belongs to the log or the controller. The plant keeps its own balance.
         self.trimmed = self.C is not None or design.offset not in (AUTO, None)
         x = system.sample_starts(_TRIED).to(R)
         if visited is not None:
@@ -87,7 +87,8 @@ class Trial:
             values = self.cost.Q(x)
         except (RuntimeError, IndexError, ValueError) as error:
             raise DataError(
-                f"The fit's Q failed on {x.shape[1]} states ({error}). Pass the system that the fit was made for."
+                f"The fit's Q failed on {x.shape[1]} states ({error}). Pass the system that the fit was "
+                "made for."
             ) from error
         check_output(values, "The fit's Q", x, (len(x),))
 
@@ -126,14 +127,14 @@ class Trial:
             strengths = torch.linalg.svdvals(hautus)
             if rate.real >= 0 and strengths[-1] <= _UNREACHED * strengths[0]:
                 raise DataError(
-                    f"The plant cannot be stabilised: no input reaches its mode at {complex(pole):.3g}, which "
-                    "does not decay, so no cost has a finite minimum. Check the system's f and g."
+                    f"The plant cannot be stabilised: no input reaches its mode at {complex(pole):.3g}, "
+                    "which does not decay, so no cost has a finite minimum. Check the system's f and g."
                 )
 
     def optimal(
         self, starts: Tensor, t: Tensor, tolerance: float, like: list[Run] | None = None, held: bool = False
     ) -> Solutions:
-        """`like` are the expert's runs. They guide a plan, and fix its end where the design leaves that open."""
+        """`like` are the expert's runs. They guide a plan, and fix an end that the design leaves open."""
 
         def Q(x: Tensor) -> Tensor:
             return self.cost.Q(x + self.setpoint)

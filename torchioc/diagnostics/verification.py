@@ -180,7 +180,7 @@ def _local_gain(truth: Trial) -> Tensor:
 
 
 def _times(trial: Trial, K: Tensor) -> Tensor:
-    """Five of the slowest time constants, in samples that spread out from the fastest unless they are steps."""
+    """Five of the slowest time constants, in steps, or in samples that spread out from the fastest."""
     A, B = trial.linearised()
     rates = trial.rates(A - B @ K)
     fastest, slowest = float(rates.abs().max()), float(-rates.real.max())
@@ -213,7 +213,7 @@ def _distances(
 
 
 def _delayed(trial: Trial, runs: list[Run], delay: int) -> Solutions:
-    """The optimal gain in the expert's place, just as late. What is simulated is the departure from the log."""
+    """The optimal gain in the expert's place, just as late, simulated as a departure from the log."""
     t, K, (g, f, step, _) = runs[0].t, trial.gain(), trial.plant
     period = float(t.diff().median())
     at_steps = step is not None and period > 0.99 * step.period

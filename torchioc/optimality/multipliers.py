@@ -10,17 +10,18 @@ from torch import Tensor
 
 from torchioc.linalg import conjugate_gradients, eye, pack, ratio, unpack
 from torchioc.optimality.family import Family
+from torchioc.optimality.lyapunov_span import FEW_COLUMNS
 
 # Q is aimed this share of its typical weight inside the cone, so that an answer near it is admissible too.
-_MARGIN = 5e-3
-_TOLERANCE = 1e-2  # of the last step; the off-diagonal weight is then within about 1 % of the least
-_PENALTIES = (10.0, 3e4)  # the first and the greatest, beside a curvature of at most 1 from the objective
-_STEPS = 25  # a set that is thicker than the margin takes 5 to 20
-_REPAIRS = 80  # steps, which bring a set with no interior within about 1e-6
+_MARGIN = 1e-3
+_TOLERANCE = 1e-2  # of the last step; the cost is then within a per cent or two of the plainest
+_PENALTIES = (30.0, 3e4)  # the first and the greatest, beside a curvature of at most 1 from the objective
+_STEPS = 30  # a set that is thicker than the margin takes 5 to 20
+_REPAIRS = 80  # steps, which bring a set with no interior within 1e-5 or so
 
 
-def plainest_by_multipliers(family: Family) -> Tensor:
-    """The plainest member with R ⪰ I and a quadratic Q ⪰ 0, or else the nearest to that set."""
+def plainest_by_multipliers(family: Family) -> Tensor | None:
+    """The plainest member with R ⪰ I and a quadratic Q ⪰ 0. Failing that, a large family's nearest."""
     space = family.space
     x = family.members(family.plainest_at_fixed_trace())
     margin = _MARGIN * unpack(x[space.split :]).diagonal().abs().median()
@@ -30,7 +31,7 @@ def plainest_by_multipliers(family: Family) -> Tensor:
     for _ in range(_STEPS):
         x, point = point.x, point.after_newton_step()
         violation = float((point.shortfall + multiplier / penalty).norm())
-        settled = ratio(point.x - x, x) <= _TOLERANCE and violation <= 10 * _TOLERANCE * space.m**0.5
+        settled = ratio(point.x - x, x) <= _TOLERANCE and violation <= 3 * _TOLERANCE * space.m**0.5
         if settled and space.negativity(point.x) == 0:
             return point.x
         # The multiplier waits until the inner problem is solved as well as the constraints are met.
@@ -38,7 +39,8 @@ def plainest_by_multipliers(family: Family) -> Tensor:
             multiplier = -penalty * point.shortfall
             penalty = min(penalty * (3 if violation > 0.3 * previous else 1), _PENALTIES[1])
             point, previous = _Point(family, point.x, floor + multiplier / penalty, 1 / penalty), violation
-    return _repaired(family, point.x)
+    # A small family is better left to the interior-point solver.
+    return _repaired(family, point.x) if family.dimension > FEW_COLUMNS else None
 
 
 def _repaired(family: Family, x: Tensor) -> Tensor:
