@@ -18,6 +18,24 @@ dynamics:
   f: null
   g: null  # with no learner, the system's own
   g_error: 0.0  # fit with g too large by this share
+  period: null  # f and g are the matrices of a discrete model, x⁺ = fx + gu, with this step in seconds
+
+# The fields of torchioc.Design. auto reads a field from the log, and null says that there is none.
+design:
+  period: null  # the step of a discrete design, in seconds
+  horizon: infinite  # or finite
+  terminal: free  # or running
+  delay: auto
+  offset: auto
+  integral: auto
+  stretches: auto
+
+method:
+  _target_: null  # a subclass of torchioc.Method, in place of the chosen one
+
+gain: null  # K as a matrix or file:name, in place of a log
+scenarios: null  # several plants with one cost: for each, the keys that differ
+observed: null  # the model's states that the log holds
 
 structure: full  # or diagonal
 setpoint: null

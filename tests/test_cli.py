@@ -225,3 +225,69 @@ def test_the_rotary_pendulum_gives_its_designers_weights(command, run, rate_weig
     np.testing.assert_allclose(
         0.5 * np.array(result["Q_matrix"]), np.diag([10, 60, rate_weight, 1]), atol=1e-4
     )
+
+
+def test_a_gain_needs_no_log(command, tmp_path):
+    scipy.io.savemat(tmp_path / "model.mat", {"A": A, "B": B, "K": K})
+    model = ["dynamics.f=model.mat:A", "dynamics.g=model.mat:B", "structure=diagonal"]
+    assert_recovered(command(*model, "gain=model.mat:K").result)
+    assert_recovered(command("system=linear", "gain=[[2,3]]").result)
+    assert "dynamics.f" in command("gain=[[2,3]]").error
+
+
+def test_a_discrete_design_from_either_model(command, tmp_path):
+    Ad, Bd = np.array([[1, 0.1], [0, 1]]), np.array([[0.005], [0.1]])
+    gain = ioc.forward.dlqr(Ad, Bd, Q, 1.0)[0].numpy()
+    x = np.stack([np.linalg.matrix_power(Ad - Bd @ gain, k) @ [1, 1] for k in range(60)])
+    save_csv(tmp_path / "log.csv", np.column_stack([np.arange(60) / 10, x, -x @ gain.T]))
+    np.savez(tmp_path / "model.npz", Ad=Ad, Bd=Bd, step=0.1)
+    discrete = ["dynamics.f=model.npz:Ad", "dynamics.g=model.npz:Bd", "dynamics.period=model.npz:step"]
+    for arguments in ([*FIT_LOG, "design.period=0.1"], [*FIT_LOG[:-2], *discrete, "structure=diagonal"]):
+        done = command(*arguments)
+        assert (done.result["status"], done.result["design"]["period"]) == ("ok", 0.1)
+        np.testing.assert_allclose(done.result["Q_matrix"], Q, atol=1e-5)
+        assert "steps of 0.1 s" in done.printed
+
+
+def test_positions_alone(command, table):
+    model = ["dynamics.f=[[0,1],[0,0]]", "dynamics.g=[[0],[1]]", "structure=diagonal"]
+    assert_recovered(
+        command("data.path=log.csv", "data.time=t", "data.states=[x1]", "observed=[0]", *model).result
+    )
+
+
+def test_scenarios_from_a_preset_and_from_files(command, table):
+    result = command("experiment=payloads").result
+    assert (result["status"], result["free_directions"], len(result["scenarios"])) == ("ok", 0, 2)
+    np.testing.assert_allclose(result["Q_matrix"], [[4, 1], [1, 2]], atol=1e-5)
+    assert result["verify"]["worst_error"] < 1e-5
+    twice = "scenarios=[{data:{path:log.csv}},{data:{path:log.csv},dynamics:{f:[[0,1],[0,0]]}}]"
+    result = command("data=file", *FIT_LOG[2:], twice).result
+    assert_recovered(result["scenarios"][1])
+    assert "In scenario 0" in command("system=linear", "scenarios=[{sistem:null}]").error
+
+
+def test_a_users_method(command, table, tmp_path):
+    (tmp_path / "own_method.py").write_text(
+        "import torchioc as ioc, torch\n"
+        "class Known(ioc.Method):\n"
+        "    def __init__(self, P): self.P = torch.tensor(P)\n"
+        "    def solve(self, problem):\n"
+        "        model = problem.new_model()\n"
+        "        model.assign(W_V=self.P)\n"
+        "        model.fit_head(problem.demos)\n"
+        "        return model\n"
+    )
+    result = command(*FIT_LOG, "method._target_=own_method.Known", "+method.P=[1.0,4.0,3.0]").result
+    assert_recovered(result)
+    assert result["method"] == "Known"
+    assert "torchioc.Method" in command(*FIT_LOG, "method._target_=builtins.dict").error
+
+
+@pytest.mark.parametrize(
+    "choice", [["experiment=nonlinear", "method=convex"], ["system=cartpole", "data.runs=2"]]
+)
+def test_the_fit_of_a_built_in_system_loads_as_it_is(command, choice):
+    done = command(*choice, "verify=false", "data.duration=2")
+    assert ioc.load(done.folder / "fit.npz").R.tolist() == done.result["R"]
+    assert done.printed.rstrip().endswith("torchioc.load.")

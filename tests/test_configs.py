@@ -60,9 +60,10 @@ def test_the_sections_have_the_keys_of_the_code():
     keywords = set(list(inspect.signature(ioc.read_trajectories).parameters)[1:])
     assert set(config["data"]) - {"source", "path"} == keywords
     assert set(config["learner"]) - {"source", "dt"} == names(ioc.Probing) - {"plant"}
-    assert set(config["method"]) - {"name"} == names(ioc.SGD) - {"trainer"}
+    assert set(config["method"]) - {"name", "_target_"} == names(ioc.SGD) - {"trainer"}
     config = composed("method=paper", "basis.cost=mlp")
-    assert set(config["method"]) - {"name"} == names(ioc.Paper)
+    assert set(config["method"]) - {"name", "_target_"} == names(ioc.Paper)
+    assert set(config["design"]) == names(ioc.Design)
     assert set(config["data"]) == names(Simulation)
     for role, basis in [("value", ioc.Polynomial), ("cost", ioc.MLP)]:
         assert set(config["basis"][role]) - {"_target_"} == set(inspect.signature(basis).parameters)

@@ -48,7 +48,7 @@ def pose_scenarios(scenarios: Sequence[Scenario], arguments: dict[str, Any]) -> 
         given = {key: value for key, value in vars(scenario).items() if value is not None}
         own = {key: value for key, value in given.items() if key not in ("demos", "name")}
         replaced = {"g": None, "learner": None} if own.keys() & {"g", "learner"} else {}
-        with _naming(title):
+        with naming(title):
             problems.append(pose(scenario.demos, **arguments | replaced | own))
             _check_alike(problems[-1], problems[0])
     if not problems[0].cost_basis.learnable:
@@ -58,7 +58,7 @@ def pose_scenarios(scenarios: Sequence[Scenario], arguments: dict[str, Any]) -> 
 
 
 @contextmanager
-def _naming(title: str) -> Iterator[None]:
+def naming(title: str) -> Iterator[None]:
     try:
         yield
     except DataError as error:

@@ -1,4 +1,4 @@
-# convex with fixed bases, and sgd with learnable ones.
+# sgd with learnable bases, matching for noisy plans and partial logs, and else convex.
 defaults:
   - sgd
   - _self_

@@ -73,7 +73,7 @@ def _job(config: DictConfig, typed: list[str]) -> None:
     from torchioc.cli.logs import lacks_columns, listing
 
     for name in ("data", "learner"):
-        if lacks_columns(sections[name]):
+        if sections["scenarios"] is None and lacks_columns(sections[name]):
             return print(listing(name, sections, typed))
     from torchioc.cli.job import run
 

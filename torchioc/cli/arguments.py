@@ -13,7 +13,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 
 _PATH = re.compile(r"(data|learner)\.path|method\.resume")
 _FOLDER = re.compile(r"hydra\.(run|sweep)\.dir|method\.log_dir")
-_MATRIX = re.compile(r"dynamics\.[fg]|system\.[ABQR]")
+_MATRIX = re.compile(r"dynamics\.([fg]|period)|system\.[ABQR]|gain")
 _NAMES = re.compile(
     r"(data|learner)\.(time|states|inputs|(input_)?reference|run_(id|end)|sheet|search|unwrap|quaternion|rates)"
     r"|\w+\.(state|input)_names|basis\.\w+\.terms"

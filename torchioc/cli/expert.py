@@ -15,11 +15,13 @@ from torchioc.errors import DataError
 from torchioc.methods.paper.mujoco_study import MujocoStudy
 from torchioc.result import Fit
 
+Check = Callable[[Fit], dict[str, float]]
+
 
 class Expert(NamedTuple):
     demos: Trajectories
     system: Any  # a System, a plant or None
-    verify: Callable[[Fit], dict[str, float]] | None  # None where the true cost is not known
+    verify: Check | None  # None where the true cost is not known
 
 
 def build_expert(config: Section) -> Expert:

@@ -13,38 +13,31 @@ from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
 
-from torchioc.cli.dynamics import known_dynamics
-from torchioc.cli.expert import build_expert
 from torchioc.cli.folders import FIT, REPORT, RESULT
-from torchioc.cli.learner import build_learner
 from torchioc.cli.method import build_method
 from torchioc.cli.sections import Section, build
+from torchioc.cli.task import build_task
 from torchioc.cli.vocabulary import spelling
-from torchioc.errors import FitWarning
+from torchioc.errors import DataError, FitWarning
 from torchioc.files import replacing
 from torchioc.methods.sgd.sgd_method import is_main_process
-from torchioc.pipeline import fit
 from torchioc.report.page import write_report
 from torchioc.report.text import share
-from torchioc.result import Fit
-
-_PASSED_ON = ("structure", "setpoint", "input_limits", "discount", "seed", "device")
+from torchioc.result import Fit, load
 
 
 def run(config: Section, folder: Path) -> None:
     bases = {f"{role}_basis": build(f"basis.{role}", section) for role, section in config["basis"].items()}
     method, unused = build_method(config, [bases["value_basis"], bases["cost_basis"]], folder)
-    _announce("Reading the log" if config["data"]["source"] == "file" else "Simulating the expert")
-    demos, system, verify = build_expert(config)
-    learner = build_learner(config["learner"], system, demos)
-    f, g = known_dynamics(config["dynamics"], system, learner is not None)
+    if config["gain"] is None:
+        _announce("Reading the log" if config["data"]["source"] == "file" else "Simulating the expert")
+    solve, verify = build_task(config, bases | {"method": method})
 
     _announce("Fitting")
     started = time.perf_counter()
     with warnings.catch_warnings(), _interrupts() as interrupts:
         warnings.simplefilter("ignore", FitWarning)  # the summary opens with the same words
-        options = {key: config[key] for key in _PASSED_ON}
-        found = fit(demos, g=g, f=f, learner=learner, method=method, **bases, **options)
+        found = solve()
     seconds = time.perf_counter() - started
     if not is_main_process():
         return
@@ -63,7 +56,9 @@ def run(config: Section, folder: Path) -> None:
         _say(f"\nVerification: {_in_words(verification)}.")
     _write_result(found, verification, seconds, folder / RESULT)
     write_report(found, folder / REPORT, verification)
-    _say(f"\nReport: {folder / REPORT}\nBeside it: {RESULT}, and {FIT} for torchioc.load.")
+    _say(
+        f"\nReport: {folder / REPORT}\nBeside it: {RESULT}, and {FIT} for torchioc.load.{_needs(folder / FIT)}"
+    )
     if interrupts:
         raise KeyboardInterrupt
 
@@ -85,6 +80,15 @@ def _interrupts() -> Iterator[list[int]]:
         yield seen
     finally:
         signal.signal(signal.SIGINT, earlier)
+
+
+def _needs(path: Path) -> str:
+    """What loading will ask for."""
+    try:
+        load(path)
+    except DataError as error:
+        return f" {error}"
+    return ""
 
 
 def _in_words(figures: dict[str, float]) -> str:

@@ -8,29 +8,37 @@ from torch import nn
 
 from torchioc.bases import Basis
 from torchioc.cli.sections import Section, build, check_keys
-from torchioc.errors import check_choice
+from torchioc.errors import DataError, check_choice
+from torchioc.methods.matching import Matching
+from torchioc.methods.method import Method
 from torchioc.methods.paper.paper_method import Paper
 from torchioc.methods.sgd.sgd_method import SGD
 
 _SGD_KEYS = [field.name for field in fields(SGD) if field.name != "trainer"]
-_KEYS = {"auto": _SGD_KEYS, "sgd": _SGD_KEYS, "convex": [], "paper": [field.name for field in fields(Paper)]}
+_CLASSES: dict[str, Any] = {"paper": Paper, "matching": Matching}
+_KEYS = {"auto": _SGD_KEYS, "sgd": _SGD_KEYS, "convex": []}
+_KEYS |= {name: [field.name for field in fields(kind)] for name, kind in _CLASSES.items()}
 
 
-def build_method(config: Section, bases: list[Any], folder: Path) -> tuple[SGD | Paper | str, list[str]]:
+def build_method(config: Section, bases: list[Any], folder: Path) -> tuple[Method | str, list[str]]:
     """The method for the `bases` of V and Q, and the keys that were set but that it has no use for."""
     section = config["method"]
-    check_choice("method.name", section.get("name"), _KEYS)
-    check_keys("method", section, ["name", *_KEYS[section["name"]]], needed=False)
     settings, trainer = _chosen(section), _chosen(config["trainer"])
-    name = settings.pop("name")
+    name, unused = settings.pop("name", None), [f"trainer.{key}" for key in trainer]
+    if "_target_" in settings:
+        method = build("method", settings)
+        if not isinstance(method, Method):
+            raise DataError(f"method._target_={settings['_target_']} is no subclass of torchioc.Method.")
+        return method, unused
+    check_choice("method.name", name, _KEYS)
+    check_keys("method", section, ["name", "_target_", *_KEYS[name]], needed=False)
     if name == "sgd" or (name == "auto" and any(map(_is_learnable, bases))):
         built = {key: build(f"method.{key}", value) for key, value in settings.items()}
         trainer = {key: _built(f"trainer.{key}", value) for key, value in trainer.items()}
         return SGD(**{"log_dir": folder, **built, "trainer": trainer}), []
-    unused = [f"trainer.{key}" for key in trainer]
-    if name == "paper":
-        return Paper(**settings), unused
-    return "convex", [f"method.{key}" for key in settings] + unused
+    if name in _CLASSES:
+        return _CLASSES[name](**settings), unused
+    return name, [f"method.{key}" for key in settings] + unused
 
 
 def _chosen(section: Section) -> Section:

@@ -11,6 +11,7 @@ Start with
   torchioc experiment=nonlinear               a built-in example
   torchioc data=file data.path=log.csv        list a file, and print a command to start from
   torchioc data=file data.path=log.csv data.time=t data.states=[x1,x2] data.inputs=[u] dynamics.g=[[0],[1]]
+  torchioc dynamics.f=model.mat:A dynamics.g=model.mat:B gain=model.mat:K
   torchioc -m experiment=nonlinear seed=0,1,2
 
 Each run leaves result.json, fit.npz and report.html in a new folder under outputs/.
@@ -21,6 +22,10 @@ Keys that most logs need, as key=value
   dynamics.g          how the inputs move the states: [[0],[1]] or model.mat:B
   dynamics.f          the drift, where a design model exists: model.mat:A
   learner.path        a log with excited inputs, in place of dynamics.g
+  design.period       the step in seconds, if the controller was designed by dlqr
+  dynamics.period     the same, where dynamics.f and dynamics.g are already discrete
+  design.horizon      finite, for plans with an end
+  observed            the model's states that the log holds, if not all
   structure           full, or diagonal for a diagonal Q and R
   setpoint            the state that is regulated to, if not zero
   input_limits        [low,high], where the inputs saturate

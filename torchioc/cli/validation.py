@@ -6,6 +6,10 @@ from torchioc.errors import DataError, check_choice
 GROUPS = ("system", "data", "learner", "basis", "method", "trainer")
 _KEYS = (
     "dynamics",
+    "design",
+    "gain",
+    "scenarios",
+    "observed",
     "structure",
     "setpoint",
     "input_limits",

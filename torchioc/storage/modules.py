@@ -1,6 +1,7 @@
 """Descriptions from which a solution's modules are built again, with no code in the file."""
 
 from functools import partial
+from inspect import signature
 from typing import Any, NamedTuple
 
 import torch
@@ -15,7 +16,7 @@ from torchioc.nn.input_dynamics import ConstantInput, ExpandedInput, InputDynami
 from torchioc.nn.running_cost import Cost
 from torchioc.nn.solution import Solution
 from torchioc.nn.steps import HeldStep, KnownStep, LinearStep
-from torchioc.systems import DiscreteSystem, NonlinearExample, System
+from torchioc.systems import CartPole, DiscreteSystem, NonlinearExample, Pendulum, Quadrotor, System
 
 # The package's own functions are saved by name. These names are part of the format.
 _BUILT_IN: dict[str, Any] = {
@@ -23,6 +24,7 @@ _BUILT_IN: dict[str, Any] = {
     "NonlinearExample.g": NonlinearExample.g,
     "NonlinearExample.input_basis": NonlinearExample.input_basis,
 }
+_SYSTEMS: dict[str, Any] = {"CartPole": CartPole, "Pendulum": Pendulum, "Quadrotor": Quadrotor}
 
 
 class _Frame(NamedTuple):
@@ -193,14 +195,25 @@ def _describe_callable(function: Any, states: Tensor) -> dict[str, Any]:
     return {
         "kind": "callable",
         "built_in": next((name for name, known in _BUILT_IN.items() if known is function), None),
+        "system": _describe_system(function),
         "state": dict(function.state_dict()) if isinstance(function, nn.Module) else None,
         "states": states,
         "values": torch.as_tensor(function(states), dtype=states.dtype, device=states.device),
     }
 
 
+def _describe_system(method: Any) -> dict[str, Any] | None:
+    system = getattr(method, "__self__", None)
+    if type(system) not in _SYSTEMS.values():
+        return None
+    arguments = {name: getattr(system, name) for name in signature(type(system)).parameters}
+    return {"name": type(system).__name__, "arguments": arguments, "method": method.__name__}
+
+
 def _handed_back(saved: dict[str, Any], keyword: str, given: Any) -> Any:
     function = _BUILT_IN.get(saved["built_in"], given)
+    if function is None and (system := saved.get("system")) and system["method"] in ("f", "g"):
+        function = getattr(_SYSTEMS[system["name"]](**system["arguments"]), system["method"])
     if not callable(function):
         raise DataError(
             f"This fit was made with your own {keyword}, and code is never saved. Hand it back: "
