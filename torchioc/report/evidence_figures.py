@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from torchioc.diagnostics.plan_evidence import PlanEvidence
 from torchioc.report.drawing import FITTED, LOGGED, USED, array, grid, label, panels
 
 if TYPE_CHECKING:
@@ -23,7 +22,7 @@ _ROUNDING = 1e-16
 def inputs(fit: "Fit") -> Figure | None:
     """Logged against fitted inputs; of many inputs, those that fit worst."""
     evidence = fit.evidence
-    if not len(evidence.t) or isinstance(evidence, PlanEvidence):
+    if not len(evidence.t) or evidence.logged is not None:
         return None
     run, t, logged, fitted = map(array, (evidence.run, evidence.t, evidence.u, evidence.fitted_u))
     missed = np.nan_to_num(fitted - logged)

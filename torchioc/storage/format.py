@@ -14,7 +14,6 @@ from torchioc import __version__
 from torchioc.design import Design
 from torchioc.diagnostics.equivalence import EquivalentCosts
 from torchioc.diagnostics.evidence import Evidence
-from torchioc.diagnostics.plan_evidence import PlanEvidence
 from torchioc.errors import DataError
 from torchioc.linalg import spread_evenly
 from torchioc.storage import archive, modules
@@ -92,7 +91,7 @@ def _rebuilt(saved: dict[str, Any], given: dict[str, Any], make: Callable[..., F
         **{name: saved[name] for name in _PLAIN},
         region=tuple(saved["region"]),
         intervals={name: tuple(bounds) for name, bounds in saved["intervals"].items()},
-        evidence=(PlanEvidence if "logged" in saved["evidence"] else Evidence)(**saved["evidence"]),
+        evidence=Evidence(**saved["evidence"]),
         design=Design(**saved["design"]),
         used=[tuple(stretch) for stretch in saved["used"]],
         scenarios=[_rebuilt(part, own(i), make) for i, part in enumerate(saved["scenarios"])],
