@@ -94,6 +94,14 @@ def test_a_hole_in_a_file_is_named(tmp_path, write):
     assert "damaged" in said or "cut short" in said
 
 
+def test_garbage_in_a_file_without_checksums_is_dropped(tmp_path):
+    path, selection = tdms(tmp_path / "log.tdms")
+    path.write_bytes(path.read_bytes().replace((FAST[401:403] ** 2).tobytes(), b"\x7e" * 16))
+    demos = read_trajectories(path, **selection)
+    assert "damaged" in demos.notes[0]
+    np.testing.assert_allclose(demos.u[:, 0], U, atol=1e-9)
+
+
 @pytest.mark.parametrize("write", WRITERS)
 def test_the_size_limit_holds(tmp_path, monkeypatch, write):
     path, _ = write(tmp_path / "log.dat")

@@ -117,7 +117,7 @@ def _without_repeats(t: np.ndarray, values: np.ndarray, tally: Tally) -> tuple[n
         raise DataError(
             f"Time must increase, but goes back from {t[before]:.12g} to {t[after]:.12g} s at sample "
             f"{after}. Sort the rows; if a new run starts there, pass run_id= or run_end=, or save a "
-            "file for each run."
+            "file for each run. Or else the file is damaged."
         )
     repeats = stamped[1:][steps == 0]
     if not len(repeats):

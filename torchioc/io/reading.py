@@ -145,7 +145,7 @@ def _read(sources: list[Joined], dialect: Dialect, selection: Selection, options
         with ExitStack() as open_files:
             files = _loaded(source, position, dialect, open_files)
             remarks: list[str] = []
-            with blaming(title(source, position)):
+            with blaming(title(source, position), files.values()):
                 for recording in recordings(channels(files, selection), selection, remarks):
                     if not (names or options.held or recording.held) and has_own_input_clock(recording):
                         options = replace(options, held=shows_hold(recording))

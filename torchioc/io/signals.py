@@ -13,6 +13,8 @@ from torchioc.io.clocks import in_seconds
 from torchioc.io.contents import Pick, Variable, counted
 from torchioc.io.flags import flag_values
 
+_LARGEST = 1e100  # beyond any measurement, while a third of all random bytes read as more
+
 
 @dataclass(eq=False)
 class Signal:
@@ -153,7 +155,7 @@ def _recording(
                 condition = selection.conditions[position] if role == "where" else None
                 values = flag_values(column, role, condition, logged=np.isfinite(signals[0].values))
             else:
-                values = as_numbers(column, notes)
+                values = _without_garbage(as_numbers(column, notes), column.name, notes)
             if role == "inputs":
                 short.add(len(values) == len(t) - 1)
             if role not in ("states", "reference") and len(values) == len(t) - 1:
@@ -182,6 +184,16 @@ def _referenced(widths: dict[str, list[int]], role: str, target: str) -> list[in
             "with None (null on the command line) where there is nothing to subtract."
         )
     return np.flatnonzero(np.repeat(np.array(references, dtype=bool), spans)).tolist()
+
+
+def _without_garbage(values: np.ndarray, name: str, notes: list[str]) -> np.ndarray:
+    garbage = np.isfinite(values) & (np.abs(values) > _LARGEST)
+    if not garbage.any():
+        return values
+    notes.append(
+        f"The file may be damaged: {name!r} has {counted(garbage.sum(), 'value')} over {_LARGEST:g}."
+    )
+    return np.where(garbage, np.nan, values)
 
 
 def _check_signal(column: Variable, values: np.ndarray, length: int) -> None:

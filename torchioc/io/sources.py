@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from torchioc.errors import DataError
-from torchioc.io.contents import natural_order
+from torchioc.io.contents import Contents, natural_order
 from torchioc.io.formats.ros_storage import storage_files
 
 if TYPE_CHECKING:
@@ -88,9 +88,10 @@ def title(files: Joined, position: int = 0) -> str:
 
 
 @contextmanager
-def blaming(name: object) -> Iterator[None]:
-    """Start the message of any DataError with `name`."""
+def blaming(name: object, files: Iterable[Contents] = ()) -> Iterator[None]:
+    """Start the message of any DataError with `name`, and end it with the notes that may explain it."""
     try:
         yield
     except DataError as error:
-        raise DataError(f"{name}: {error}") from error.__cause__
+        notes = dict.fromkeys(note for file in files for note in file.notes if note not in str(error))
+        raise DataError(" ".join([f"{name}: {error}", *notes])) from error.__cause__

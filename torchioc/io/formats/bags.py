@@ -57,6 +57,8 @@ class _Bag:
                 continue
             self.topics |= dict.fromkeys(variables, topic)
             self.contents.variables += variables
+        if not self.topics and not self.contents.hints:
+            raise DataError("It holds no messages, and may be damaged. Copy or record it again.")
 
     def fetch(self, picks: list[Pick]) -> dict[Pick, list[Pick]]:
         chosen = {pick: self.topics[pick.variable] for pick in picks if pick.variable is not self.log_time}
@@ -65,7 +67,7 @@ class _Bag:
         self._stream(topics)
         for topic in topics.values():
             if not topic.received:
-                raise DataError(" ".join([f"No message of {topic.name} was read.", *self.contents.notes]))
+                raise DataError(f"No message of {topic.name} was read.")
         by_log_time = Pick(self.log_time) in picks
         clocks = topic_clocks(list(topics.values()), by_log_time, self.contents.notes)
         found: dict[Pick, list[Pick]] = {Pick(self.log_time): []}

@@ -101,22 +101,25 @@ class Topic:
         self, node: Any, path: str, names: list[str], paths: Container[str] | None
     ) -> Iterator[tuple[str, Any]]:
         """The numbers, texts and unnamed arrays in `node`; only those on `paths`, if that is given."""
-        if paths is not None and path not in paths:
-            return
         if hasattr(node, "nanosec"):
             yield path, node.sec + 1e-9 * node.nanosec
         elif hasattr(node, "__msgtype__"):
             fields = vars(node)
             names = next((fields[key] for key in _NAME_LISTS if _is_names(fields.get(key))), names)
             for key, child in fields.items():
-                if key != "__msgtype__" and not _is_names(child):
+                if (
+                    (paths is None or f"{path}.{key}" in paths)
+                    and key != "__msgtype__"
+                    and not _is_names(child)
+                ):
                     yield from self._leaves(child, f"{path}.{key}", names, paths)
         elif not isinstance(node, list | np.ndarray):
             yield path, node
         elif own := (names if len(names) == len(node) else _own_names(node)):
             self.has_names = True
-            for name, child in zip(own, node, strict=True):
-                yield from self._leaves(child, f"{path}.{name}", [], paths)
+            for i, name in enumerate(own):
+                if paths is None or f"{path}.{name}" in paths:
+                    yield from self._leaves(node[i], f"{path}.{name}", [], paths)
         elif isinstance(node, np.ndarray):
             yield path, node
         else:
