@@ -43,7 +43,7 @@ class _Stretch(NamedTuple):
 
 def is_lvm(text: bytes) -> bool:
     """With rows but no X_Value it is a table that someone has edited, and reads as delimited text."""
-    if not re.match(rb"\s*LabVIEW Measurement", text):
+    if not re.search(rb"(?m)^\s*LabVIEW Measurement", text[:1000]):
         return False
     return bool(re.search(rb"\nX_Value[\t,]", text)) or not re.search(rb"\n[\t,]?-?\d", text)
 

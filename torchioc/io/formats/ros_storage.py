@@ -52,12 +52,14 @@ def open_storage(path: Path, open_files: ExitStack) -> Any:
         reader.open()
     except Exception as error:
         raise UnopenedError(
-            f"It cannot be opened as a ROS bag, and may be damaged or cut short ({brief(error)}). "
-            f"Copy it again, or repair it with {_REPAIRS[kind]}."
+            f"It cannot be opened as a ROS bag ({brief(error)}). It may be damaged or cut short, or hold other "
+            f"data than ROS messages. Copy it again, or repair it with {_REPAIRS[kind]}."
         ) from error
     open_files.callback(reader.close)
     if isinstance(reader, McapReader):
         check_size(sum(chunk.uncompressed_size for chunk in reader.chunks))
+        if not any(chunk.channel_count for chunk in reader.chunks):
+            reader.chunks.clear()  # rosbags then scans the file, and does not take it for empty
     elif not isinstance(reader, Sqlite3Reader):
         check_size(reader.unpacked_size())
     return reader
