@@ -17,7 +17,7 @@ _MARGIN = 1e-3
 _TOLERANCE = 1e-2  # of the last step; the cost is then within a per cent or two of the plainest
 _PENALTIES = (30.0, 3e4)  # the first and the greatest, beside a curvature of at most 1 from the objective
 _STEPS = 30  # a set that is thicker than the margin takes 5 to 20
-_REPAIRS = 80  # steps, which bring a set with no interior within 1e-5 or so
+_REPAIRS = 80  # steps, which bring a set with no interior within 1e-4 or so
 
 
 def plainest_by_multipliers(family: Family) -> Tensor | None:
