@@ -25,7 +25,17 @@ _OWN_DEVICE = {
     "_has_compatible_shallow_copy_type",
 }
 _NEW_DEVICE = {"to", "cpu", "cuda", "type_as"}
-_UNTOUCHED = {"untyped_storage", "_typed_storage", "_parse_to", "__hash__", "__len__", "dim", "size", "numel"}
+_UNTOUCHED = {
+    "__set__",
+    "untyped_storage",
+    "_typed_storage",
+    "_parse_to",
+    "__hash__",
+    "__len__",
+    "dim",
+    "size",
+    "numel",
+}
 
 
 def _storage(tensor):

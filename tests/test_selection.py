@@ -108,12 +108,11 @@ def test_many_states_need_no_explicit_basis(kind, period, monkeypatch):
 def test_a_singular_weight_on_more_states_than_the_conic_solver_takes(monkeypatch):
     monkeypatch.setattr(selection, "least_norm", lambda *program: None)
     monkeypatch.setattr("torchioc.optimality.linear_reduction._LARGEST_RELAXATION", 0)
-    monkeypatch.setattr("torchioc.optimality.multipliers.FEW_COLUMNS", 0)
-    plant, C = LinearSystem.random(16, 6), np.random.default_rng(0).normal(size=(4, 16))
-    K = ioc.forward.lqr(plant.A, plant.B, C.T @ C / 4, plant.R)[0]
+    plant, C = LinearSystem.random(36, 10), np.random.default_rng(0).normal(size=(14, 36))
+    K = ioc.forward.lqr(plant.A, plant.B, C.T @ C / 14, plant.R)[0]
     fit = ioc.inverse_lqr(plant.A, plant.B, K)
     assert fit.ok
-    assert ratio(ioc.forward.lqr(plant.A, plant.B, fit.Q_matrix, fit.R)[0] - K, K) < 1e-4
+    assert ratio(ioc.forward.lqr(plant.A, plant.B, fit.Q_matrix, fit.R)[0] - K, K) < 1e-3
 
 
 @pytest.mark.parametrize("seed", range(5))

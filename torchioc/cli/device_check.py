@@ -76,7 +76,7 @@ def _diagonal(demos: ioc.Trajectories, device: torch.device, **arguments: object
 
 def _unlogged(device: torch.device) -> Fit:
     t, x, _ = zip(*_log(), strict=True)
-    return _diagonal(ioc.Trajectories(t[:2], [run[:, :2] for run in x[:2]]), device, observed=[0, 1])
+    return _diagonal(ioc.Trajectories(t[:2], x[:2]), device)
 
 
 def _stream(device: torch.device) -> Fit:

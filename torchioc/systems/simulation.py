@@ -1,5 +1,6 @@
 """Closed-loop runs of a known system."""
 
+import re
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -45,7 +46,8 @@ def rollout(
     `starts` is (runs, n) or (n,), and `policy` maps (runs, n) to (runs, m). With `held`, the policy is read
     at the samples only and its input is held until the next. A `DiscreteSystem` takes x⁺ = step(x, u), and
     its times are whole periods apart. `input_limits` is `(low, high)`, scalars or m values each; the clipped
-    input is the one recorded. The work is done in float64, on the device of `starts` or else of the system.
+    input is the one recorded. The work is done in float64, on the device of `starts`, or else of the
+    system or of the policy.
 
     Steps are adaptive and independent of `t`. `tolerance` bounds each step's error relative to the run's
     current state, so a decaying run stays accurate. `DivergenceError` names a run that passes `bound` (by
@@ -54,6 +56,7 @@ def rollout(
     check_loop(system, policy)
     x = as_starts(starts, system.n_states)
     x = x.to(system.R.device) if x.device.type == "cpu" else x
+    x = x.to(_device_for(converted(policy, x), x))
     times = as_elapsed(t, x.device)
     limits = None if input_limits is None else as_limits(input_limits, system.n_inputs, x.device)
     states, inputs = simulate(system, policy, x, times, tolerance, held=held, limits=limits, bound=bound)
@@ -62,6 +65,17 @@ def rollout(
     if held:
         inputs = inputs[:, :-1]
     return Trajectories(times, states, inputs, system.state_names, system.input_names)
+
+
+def _device_for(policy: Policy, x: Tensor) -> torch.device:
+    """A function that closes over tensors cannot be moved, and shows their device only by failing."""
+    try:
+        policy(x)
+    except RuntimeError as error:
+        if x.device.type == "cpu" and (named := re.search(r"same device.*?\b([a-z]+:\d+)", str(error))):
+            return torch.device(named[1])
+        raise
+    return x.device
 
 
 def check_loop(system: Any, policy: Any) -> None:
