@@ -13,6 +13,7 @@ from torchioc.problem import FeedbackProblem
 _SAMPLED = 2000  # some ten for each term of a relation
 _MOST_TERMS = 220  # a cubic in 9 states, or a quadratic in 19
 _THIN = 0.005  # of the states' ranges: a cubic follows a sine or a product this closely
+_EXACT = 1e-4  # what rounding to four digits leaves
 _GAP = 10  # between the thickness of the data across a relation and across any other surface
 _UNITS = {"ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
 _FAR = 5  # a factor on the speed that neither a poor model nor hand tuning explains
@@ -60,7 +61,8 @@ def _dependent_state(log: Trajectories) -> Verdict | None:
             f"One state is a function of the others: {' + '.join(f'{name}²' for name in names)} = 1.",
             cures.get(len(group), f"Use {len(others)} angles in their place, and give g for those."),
         )
-    if group := _on_surface(x):
+    # Few runs may keep close to a surface by chance, but not as close as a computed state does.
+    if group := _on_surface(x, _THIN if len(log) > 2 * log.n_states else _EXACT):
         *others, last = (log.state_names[j] for j in group)
         return Verdict(
             "underdetermined",
@@ -86,7 +88,7 @@ def _on_unit_sphere(x: np.ndarray) -> list[int]:
     return []
 
 
-def _on_surface(x: np.ndarray) -> list[int]:
+def _on_surface(x: np.ndarray, thickness: float) -> list[int]:
     """The states of a polynomial relation p(x) = 0 that holds while the data fill the rest of the space.
 
     A few runs are curves, which lie near many surfaces; so no relation stands out, and none is named.
@@ -101,7 +103,7 @@ def _on_surface(x: np.ndarray) -> list[int]:
         if count:
             stands_out = count <= n - 2 and distances[count] > max(_GAP * distances[count - 1], 4 * _THIN)
             group = np.flatnonzero(shares[0] > _THIN).tolist()
-            return group if stands_out and len(group) > 1 else []
+            return group if stands_out and distances[count - 1] < thickness and len(group) > 1 else []
     return []
 
 
