@@ -63,17 +63,15 @@ def tracking() -> None:
     before, after = ((np.diag(rng.uniform(0.5, 5, 5)), np.eye(2)) for _ in range(2))
     demos, tracker = runs(A, B, before, rng), ioc.Tracker(B, "diagonal", memory=4)
     feed(tracker, demos)
-    print(
-        f"Q beside the batch fit's: {error(tracker.fit().Q_matrix, ioc.fit(demos, B, structure='diagonal').Q_matrix):.1e}"
-    )
+    batch = ioc.fit(demos, g=B, structure="diagonal")
+    print(f"Q beside the batch fit's: {error(tracker.fit().Q_matrix, batch.Q_matrix):.1e}")
     for seconds in range(10, 70, 10):
         feed(tracker, runs(A, B, after, rng, count=2))
         fit = tracker.fit()
         print(f"{seconds} s after a change: Q off by {error(fit.Q_matrix, after[0]):.1e}, {fit.status}")
     times = feed(ioc.Tracker(B, "diagonal"), runs(A, B, before, rng, count=2000))
-    print(
-        f"An update: {1e3 * median(times[:200]):.2f} ms, and {1e3 * median(times[-200:]):.2f} ms after a million samples"
-    )
+    first, last = (1e3 * median(part) for part in (times[:200], times[-200:]))
+    print(f"An update: {first:.2f} ms, and {last:.2f} ms after a million samples")
 
 
 if __name__ == "__main__":

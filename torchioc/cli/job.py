@@ -56,9 +56,8 @@ def run(config: Section, folder: Path) -> None:
         _say(f"\nVerification: {_in_words(verification)}.")
     _write_result(found, verification, seconds, folder / RESULT)
     write_report(found, folder / REPORT, verification)
-    _say(
-        f"\nReport: {folder / REPORT}\nBeside it: {RESULT}, and {FIT} for torchioc.load.{_needs(folder / FIT)}"
-    )
+    _say(f"\nReport: {folder / REPORT}")
+    _say(f"Beside it: {RESULT}, and {FIT} for torchioc.load.{_needs(folder / FIT)}")
     if interrupts:
         raise KeyboardInterrupt
 
