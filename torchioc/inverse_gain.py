@@ -53,7 +53,7 @@ def inverse_lqr(
     discount, design = as_positive(discount, "discount", zero_allowed=True), checked_design(design, A, B)
     if design.horizon != "infinite":
         raise DataError("A constant gain belongs to an endless horizon. Leave out design.horizon.")
-    unseen = {"delay": 0, "offset": None, "integral": None, "stretches": None}
+    unseen: dict[str, Any] = {"delay": 0, "offset": None, "integral": None, "stretches": None}
     design = replace(design, **{key: none for key, none in unseen.items() if getattr(design, key) == AUTO})
     plant, names = _plant(A, B, design, discount)
     A, B = plant.linearised(len(names))
@@ -99,8 +99,8 @@ def _scales(loop: LinearLoop) -> tuple[Tensor, Tensor]:
 
     m = len(loop.K)
     couplings = torch.cat([torch.cat([loop.A, loop.B], 1), torch.nn.functional.pad(loop.K, (0, m))])
-    couplings = couplings.fill_diagonal_(0).cpu().numpy()
-    scale = loop.K.new_tensor(matrix_balance(couplings, permute=False, separate=True)[1][0])
+    off_diagonal = couplings.fill_diagonal_(0).cpu().numpy()
+    scale = loop.K.new_tensor(matrix_balance(off_diagonal, permute=False, separate=True)[1][0])
     scale = scale / scale[:-m].max()
     reach = (loop.K * scale[:-m]).abs().amax(1)
     return scale[:-m], torch.where(reach > 0, reach, scale[-m:])

@@ -246,7 +246,7 @@ def fit_of(problem: Problem, model: CostModel, judgement: Judgement, method: str
     f = problem.f if needed or (isinstance(problem.f, MatrixDrift) and problem.step is None) else None
     found = {
         "Q_matrix": quadratic_matrix(Q.basis, Q.weights, scale),
-        "P_matrix": policy and quadratic_matrix(V.basis, V.weights, scale),
+        "P_matrix": None if policy is None else quadratic_matrix(V.basis, V.weights, scale),
         "W_g": judgement.W_g,
     }
     return Fit(

@@ -32,6 +32,8 @@ def main() -> None:
         return print(usage())
     if "--version" in typed:
         return print(f"torchioc {__version__}")
+    if typed[0] == "--check-device":
+        return _check_device(*typed[1:])
     if {"-m", "--multirun"} & set(typed) and {"-c", "--cfg"} & set(typed):
         sys.exit("torchioc: --cfg shows one job. Leave out -m, and give each key one value.")
     debugging = os.environ.get("HYDRA_FULL_ERROR") == "1"
@@ -62,6 +64,15 @@ def main() -> None:
         sys.argv = command
         if not debugging:
             del os.environ["HYDRA_FULL_ERROR"]
+
+
+def _check_device(name: str = "cuda", *kinds: str) -> None:
+    from torchioc.cli.device_check import check_device
+
+    try:
+        sys.exit(not check_device(name, list(kinds)))
+    except DataError as error:
+        sys.exit(f"torchioc: {error}")
 
 
 def _job(config: DictConfig, typed: list[str]) -> None:

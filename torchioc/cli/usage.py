@@ -13,6 +13,7 @@ Start with
   torchioc data=file data.path=log.csv data.time=t data.states=[x1,x2] data.inputs=[u] dynamics.g=[[0],[1]]
   torchioc dynamics.f=model.mat:A dynamics.g=model.mat:B gain=model.mat:K
   torchioc -m experiment=nonlinear seed=0,1,2
+  torchioc --check-device cuda                compare a GPU's results and speed with the CPU's
 
 Each run leaves result.json, fit.npz and report.html in a new folder under outputs/.
 

@@ -182,7 +182,7 @@ class Tracker:
 
 
 def _checked(t: Any, x: Any, u: Any, problem: Problem | None) -> Run:
-    x = as_finite(x, "x", problem and problem.setpoint.device)
+    x = as_finite(x, "x", problem.setpoint.device if problem else None)
     t, u = as_finite(t, "t", x.device).reshape(-1), as_finite(u, "u", x.device)
     x, u = (part if part.ndim > 1 else part.reshape((1, -1) if len(t) == 1 else (-1, 1)) for part in (x, u))
     n, m = (len(problem.setpoint), len(problem.steady_input)) if problem else (x.shape[-1], u.shape[-1])

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchioc.linalg import Randomness, eye, least_squares
+from torchioc.linalg import Randomness, eye, least_squares, ratio
 from torchioc.optimality.analysis import Analysis, Changes
 from torchioc.optimality.cost_space import CostSpace
 from torchioc.optimality.family import Family
@@ -31,32 +31,52 @@ class _Plant:
 
     def errors(self, c: Tensor) -> dict[str, Tensor]:
         """Draws (k, rows) of the error of `rows` c, by source."""
+        changes = self.analysis.changes(self.to_own @ c) if self.analysis.changes else {}
         return {
-            source: -torch.stack([change.cost for change in changes]).nan_to_num() @ self.misfit.T
-            for source, changes in self.analysis.changes(self.to_own @ c).items()
+            source: -torch.stack([change.cost for change in draws]).nan_to_num() @ self.misfit.T
+            for source, draws in changes.items()
         }
 
-    def scatter(self, c: Tensor) -> float:
-        return sum(float(draws.square().sum()) / len(draws) for draws in self.errors(c).values()) ** 0.5
+    def spread(self, c: Tensor) -> Tensor:
+        """A factor of the covariance of `rows` c."""
+        return torch.cat(
+            [0 * self.rows.T[:1], *(draws / len(draws) ** 0.5 for draws in self.errors(c).values())]
+        )
+
+    def whiten(self, c: Tensor) -> float:
+        """Give the rows errors of equal size near the cost `c`. Returns the size that they had."""
+        spread, own = self.spread(c), self.analysis.member
+        unexplained = ratio(self.misfit @ own, own) * float(c.norm())
+        rank = max(int(torch.linalg.matrix_rank(self.rows, rtol=EXACT)), 1)
+        variance = float(spread.square().sum() + (EXACT * c.norm()) ** 2) / rank
+        # Few draws understate the smallest variances. The plant's own misfit is an error too.
+        floor = variance * min((rank / len(spread)) ** 2, 1.0) + unexplained**2 / rank
+        _, s, Vh = torch.linalg.svd(spread, full_matrices=False)
+        shrink = Vh.T * (1 - (floor / (s.square() + floor)).sqrt())
+        self.misfit = self.misfit - shrink @ (Vh @ self.misfit)
+        self.rows = self.misfit @ self.to_own
+        return floor**0.5
 
 
 class JointReduction:
-    """The `Reduction` of several analyses. Each plant's rows are weighed by the inverse of their error."""
+    """The `Reduction` of several analyses. Its policy and V are the first plant's."""
 
     gain = None
 
     def __init__(self, analyses: Sequence[Analysis]) -> None:
         problems = [analysis.problem for analysis in analyses]
-        scales = {
-            name: torch.stack([getattr(problem, name) for problem in problems]).amax(0)
-            for name in ("state_scale", "input_scale")
-        }
-        self.space = CostSpace(replace(problems[0], **scales))
+        self.space = CostSpace(
+            replace(
+                problems[0],
+                state_scale=torch.stack([problem.state_scale for problem in problems]).amax(0),
+                input_scale=torch.stack([problem.input_scale for problem in problems]).amax(0),
+            )
+        )
         self.columns = permitted_costs(self.space)
         self.plants = [_Plant(analysis, self.space, self.columns) for analysis in analyses]
         self.weights = [1.0] * len(self.plants)
         first = self._solve().best
-        scatters = [max(plant.scatter(first), EXACT * float(first.norm())) for plant in self.plants]
+        scatters = [plant.whiten(first) for plant in self.plants]
         self.weights = [min(scatters) / scatter for scatter in scatters]
         self.solved = self._solve()
 
@@ -66,11 +86,33 @@ class JointReduction:
 
     def _scatter(self, c: Tensor) -> float:
         parts = zip(self.weights, self.plants, strict=True)
-        return sum((weight * plant.scatter(c)) ** 2 for weight, plant in parts) ** 0.5
+        return sum(float(weight * plant.spread(c).norm()) ** 2 for weight, plant in parts) ** 0.5
 
     def own(self, member: Tensor) -> list[tuple[Analysis, Tensor]]:
         """Each plant's analysis, with the shared cost in that plant's units."""
         return [(plant.analysis, plant.to_own @ (self.columns.T @ member)) for plant in self.plants]
+
+    def policy(self, x: Tensor) -> Tensor:
+        return self.plants[0].analysis.reduction.policy(x)
+
+    def value(self, member: Tensor) -> Tensor:
+        analysis, cost = self.own(member)[0]
+        return analysis.reduction.value(cost)
+
+    def stable(self, member: Tensor) -> bool:
+        return all(analysis.reduction.stable(cost) for analysis, cost in self.own(member))
+
+    def forward_errors(self, member: Tensor, changes: list[Change]) -> Tensor:
+        errors = []
+        for plant, (analysis, cost) in zip(self.plants, self.own(member), strict=True):
+            moves = [
+                change._replace(cost=plant.to_own @ (self.columns.T @ change.cost)) for change in changes
+            ]
+            errors.append(analysis.reduction.forward_errors(cost, moves))
+        return torch.stack(errors).amax(0)
+
+    def family(self, error: float) -> Tensor:
+        return self.solved.family
 
     def relaxation(self) -> tuple[Tensor, Tensor]:
         return self.columns, self.solved.rows
@@ -98,7 +140,7 @@ class JointReduction:
 def analyse_jointly(analyses: Sequence[Analysis]) -> Analysis:
     """The costs that explain every plant, and the plainest of them."""
     reduction, error = JointReduction(analyses), max(analysis.family.error for analysis in analyses)
-    family = Family(reduction.space, reduction.solved.family, error)
+    family = Family(reduction.space, reduction.family(error), error)
     member = select_cost(reduction, family, error)
     return Analysis(reduction, family, member, reduction.changes(member), changes=reduction.changes)
 
