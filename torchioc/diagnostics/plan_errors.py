@@ -1,5 +1,6 @@
 """How well matched runs fix a cost: its equivalents, its covariance, and what that does to new plans."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,24 +9,31 @@ from torch import Tensor
 
 from torchioc.forward.planning import grid_error
 from torchioc.forward.transcription import Grid
+from torchioc.identification.completion import LEAST_NOISE
 from torchioc.linalg import Randomness, positive, singular_directions, triangle
 from torchioc.optimality.family import Family
-from torchioc.optimality.levenberg import Match
+from torchioc.optimality.levenberg import ROUNDING, Match
 from torchioc.optimality.plan_costs import PlanCosts
-from torchioc.optimality.replans import Replan, eliminate
+from torchioc.optimality.replans import Replan, eliminate, resolved
 
-_PROBE_DISTANCES = (0.2, 0.02)  # of the range: about a typical state, or less where that gives no plan
+# New plans start this share of the range from the logged ones. The effect is extrapolated from a short way,
+# over which the forward solve is sure to converge.
+_NEW_START, _PROBE = 0.2, 2e-3
+_MAGNIFIED = 10.0  # rounding, by that extrapolation
+_JUMP_MARGIN = 3.0  # the inputs' jumps at the nodes understate their error by up to half of this
+_DIAGONAL = 1e-4  # of a cost's size: smaller cross terms are no coincidence
 _UNBOUNDED = 1e6  # stands for the standard error of what the log does not show, beside a cost of size one
 _STILL = 1e-3  # of its range: a signal that moves less is judged on this scale
 _NUDGE = 1e-5  # for the gain's difference quotients
 
 
 class PlanErrors(NamedTuple):
-    family: Family  # the costs that plan alike from every start
+    family: Family  # the costs that plan alike
     draws: Tensor  # (k, ·): changes of c whose outer products sum to its covariance
     step: Tensor  # (k,), to the cost that would match best, admissible or not
     remaining: float  # the share of the misfit which that step would leave
     blind: int  # directions that change new plans, but not the logged signals
+    assumed: int  # such directions that only add cross terms to a diagonal cost; they count as equivalents
     spare: int  # equations beyond the unknowns
     uncertainty: float  # the relative standard error of new plans
     plant_share: float  # of its square, that comes from an estimated plant
@@ -37,87 +45,101 @@ def spread(values: Tensor) -> Tensor:
 
 
 def plan_errors(found: Match, costs: PlanCosts, c: Tensor) -> PlanErrors:
-    rows, precision = found.rows(costs.to_weights), found.precision
-    effect = torch.cat([_effect(replan, costs) for replan in found.replans]) / len(found.replans) ** 0.5
-    effect = effect - (effect @ c)[:, None] * c
-    family = costs.family(effect, precision)
-    distinct = singular_directions(family.basis.T @ costs.columns)[1][:, : len(c) - family.basis.shape[1]]
-    U, s, Vh = torch.linalg.svd(rows[:, :-1] @ distinct, full_matrices=False)
-    weight = torch.cat([1 / noise.flatten() for noise in found.noises]).norm()
-    seen, axes = s > precision * weight * (effect @ distinct @ Vh.T).norm(dim=0), distinct @ Vh.T
-    solve = axes[:, seen] / s[seen] @ U[:, seen].T
-    left = rows[:, -1] - rows[:, :-1] @ (step := solve @ rows[:, -1])
-    noisy = axes * torch.where(seen, _inflation(found, left, precision) / s, _UNBOUNDED)
-    plant = solve @ _plant_shifts(found, costs)
-    draws = torch.cat([noisy, plant, step[:, None]], 1)
+    shown, hidden = found.shown(costs.to_weights)
+    effects = [part for replan in found.replans for part in _effects(replan, costs)]
+    effect, jumps = (triangle(parts) for parts in zip(*effects, strict=True))
+    rounding = _MAGNIFIED * found.precision * float(effect.norm())
+    blind, alike = (hidden @ part for part in resolved(effect @ hidden, _JUMP_MARGIN * jumps @ hidden, rounding))
+    assumed = blind.shape[1] if _only_cross_terms(hidden, alike, costs, c) else 0
+    if assumed:
+        blind, alike = blind[:, :0], hidden
+    rows = found.rows(costs.to_weights @ shown)
+    U, s, Vh = torch.linalg.svd(rows[:, :-1], full_matrices=False)
+    axes, left = shown @ Vh.T / s, rows[:, -1] - U @ (U.T @ rows[:, -1])
+    step, plant = axes @ (U.T @ rows[:, -1]), axes @ (U.T @ _plant_shifts(found, costs))
+    draws = torch.cat([axes * _inflation(found, left), _UNBOUNDED * blind, plant, step[:, None]], 1)
     uncertainty = (effect @ draws).norm()
     return PlanErrors(
-        family,
-        draws,
-        step,
-        float(left.norm() / positive(rows[:, -1].norm())),
-        int((~seen).sum()),
-        sum(map(_equations, found.replans)) - max(len(s), 1),
-        float(uncertainty),
-        float((effect @ plant).norm() / positive(uncertainty)) ** 2,
+        family=costs.family(alike),
+        draws=draws,
+        step=step,
+        remaining=float(left.norm() / positive(rows[:, -1].norm())),
+        blind=blind.shape[1],
+        assumed=assumed,
+        spare=sum(map(_equations, found.replans)) - max(len(s), 1),
+        uncertainty=float(uncertainty),
+        plant_share=float((effect @ plant).norm() / positive(uncertainty)) ** 2,
     )
 
 
-def _effect(replan: Replan, costs: PlanCosts) -> Tensor:
-    """The R factor of the relative change of all signals with c, on the logged runs and from other starts."""
-    grid, count, problem = replan.grid, len(costs.to_weights), replan.problem
+def _effects(replan: Replan, costs: PlanCosts) -> list[tuple[Tensor, Tensor]]:
+    """Rows of the relative change of all signals with c, and of its error: on the runs, and from new starts."""
+    grid, count = replan.grid, len(costs.to_weights)
     places = tuple(index[grid.samples] for index in grid.places())
-    sizes = spread(replan.optimum.path.w[places])[:, None]
-    _, by_start, by_end = (replan.response.w[places] / sizes).tensor_split([count, count + grid.n], -1)
+    sizes = spread(replan.optimum.path.w[places])
+    _, by_start, by_end = replan.response.w[places].tensor_split([count, count + grid.n], -1)
     # A free end goes along with the start, so that the runs are disturbed no more than they must be.
-    follows = -eliminate(by_end, by_start, problem.log.edges, float(by_start.abs().max()) * _STILL).own
-    shift = Randomness(problem.seed, sizes.device).normal(len(grid.first), grid.n, 1)
-    parts, probes = [], [replan]
-    for distance in _PROBE_DISTANCES:
-        probe = replan.attempt(
-            0 * replan.objective.weights, distance * torch.cat([shift, follows @ shift], 1)[..., 0]
-        )
-        if probe is not None and probe.optimum.solved.any():
-            probes.append(probe)
-            break
-    for each in probes:
-        by_weights, _, by_end = (
-            (each.response.w[places] / sizes).nan_to_num().tensor_split([count, count + grid.n], -1)
-        )
-        rows = eliminate(by_end, by_weights @ costs.to_weights, problem.log.edges).rows
-        parts.append(
-            rows.unflatten(0, places[0].shape)[each.optimum.solved[grid.run[grid.samples]]].flatten(0, 1)
-        )
-    return triangle(parts)
+    ridge = float(by_start.abs().max()) * _STILL
+    follows = -eliminate(by_end, by_start, replan.problem.log.edges, ridge).own
+    shift = _PROBE * Randomness(replan.problem.seed, sizes.device).normal(len(grid.first), grid.n, 1)
+    probe = replan.moved(0 * replan.objective.weights, torch.cat([shift, follows @ shift], 1)[..., 0])
+    assert probe is not None
+    here, there = (each.net_response(costs.to_weights, places, starts_move=False) for each in (replan, probe))
+    # A derivative jumps where an input meets its limit.
+    switched = (_at_limit(probe) != _at_limit(replan)).any(1)
+    usable = probe.optimum.solved & (grid.by_run(switched.to(sizes)) == 0)
+    far = here + (there - here) * usable[grid.run, None, None] * (_NEW_START / _PROBE)
+    sizes_there = sizes.hypot(by_start.square().mean((0, 2)).sqrt() * _NEW_START * grid.n**0.5)
+    return [
+        ((response[places] / size[:, None]).flatten(0, 1), grid.jumps(response) / size[grid.n :].min())
+        for response, size in ((here, sizes), (far, sizes_there))
+    ]
 
 
-def _inflation(found: Match, residual: Tensor, precision: float) -> float:
+def _at_limit(replan: Replan) -> Tensor:
+    (low, high), w = replan.grid.bounds(), replan.optimum.path.w
+    return (w <= low) | (w >= high)
+
+
+def _only_cross_terms(hidden: Tensor, alike: Tensor, costs: PlanCosts, c: Tensor) -> bool:
+    """Whether `c` is diagonal, which chance would not have allowed, and `alike` holds all such in `hidden`."""
+    cross = costs.cross_terms
+    s, directions = singular_directions(cross @ hidden)
+    diagonal = hidden @ directions[:, s < _DIAGONAL]
+    return bool(
+        (cross @ c).norm() < _DIAGONAL
+        and (diagonal - alike @ (alike.T @ diagonal)).norm() < _DIAGONAL**0.5
+        and (s >= _DIAGONAL).sum() < torch.linalg.matrix_rank(cross, atol=_DIAGONAL)
+    )
+
+
+def _inflation(found: Match, residual: Tensor) -> float:
     """The factor on standard errors for residuals that are not white, and for the grid's own error."""
     pieces = residual.split([noise.numel() for noise in found.noises])
     series = [piece.view_as(noise) for piece, noise in zip(pieces, found.noises, strict=True)]
-    correlation = sum((each[1:] * each[:-1]).sum() for each in series) / positive(residual.square().sum())
-    correlation = float(correlation.clamp(0, 1 - 1 / len(residual)))
+    lagged = sum(float((each[1:] * each[:-1]).sum()) for each in series)
+    correlation = min(max(lagged / float(positive(residual.square().sum())), 0.0), 1 - 1 / len(residual))
     # An error of the grid is smooth, so the weights may have absorbed all of it.
-    hidden = sum(
-        float(
-            (grid_error(each.grid, each.optimum.path.w) * spread(each.readout.values) / noise).square().sum()
-        )
-        for each, noise in zip(found.replans, found.noises, strict=True)
+    absorbed = sum(
+        float((grid_error(each.grid, each.optimum.path.w) * spread(each.readout.values) / noise).square().sum())
+        for each, noise in found.pairs()
     )
-    return ((1 + correlation) / (1 - correlation) + hidden) ** 0.5
+    # The noise levels have a floor, which a log that is exact but for rounding lies far below.
+    level = min(max(found.distance, ROUNDING / 10) / LEAST_NOISE, 1.0)
+    return (level**2 * (1 + correlation) / (1 - correlation) + absorbed) ** 0.5
 
 
 def _plant_shifts(found: Match, costs: PlanCosts) -> Tensor:
     """How the weighed residuals move with each draw of each estimated plant, as columns."""
     blocks = []
-    for replan, noise in zip(found.replans, found.noises, strict=True):
+    for replan, noise in found.pairs():
         shifts = [_shift(replan, variant) for variant in replan.problem.variants]
         targets = torch.stack(shifts, -1) / len(shifts) ** 0.5 if shifts else noise.new_zeros(*noise.shape, 0)
         blocks.append(replan.eliminate(noise, costs.to_weights[:, :0], targets).rows)
     return torch.block_diag(*blocks)
 
 
-def _shift(replan: Replan, motion) -> Tensor:
+def _shift(replan: Replan, motion: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
     grid, (path, _, local, kkt) = replan.grid, replan.optimum
     other = Grid(replace(grid.task, motion=motion), grid.clocks, grid.pieces, grid.tail).linearise(
         path, replan.objective
@@ -130,9 +152,8 @@ def _shift(replan: Replan, motion) -> Tensor:
 
 def _equations(replan: Replan) -> int:
     """The conditions of optimality that a log shows, after those that its runs' own unknowns use up."""
-    grid, log, (low, high) = replan.grid, replan.problem.log, replan.grid.bounds()
-    w = replan.optimum.path.w
-    free = ((w > low) & (w < high) & grid.linked)[:, grid.n : grid.n + grid.m].sum()
+    grid, log = replan.grid, replan.problem.log
+    free = (~_at_limit(replan) & grid.linked)[:, grid.n : grid.n + grid.m].sum()
     ends = len(log) * grid.n * (grid.task.end == "free")
     return int(min(free - ends, replan.readout.valid.sum() - len(log) * grid.n - ends))
 

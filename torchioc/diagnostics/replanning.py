@@ -58,7 +58,7 @@ def judge_jointly(problems: Sequence[PlanProblem], models: Sequence[CostModel]) 
             _judgement(problem, model, _NO_MINIMUM, None)
             for problem, model in zip(problems, models, strict=True)
         ]
-    found = match(firsts, objective.weights.new_zeros(len(objective.weights), 0), _ITERATIONS)
+    found = match(firsts, None, _ITERATIONS)
     errors, judgements = costs and plan_errors(found, costs, c), []
     for problem, model, first, replan in zip(problems, models, firsts, found.replans, strict=True):
         results = {"suboptimality": _suboptimality(first, model)}

@@ -87,12 +87,8 @@ def grid_for(task: Task, runs: Sequence[Samples], tail: Tensor | None = None) ->
 
 
 def grid_error(grid: Grid, w: Tensor) -> float:
-    """The relative error of a continuous plan's inputs, which shows as their jumps at the nodes."""
-    if not grid.task.smooth:
-        return 0.0
-    inner = grid.t + grid.h < torch.stack([clock[-1] for clock in grid.clocks])[grid.run] - grid.h / 2
-    jumps = (w[:, -grid.m :] - w[:, grid.n : grid.n + grid.m].roll(-1, 0))[inner]
-    return float(jumps.norm() / positive(w[:, -grid.m :].norm()))
+    """The relative error of a continuous plan's inputs."""
+    return float(grid.jumps(w).norm() / positive(w[:, -grid.m :].norm()))
 
 
 def refined(grid: Grid, w: Tensor, tolerance: float) -> Grid:

@@ -155,6 +155,12 @@ class Grid:
         """States, then inputs, at every node and in the task's units, (N, n + m)."""
         return (w * self.scale)[self.places()]
 
+    def jumps(self, w: Tensor) -> Tensor:
+        """Of a continuous plan's inputs at the nodes, for w (N, p, ...). They show the grid's error."""
+        ends = torch.stack([clock[-1] for clock in self.clocks])[self.run]
+        inner = (self.t + 1.5 * self.h < ends) & self.linked[:, 0] & self.task.smooth
+        return (w[:, -self.m :] - w[:, self.n : self.n + self.m].roll(-1, 0))[inner].flatten(0, 1)
+
     def runs(self, w: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
         values = self.signals(w)
         return [(self.t[a:b], values[a:b, : self.n], values[a:b, self.n :]) for a, b in pairwise(self.edges)]

@@ -15,6 +15,7 @@ from torchioc.linalg import positive
 
 LEAST_NOISE = 1e-9  # relative; about what a planner's own tolerance leaves in a clean log
 _ITERATIONS = 25  # a clean log takes about six
+_DAMPING = 1e-12  # of each step, so that rounding does not decide what the log leaves open
 _VAGUE = 1e-4  # the weight of the guess at a start, beside that at an input: it only fixes what never shows
 _RESPONSE_SHARE = 0.05  # of a run: an input that crosses the states' range this soon is a large one
 _NEGLIGIBLE = 1e-7  # a signal this small beside the others holds only a solver's residue
@@ -68,12 +69,14 @@ def complete(task: Task, log: Trajectories, observed: Sequence[int]) -> Completi
         )
     readout, prior = Readout(grid, log, observed), grid.through(guess).w
     trust = torch.ones_like(prior)
+    if grid.task.smooth:  # Simpson's weights, under which the least inputs are continuous
+        trust[:, grid.n + grid.m : -grid.m] = 4
     trust[:, : grid.n], trust[grid.first, : grid.n] = 0, _VAGUE
     # Second differences hold the noise and more, so the level comes down from above.
     w, noise = prior, max(float(readout.values.diff(n=2, dim=0).abs().median(0).values.max()), LEAST_NOISE)
     for _ in range(_ITERATIONS):
         defect, jacobian = grid.dynamics(w)
-        curvature = (noise**2 * trust).index_put(readout.places, readout.valid, accumulate=True)
+        curvature = ((noise**2 + _DAMPING) * trust).index_put(readout.places, readout.valid, accumulate=True)
         slope = (noise**2 * trust * (w - prior)).index_put(
             readout.places, -readout.residual(w), accumulate=True
         )

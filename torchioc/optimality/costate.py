@@ -21,10 +21,11 @@ from torchioc.forward.transcription import Objective, Path
 from torchioc.identification.plans import PlanProblem
 from torchioc.linalg import least_squares, pack, singular_directions, spread_evenly, triangle
 from torchioc.nn import CostModel
-from torchioc.optimality.plan_costs import PlanCosts
+from torchioc.optimality.plan_costs import PRECISION, PlanCosts
 from torchioc.optimality.replans import Replan
 
-PRECISION = 1e-7  # singular values below this share of the largest are the rounding of a clean log
+_ROUNDING = 1e-13  # of the rows, relative to the largest singular value
+_TIED = 100.0  # the errors of rounding, or of a planner, differ by this much between directions
 _AT_LIMIT = 3.0  # noise levels
 _MOST_VALUE_ROWS = 4000
 _RIDGE = 1e-6  # keeps the head of a network, whose features are nearly dependent, from large weights
@@ -103,17 +104,31 @@ def stacked_rows(problems: Sequence[PlanProblem], costs: PlanCosts) -> Tensor:
     return torch.cat([CostateRows(problem).factor(costs.basis) for problem in problems]) @ costs.to_weights
 
 
-def is_exact(rows: Tensor) -> bool:
-    """Whether some cost satisfies the rows but for rounding."""
-    s = singular_directions(rows)[0]
-    return bool(s[0] <= PRECISION / 10 * s[-1])
+def exact_solutions(rows: Tensor, costs: PlanCosts) -> Tensor | None:
+    """Orthonormal columns that span the costs which satisfy the rows of a clean log, if there are such.
+
+    The log's own error shows as the least residual with R ≻ 0. Directions that fare as well are ties.
+    """
+    s, directions = singular_directions(rows)
+    for error in s[s <= PRECISION * s[-1]].clamp(min=_ROUNDING * s[-1]).unique():
+        alike = directions[:, s <= _TIED * error]
+        family = costs.family(alike)
+        plain = family.members(family.plainest_at_fixed_trace())
+        if plain.isfinite().all() and costs.weakest_input(plain) > PRECISION * plain.norm():
+            return alike
+    return None
 
 
 @torch.no_grad()
 def solve_rows(problems: Sequence[PlanProblem]) -> list[CostModel]:
     """The plainest admissible cost that best satisfies the rows of all problems, as a model for each."""
     costs = PlanCosts(problems[0])
-    return models_of(costs.plainest(stacked_rows(problems, costs), PRECISION), costs, problems)
+    rows = stacked_rows(problems, costs)
+    alike = exact_solutions(rows, costs)
+    if alike is None:
+        s, directions = singular_directions(rows)
+        alike = directions[:, s <= s[0] + PRECISION * s[-1]]
+    return models_of(costs.plainest(alike, rows), costs, problems)
 
 
 def models_of(c: Tensor, costs: PlanCosts, problems: Sequence[PlanProblem]) -> list[CostModel]:

@@ -6,116 +6,141 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchioc.forward.planning import grid_error
 from torchioc.identification.completion import LEAST_NOISE
-from torchioc.linalg import smallest_eigenvalue, unpack
-from torchioc.optimality.costate import PRECISION
-from torchioc.optimality.replans import Replan
+from torchioc.linalg import pack, symmetric, triangle, unpack
+from torchioc.optimality.plan_costs import PRECISION
+from torchioc.optimality.replans import Replan, resolved
 
+ROUNDING = 1e-11  # relative; of a derivative through the forward solve, at best
 _SETTLED = 0.02  # a gain in χ² below this moves the weights by a seventh of their standard error
 _FIRST_DAMPING, _MOST_DAMPING = 0.1, 1e3  # a step is at most half the inverse of this, for a cost of size one
+_STALLED = 0.01  # once a step gains less than this share of χ², the residuals are mostly noise
+_STEADY = 0.1  # a noise level that changes by less than this share changes the weights by nothing
 _GRID_ERROR = 1e-4  # of the inputs; the states, and so the weights, are ten times better
 _QUIETEST = 0.03  # of the typical noise; a signal that is trusted more would soon be fitted exactly
-_PROPORTIONS = (0.5, 0.9, 0.99, 0.999)  # of the noise's variance, that may grow with the signal
+_PROPORTIONS = (0.0, 0.5, 0.9, 0.99, 0.999)  # of the noise's variance, that may grow with the signal
 _SIGNIFICANT = 10.8  # χ² with one degree of freedom, at 0.1 %
 
 
 class Match(NamedTuple):
     replans: list[Replan]
     noises: list[Tensor]  # each (S, k), the standard deviations by which residuals are weighed
-    settled: bool
+    settled: bool = False
 
-    def rows(self, to_weights: Tensor) -> Tensor:
-        """[J, r]: the weighed derivatives and residuals, without what the runs' own unknowns can absorb."""
-        pairs = zip(self.replans, self.noises, strict=True)
-        return torch.cat(
-            [each.eliminate(noise, to_weights, each.residual[..., None]).rows for each, noise in pairs]
-        )
+    @classmethod
+    def evenly(cls, replans: Sequence[Replan]) -> "Match":
+        levels = [torch.full_like(each.residual, max(_rms(each.residual), LEAST_NOISE)) for each in replans]
+        return cls(list(replans), levels)
+
+    def pairs(self) -> list[tuple[Replan, Tensor]]:
+        return list(zip(self.replans, self.noises, strict=True))
+
+    @property
+    def distance(self) -> float:
+        """The root mean square residual, over the range of the signals."""
+        return _rms(torch.cat([each.residual.flatten() for each in self.replans]))
 
     @property
     def precision(self) -> float:
-        """The relative error of J: rounding, or that of the states on a continuous plan's grid."""
-        return max(
-            PRECISION, *(grid_error(each.grid, each.optimum.path.w) ** (4 / 3) for each in self.replans)
-        )
+        """Of the derivatives, which are as exact as the plans that they are taken at."""
+        return min(max(100 * self.distance, ROUNDING), PRECISION)
+
+    @property
+    def chi_square(self) -> float:
+        return sum(float((each.residual / noise).square().sum()) for each, noise in self.pairs())
+
+    def rows(self, to_weights: Tensor) -> Tensor:
+        """[J, r]: the weighed derivatives and residuals, without what the runs' own unknowns can absorb."""
+        parts = [each.eliminate(noise, to_weights, each.residual[..., None]) for each, noise in self.pairs()]
+        return torch.cat([part.rows for part in parts])
+
+    def shown(self, to_weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The combinations of the columns of `to_weights` that move the logged signals, and the others."""
+        rows, jumps, largest = [], [], 0.0
+        for each in self.replans:
+            response = each.net_response(to_weights, each.readout.places, starts_move=True)
+            rows.append((response[each.readout.places] * each.readout.valid[..., None]).flatten(0, 1))
+            jumps.append(each.grid.jumps(response))
+            largest = max(largest, float((each.response.w[..., : len(to_weights)] @ to_weights).std(0).max()))
+        return resolved(triangle(rows), triangle(jumps), self.precision * largest)
 
 
-def match(replans: Sequence[Replan], to_weights: Tensor, iterations: int) -> Match:
-    """Fit each run's own unknowns, and the weights along the columns of `to_weights`, which may be none."""
-    current, damping = list(replans), _FIRST_DAMPING
-    noises = [torch.full_like(each.residual, max(_size(each.residual), LEAST_NOISE)) for each in current]
+def match(replans: Sequence[Replan], to_weights: Tensor | None, iterations: int) -> Match:
+    """Fit each run's own unknowns, and the weights along the columns of `to_weights`."""
+    now, damping = Match.evenly(replans), _FIRST_DAMPING
+    none = replans[0].objective.weights[:, None][:, :0]
     for _ in range(iterations):
-        before = _misfit(current, noises)
-        weights, owns, left = _step(current, noises, to_weights, damping * before**0.5)
-        if before - left > _SETTLED and damping < _MOST_DAMPING:
-            trial = _moved(current, weights, owns)
-            gain = (before - _misfit(trial, noises)) / (before - left) if trial else 0.0
-            current = trial if gain > 0 else current
-            damping *= 0.1 if gain > 0.75 else 1 if gain > 0.25 else 4
-            if not 0 < gain * (before - left) < 0.01 * before:
-                noises = [
-                    noise * max(_size(each.residual / noise), LEAST_NOISE / float(noise.min()))
-                    for each, noise in zip(current, noises, strict=True)
-                ]
+        before, free = now.chi_square, none if to_weights is None else to_weights @ now.shown(to_weights)[0]
+        weights, owns, promised = _step(now, free, damping * before**0.5)
+        stuck = promised <= _SETTLED or damping >= _MOST_DAMPING
+        if not stuck:
+            trial = _moved(now, weights, owns)
+            gained = before - trial.chi_square if trial else 0.0
+            now = trial if trial and gained > 0 else now
+            damping *= 0.1 if gained > 0.75 * promised else 1 if gained > 0.25 * promised else 4
+            if not 0 < gained < _STALLED * before:
+                now = now._replace(noises=[_rescaled(*pair) for pair in now.pairs()])
                 continue
         # Near the least misfit, the residuals show the noise and the plans show the grid that they need.
-        finer = [each.regridded(max(_GRID_ERROR, _size(each.residual) / 10)) for each in current]
-        if any(new is not old for new, old in zip(finer, current, strict=True)):
-            current, damping = finer, _FIRST_DAMPING
+        finer = [each.regridded(max(_GRID_ERROR, _rms(each.residual) / 10)) for each in now.replans]
+        if any(new is not old for new, old in zip(finer, now.replans, strict=True)):
+            now, damping = now._replace(replans=finer), _FIRST_DAMPING
             continue
-        previous, noises = (
-            noises,
-            [_noise(each, noise, to_weights) for each, noise in zip(current, noises, strict=True)],
-        )
-        steady = all((new / old).log().abs().max() < 0.1 for new, old in zip(noises, previous, strict=True))
-        if steady and (before - left <= _SETTLED or damping >= _MOST_DAMPING):
-            return Match(current, noises, True)
-    return Match(current, noises, False)
+        noises = [_noise(each, noise, free) for each, noise in now.pairs()]
+        changes = [(new / old).log().abs().max() for new, old in zip(noises, now.noises, strict=True)]
+        now = Match(now.replans, noises, stuck and bool(max(changes) < _STEADY))
+        if now.settled:
+            break
+    return now
 
 
-def _size(values: Tensor) -> float:
+def _rms(values: Tensor) -> float:
     return float(values.square().mean().sqrt())
 
 
-def _misfit(replans: Sequence[Replan], noises: Sequence[Tensor]) -> float:
-    return sum(
-        float((each.residual / noise).square().sum()) for each, noise in zip(replans, noises, strict=True)
-    )
+def _rescaled(replan: Replan, noise: Tensor) -> Tensor:
+    return noise * max(_rms(replan.residual / noise), LEAST_NOISE / float(noise.min()))
 
 
-def _step(
-    replans: list[Replan], noises: list[Tensor], to_weights: Tensor, damping: float
-) -> tuple[Tensor, list[Tensor], float]:
-    """The changes of the weights and of each problem's own unknowns, and the χ² that they should leave."""
-    parts = [
-        each.eliminate(noise, to_weights, each.residual[..., None], damping)
-        for each, noise in zip(replans, noises, strict=True)
-    ]
+def _step(now: Match, free: Tensor, damping: float) -> tuple[Tensor, list[Tensor], float]:
+    """The changes of the weights and of each problem's own unknowns, and the fall in χ² that they promise."""
+    parts = [each.eliminate(noise, free, each.residual[..., None], damping) for each, noise in now.pairs()]
     rows = torch.cat([part.rows for part in parts])
     U, s, Vh = torch.linalg.svd(rows[:, :-1], full_matrices=False)
-    change = Vh.T @ (
-        torch.where(s > PRECISION * s[:1], s / (s.square() + damping**2), 0) * (U.T @ rows[:, -1])
-    )
+    change = Vh.T @ (torch.where(s > 0, s / (s.square() + damping**2), 0) * (U.T @ rows[:, -1]))
     mix = torch.cat([-change, change.new_ones(1)])
     owns = [part.own @ mix for part in parts]
     left = float((rows @ mix).square().sum()) - damping**2 * sum(float(own.square().sum()) for own in owns)
-    return to_weights @ change, owns, left
+    return free @ change, owns, now.chi_square - left
 
 
-def _moved(replans: list[Replan], weights: Tensor, owns: list[Tensor]) -> list[Replan]:
-    """Empty where the new cost has no minimum."""
-    m = replans[0].grid.m
-    if smallest_eigenvalue(unpack((replans[0].objective.weights + weights)[: m * (m + 1) // 2])) <= 0:
-        return []
-    moved = [replan for each, own in zip(replans, owns, strict=True) if (replan := each.moved(weights, own))]
-    return moved if len(moved) == len(replans) else []
+def _moved(now: Match, change: Tensor, owns: list[Tensor]) -> Match | None:
+    """None where the new cost has no minimum nearby."""
+    m = now.replans[0].grid.m
+    split = m * (m + 1) // 2
+    R = unpack(now.replans[0].objective.weights[:split])
+    change = torch.cat([pack(_kept_definite(R, unpack(change[:split])) - R), change[split:]])
+    moved = []
+    for each, own in zip(now.replans, owns, strict=True):
+        replan = each.moved(change, own)
+        if replan is None or not replan.optimum.solved.all():
+            return None
+        moved.append(replan)
+    return Match(moved, now.noises)
 
 
-def _noise(replan: Replan, noise: Tensor, to_weights: Tensor) -> Tensor:
+def _kept_definite(R: Tensor, change: Tensor) -> Tensor:
+    """R + `change`, but shrunk by at most ten times in any direction, so that no step ends at R = 0."""
+    root = torch.linalg.cholesky(R)
+    relative = torch.linalg.solve(root, torch.linalg.solve(root, change).T)
+    values, axes = torch.linalg.eigh(symmetric(relative))
+    return R + change + root @ (axes * (-0.9 - values).clamp(min=0)) @ (root @ axes).T
+
+
+def _noise(replan: Replan, noise: Tensor, free: Tensor) -> Tensor:
     """A variance for each signal, part of which grows with its square if that is far likelier."""
-    rows, _, leverage = replan.eliminate(noise, to_weights, replan.residual[..., None])
-    U, s, _ = torch.linalg.svd(rows[:, :-1], full_matrices=False)
-    leverage = leverage + U[:, s > PRECISION * s[:1]].square().sum(1)
+    rows, _, leverage = replan.eliminate(noise, free, replan.residual[..., None])
+    leverage = leverage + torch.linalg.qr(rows[:, :-1]).Q.square().sum(1)
     problem, readout, squares = replan.problem, replan.readout, replan.residual.square()
     freedom = (readout.valid - leverage.view_as(noise)).clamp(min=0)
     origin = torch.cat([problem.setpoint, problem.steady_input])[readout.channels] / readout.scale
@@ -127,4 +152,4 @@ def _noise(replan: Replan, noise: Tensor, to_weights: Tensor) -> Tensor:
         variance = (shape * levels.maximum(_QUIETEST**2 * levels.mean())).clamp(min=LEAST_NOISE**2)
         return float((freedom * variance.log()).sum()) + _SIGNIFICANT * (proportion > 0), variance
 
-    return min(map(fitted, (0.0, *_PROPORTIONS)), key=lambda pair: pair[0])[1].sqrt()
+    return min(map(fitted, _PROPORTIONS), key=lambda pair: pair[0])[1].sqrt()

@@ -5,14 +5,16 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from torchioc.identification.plans import PlanProblem
-from torchioc.linalg import eye, pack, singular_directions, unpack, whitener
+from torchioc.linalg import eye, pack, positive, singular_directions, unpack, whitener
 from torchioc.nn import CostModel
 from torchioc.optimality.cost_space import CostSpace
 from torchioc.optimality.family import Family
 from torchioc.optimality.selection import select_cost
 
+PRECISION = 1e-7  # relative; what a planner's tolerance may leave in the rows of a clean log
 _REDUNDANT = 1e-10  # a combination of features that is this small beside the others is zero
 
 
@@ -27,7 +29,7 @@ class PlanCosts(CostSpace):
             units = torch.cat([units[: self.split][self.identity > 0], units[self.split :]])
         members = torch.stack([self.member(*self.unpacked(unit)) for unit in units], 1)
         sizes = members.norm(dim=0)
-        kept = sizes > 0
+        kept = sizes > 0  # a constant feature is none
         mixing = whitener(members[:, kept] / sizes[kept], _REDUNDANT) / sizes[kept, None]
         self.columns, self.to_weights = members[:, kept] @ mixing, units[kept].T @ mixing
 
@@ -36,14 +38,23 @@ class PlanCosts(CostSpace):
         # A plan's goal may be anywhere, so a Q that vanishes at the origin can have either sign.
         return super().samples[:1] * 0 if self.finite else super().samples
 
+    @property
+    def cross_terms(self) -> Tensor:
+        """From c to the off-diagonal entries of R and of a quadratic Q."""
+        matrices = self.columns if self.quadratic else self.columns[: self.split]
+        return matrices.index_fill(0, self.diagonal, 0)
+
     def unpacked(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         return unpack(weights[: self.split]), weights[self.split :]
 
     def of(self, model: CostModel) -> Tensor:
-        return self.normalised(self.member(model.R.detach(), model.Q.weights.detach()))
+        return self.of_weights(torch.cat([pack(model.R), model.Q.weights]).detach())
+
+    def of_weights(self, weights: Tensor) -> Tensor:
+        return self.normalised(self.member(*self.unpacked(weights)))
 
     def normalised(self, member: Tensor) -> Tensor:
-        return torch.nn.functional.normalize(self.columns.T @ member, dim=0)
+        return normalize(self.columns.T @ member, dim=0)
 
     def neutral(self) -> Tensor:
         """The cost that weighs all signals alike over their range."""
@@ -54,36 +65,23 @@ class PlanCosts(CostSpace):
         member = self.columns @ c
         return self.weakest_input(member) > 0 and self.negativity(member) <= slack
 
-    def family(self, rows: Tensor, precision: float) -> Family:
-        """The costs that `rows` c = 0 cannot tell from its best solution, at this relative `precision`."""
-        s, directions = singular_directions(rows)
-        alike = (s <= precision * s[-1]) | (s == s[0])
-        return Family(self, self.columns @ directions[:, alike], precision)
+    def family(self, directions: Tensor) -> Family:
+        return Family(self, self.columns @ directions, PRECISION)
 
-    def plainest(self, rows: Tensor, precision: float) -> Tensor:
-        """The plainest admissible solution of `rows` c = 0, or else the admissible cost of least residual."""
+    def plainest(self, alike: Tensor, rows: Tensor) -> Tensor:
+        """The plainest admissible cost in the span of `alike`, or else the one of least ‖`rows` c‖."""
         s, directions = singular_directions(rows)
-        excess = (s.square() - s[0] ** 2).sqrt()[:, None] * directions.T / s[-1].clamp(min=1e-300)
-        return self.normalised(select_cost(_Rows(self, excess), self.family(rows, precision), precision))
+        excess = (s.square() - s[0] ** 2).sqrt()[:, None] * directions.T / positive(s[-1])
+        return self.normalised(select_cost(_Rows(self, excess), self.family(alike), PRECISION))
 
 
 @dataclass(frozen=True)
 class _Rows:
-    """What selection asks of the data."""
-
     space: PlanCosts
     rows: Tensor
-
-    @property
-    def problem(self):
-        return self.space.problem
 
     def gap(self, member: Tensor) -> float:
         return float((self.rows @ self.space.normalised(member)).norm())
 
     def relaxation(self) -> tuple[Tensor, Tensor]:
         return self.space.columns, self.rows
-
-
-def packed_weights(model: CostModel) -> Tensor:
-    return torch.cat([pack(model.R), model.Q.weights])

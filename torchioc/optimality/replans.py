@@ -14,13 +14,14 @@ from torchioc.forward.sqp import RIGID, Optimum, minimise
 from torchioc.forward.transcription import Grid, Objective, Path
 from torchioc.identification.completion import Readout
 from torchioc.identification.plans import PlanProblem
-from torchioc.linalg import eye
+from torchioc.linalg import TINY, eye, singular_directions
 
 # A spring to a point of each run's own stands for any terminal cost. It need only be stiffer than the real
 # one for the run to be a minimum; a rigid end would magnify errors in what the inputs can barely steer.
 _END_STIFFNESS = 1e3  # times the cost of a typical run
 _FIRST_ITERATIONS, _LATER_ITERATIONS = 40, 10  # from the log, and from a first-order prediction
-_UNSEEN = 1e-9  # singular values of a run's own unknowns below this share of the largest
+_UNSEEN = 1e-9  # singular values of a run's own unknowns below this share of the largest are rounding
+_TAIL_BAND = (0.7, 1.5)  # a tail within these multiples of the right length is kept, so that matching settles
 
 
 class Elimination(NamedTuple):
@@ -91,12 +92,15 @@ class Replan:
         columns = torch.cat([slopes @ to_weights, targets], -1)
         return eliminate(own * weight, columns * weight, self.problem.log.edges, damping)
 
-    def moved(self, weights: Tensor, own: Tensor) -> Self | None:
-        """After these changes (P,) and (runs, ν). None if some run then has no minimum nearby."""
-        replan = self.attempt(weights, own)
-        return replan if replan is not None and replan.optimum.solved.all() else None
+    def net_response(self, to_weights: Tensor, places: tuple[Tensor, ...], starts_move: bool) -> Tensor:
+        """(N, p, C): how the path moves with each column, while the run's own unknowns undo it at `places`."""
+        slopes, own = self.response.w.nan_to_num().tensor_split([len(to_weights)], -1)
+        slopes, own = slopes @ to_weights, own if starts_move else own[..., self.grid.n :]
+        undone = eliminate(own[places], slopes[places], self.problem.log.edges).own
+        return slopes - own @ undone[self.grid.run]
 
-    def attempt(self, weights: Tensor, own: Tensor) -> Self | None:
+    def moved(self, weights: Tensor, own: Tensor) -> Self | None:
+        """After these changes (P,) and (runs, ν); some runs may be unsolved. None if no gain stabilises."""
         grid, objective = self.grid, replace(self.objective, weights=self.objective.weights + weights)
         if objective.ends is not None:
             objective = replace(objective, ends=objective.ends + own[:, grid.n :])
@@ -106,34 +110,27 @@ class Replan:
             except DataError:
                 return None
         change = torch.cat([weights.expand(len(own), -1), own], 1)[grid.run, :, None]
-        guess = Path(
-            *(
-                now + (slope @ change)[..., 0]
-                for now, slope in zip(self.optimum.path, self.response, strict=True)
-            )
-        )
-        return replace(
-            self, objective=objective, optimum=minimise(grid, objective, guess, iterations=_LATER_ITERATIONS)
-        )
+        pairs = zip(self.optimum.path, self.response, strict=True)
+        guess = Path(*(now + (slope @ change)[..., 0] for now, slope in pairs))
+        optimum = minimise(grid, objective, guess, iterations=_LATER_ITERATIONS)
+        return replace(self, objective=objective, optimum=optimum)
 
     def regridded(self, tolerance: float) -> Self:
         """On a grid that suits these plans: fine enough, and with a long enough tail. Itself, if it has one."""
         grid, w = refined(self.grid, self.optimum.path.w, tolerance), self.optimum.path.w
-        tail = self.asymptote and self.asymptote.tail(self.objective.weights)
-        if tail is not None and grid.tail is not None and not 0.7 < tail[-1] / grid.tail[-1] < 1.5:
-            grid = Grid(grid.task, grid.clocks, grid.pieces, tail)
+        tail = self.asymptote.tail(self.objective.weights) if self.asymptote else None
+        if tail is not None and grid.tail is not None:
+            suits = _TAIL_BAND[0] < tail[-1] / grid.tail[-1] < _TAIL_BAND[1]
+            grid = grid if suits else Grid(grid.task, grid.clocks, grid.pieces, tail)
         if grid is self.grid:
             return self
-        objective = replace(
-            self.objective, stiffness=self.objective.stiffness * float(grid.worth[0] / self.grid.worth[0])
-        )
+        stiffness = self.objective.stiffness * float(grid.worth[0] / self.grid.worth[0])
+        objective = replace(self.objective, stiffness=stiffness)
         optimum = minimise(grid, objective, grid.through(self.grid.runs(w)), iterations=_FIRST_ITERATIONS)
+        if not optimum.solved.all():
+            return self
         readout = Readout(grid, self.problem.log, self.problem.observed)
-        return (
-            replace(self, grid=grid, readout=readout, objective=objective, optimum=optimum)
-            if optimum.solved.all()
-            else self
-        )
+        return replace(self, grid=grid, readout=readout, objective=objective, optimum=optimum)
 
 
 def eliminate(own: Tensor, columns: Tensor, edges: list[int], damping: float = 0.0) -> Elimination:
@@ -144,10 +141,18 @@ def eliminate(own: Tensor, columns: Tensor, edges: list[int], damping: float = 0
         U, s, Vh = torch.linalg.svd(A, full_matrices=False)
         share = torch.where(s > _UNSEEN * s[:1], s.square() / (s.square() + damping**2), 0)
         along = share[:, None] * (U.T @ B)
-        parts.append((B - U @ along, Vh.T @ (along / s.clamp(min=1e-300)[:, None]), U.square() @ share))
+        parts.append((B - U @ along, Vh.T @ (along / s.clamp(min=TINY)[:, None]), U.square() @ share))
     rows, values, leverage = zip(*parts, strict=True)
-    return Elimination(
-        torch.cat([*rows, damping * torch.cat(values)] if damping else rows),
-        torch.stack(values),
-        torch.cat(leverage),
-    )
+    ridge = [damping * torch.cat(values)] if damping else []
+    return Elimination(torch.cat([*rows, *ridge]), torch.stack(values), torch.cat(leverage))
+
+
+def resolved(rows: Tensor, errors: Tensor, rounding: float) -> tuple[Tensor, Tensor]:
+    """Orthonormal columns: the directions in which `rows` exceed their own `errors`, and the others."""
+    floor = (rounding + TINY**0.25) * eye(rows.shape[1], rows)
+    bound = torch.linalg.qr(torch.cat([errors, floor]), mode="r").R
+    s, directions = singular_directions(torch.linalg.solve_triangular(bound, rows, upper=True, left=False))
+    count = max(int((s < 1).sum()), 1)  # the cost's own scale never shows
+    lost = torch.linalg.solve_triangular(bound, directions[:, :count], upper=True)
+    axes = torch.linalg.qr(lost, mode="complete").Q
+    return axes[:, count:], axes[:, :count]
