@@ -7,20 +7,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchioc.forward.planning import grid_error
+from torchioc.errors import DataError
 from torchioc.forward.transcription import Grid
 from torchioc.identification.completion import LEAST_NOISE
 from torchioc.linalg import Randomness, positive, singular_directions, triangle
 from torchioc.optimality.family import Family
-from torchioc.optimality.levenberg import ROUNDING, Match
+from torchioc.optimality.levenberg import Match
 from torchioc.optimality.plan_costs import PlanCosts
 from torchioc.optimality.replans import Replan, eliminate, resolved
 
+Intervals = dict[str, tuple[Tensor, Tensor]]
+
+MOST_UNCERTAINTY = 0.025  # root mean square, so that an error of 5 % in a new plan is rare
 # New plans start this share of the range from the logged ones. The effect is extrapolated from a short way,
 # over which the forward solve is sure to converge.
 _NEW_START, _PROBE = 0.2, 2e-3
 _MAGNIFIED = 10.0  # rounding, by that extrapolation
-_JUMP_MARGIN = 3.0  # the inputs' jumps at the nodes understate their error by up to half of this
+_MARGIN = 3.0  # on an estimated error, before anything counts as beyond it
 _DIAGONAL = 1e-4  # of a cost's size: smaller cross terms are no coincidence
 _UNBOUNDED = 1e6  # stands for the standard error of what the log does not show, beside a cost of size one
 _STILL = 1e-3  # of its range: a signal that moves less is judged on this scale
@@ -46,21 +49,24 @@ def spread(values: Tensor) -> Tensor:
 
 def plan_errors(found: Match, costs: PlanCosts, c: Tensor) -> PlanErrors:
     shown, hidden = found.shown(costs.to_weights)
-    effects = [part for replan in found.replans for part in _effects(replan, costs)]
-    effect, jumps = (triangle(parts) for parts in zip(*effects, strict=True))
-    rounding = _MAGNIFIED * found.precision * float(effect.norm())
-    blind, alike = (hidden @ part for part in resolved(effect @ hidden, _JUMP_MARGIN * jumps @ hidden, rounding))
-    assumed = blind.shape[1] if _only_cross_terms(hidden, alike, costs, c) else 0
-    if assumed:
-        blind, alike = blind[:, :0], hidden
     rows = found.rows(costs.to_weights @ shown)
     U, s, Vh = torch.linalg.svd(rows[:, :-1], full_matrices=False)
     axes, left = shown @ Vh.T / s, rows[:, -1] - U @ (U.T @ rows[:, -1])
     step, plant = axes @ (U.T @ rows[:, -1]), axes @ (U.T @ _plant_shifts(found, costs))
-    draws = torch.cat([axes * _inflation(found, left), _UNBOUNDED * blind, plant, step[:, None]], 1)
+    draws = torch.cat([axes * found.inflation, plant, step[:, None]], 1)
+    effects = [part for replan in found.replans for part in _effects(replan, costs)]
+    effect, jumps = (triangle(parts) for parts in zip(*effects, strict=True))
+    # Costs plan alike if they differ by no more than the error of `c` itself would explain.
+    explained = min(_MARGIN * float((effect @ draws).norm()), MOST_UNCERTAINTY)
+    floor = _MAGNIFIED * found.precision * float(effect.norm()) + explained
+    blind, alike = (hidden @ part for part in resolved(effect @ hidden, _MARGIN * jumps @ hidden, floor))
+    assumed = blind.shape[1] if _only_cross_terms(hidden, alike, costs, c) else 0
+    if assumed:
+        blind, alike = blind[:, :0], hidden
+    draws = torch.cat([draws, _UNBOUNDED * blind], 1)
     uncertainty = (effect @ draws).norm()
     return PlanErrors(
-        family=costs.family(alike),
+        family=costs.family(alike, found.distance),
         draws=draws,
         step=step,
         remaining=float(left.norm() / positive(rows[:, -1].norm())),
@@ -113,22 +119,6 @@ def _only_cross_terms(hidden: Tensor, alike: Tensor, costs: PlanCosts, c: Tensor
     )
 
 
-def _inflation(found: Match, residual: Tensor) -> float:
-    """The factor on standard errors for residuals that are not white, and for the grid's own error."""
-    pieces = residual.split([noise.numel() for noise in found.noises])
-    series = [piece.view_as(noise) for piece, noise in zip(pieces, found.noises, strict=True)]
-    lagged = sum(float((each[1:] * each[:-1]).sum()) for each in series)
-    correlation = min(max(lagged / float(positive(residual.square().sum())), 0.0), 1 - 1 / len(residual))
-    # An error of the grid is smooth, so the weights may have absorbed all of it.
-    absorbed = sum(
-        float((grid_error(each.grid, each.optimum.path.w) * spread(each.readout.values) / noise).square().sum())
-        for each, noise in found.pairs()
-    )
-    # The noise levels have a floor, which a log that is exact but for rounding lies far below.
-    level = min(max(found.distance, ROUNDING / 10) / LEAST_NOISE, 1.0)
-    return (level**2 * (1 + correlation) / (1 - correlation) + absorbed) ** 0.5
-
-
 def _plant_shifts(found: Match, costs: PlanCosts) -> Tensor:
     """How the weighed residuals move with each draw of each estimated plant, as columns."""
     blocks = []
@@ -160,27 +150,31 @@ def _equations(replan: Replan) -> int:
 
 def plan_intervals(
     errors: PlanErrors, costs: PlanCosts, c: Tensor, replan: Replan
-) -> dict[str, tuple[Tensor, Tensor]]:
-    """95 % intervals. A weight is a ratio to the trace of R, so they are Fieller's, and may be unbounded."""
+) -> tuple[Intervals, dict[str, Tensor]]:
+    """95 % intervals, and joint moves whose norm is their half-width to first order.
+
+    A weight is a ratio to the trace of R, so the intervals are Fieller's, and may be unbounded.
+    """
     from scipy.special import stdtrit
 
     quantile, member = float(stdtrit(max(errors.spare, 1), 0.975)), costs.columns @ c
     moves = errors.family.aligned(costs.columns @ errors.draws) * quantile
     moves = (moves - member[:, None] * (member @ moves)) * costs.m / costs.trace(member)
     growth, parts = costs.trace(moves) / costs.m, [costs.parts(move) for move in moves.T]
-    room, intervals = 1 - growth.square().sum(), {}
+    room, intervals, deviations = 1 - growth.square().sum(), {}, {}
     for name, centre in costs.parts(member * costs.m / costs.trace(member)).items():
         change = torch.stack([part[name] for part in parts], -1) - centre[..., None] * growth
-        lean = change @ growth
+        lean, deviations[name] = change @ growth, change.movedim(-1, 0)
         half = (lean.square() + room * change.square().sum(-1)).sqrt()
         low, high = ((side * half - lean) / room if room > 0 else side * torch.inf for side in (-1, 1))
         intervals[name] = centre + low, centre + high
     if replan.asymptote is not None and replan.asymptote.exact:
-        gain, lengths = replan.asymptote.gain, positive(errors.draws.norm(dim=0))
-        K = gain(costs.to_weights @ c)
-        nudged = torch.stack(
-            [gain(costs.to_weights @ (c + _NUDGE * axis)) for axis in (errors.draws / lengths).T], -1
-        )
-        half = quantile * ((nudged - K[..., None]) * lengths / _NUDGE).norm(dim=-1)
+        lengths = positive(errors.draws.norm(dim=0))
+        nudged = [c, *(c + _NUDGE * (errors.draws / lengths).T)]
+        try:
+            K, *others = (replan.asymptote.gain(costs.to_weights @ each) for each in nudged)
+        except DataError:  # the cost is at the edge of those that have a gain
+            return intervals, deviations
+        half = quantile * ((torch.stack(others, -1) - K[..., None]) * lengths / _NUDGE).norm(dim=-1)
         intervals["K"] = K - half, K + half
-    return intervals
+    return intervals, deviations

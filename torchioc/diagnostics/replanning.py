@@ -1,213 +1,129 @@
 """The judgement on a cost for plans or an incomplete log: planning again with it must give the runs back."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
+from torchioc.diagnostics import plan_verdicts as verdicts
 from torchioc.diagnostics.advice import Verdict
 from torchioc.diagnostics.equivalence import equivalent_costs
+from torchioc.diagnostics.evidence import Evidence
 from torchioc.diagnostics.judgement import Judgement
-from torchioc.diagnostics.plan_errors import PlanErrors, plan_errors, plan_intervals, spread
-from torchioc.diagnostics.plan_evidence import plan_evidence
+from torchioc.diagnostics.plan_errors import plan_errors, plan_intervals
 from torchioc.forward.planning import objective_for
 from torchioc.forward.transcription import Objective
 from torchioc.identification.plans import PlanProblem
-from torchioc.linalg import positive, ratio, spread_evenly
+from torchioc.linalg import positive, singular_directions, spread_evenly
 from torchioc.nn import CostModel
 from torchioc.nn.functions import Expansion, LinearPolicy, Policy
-from torchioc.optimality.levenberg import match
+from torchioc.optimality.levenberg import Match, match
 from torchioc.optimality.plan_costs import PlanCosts
 from torchioc.optimality.replans import Replan
 from torchioc.optimality.stability import linear_gain
 
-_TOLERANCE, _LEARNED_TOLERANCE = 0.01, 0.02  # of each signal, beyond its noise; as for a feedback law
-_MOST_UNCERTAINTY = 0.025  # root mean square, so that an error of 5 % in a new plan is rare
-_CHANCE = 3.5  # standard errors of an autocovariance: a level of 0.02 % for each signal
-_UNDERSTATED = 10.0  # the most by which the smoother's residual understates the noise, with room to spare
-_FEWEST_LEARNED_RUNS = 10  # so that two are held out
 _ITERATIONS = 30  # for the runs' own unknowns, which take about five
-_NEGATIVE = 1e-6  # of the cost's size; a Q that dips less is rounding
-_MOST_SHOWN = 2000
-
-_OK = Verdict("ok", "The cost is admissible, and planning again with it gives the runs back.")
-_NO_MINIMUM = Verdict(
-    "not_optimal",
-    "The runs are not near a minimum of the best cost found: planning again with it leads elsewhere.",
-    "Check that they were planned on this model, and that cost_basis and setpoint describe their goal.",
-)
-
-
-def judge_replanned(problem: PlanProblem, model: CostModel) -> Judgement:
-    return judge_jointly([problem], [model])[0]
+_MOST_SAMPLES, _MOST_RUNS = 2000, 8  # as many as a figure can show
 
 
 def judge_jointly(problems: Sequence[PlanProblem], models: Sequence[CostModel]) -> list[Judgement]:
-    """For plants that share one cost. Each has its own misfit, and all have the same intervals."""
-    costs = None if problems[0].cost_basis.learnable else PlanCosts(problems[0])
-    c = costs and costs.of(models[0])
-    objective = (
-        Objective(costs.basis, costs.to_weights @ c)
-        if costs
-        else objective_for(problems[0].task, models[0].Q, models[0].R)
-    )
-    firsts = [Replan.of(problem.split()[1], objective) for problem in problems]
-    if not all(firsts):
+    """For one plant, or several that share a cost. Each has its own misfit, and all have the same errors."""
+    model, pairs = models[0], list(zip(problems, models, strict=True))
+    if problems[0].cost_basis.learnable:
+        found = _matched(problems, objective_for(problems[0].task, model.Q, model.R))
+        replans: Sequence[Replan | None] = found.replans if found else [None] * len(pairs)
         return [
-            _judgement(problem, model, _NO_MINIMUM, None)
-            for problem, model in zip(problems, models, strict=True)
+            _judgement(*pair, verdicts.of_learned(*pair, replan), replan)
+            for pair, replan in zip(pairs, replans, strict=True)
         ]
-    found = match(firsts, None, _ITERATIONS)
-    errors, judgements = costs and plan_errors(found, costs, c), []
-    for problem, model, first, replan in zip(problems, models, firsts, found.replans, strict=True):
-        results = {"suboptimality": _suboptimality(first, model)}
-        if costs:
-            member = costs.columns @ c
-            results["intervals"] = plan_intervals(errors, costs, c, replan)
-            results["equivalents"] = equivalent_costs(errors.family, member * costs.m / costs.trace(member))
-            verdict = _judge_fixed(replan, model, errors, costs, c, results["intervals"])
-        else:
-            verdict = _judge_learned(problem, replan, model)
+    costs = PlanCosts(problems[0])
+    c = costs.of(model)
+    found = _matched(problems, Objective(costs.basis, costs.to_weights @ c))
+    if found is None:
+        return [_judgement(*pair, verdicts.NO_MINIMUM, None) for pair in pairs]
+    errors, member, judgements = plan_errors(found, costs, c), costs.columns @ c, []
+    equivalents = equivalent_costs(errors.family, member * costs.m / costs.trace(member))
+    for (problem, model), replan in zip(pairs, found.replans, strict=True):
+        intervals, deviations = plan_intervals(errors, costs, c, replan)
+        verdict = verdicts.of_fixed(replan, model, errors, costs, c, intervals)
+        plain = _judgement(problem, model, verdict, replan)
+        notes = plain.notes + verdicts.caveats(problem, errors)
         judgements.append(
-            _judgement(problem, model, verdict or _poor_value(replan, model) or _OK, replan, **results)
+            replace(plain, notes=notes, intervals=intervals, deviations=deviations, equivalents=equivalents)
         )
     return judgements
 
 
-def _judge_fixed(replan, model, errors: PlanErrors, costs: PlanCosts, c: Tensor, intervals) -> Verdict | None:
-    problem, (misfit, signal) = replan.problem, _misfit(replan)
-    mendable = misfit > _TOLERANCE and errors.remaining * misfit <= _TOLERANCE
-    if not costs.admissible(c, _NEGATIVE) or (mendable and not costs.admissible(c + errors.step, _NEGATIVE)):
-        return Verdict(
-            "not_optimal",
-            "Only a cost with a negative weight gives the runs back.",
-            'Check setpoint and the sign of g, or allow more costs with structure="full" or another cost_basis.',
-        )
-    if mendable:
-        return Verdict(
-            "not_converged",
-            f"The replanned runs miss {signal} by {misfit:.1%}, and other weights would do better. {model.outcome.stopped}".strip(),
-            "Use method=Matching(), with more iterations if it was used.",
-        )
-    if misfit > _TOLERANCE:
-        return _poor_fit(problem, misfit, signal)
-    more = "Add longer runs, or runs from other starts"
-    more += ", or log more of the states" if len(problem.observed) < problem.grid.n else ""
-    more += '. Pass terminal="running" if the last state pays Q' if problem.task.end == "free" else ""
-    more += '. Fewer weights help too: structure="diagonal", or a smaller cost_basis.'
-    if errors.spare < 1 or errors.family.basis.shape[1] == len(c) > 1:
-        return Verdict(
-            "underdetermined", "The runs are so short that they could be optimal for many costs.", more
-        )
-    if errors.blind:
-        reason = f"The logged signals do not show {errors.blind} of the directions in which the cost changes its plans."
-        return Verdict("underdetermined", reason, more)
-    if not errors.uncertainty <= _MOST_UNCERTAINTY:
-        reason = f"Plans made with the cost are uncertain by {errors.uncertainty:.1%}."
-        plant = "Most of that is from the estimated plant. Give f and g, or a longer learner near the runs."
-        return Verdict("underdetermined", reason, plant if errors.plant_share > 0.5 else more)
-    if not intervals["W_Q"][1].isfinite().all():
-        return Verdict("underdetermined", "The log cannot tell R from zero, so Q has no upper bound.", more)
-    return (
-        Verdict("not_converged", model.outcome.stopped, "Raise it: method=Matching(iterations=...).")
-        if model.outcome.stopped
-        else None
-    )
+def _matched(problems: Sequence[PlanProblem], objective: Objective) -> Match | None:
+    """The plans of this cost that are nearest to the held-out runs."""
+    replans = [replan for problem in problems if (replan := Replan.of(problem.split()[1], objective))]
+    return match(Match.evenly(replans), None, _ITERATIONS) if len(replans) == len(problems) else None
 
 
-def _judge_learned(problem: PlanProblem, replan: Replan, model: CostModel) -> Verdict | None:
-    misfit, signal = _misfit(replan)
-    if model.outcome.stopped:
-        return Verdict(
-            "not_converged", model.outcome.stopped, "These are settings of the method: method=SGD(...)."
-        )
-    if len(problem.log) < _FEWEST_LEARNED_RUNS:
-        reason = (
-            f"A learned cost is judged on held-out runs, and {len(problem.log)} runs are too few for that."
-        )
-        return Verdict(
-            "underdetermined", reason, f"Log at least {_FEWEST_LEARNED_RUNS}, or use a fixed cost_basis."
-        )
-    return _poor_fit(problem, misfit, signal) if misfit > _LEARNED_TOLERANCE else None
-
-
-def _misfit(replan: Replan) -> tuple[float, str]:
-    """The largest relative distance between a logged signal and its replanned one that is not white noise."""
-    problem, residual = replan.problem, replan.residual
-    products = residual[1:] * residual[:-1]
-    power = products.mean(0) - _CHANCE * products.std(0) / len(products) ** 0.5
-    if residual.shape[1] > replan.grid.q * replan.grid.m:  # the dynamics alone then bound the noise
-        power = power.maximum(residual.square().mean(0) - (_UNDERSTATED * problem.noise) ** 2)
-    misfit, worst = (power.clamp(min=0).sqrt() / spread(replan.readout.values)).max(0)
-    return float(misfit), [*problem.demos.state_names, *problem.demos.input_names][
-        replan.readout.channels[worst]
-    ]
-
-
-def _poor_fit(problem: PlanProblem, misfit: float, signal: str) -> Verdict:
-    causes = [
-        "that f, g and the unit of time are right",
-        "that setpoint or cost_basis is about the goal",
-        *(["design.period, if the plans were made in discrete time"] if problem.task.period is None else []),
-        *(["input_limits, if the inputs were limited"] if problem.limits is None else []),
-        {
-            "free": "design.offset, if inputs are paid from a steady value",
-            "running": 'terminal="free", if the runs are fragments or end otherwise',
-            "infinite": 'design.horizon="finite", if the runs were planned to an end',
-        }[problem.task.end],
-    ]
-    reason = f"The replanned runs miss {signal} by {misfit:.1%} beyond its noise, so this cost does not explain them."
-    return Verdict("poor_fit", reason, f"If the runs are optimal, check {'; '.join(causes)}.")
-
-
-def _poor_value(replan: Replan, model: CostModel) -> Verdict | None:
-    """On an infinite horizon the fit also promises a policy."""
-    if replan.asymptote is None:
-        return None
-    x, u = spread_evenly(replan.signals, _MOST_SHOWN).split([replan.grid.n, replan.grid.m], 1)
-    miss = ratio(
-        (model.policy(x).clamp(*(replan.grid.task.limits or (-torch.inf, torch.inf))) - u)
-        / replan.problem.input_scale,
-        u / replan.problem.input_scale,
-    )
-    reason = f"The cost gives the runs back, but the policy of its V misses their inputs by {miss:.1%}."
-    advice = "Q and R stand. For V and the policy, use a richer value_basis, such as Polynomial(4)."
-    return None if miss <= _LEARNED_TOLERANCE else Verdict("poor_fit", reason, advice)
-
-
-def _suboptimality(replan: Replan, model: CostModel) -> float | None:
-    """What the log pays over plans between the same ends, both above the least Q on the way, minus one."""
-    problem, grid, objective = replan.problem, replan.grid, replan.objective
-    if problem.incomplete or replan.asymptote is not None:
-        return None
-    logged, planned = (grid.evaluate(w, objective)[0].sum() for w in (problem.w, replan.optimum.path.w))
-    Q = objective.features(problem.demos.x) @ objective.weights[grid.m * (grid.m + 1) // 2 :]
-    return max(
-        float((logged - planned) / positive(planned - Q.min().clamp(max=0) * grid.state_weights.sum())), 0.0
-    )
-
-
-def _judgement(
-    problem: PlanProblem, model: CostModel, verdict: Verdict, replan: Replan | None, **results: Any
-) -> Judgement:
+def _judgement(problem: PlanProblem, model: CostModel, verdict: Verdict, replan: Replan | None) -> Judgement:
     x = problem.demos.x + problem.setpoint
-    miss = _misfit(replan)[0] if replan else torch.nan
     return Judgement(
         verdict=verdict,
         notes=[*problem.log.notes, *problem.notes],
-        residuals={"policy": miss, "hjb": torch.nan, "replanning": miss},
-        evidence=plan_evidence(problem if replan is None else replan.problem, replan, model.outcome.history),
+        residuals={"replanning": verdicts.misfit(replan)[0] if replan else torch.inf},
+        evidence=_evidence(replan.problem if replan else problem, replan, model.outcome.history),
         used=[(i, 0.0, float(run.t[-1])) for i, run in enumerate(problem.log)],
         region=(x.amin(0), x.amax(0)),
-        policy=_policy(problem, model),
-        **results,
+        policy=_policy(problem, model) if problem.task.end == "infinite" else None,
+        suboptimality=_suboptimality(replan, verdict) if replan else None,
+        W_g=problem.W_g,
     )
 
 
-def _policy(problem: PlanProblem, model: CostModel) -> nn.Module | None:
-    if problem.task.end != "infinite":
-        return None
+def _policy(problem: PlanProblem, model: CostModel) -> nn.Module:
     policy = Policy(model.R, Expansion(model.V.basis, model.V.weights.detach()), model.g)
     gain = linear_gain(problem, policy)
     return policy if gain is None else LinearPolicy(gain)
+
+
+def _suboptimality(replan: Replan, verdict: Verdict) -> float | None:
+    """What the completed log pays over its plans, as a share of what those pay above the least Q met.
+
+    The excess is of second order in their distance. Noise would pass for some, so that is taken out.
+    """
+    problem, grid, objective = replan.problem, replan.grid, replan.objective
+    w, hessian = replan.optimum.path.w, replan.optimum.local.hessian
+    if problem.log.n_inputs == 0 or len(problem.observed) < grid.n:
+        return 0.0 if verdict.status == "ok" else None
+    away = (grid.through(problem.grid.runs(problem.w)).w - w) * grid.linked
+    away[grid.t >= torch.stack([clock[-1] for clock in grid.clocks])[grid.run]] = 0
+    lag = away.roll(grid.pieces if grid.task.smooth else 1, 0) if problem.noisy else away
+    excess = torch.einsum("ki,kij,kj->", away, hessian, lag) / 2
+    Q = objective.features(problem.demos.x) @ objective.weights[grid.m * (grid.m + 1) // 2 :]
+    paid = grid.evaluate(w, replace(objective, stiffness=0.0))[0].sum()
+    return max(float(excess / positive(paid - Q.min().clamp(max=0) * grid.state_weights.sum())), 0.0)
+
+
+def _evidence(problem: PlanProblem, replan: Replan | None, history: dict[str, list[float]]) -> Evidence:
+    """What was not logged is taken from the plans or, failing those, from the completed log."""
+    log, n, origin = problem.log, problem.grid.n, torch.cat([problem.setpoint, problem.steady_input])
+    fitted = origin + (replan.signals if replan else torch.cat([problem.demos.x, problem.demos.u], 1))
+    logged = [*problem.observed, *range(n, n + log.n_inputs)]
+    shown = fitted.clone()
+    shown[:, logged] = torch.cat([log.x, log.u], 1) + origin[logged]
+    run = problem.grid.run[problem.grid.samples]
+    rows = torch.isin(run, spread_evenly(run.unique(), _MOST_RUNS)).nonzero()[:, 0]
+    rows = spread_evenly(rows, _MOST_SAMPLES)
+    shown, fitted = shown[rows], fitted[rows] if replan else torch.nan * fitted[rows]
+    strengths, directions = singular_directions(problem.demos.x / problem.state_scale)
+    nothing: Tensor = origin.new_zeros(0)
+    return Evidence(
+        run=run[rows],
+        t=log.t[rows],
+        x=shown[:, :n],
+        u=shown[:, n:],
+        fitted_u=fitted[:, n:],
+        hjb_residual=nothing,
+        hjb_size=nothing,
+        excitation=strengths / strengths[-1],
+        directions=directions,
+        history={name: [float(value) for value in values] for name, values in history.items()},
+        fitted_x=fitted[:, :n],
+        logged=logged,
+    )

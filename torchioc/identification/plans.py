@@ -37,6 +37,7 @@ class PlanProblem(Problem):
     variants: tuple[
         Callable[[Tensor, Tensor], Tensor], ...
     ] = ()  # where the plant was estimated, draws of it
+    W_g: Tensor | None = None
     notes: tuple[str, ...] = ()
 
     @property
@@ -48,8 +49,12 @@ class PlanProblem(Problem):
         return self.log.n_inputs == 0 or len(self.observed) < self.grid.n
 
     @property
+    def noisy(self) -> bool:
+        return self.noise > LEAST_NOISE
+
+    @property
     def needs_matching(self) -> bool:
-        return self.incomplete or self.noise > 10 * LEAST_NOISE or self.task.period is None
+        return self.incomplete or self.noisy or self.task.period is None
 
     def subset(self, runs: list[int]) -> Self:
         grid = Grid(self.task, [self.grid.clocks[i] for i in runs], self.grid.pieces)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -10,20 +11,23 @@ from torch.nn.functional import normalize
 from torchioc.checks import as_count
 from torchioc.errors import DataError
 from torchioc.forward.transcription import Objective
-from torchioc.identification.completion import LEAST_NOISE
 from torchioc.identification.plans import PlanProblem
-from torchioc.linalg import least_squares, singular_directions
+from torchioc.linalg import Randomness, least_squares, singular_directions
 from torchioc.methods.method import Method
 from torchioc.nn import CostModel
 from torchioc.optimality.costate import exact_solutions, models_of, stacked_rows
-from torchioc.optimality.levenberg import Match, match
+from torchioc.optimality.levenberg import Match, descend, match
 from torchioc.optimality.plan_costs import PRECISION, PlanCosts
 from torchioc.optimality.replans import Replan
 from torchioc.problem import Problem
 
-# Of the neutral cost in a start, since noise takes the rows' answer to the edge of the admissible costs.
-_NEUTRAL_SHARES = (0.0, 1e-3, 0.03, 1.0)
-_NEAR = 1e-3  # of the signals' range: from here, or from three noise levels, Gauss-Newton converges at once
+# Of the neutral cost in the first start, since noise takes the rows' answer to the edge of the admissible.
+_NEUTRAL_SHARES = (1e-4, 0.03, 0.3)
+_DESCENTS, _SEARCH_STEPS = 6, 25  # a descent that finds the truth takes about ten steps
+_SPREAD = 1.5  # of the logarithm of a random weight: two decades in all
+_CLOSE = 3e-4  # of the signals' range; a coarse grid errs by less, and a false minimum by far more
+_WHITE = 2.0  # residuals are noise if at least every second one is independent
+_NEARLY, _PREFERRED = 0.05, 2.0  # a Q that dips by more than this share of its size must match twice as well
 
 
 @dataclass(frozen=True)
@@ -55,9 +59,13 @@ class Matching(Method):
         if len(plans) < len(problems) or problems[0].cost_basis.learnable:
             raise DataError('Matching needs f, g and a fixed cost_basis. Pass those, or use method="auto".')
         costs = PlanCosts(plans[0])
-        c, start, left = _start(plans, costs)
-        if start is None or left < LEAST_NOISE:
-            return models_of(c, costs, plans)
+        rows = stacked_rows(plans, costs)
+        exact = None if plans[0].task.smooth else exact_solutions(rows, costs)
+        if exact is not None:  # the runs are given back to the last digit, so no match is better
+            return models_of(costs.plainest(exact, rows), costs, plans)
+        start = _search(plans, costs, _regressed(rows, costs), min(self.iterations, _SEARCH_STEPS))
+        if start is None:
+            return models_of(costs.neutral(), costs, plans)
         found = match(start, costs.to_weights, self.iterations)
         models = models_of(_selected(found, costs), costs, plans)
         for model in [] if found.settled else models:
@@ -65,36 +73,43 @@ class Matching(Method):
         return models
 
 
-def _start(problems: list[PlanProblem], costs: PlanCosts) -> tuple[Tensor, list[Replan] | None, float]:
-    """The candidate that replans best, its plans if any has some, and their distance from the log."""
-    least, best, start = torch.inf, costs.neutral(), None
-    for c in _candidates(stacked_rows(problems, costs), costs):
-        objective = Objective(costs.basis, costs.to_weights @ c)
-        replans = [replan for problem in problems if (replan := Replan.of(problem, objective))]
-        if len(replans) < len(problems):
-            continue
-        trial = Match(replans, [torch.ones_like(each.residual) for each in replans])
-        left = float(trial.rows(costs.to_weights[:, :0]).square().mean().sqrt())
-        if left < least:
-            least, best, start = left, c, replans
-        if left < max(3 * problems[0].noise, _NEAR):
-            break
-    return best, start, least
-
-
-def _candidates(rows: Tensor, costs: PlanCosts) -> Iterator[Tensor]:
-    """Answers of the costate rows, then ever more of the neutral cost."""
-    if (alike := exact_solutions(rows, costs)) is not None:
-        yield costs.plainest(alike, rows)
-    # With the trace of R fixed, the inputs are regressed on the states: their noise cannot shrink R.
+def _regressed(rows: Tensor, costs: PlanCosts) -> Tensor:
+    """The answer of the costate rows at a fixed trace of R, which noise in the inputs cannot shrink."""
     neutral, trace = costs.neutral(), costs.unit_inputs @ costs.columns
     others = singular_directions(trace[None])[1][:, :-1]
     fitted = neutral - others @ least_squares(rows @ others, rows @ neutral[:, None], PRECISION)[:, 0]
-    regressed = costs.normalised(costs.clipped(costs.columns @ fitted))
-    for share in _NEUTRAL_SHARES:
-        c = normalize(regressed.lerp(neutral, share), dim=0)
-        if costs.weakest_input(costs.columns @ c) > 0:
-            yield c
+    return costs.normalised(costs.clipped(costs.columns @ fitted))
+
+
+def _search(problems: list[PlanProblem], costs: PlanCosts, guess: Tensor, iterations: int) -> Match | None:
+    """The best of descents from several starts, up to the first that leaves little but noise."""
+    best, least = None, torch.inf
+    # Unobserved states can hide from the completion in the plant's zero dynamics, and mislead the rows.
+    hidden = any(len(problem.observed) < problem.grid.n for problem in problems)
+    for replans in islice(_starts(problems, costs, guess), _DESCENTS if hidden else 2):
+        found = descend(Match.evenly(replans), costs.to_weights, iterations)
+        admissible = costs.admissible(costs.of_weights(found.replans[0].objective.weights), _NEARLY)
+        score = found.distance * (1 if admissible else _PREFERRED)
+        if score < least:
+            best, least = found, score
+        if found.distance < _CLOSE or found.dependence < _WHITE:
+            break
+    return best
+
+
+def _starts(problems: list[PlanProblem], costs: PlanCosts, guess: Tensor) -> Iterator[list[Replan]]:
+    """Plans under the first blend of `guess` that has any, under the neutral cost, then under random ones."""
+
+    def replanned(c: Tensor) -> list[Replan]:
+        objective = Objective(costs.basis, costs.to_weights @ normalize(c, dim=0))
+        replans = [Replan.of(problem, objective) for problem in problems]
+        return [each for each in replans if each] if all(replans) else []
+
+    blends = (guess.lerp(costs.neutral(), share) for share in _NEUTRAL_SHARES)
+    yield from islice(filter(None, map(replanned, blends)), 1)
+    random = Randomness(problems[0].seed, guess.device)
+    others = (costs.neutral(_SPREAD * (i > 0), random) for i in range(2 * _DESCENTS))
+    yield from filter(None, map(replanned, others))
 
 
 def _selected(found: Match, costs: PlanCosts) -> Tensor:
@@ -104,4 +119,4 @@ def _selected(found: Match, costs: PlanCosts) -> Tensor:
     # The matched cost is among the hidden directions, but for their error.
     hidden = hidden + (c - hidden @ (c @ hidden))[:, None] * (c @ hidden)
     slopes = found.rows(costs.to_weights @ shown)[:, :-1] @ shown.T
-    return costs.plainest(torch.linalg.qr(hidden).Q, slopes - (slopes @ c)[:, None] * c)
+    return costs.plainest(torch.linalg.qr(hidden).Q, slopes - (slopes @ c)[:, None] * c, found.distance)

@@ -6,19 +6,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchioc.forward.planning import grid_error
 from torchioc.identification.completion import LEAST_NOISE
-from torchioc.linalg import pack, symmetric, triangle, unpack
+from torchioc.linalg import TINY, pack, positive, symmetric, triangle, unpack
 from torchioc.optimality.plan_costs import PRECISION
 from torchioc.optimality.replans import Replan, resolved
 
-ROUNDING = 1e-11  # relative; of a derivative through the forward solve, at best
+_ROUNDING = 1e-11  # relative; of a derivative through the forward solve, at best
 _SETTLED = 0.02  # a gain in χ² below this moves the weights by a seventh of their standard error
-_FIRST_DAMPING, _MOST_DAMPING = 0.1, 1e3  # a step is at most half the inverse of this, for a cost of size one
-_STALLED = 0.01  # once a step gains less than this share of χ², the residuals are mostly noise
+# A step is at most half the inverse of the damping, for a cost of size one.
+_FIRST_DAMPING, _LATER_DAMPING, _MOST_DAMPING = 0.1, 1e-3, 1e3
+_UNKNOWN = 3.0  # a direction is hidden if a move by the cost's whole size is within this many standard errors
+_ROUNDS = 8  # of new noise levels or a new grid; three are usual
 _STEADY = 0.1  # a noise level that changes by less than this share changes the weights by nothing
 _GRID_ERROR = 1e-4  # of the inputs; the states, and so the weights, are ten times better
 _QUIETEST = 0.03  # of the typical noise; a signal that is trusted more would soon be fitted exactly
 _PROPORTIONS = (0.0, 0.5, 0.9, 0.99, 0.999)  # of the noise's variance, that may grow with the signal
+_CORRELATED = 3.1  # standard errors of an autocorrelation, at 0.1 %
 _SIGNIFICANT = 10.8  # χ² with one degree of freedom, at 0.1 %
 
 
@@ -26,6 +30,7 @@ class Match(NamedTuple):
     replans: list[Replan]
     noises: list[Tensor]  # each (S, k), the standard deviations by which residuals are weighed
     settled: bool = False
+    steps: int = 0
 
     @classmethod
     def evenly(cls, replans: Sequence[Replan]) -> "Match":
@@ -43,55 +48,90 @@ class Match(NamedTuple):
     @property
     def precision(self) -> float:
         """Of the derivatives, which are as exact as the plans that they are taken at."""
-        return min(max(100 * self.distance, ROUNDING), PRECISION)
+        return min(max(100 * self.distance, _ROUNDING), PRECISION)
 
     @property
     def chi_square(self) -> float:
         return sum(float((each.residual / noise).square().sum()) for each, noise in self.pairs())
+
+    @property
+    def dependence(self) -> float:
+        """How many residuals are worth one independent one, if they follow a first-order autoregression."""
+        series = [each.residual / noise for each, noise in self.pairs()]
+        correlation = sum(float((each[1:] * each[:-1]).sum()) for each in series) / max(self.chi_square, TINY)
+        return max((1 + correlation) / (1 - correlation), 1.0)
 
     def rows(self, to_weights: Tensor) -> Tensor:
         """[J, r]: the weighed derivatives and residuals, without what the runs' own unknowns can absorb."""
         parts = [each.eliminate(noise, to_weights, each.residual[..., None]) for each, noise in self.pairs()]
         return torch.cat([part.rows for part in parts])
 
-    def shown(self, to_weights: Tensor) -> tuple[Tensor, Tensor]:
+    @property
+    def inflation(self) -> float:
+        """The factor on standard errors for residuals that are not white, and for the grid's own error."""
+        # That error is smooth, so the weights may have absorbed all of it.
+        absorbed = sum(
+            grid_error(each.grid, each.optimum.path.w) ** 2
+            * float((each.readout.values.std(0) / noise).square().sum())
+            for each, noise in self.pairs()
+        )
+        # The noise levels have a floor, which a log that is exact but for rounding lies far below.
+        level = min(max(self.distance, _ROUNDING / 10) / LEAST_NOISE, 1.0)
+        return (level**2 * self.dependence + absorbed) ** 0.5
+
+    def shown(self, to_weights: Tensor, above_noise: bool = True) -> tuple[Tensor, Tensor]:
         """The combinations of the columns of `to_weights` that move the logged signals, and the others."""
         rows, jumps, largest = [], [], 0.0
-        for each in self.replans:
+        for each, noise in self.pairs():
             response = each.net_response(to_weights, each.readout.places, starts_move=True)
-            rows.append((response[each.readout.places] * each.readout.valid[..., None]).flatten(0, 1))
-            jumps.append(each.grid.jumps(response))
-            largest = max(largest, float((each.response.w[..., : len(to_weights)] @ to_weights).std(0).max()))
-        return resolved(triangle(rows), triangle(jumps), self.precision * largest)
+            weight = each.readout.valid / noise
+            rows.append((response[each.readout.places] * weight[..., None]).flatten(0, 1))
+            jumps.append(each.grid.jumps(response) * _rms(weight))
+            slopes = each.response.w[..., : len(to_weights)] @ to_weights
+            largest = max(largest, float(slopes.std(0).max()) * _rms(weight))
+        chance = _UNKNOWN * self.inflation / sum(map(len, rows)) ** 0.5 if above_noise else 0.0
+        return resolved(triangle(rows), triangle(jumps), self.precision * largest + chance)
 
 
-def match(replans: Sequence[Replan], to_weights: Tensor | None, iterations: int) -> Match:
-    """Fit each run's own unknowns, and the weights along the columns of `to_weights`."""
-    now, damping = Match.evenly(replans), _FIRST_DAMPING
-    none = replans[0].objective.weights[:, None][:, :0]
+def descend(now: Match, to_weights: Tensor | None, iterations: int, damping: float = _FIRST_DAMPING) -> Match:
+    """Fit each run's own unknowns, and any weights along the columns of `to_weights`.
+
+    The grid stays as it is, and so do the noise levels but for a factor for each problem.
+    """
     for _ in range(iterations):
-        before, free = now.chi_square, none if to_weights is None else to_weights @ now.shown(to_weights)[0]
-        weights, owns, promised = _step(now, free, damping * before**0.5)
-        stuck = promised <= _SETTLED or damping >= _MOST_DAMPING
-        if not stuck:
-            trial = _moved(now, weights, owns)
-            gained = before - trial.chi_square if trial else 0.0
-            now = trial if trial and gained > 0 else now
-            damping *= 0.1 if gained > 0.75 * promised else 1 if gained > 0.25 * promised else 4
-            if not 0 < gained < _STALLED * before:
-                now = now._replace(noises=[_rescaled(*pair) for pair in now.pairs()])
-                continue
-        # Near the least misfit, the residuals show the noise and the plans show the grid that they need.
+        now = now._replace(noises=[_rescaled(*pair) for pair in now.pairs()])
+        weights, owns, promised = _step(now, _free(now, to_weights), damping * now.chi_square**0.5)
+        if promised <= _SETTLED * now.dependence or damping >= _MOST_DAMPING:
+            return now._replace(settled=True)
+        trial = _moved(now, weights, owns)
+        gained = now.chi_square - trial.chi_square if trial else 0.0
+        now = (trial if trial and gained > 0 else now)._replace(steps=now.steps + 1)
+        damping *= 0.1 if gained > 0.75 * promised else 1 if gained > 0.25 * promised else 4
+    return now._replace(settled=False)
+
+
+def match(now: Match, to_weights: Tensor | None, iterations: int) -> Match:
+    """Descend, and learn from the residuals how noisy each signal is and how fine a grid the plans need."""
+    for attempt in range(_ROUNDS):
+        now = descend(now, to_weights, iterations + 1 - now.steps, _LATER_DAMPING if attempt else _FIRST_DAMPING)
+        if not now.settled:
+            break
         finer = [each.regridded(max(_GRID_ERROR, _rms(each.residual) / 10)) for each in now.replans]
         if any(new is not old for new, old in zip(finer, now.replans, strict=True)):
-            now, damping = now._replace(replans=finer), _FIRST_DAMPING
+            now = now._replace(replans=finer)
             continue
-        noises = [_noise(each, noise, free) for each, noise in now.pairs()]
-        changes = [(new / old).log().abs().max() for new, old in zip(noises, now.noises, strict=True)]
-        now = Match(now.replans, noises, stuck and bool(max(changes) < _STEADY))
-        if now.settled:
+        free, before = _free(now, to_weights), now.noises
+        now = now._replace(noises=[_noise(each, noise, free) for each, noise in now.pairs()])
+        changes = [(new / old).log() for new, old in zip(now.noises, before, strict=True)]
+        if max(change.max() - change.min() for change in changes) < _STEADY:
             break
     return now
+
+
+def _free(now: Match, to_weights: Tensor | None) -> Tensor:
+    if to_weights is None:
+        return now.replans[0].objective.weights[:, None][:, :0]
+    return to_weights @ now.shown(to_weights, above_noise=False)[0]
 
 
 def _rms(values: Tensor) -> float:
@@ -145,10 +185,14 @@ def _noise(replan: Replan, noise: Tensor, free: Tensor) -> Tensor:
     freedom = (readout.valid - leverage.view_as(noise)).clamp(min=0)
     origin = torch.cat([problem.setpoint, problem.steady_input])[readout.channels] / readout.scale
     power = (readout.values - replan.residual + origin).square()
+    # What is not white is misfit. All signals share it, or the fit would give some up to match the others.
+    lagged = (replan.residual[1:] * replan.residual[:-1]).sum(0) / positive(squares.sum(0))
+    white = 1 - lagged * (lagged > _CORRELATED / len(squares) ** 0.5)
 
     def fitted(proportion: float) -> tuple[float, Tensor]:
         shape = 1 - proportion + proportion * power / power.mean(0).clamp(min=LEAST_NOISE**2)
         levels = (squares / shape).sum(0) / freedom.sum(0).clamp(min=1)
+        levels = levels * white + (levels * (1 - white)).mean()
         variance = (shape * levels.maximum(_QUIETEST**2 * levels.mean())).clamp(min=LEAST_NOISE**2)
         return float((freedom * variance.log()).sum()) + _SIGNIFICANT * (proportion > 0), variance
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchioc.identification.plans import PlanProblem
-from torchioc.linalg import eye, pack, positive, singular_directions, unpack, whitener
+from torchioc.linalg import Randomness, eye, pack, positive, singular_directions, unpack, whitener
 from torchioc.nn import CostModel
 from torchioc.optimality.cost_space import CostSpace
 from torchioc.optimality.family import Family
@@ -56,23 +56,25 @@ class PlanCosts(CostSpace):
     def normalised(self, member: Tensor) -> Tensor:
         return normalize(self.columns.T @ member, dim=0)
 
-    def neutral(self) -> Tensor:
-        """The cost that weighs all signals alike over their range."""
-        start = self.problem.new_model().Q.weights.detach()
-        return self.normalised(self.member(self.problem.input_scale.pow(-2).diag(), start))
+    def neutral(self, spread: float = 0.0, random: Randomness | None = None) -> Tensor:
+        """The cost that weighs all signals alike over their range, or by log-normal factors of this `spread`."""
+        weights = torch.cat([self.problem.input_scale.pow(-2), self.problem.new_model().Q.weights.detach()])
+        if random is not None:
+            weights = weights * (spread * random.normal(len(weights))).exp()
+        return self.normalised(self.member(weights[: self.m].diag(), weights[self.m :]))
 
     def admissible(self, c: Tensor, slack: float = 0.0) -> bool:
         member = self.columns @ c
         return self.weakest_input(member) > 0 and self.negativity(member) <= slack
 
-    def family(self, directions: Tensor) -> Family:
-        return Family(self, self.columns @ directions, PRECISION)
+    def family(self, directions: Tensor, error: float = 0.0) -> Family:
+        return Family(self, self.columns @ directions, max(error, PRECISION))
 
-    def plainest(self, alike: Tensor, rows: Tensor) -> Tensor:
+    def plainest(self, alike: Tensor, rows: Tensor, error: float = 0.0) -> Tensor:
         """The plainest admissible cost in the span of `alike`, or else the one of least ‖`rows` c‖."""
         s, directions = singular_directions(rows)
         excess = (s.square() - s[0] ** 2).sqrt()[:, None] * directions.T / positive(s[-1])
-        return self.normalised(select_cost(_Rows(self, excess), self.family(alike), PRECISION))
+        return self.normalised(select_cost(_Rows(self, excess), self.family(alike, error), PRECISION))
 
 
 @dataclass(frozen=True)
