@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchioc.errors import DataError
 from torchioc.forward.transcription import Grid
-from torchioc.identification.completion import LEAST_NOISE
 from torchioc.linalg import Randomness, positive, singular_directions, triangle
 from torchioc.optimality.family import Family
 from torchioc.optimality.levenberg import Match
@@ -38,6 +37,7 @@ class PlanErrors(NamedTuple):
     blind: int  # directions that change new plans, but not the logged signals
     assumed: int  # such directions that only add cross terms to a diagonal cost; they count as equivalents
     spare: int  # equations beyond the unknowns
+    bounded: bool  # whether the trace of R differs from zero, at 95 %
     uncertainty: float  # the relative standard error of new plans
     plant_share: float  # of its square, that comes from an estimated plant
 
@@ -66,13 +66,14 @@ def plan_errors(found: Match, costs: PlanCosts, c: Tensor) -> PlanErrors:
     draws = torch.cat([draws, _UNBOUNDED * blind], 1)
     uncertainty = (effect @ draws).norm()
     return PlanErrors(
-        family=costs.family(alike, found.distance),
+        family=costs.family(alike, found.inflation * float(s.reciprocal().norm())),
         draws=draws,
         step=step,
         remaining=float(left.norm() / positive(rows[:, -1].norm())),
         blind=blind.shape[1],
         assumed=assumed,
         spare=sum(map(_equations, found.replans)) - max(len(s), 1),
+        bounded=bool(2 * costs.trace(costs.columns @ draws).norm() < costs.trace(costs.columns @ c)),
         uncertainty=float(uncertainty),
         plant_share=float((effect @ plant).norm() / positive(uncertainty)) ** 2,
     )

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchioc.diagnostics.advice import Verdict
-from torchioc.diagnostics.plan_errors import MOST_UNCERTAINTY, Intervals, PlanErrors, spread
+from torchioc.diagnostics.plan_errors import MOST_UNCERTAINTY, PlanErrors, spread
 from torchioc.identification.plans import PlanProblem
 from torchioc.linalg import ratio, spread_evenly
 from torchioc.nn import CostModel
@@ -43,7 +43,7 @@ def misfit(replan: Replan) -> tuple[float, str]:
 
 
 def of_fixed(
-    replan: Replan, model: CostModel, errors: PlanErrors, costs: PlanCosts, c: Tensor, intervals: Intervals
+    replan: Replan, model: CostModel, errors: PlanErrors, costs: PlanCosts, c: Tensor
 ) -> Verdict:
     (miss, signal), stopped = misfit(replan), model.outcome.stopped
     mendable = miss > _TOLERANCE and errors.remaining * miss <= _TOLERANCE
@@ -55,11 +55,13 @@ def of_fixed(
         return Verdict("not_converged", f"{reason} {stopped}".strip(), more)
     if miss > _TOLERANCE:
         return _poor_fit(replan)
-    if doubt := _doubt(errors, len(c), intervals):
+    if doubt := _doubt(errors, len(c)):
         if stopped:
             return Verdict("not_converged", f"{stopped} {doubt}", more)
         plant = "Most of that is from the estimated plant. Give f and g, or a longer learner near the runs."
-        return Verdict("underdetermined", doubt, plant if errors.plant_share > 0.5 else _more_data(replan.problem))
+        return Verdict(
+            "underdetermined", doubt, plant if errors.plant_share > 0.5 else _more_data(replan.problem)
+        )
     return Verdict("not_converged", stopped, more) if stopped else _of_policy(replan, model)
 
 
@@ -89,14 +91,16 @@ def caveats(problem: PlanProblem, errors: PlanErrors) -> list[str]:
     return notes
 
 
-def _doubt(errors: PlanErrors, weights: int, intervals: Intervals) -> str:
+def _doubt(errors: PlanErrors, weights: int) -> str:
     if errors.spare < 1 or errors.family.dimension == weights > 1:
         return "The runs are so short that they could be optimal for many costs."
     if errors.blind:
-        return f"The logged signals do not show {errors.blind} of the ways in which the cost changes its plans."
+        return (
+            f"The logged signals do not show {errors.blind} of the ways in which the cost changes its plans."
+        )
     if not errors.uncertainty <= MOST_UNCERTAINTY:
         return f"Plans made with the cost are uncertain by {errors.uncertainty:.1%}."
-    if not intervals["W_Q"][1].isfinite().all():
+    if not errors.bounded:
         return "The log cannot tell R from zero, so Q has no upper bound."
     return ""
 
@@ -122,7 +126,9 @@ def _poor_fit(replan: Replan) -> Verdict:
             "infinite": 'design.horizon="finite", if the runs were planned to an end',
         }[problem.task.end],
     ]
-    reason = f"The replanned runs miss {signal} by {miss:.1%} beyond its noise, so the cost does not explain them."
+    reason = (
+        f"The replanned runs miss {signal} by {miss:.1%} beyond its noise, so the cost does not explain them."
+    )
     return Verdict("poor_fit", reason, f"If the runs are optimal, check {'; '.join(causes)}.")
 
 

@@ -46,7 +46,7 @@ def judge_jointly(problems: Sequence[PlanProblem], models: Sequence[CostModel]) 
     equivalents = equivalent_costs(errors.family, member * costs.m / costs.trace(member))
     for (problem, model), replan in zip(pairs, found.replans, strict=True):
         intervals, deviations = plan_intervals(errors, costs, c, replan)
-        verdict = verdicts.of_fixed(replan, model, errors, costs, c, intervals)
+        verdict = verdicts.of_fixed(replan, model, errors, costs, c)
         plain = _judgement(problem, model, verdict, replan)
         notes = plain.notes + verdicts.caveats(problem, errors)
         judgements.append(

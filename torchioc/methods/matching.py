@@ -118,5 +118,6 @@ def _selected(found: Match, costs: PlanCosts) -> Tensor:
     shown, hidden = found.shown(costs.to_weights)
     # The matched cost is among the hidden directions, but for their error.
     hidden = hidden + (c - hidden @ (c @ hidden))[:, None] * (c @ hidden)
-    slopes = found.rows(costs.to_weights @ shown)[:, :-1] @ shown.T
-    return costs.plainest(torch.linalg.qr(hidden).Q, slopes - (slopes @ c)[:, None] * c, found.distance)
+    rows = found.rows(costs.to_weights @ shown)[:, :-1]
+    slopes, error = rows @ shown.T, found.inflation * float(torch.linalg.svdvals(rows).reciprocal().norm())
+    return costs.plainest(torch.linalg.qr(hidden).Q, slopes - (slopes @ c)[:, None] * c, error)

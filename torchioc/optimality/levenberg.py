@@ -113,7 +113,9 @@ def descend(now: Match, to_weights: Tensor | None, iterations: int, damping: flo
 def match(now: Match, to_weights: Tensor | None, iterations: int) -> Match:
     """Descend, and learn from the residuals how noisy each signal is and how fine a grid the plans need."""
     for attempt in range(_ROUNDS):
-        now = descend(now, to_weights, iterations + 1 - now.steps, _LATER_DAMPING if attempt else _FIRST_DAMPING)
+        now = descend(
+            now, to_weights, iterations + 1 - now.steps, _LATER_DAMPING if attempt else _FIRST_DAMPING
+        )
         if not now.settled:
             break
         finer = [each.regridded(max(_GRID_ERROR, _rms(each.residual) / 10)) for each in now.replans]
