@@ -10,7 +10,7 @@ from scipy.linalg import expm, solve_continuous_are
 from scipy.signal import lfilter
 
 import torchioc as ioc
-from torchioc.diagnostics.slip_advice import clock_notes, find_slip
+from torchioc.diagnostics.slip_advice import find_slip, slip_notes
 from torchioc.identification.slips import in_logged_runs, mend_slips
 from torchioc.posing import pose
 
@@ -212,7 +212,7 @@ def test_a_clock_in_other_units_is_named(plant, step, per_second, unit):
     assert not fit.ok
     assert f'time_unit, perhaps "{unit}"' in fit.advice
     assert f'"{unit}"' in quiet_fit(demos, f=plant[0], g=plant[1]).summary()
-    assert not clock_notes(pose(ioc.Trajectories(t, x, u), f=plant[0], g=plant[1]))
+    assert not slip_notes(pose(ioc.Trajectories(t, x, u), f=plant[0], g=plant[1]))
 
 
 @pytest.mark.parametrize(("runs", "noise"), [(40, 0), (1, 0), (40, 0.003)])
@@ -239,5 +239,4 @@ def test_a_state_that_is_none_is_named(extra, words):
     t, x, u = regulated(PENDULUM, runs=20, steps=200, size=0.5)
     x = np.dstack([x, extra(x[..., 0], x[..., 1])])
     fit = quiet_fit(ioc.Trajectories(t, x, u), g=[[0], [1], [0]])
-    assert fit.status == "underdetermined"
-    assert fit.reason.endswith(words)
+    assert words in " ".join(fit.summary().split())

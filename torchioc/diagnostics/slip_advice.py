@@ -10,7 +10,7 @@ from torchioc.data.trajectories import Trajectories
 from torchioc.diagnostics.advice import Verdict
 from torchioc.problem import FeedbackProblem
 
-_SAMPLED = 2000  # some ten for each term of a relation
+_SAMPLED = 1000  # over four for each term of a relation
 _MOST_TERMS = 220  # a cubic in 9 states, or a quadratic in 19
 _THIN = 0.005  # of the states' ranges: a cubic follows a sine or a product this closely
 _EXACT = 1e-4  # what rounding to four digits leaves
@@ -25,9 +25,9 @@ def find_slip(problem: FeedbackProblem) -> Verdict | None:
     return _constant_state(problem.logged) or _dependent_state(problem.logged) or _wrong_clock(problem)
 
 
-def clock_notes(problem: FeedbackProblem) -> list[str]:
-    """A fit with f hardly uses the clock, and may be `ok` in spite of it."""
-    slip = _wrong_clock(problem) if problem.f is not None else None
+def slip_notes(problem: FeedbackProblem) -> list[str]:
+    """For a fit that is `ok` in spite of a slip: f stands in for the clock, and a cost may ignore a state."""
+    slip = _dependent_state(problem.logged) or (problem.f is not None and _wrong_clock(problem))
     return [f"{slip.reason} {slip.advice}"] if slip else []
 
 
@@ -47,7 +47,9 @@ def _constant_state(log: Trajectories) -> Verdict | None:
 
 def _dependent_state(log: Trajectories) -> Verdict | None:
     # A fast mode shows only where the runs start.
-    rows = np.union1d(np.linspace(0, len(log.t) - 1, _SAMPLED).astype(int), log.edges[:-1][:_SAMPLED])
+    rows = np.union1d(
+        np.linspace(0, len(log.t) - 1, _SAMPLED + 4 * log.n_states).astype(int), log.edges[:-1][:_SAMPLED]
+    )
     x = log.x[torch.as_tensor(rows, device=log.x.device)].detach().cpu().numpy()
     if group := _on_unit_sphere(x):
         *others, last = names = [log.state_names[j] for j in group]
@@ -126,7 +128,7 @@ def _nearest_surfaces(z: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarra
         gram[np.ix_(own, own)] += blocks[-1][1]
     sizes, axes = np.linalg.eigh(gram)
     whitening = axes / np.sqrt(np.maximum(sizes, 1e-14 * sizes[-1]))
-    surfaces = whitening @ np.linalg.svd(values @ whitening, full_matrices=False).Vh.T
+    surfaces = whitening @ np.linalg.svd(np.linalg.qr(values @ whitening, mode="r")).Vh.T
     distances = np.abs(values @ surfaces).max(axis=0)
     shares = np.column_stack([(surfaces[own] * (block @ surfaces[own])).sum(axis=0) for own, block in blocks])
     order = np.argsort(distances)

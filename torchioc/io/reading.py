@@ -138,7 +138,8 @@ def read_trajectories(
 
 def _read(sources: list[Joined], dialect: Dialect, selection: Selection, options: Options) -> Trajectories:
     runs: list[Piece] = []
-    names, layouts = [], set()
+    names: list[tuple[list[str], list[str]]] = []
+    layouts = set()
     tally: Tally = Counter()
     notes: dict[str, str] = {}  # each note, with the name of the first file that gave it
     for position, source in enumerate(sources):

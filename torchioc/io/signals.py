@@ -139,7 +139,7 @@ def _recording(
     else:
         stamps = [_single(_columns(clock, run, None), "time") for clock in clocks]
         seconds, calendar = in_seconds(stamps, selection.time_unit, notes)
-    signals = []
+    signals: list[Signal] = []
     widths: dict[str, list[int]] = {role: [] for role in selection.selectors}
     short = set()
     for role, selector, picks, own_clocks in channels:
