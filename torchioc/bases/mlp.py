@@ -101,6 +101,12 @@ class MLP(Basis):
             x.shape
         )
 
+    def units(self, x: Tensor) -> Tensor:
+        """What the last layer reads at the states (N, n): the hidden units, then the scaled states."""
+        z, _, outputs, _ = self._propagate(x)
+        hidden = torch.cat(outputs, 1)
+        return torch.cat([hidden[1:] - hidden[0], z], 1)
+
     def _weight(self, layer: int) -> Tensor:
         return self.hidden[layer].get_parameter("weight")
 

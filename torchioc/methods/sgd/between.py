@@ -8,65 +8,63 @@ shows all n of its components, and with it the equation can be asked for at any 
 import torch
 from torch import Tensor, nn
 
-from torchioc.bases import MLP, Basis, Context
-from torchioc.linalg import Randomness, least_squares, positive
-from torchioc.methods.sgd.objective import Batch
-from torchioc.problem import Problem
+from torchioc.bases import MLP, Context
+from torchioc.linalg import Randomness, least_squares, positive, ratio
+from torchioc.methods.sgd.minibatches import Batch, drift_samples
+from torchioc.problem import FeedbackProblem
 
-_MOST_STRETCH = 3.0
+_MOST_STRETCH = 3.0  # a state near the origin says little about a direction far from it
 _OUTPUT_SIZE = 4.0  # of the network per unit of state, which suits the learning rate
+_READOUT_ROWS = 8192  # twenty for each unit of the largest default network
+_CUTOFF = 1e-5  # weaker directions of the hidden units are lost in float32
 
 
 class DriftNetwork(nn.Module):
-    """f as a perceptron that vanishes at the origin. It starts as the linear model of `sample`."""
+    """f as a perceptron that vanishes at the origin, in the shape of σ_V. It starts as a linear model."""
 
     unit: Tensor
 
-    def __init__(self, problem: Problem, sample: Batch, drift: Tensor) -> None:
+    def __init__(self, problem: FeedbackProblem, dtype: torch.dtype) -> None:
         super().__init__()
-        scale, weight = problem.state_scale, sample["size"].rsqrt()[:, None]
-        self.network = _shaped_like(problem.value_basis, len(scale)).build(
-            Context("input", scale, problem.demos.state_names, problem.seed)
-        )
-        squares = ((sample["velocity"].square() + drift.square()) * weight.square()).mean(0)
+        self.samples, self.seed, scale = drift_samples(problem, dtype), problem.seed, problem.state_scale
+        like = problem.value_basis if isinstance(problem.value_basis, MLP) else MLP()
+        context = Context("input", scale, problem.state_names, problem.seed)
+        self.network = MLP(like.width, like.depth, like.activation, len(scale)).build(context)
+        rows = self._sample(scale)
+        squares = ((rows["velocity"].square() + rows["drift"].square()) / rows["size"][:, None]).mean(0)
         self.register_buffer("unit", positive((len(scale) * squares).sqrt()))
-        linear = least_squares(sample["x"] / scale * weight, _OUTPUT_SIZE * drift / self.unit * weight)
-        with torch.no_grad():
-            self.network.skip.weight.copy_(linear.T)
+        self.network.skip.weight.copy_(self._solved(rows["x"] / scale, rows))
 
     def forward(self, x: Tensor) -> Tensor:
         return self.network(x)[:, 1:] * (self.unit / _OUTPUT_SIZE)
 
-    def misses(self, batch: Batch, drift: Tensor) -> Tensor:
-        return (((self(batch["x"]) - drift) / self.unit).square().sum(1) / batch["size"]).mean()
+    def misses(self, batch: Batch) -> Tensor:
+        return (((self(batch["x"]) - batch["drift"]) / self.unit).square().sum(1) / batch["size"]).mean()
+
+    def solve_readout(self) -> None:
+        """The last layer by least squares. With few states that is all the training that is needed."""
+        rows, network = self._sample(self.unit), self.network
+        weights = self._solved(network.units(rows["x"]), rows)
+        network.readout.weight.copy_(weights[:, : -len(self.unit)])
+        network.skip.weight.copy_(weights[:, -len(self.unit) :])
+
+    def _sample(self, like: Tensor) -> Batch:
+        (rows,) = self.samples.training.draw(Randomness(self.seed, self.samples.training.ladder.device), 1, _READOUT_ROWS)
+        return {name: column.to(like) for name, column in rows.items()}
+
+    def _solved(self, features: Tensor, rows: Batch) -> Tensor:
+        weight = rows["size"].double().rsqrt()[:, None]
+        return least_squares(features * weight, _OUTPUT_SIZE * rows["drift"] / self.unit * weight, _CUTOFF).T
 
 
-def _shaped_like(basis: Basis, outputs: int) -> MLP:
-    if isinstance(basis, MLP):
-        return MLP(basis.width, basis.depth, basis.activation, outputs)
-    return MLP(features=outputs)
+def unexplained(network: MLP, x: Tensor, u: Tensor) -> float:
+    """The share of the inputs `u` that no readout of the network's hidden units gives."""
+    features, u = network.units(x).double(), u.double()
+    return ratio(features @ least_squares(features, u, _CUTOFF) - u, u)
 
 
-class Mixer:
-    """Turns each state of a batch toward another one by up to a right angle, within the data's range."""
-
-    def __init__(self, problem: Problem, x: Tensor) -> None:
-        self.problem = problem
-        self.low, self.high = x.min(0).values, x.max(0).values
-
-    @torch.no_grad()
-    def columns(self, batch: Batch, random: Randomness) -> Batch:
-        """The mixed states with their size, and with g and a given f there, as further columns."""
-        x, size = batch["x"], batch["size"]
-        other = random.order(len(x))
-        sine = (2 * random.uniform(len(x), 1) - 1).to(x)
-        stretch = (size / size[other]).sqrt().clamp(max=_MOST_STRETCH)[:, None]
-        mixed = ((1 - sine.square()).sqrt() * x + sine * stretch * x[other]).clamp(self.low, self.high)
-        functions = {
-            "size": self.problem.size,
-            "g": self.problem.g if "g" in batch else None,
-            "f": self.problem.f,
-        }
-        exact = mixed.to(self.problem.state_scale)
-        known = {f"mixed_{name}": of(exact).to(x) for name, of in functions.items() if of is not None}
-        return known | {"mixed_x": mixed}
+def mixed_states(x: Tensor, size: Tensor, random: Randomness) -> Tensor:
+    """Each state turned toward another one by up to a right angle, within the range of all."""
+    other, sine = random.order(len(x)), (2 * random.uniform(len(x), 1) - 1).to(x)
+    stretch = (size / size[other]).sqrt().clamp(max=_MOST_STRETCH)[:, None]
+    return ((1 - sine.square()).sqrt() * x + sine * stretch * x[other]).clamp(x.amin(0), x.amax(0))

@@ -39,26 +39,26 @@ def is_watched() -> bool:
 
 
 class ProgressBar(Callback):
-    """One bar for all the phases. It jumps ahead when a stage ends early."""
+    """One bar for all the stages. It jumps ahead when a stage ends early."""
 
     bar: tqdm | None = None
 
     def on_train_start(self, trainer: Any, module: Any) -> None:
         if trainer.is_global_zero:
             self.bar = tqdm(
-                total=sum(phase.steps for phase in module.phases),
-                desc=f"{module.phase.stage} stage",
+                total=sum(stage.steps for stage in module.stages),
+                desc=f"{module.stage.name} stage",
                 leave=False,
             )
 
     def on_train_epoch_start(self, trainer: Any, module: Any) -> None:
         if self.bar is not None:
             progress = module.progress
-            self.bar.set_description(f"{module.phase.stage} stage", refresh=False)
+            self.bar.set_description(f"{module.stage.name} stage", refresh=False)
             if progress.errors:
                 self.bar.set_postfix_str(f"error {progress.errors[-1]:.2g}", refresh=False)
             self.bar.update(
-                sum(phase.steps for phase in module.phases[: progress.phase]) + progress.step - self.bar.n
+                sum(stage.steps for stage in module.stages[: progress.stage]) + progress.step - self.bar.n
             )
 
     def on_train_end(self, trainer: Any, module: Any) -> None:

@@ -1,10 +1,9 @@
-"""The LightningModule that learns R, V and the features of Q."""
+"""The LightningModule that trains a `CostModel` for each problem."""
 
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from itertools import repeat
 from typing import Any
 
 import torch
@@ -13,13 +12,35 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchioc.errors import DataError
-from torchioc.methods.sgd.fixed import FixedObjective
-from torchioc.methods.sgd.gauss_newton import GaussNewton
-from torchioc.methods.sgd.learnable import LearnableObjective
-from torchioc.methods.sgd.objective import Batch, Objective, Phase
-from torchioc.methods.sgd.progress import Progress
+from torchioc.methods.head import fit_heads
+from torchioc.methods.method import Method
+from torchioc.methods.sgd.checkpoints import check_signature, signature, upgrade
+from torchioc.methods.sgd.gauss_newton import GaussNewton, policy_matching
+from torchioc.methods.sgd.minibatches import Batch
+from torchioc.methods.sgd.objective import Objective, Stage, usual_steps
 from torchioc.methods.sgd.sgd_method import SGD
-from torchioc.problem import Estimate, Problem
+from torchioc.nn import CostModel
+from torchioc.nn.cost_model import Outcome
+from torchioc.problem import Problem
+
+_EPOCH_STEPS = 100  # between two looks at the validation error
+_WARM_UP = 20  # steps, until the optimiser knows the size of the gradients
+_STALL_STEPS, _STALL_GAIN = 6, 1e-3  # of the finish, which otherwise gains a digit a step
+_POOR_ERROR = 0.03  # no status is ok beyond this
+
+
+@dataclass
+class Progress:
+    """Plain containers only, so that checkpoints need no pickle."""
+
+    stage: int = 0
+    step: int = 0  # within the stage
+    epochs: int = 0
+    errors: list[float] = field(default_factory=list)  # on validation: as the stage began, and each epoch
+    best: dict[str, Tensor] = field(default_factory=dict)  # the weights that gave the least
+    warm: bool = False  # whether V and Q came from an earlier fit
+    failure: str = ""
+    history: dict[str, list[float]] = field(default_factory=dict)
 
 
 class CostModule(LightningModule):
@@ -27,21 +48,16 @@ class CostModule(LightningModule):
 
     An epoch is at most 100 minibatch steps, or one step of the finish. Each logs `loss` and
     `validation_error`. `predict` takes batches of states, measured from the setpoint, and gives the inputs.
+    `test` uses the problems `held_out`.
     """
 
-    def __init__(self, problem: Problem, settings: SGD, start: Estimate | None = None) -> None:
+    def __init__(self, problems: Sequence[Problem], settings: SGD, held_out: Sequence[Problem] = ()) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.settings = settings = settings.for_bases(problem.value_basis, problem.cost_basis)
-        self.objective: Objective = (
-            LearnableObjective(problem, settings, start)
-            if problem.learnable
-            else FixedObjective(problem, settings)
-        )
-        self.phases = [phase for phase in self.objective.phases if phase.steps]
-        self.stages = list(dict.fromkeys(phase.stage for phase in self.phases))
-        self.tolerance = settings.tolerance or self.objective.tolerance
-        self.progress = Progress()
+        self.problems, self.settings, self.held_out = problems, settings, held_out or problems
+        self.objective = Objective(problems, settings)
+        self.stages, self.progress = self.objective.stages, Progress()
+        self.tolerance = settings.tolerance or (2e-4 if self.objective.learnable else 1e-10)
         self._losses: list[Tensor] = []
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -52,222 +68,245 @@ class CostModule(LightningModule):
             super().__setattr__(name, value)
 
     @property
-    def finished(self) -> bool:
-        return self.progress.phase == len(self.phases)
+    def model(self) -> CostModel:
+        """The model in training. Its R has trace m for inputs of unit size; `estimate` gives a plain copy."""
+        return self.objective.parts[0].model
 
     @property
-    def phase(self) -> Phase:
-        return self.phases[min(self.progress.phase, len(self.phases) - 1)]
+    def finished(self) -> bool:
+        return self.progress.stage == len(self.stages)
 
-    def estimate(self) -> Estimate:
-        """The cost as it stands, with W_Q from the closed-form head where a basis is learnable."""
+    @property
+    def stage(self) -> Stage:
+        return self.stages[min(self.progress.stage, len(self.stages) - 1)]
+
+    def estimate(self) -> CostModel:
+        """A float64 copy of the model as it stands, with W_Q from the closed-form head."""
+        return self.estimates(self.problems)[0]
+
+    @torch.inference_mode(False)
+    def estimates(self, problems: Sequence[Problem]) -> list[CostModel]:
         stopped = self.progress.failure
-        if not self.finished:
-            stopped = stopped or (
-                f"Training was stopped in its {self.phase.stage} stage. Resume it, or lift the Trainer's "
+        if not (stopped or self.finished):
+            stopped = (
+                f"Training was stopped in its {self.stage.name} stage. Resume it, or lift the Trainer's "
                 "limit on time, steps or epochs."
             )
-        stopped = stopped or self.objective.shortfall(self.tolerance)
-        history = {name: list(values) for name, values in self.progress.history.items()}
-        return replace(self.objective.estimate(), stopped=stopped, history=history)
+        models = list(map(self.objective.snapshot, self.objective.parts, problems))
+        if len(models) == 1:
+            models[0].fit_head(problems[0].demos)
+        else:
+            fit_heads(models, problems)
+        for model in models:
+            model.outcome = Outcome(stopped, {name: list(curve) for name, curve in self.progress.history.items()})
+        return models
+
+    def as_method(self) -> Method:
+        return _Trained(self)
 
     def configure_optimizers(self) -> list[Optimizer]:
         builders = {"finish": GaussNewton}
         return [
-            builders.get(stage, self.settings.build_optimizer)(self.objective.trained(stage))
+            builders.get(stage.name, self.settings.build_optimizer)(self.objective.trained(stage.name))
             for stage in self.stages
         ]
 
-    def train_dataloader(self) -> "_Rounds":
-        return _Rounds(self)
+    def train_dataloader(self) -> "_Loader":
+        return _Loader(self._epoch)
 
-    def val_dataloader(self) -> "_Once":
-        return _Once(self.objective.validation)
+    def val_dataloader(self) -> "_Loader":
+        return _Loader(lambda: [self.objective.validation("policy")])
 
-    def test_dataloader(self) -> "_Once":
-        return _Once(self.objective.test_rows())
+    def test_dataloader(self) -> "_Loader":
+        return _Loader(lambda: [self.objective.rows_of(self.held_out)])
 
-    def round(self, rank: int = 0, ranks: int = 1) -> Iterator[Batch]:
-        """The next epoch's batches. They follow from the seed and the progress, so a resumed fit repeats."""
-        phase, rows, size = self.phase, self.objective.rows, max(self.settings.batch_size, ranks)
-        steps = 1 if self.finished else self.progress.round_steps(phase)
-        if phase.stage == "finish" or (isinstance(self.objective, FixedObjective) and len(rows) <= size):
-            return repeat(rows.columns, steps)
-        seed = (self.objective.problem.seed * 1_000_003 + self.progress.rounds + 1) % 2**63
-        batches = self.objective.batches(phase.stage, seed, steps, size)
+    def _epoch(self) -> list[list[Batch]]:
+        """The next batches. They follow from the seed and the progress, so a resumed fit repeats."""
+        stage, step, rank, ranks = self.stage, self.progress.step, self.global_rank, self.trainer.world_size
+        if self.finished:
+            return [[]]
+        count = min(1 if stage.name == "finish" else _EPOCH_STEPS - step % _EPOCH_STEPS, stage.steps - step)
+        seed = (self.problems[0].seed * 1_000_003 + self.progress.epochs + 1) % 2**63
+        size = max(self.settings.batch_size, 2 * ranks * len(self.problems))
+        batches = self.objective.batches(stage.name, seed, count, size)
         if ranks == 1:
             return batches
-        return ({name: column[rank::ranks] for name, column in batch.items()} for batch in batches)
+        return [[{name: v[rank::ranks] for name, v in rows.items()} for rows in batch] for batch in batches]
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        if isinstance(batch, dict):  # far quicker than the search through any nested container
-            dtype = next(self.parameters()).dtype
-            return {name: column.to(device, dtype) for name, column in batch.items()}
-        return super().transfer_batch_to_device(batch, device, dataloader_idx)
+        if self.trainer.predicting:
+            return super().transfer_batch_to_device(batch, device, dataloader_idx)
+        return list(map(self.objective.moved, batch))  # far quicker than the search through any container
 
-    def training_step(self, batch: Batch, batch_idx: int) -> None:
+    def on_fit_start(self) -> None:
+        if self.trainer.min_steps:
+            raise DataError("The module takes no step beyond its schedule. Drop min_steps, and raise steps.")
+        self._losses.clear()
+        if not self.progress.errors:
+            self._enter_stage()
+
+    def training_step(self, batch: list[Batch], batch_idx: int) -> None:
         if self.finished:
             return
-        phase, objective = self.phase, self.objective
+        stage, step = self.stage, self.progress.step
         optimizers: Any = self.optimizers()
-        optimizer = optimizers[self.stages.index(phase.stage)] if len(self.stages) > 1 else optimizers
-        if isinstance(objective, FixedObjective) and phase.stage == "finish":
-            # Every rank holds all of these few rows, so there is nothing to exchange.
-            optimizer.step(problem=objective.least_squares(batch))
-            self._losses.append(objective.error(batch, phase.stage).detach())
+        optimizer = optimizers[self.progress.stage] if len(self.stages) > 1 else optimizers
+        if stage.name == "finish":  # every rank holds all of these few rows, so there is nothing to exchange
+            optimizer.step(problem=policy_matching(self.objective.parts))
         else:
+            # A short warm-up, a third of the stage at the full rate, and a fall to zero.
+            share = min(1, (step + 1) / _WARM_UP) * min(1, 1.5 * (1 - step / stage.steps)) ** 1.5
             for group in optimizer.param_groups:
-                group["lr"] = self.settings.learning_rate * self.progress.rate_share(phase)
-            optimizer.step(closure=partial(self._backward, optimizer.optimizer, batch))
+                group["lr"] = self.settings.learning_rate * stage.pace * share
+            optimizer.step(closure=partial(self._backward, optimizer.optimizer, batch, step / stage.steps))
         self.progress.step += 1
 
-    def _backward(self, optimizer: Optimizer, batch: Batch) -> Tensor:
+    def _backward(self, optimizer: Optimizer, batch: list[Batch], done: float) -> Tensor:
         optimizer.zero_grad()
-        loss = self.objective.loss(batch, self.phase)
+        loss = self.objective.loss(batch, self.stage.name, done)
         self._losses.append(loss.detach())
         if self.trainer.world_size > 1:  # DDP waits for a gradient of every parameter, in use or not
             loss = loss + 0 * sum(parameter.sum() for parameter in self.parameters())
         self.manual_backward(loss)
-        for parameter in self.objective.resting(self.phase):
+        for parameter in self.objective.resting(self.stage.name, done):
             parameter.grad = None
         return loss
 
-    def on_train_start(self) -> None:
-        if self.trainer.min_steps:
-            raise DataError("The module takes no step beyond its schedule. Drop min_steps, and raise steps.")
-        self._losses.clear()
-        if not self.progress.best:
-            self._keep_best()
-
     @torch.no_grad()
     def on_train_epoch_end(self) -> None:
-        if self._losses:
-            loss, error = map(self._agreed, (torch.stack(self._losses).mean(), self._validation_error()))
+        if not self.finished:
+            error = self._validation_error()
+            loss = self._agreed(torch.stack(self._losses).mean()) if self._losses else error
             self._losses.clear()
             with self.device:  # or Lightning would keep its counters on torch's default device
-                self.log_dict({"loss": loss, "validation_error": error, "phase": float(self.progress.phase)})
+                self.log_dict({"loss": loss, "validation_error": error, "phase": float(self.progress.stage)})
             self._advance(loss, error)
         self.trainer.should_stop |= self.finished
 
     def _advance(self, loss: float, error: float) -> None:
-        progress, phase = self.progress, self.phase
-        progress.rounds += 1
+        progress, stage = self.progress, self.stage
+        progress.epochs += 1
         if not math.isfinite(loss + error):
             self.objective.load_state_dict(progress.best)
             progress.failure = (
-                f"The loss became NaN or infinite in the {phase.stage} stage. Lower learning_rate, and "
+                f"The loss became NaN or infinite in the {stage.name} stage. Lower learning_rate, and "
                 "check that the bases and their derivatives are finite at every state."
             )
-            progress.phase = len(self.phases)
+            progress.stage = len(self.stages)
             return
-        name = "policy" if phase.stage == "finish" else phase.stage
+        name = "policy" if stage.name == "finish" else stage.name
         progress.history.setdefault(f"{name} loss", []).append(loss)
-        if self.objective.problem.learnable:
+        if self.objective.learnable:
             progress.history.setdefault(f"{name} validation", []).append(error)
-        if error < min(progress.errors, default=math.inf):
-            self._keep_best()
-        progress.errors.append(error)
-        settled = progress.is_settled(phase, self.tolerance)
-        if settled or progress.step == phase.steps:
-            self._next_phase(skip_stage=settled)
+        self._note(error)
+        earlier = progress.errors[-1 - _STALL_STEPS : -_STALL_STEPS]
+        stalled = stage.name == "finish" and earlier and error >= (1 - _STALL_GAIN) * earlier[0]
+        if error <= self.tolerance or stalled or progress.step == stage.steps:
+            self._leave_stage()
 
-    def _next_phase(self, skip_stage: bool) -> None:
-        progress, stage = self.progress, self.phase.stage
-        progress.phase, progress.step, progress.earlier = progress.phase + 1, 0, min(progress.errors)
-        while skip_stage and not self.finished and self.phase.stage == stage:
-            progress.phase += 1
-        if self.finished or self.phase.stage != stage:
-            self.objective.load_state_dict(progress.best)
-        if self.phase.stage != stage:
-            # A stage's outcome counts only if it beats the weights that the stage began with.
-            self.objective.enter(self.phase.stage)
-            self._keep_best()
-            progress.earlier = self._agreed(self._validation_error())
-            progress.errors = [progress.earlier]
-            if progress.earlier <= self.tolerance:
-                self._next_phase(skip_stage=True)
+    def _enter_stage(self) -> None:
+        progress = self.progress
+        progress.step, progress.errors = 0, []
+        if self.stage.name == "policy" and not progress.warm:
+            self.objective.prepare_policy_stage()
+        self._note(self._validation_error())
+        if self.stage.name == "drift":
+            start = self._weights()
+            self._try_readout()
+            if progress.errors[-1] > self.tolerance:  # steps do better from small weights than from these
+                self.objective.load_state_dict(start)
+            else:
+                self.objective.drift_skipped = True
+        if progress.errors[-1] <= self.tolerance:
+            self._leave_stage()
 
-    def _keep_best(self) -> None:
-        self.progress.best = {name: values.clone() for name, values in self.objective.state_dict().items()}
+    def _leave_stage(self) -> None:
+        """A stage keeps its best weights, so one that does not help is undone."""
+        progress, errors = self.progress, self.progress.errors
+        if self.stage.name == "drift":
+            self._try_readout()
+        self.objective.load_state_dict(progress.best)
+        if self.stage == self.stages[-1] and self.stage.name == "policy":
+            if errors[-1] > 2 * errors[0]:
+                progress.failure = f"Training diverged: the error rose to {errors[-1]:.2g}. Lower learning_rate."
+            elif min(errors) > max(self.tolerance, _POOR_ERROR) and self.stage.steps < usual_steps(self.problems[0]):
+                progress.failure = f"The error was still {min(errors):.2g} at the last step. Raise steps, or leave it unset."
+        progress.stage += 1
+        if not self.finished:
+            self._enter_stage()
 
-    def _validation_error(self) -> Tensor:
-        batch = self.transfer_batch_to_device(self.objective.validation, self.device, 0)
-        return self.objective.error(batch, self.phase.stage)
+    def _try_readout(self) -> None:
+        self.objective.solve_drifts()
+        self._note(self._validation_error())
+
+    def _note(self, error: float) -> None:
+        if not self.progress.errors or error < min(self.progress.errors):
+            self.progress.best = self._weights()
+        self.progress.errors.append(error)
+
+    def _weights(self) -> dict[str, Tensor]:
+        return {name: values.clone() for name, values in self.objective.state_dict().items()}
+
+    @torch.no_grad()
+    def _validation_error(self) -> float:
+        return self._agreed(self.objective.error(self.objective.validation(self.stage.name), self.stage.name))
 
     def _agreed(self, figure: Tensor) -> float:
         """The mean over ranks, so that all of them take the same decisions."""
         return float(self.trainer.strategy.reduce(figure))
 
-    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+    def validation_step(self, batch: list[Batch], batch_idx: int) -> None:
         self._log_errors(batch, "validation")
 
-    def test_step(self, batch: Batch, batch_idx: int) -> None:
+    def test_step(self, batch: list[Batch], batch_idx: int) -> None:
         self._log_errors(batch, "test")
 
-    def _log_errors(self, batch: Batch, prefix: str) -> None:
-        stages = ("policy", "cost") if self.objective.problem.learnable else ("policy",)
-        errors = {f"{prefix}_{stage}_error": self.objective.error(batch, stage) for stage in stages}
-        self.log_dict(errors, batch_size=len(batch["u"]), sync_dist=True)
+    def _log_errors(self, batch: list[Batch], prefix: str) -> None:
+        errors = {f"{prefix}_{name}_error": value.sqrt() for name, value in self.objective.squares(batch).items()}
+        self.log_dict(errors, batch_size=1, sync_dist=True)
 
     def forward(self, x: Tensor) -> Tensor:
         """The policy's inputs (..., m) at the states `x` (..., n), in float64."""
-        return self.objective.policy()(x.to(self.objective.problem.state_scale))
+        with torch.inference_mode(False), torch.no_grad():
+            return self.objective.snapshot(self.objective.parts[0])(x.to(self.problems[0].state_scale).clone())
 
     def predict_step(self, batch: Any, batch_idx: int) -> Tensor:
         return self(batch if isinstance(batch, Tensor) else batch[0])
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {"progress": vars(self.progress), "signature": self._signature()}
+        return {"progress": vars(self.progress), "signature": signature(self.objective, self.settings)}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.progress = Progress(**state["progress"])
 
-    def on_load_checkpoint(self, checkpoint: Mapping[str, Any]) -> None:
-        theirs = checkpoint.get("state_dict", {}).get("_extra_state", {}).get("signature", {})
-        ours = self._signature()
-        for name, value in ours.items():
-            same = (
-                math.isclose(theirs.get(name, 0), value, rel_tol=1e-6)
-                if name == "data"
-                else theirs.get(name) == value
-            )
-            if not same:
-                raise DataError(
-                    f"The checkpoint is of a fit with other {name}. Resume with the data, bases and settings "
-                    "that it was made with, or leave out resume."
-                )
-
-    def _signature(self) -> dict[str, Any]:
-        problem = self.objective.problem
-        x, u = problem.samples(1000)
-        return {
-            "data": float(x.square().sum() + u.square().sum() + problem.g(x).abs().sum()) + problem.discount,
-            "bases": [list(parameter.shape) for parameter in self.parameters()],
-            "settings": [
-                problem.diagonal,
-                problem.seed,
-                self.settings.precision,
-                self.settings.optimizer_name,
-            ],
-            "steps": [phase.steps for phase in self.phases if phase.stage != "finish"],
-        }
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        upgrade(checkpoint, self.state_dict())
+        check_signature(checkpoint, signature(self.objective, self.settings))
 
 
-class _Rounds:
-    """Starts the module's next round each time that Lightning begins an epoch."""
+class _Loader:
+    """Asks for its batches each time that Lightning begins an epoch. A list would pass for several loaders."""
+
+    def __init__(self, batches: Callable[[], list[list[Batch]]]) -> None:
+        self.batches = batches
+
+    def __iter__(self) -> Iterator[list[Batch]]:
+        yield from self.batches()
+
+
+class _Trained(Method):
+    """A module that the user's own Trainer has trained."""
+
+    name = "sgd"
 
     def __init__(self, module: CostModule) -> None:
         self.module = module
 
-    def __iter__(self) -> Iterator[Batch]:
-        return self.module.round(self.module.global_rank, self.module.trainer.world_size)
-
-
-class _Once:
-    """One batch. Lightning would take a list for several loaders."""
-
-    def __init__(self, batch: Batch) -> None:
-        self.batch = batch
-
-    def __iter__(self) -> Iterator[Batch]:
-        yield self.batch
+    def solve(self, problem: Problem) -> CostModel:
+        ours, theirs = (
+            (each.diagonal, each.learnable, [weight.shape for weight in each.new_model().parameters()])
+            for each in (self.module.problems[0], problem)
+        )
+        if ours != theirs or len(problem.state_scale) != len(self.module.model.state_scale):
+            raise DataError("The module was made for other bases or sizes. Give fit the arguments that lightning_module had.")
+        return self.module.estimates([problem])[0]

@@ -1,93 +1,215 @@
-"""What the Lightning module minimises, and in which order."""
+"""What the Lightning module minimises: the conditions of each problem, with one Q and one R."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchioc.linalg import Randomness
-from torchioc.nn.functions import Policy
-from torchioc.problem import Estimate, Problem
+from torchioc.bases import MLP
+from torchioc.errors import DataError
+from torchioc.linalg import Randomness, symmetric
+from torchioc.methods.sgd.between import DriftNetwork, unexplained
+from torchioc.methods.sgd.conditions import (
+    Conditions,
+    FeedbackConditions,
+    PlanConditions,
+    PolicyConditions,
+    as_weighed,
+    conditions_of,
+)
+from torchioc.methods.sgd.minibatches import Batch
+from torchioc.methods.sgd.sgd_method import SGD
+from torchioc.methods.sgd.trainable import ScaledExpansion, ScaledWeight, roughness
+from torchioc.nn import CostModel
+from torchioc.problem import FeedbackProblem, Problem
 
-Batch = dict[str, Tensor]
+import os
+K = dict(fixed_pace=5, drift_pace=7, pace=1.7, hw=.5, f=(3e-4,3e-6), v=(1e-4,1e-6), vs=(.3,1e-4), q=(1e-5,1e-6), qs=(1e-5,1e-6), fz=.6, ds=1/3, rel=.1) | eval(f"dict({os.environ.get('K','')})")
+
+_FIXED_STEPS = 500
+_VALIDATION_ROWS = 2048
 
 
-@dataclass(frozen=True)
-class Phase:
-    """One run of the learning-rate schedule. The phases of a stage train the same parameters."""
+class Stage(NamedTuple):
+    """One run of the learning-rate schedule."""
 
-    stage: str  # "policy", "cost", "drift", "joint", or "finish" for Gauss–Newton steps
+    name: str  # "drift", "policy", or "finish" for Gauss–Newton steps
     steps: int
-    level: int = 0  # how many phases of this stage came before
+    pace: float = 1.0  # times the learning rate
 
 
-class Rows:
-    """Named tensors with one row for each sample, drawn with odds in proportion to `shares`."""
-
-    def __init__(self, columns: Batch, shares: Tensor, dtype: torch.dtype) -> None:
-        self.columns = {name: column.to(dtype) for name, column in columns.items()}
-        self.ladder = shares.cumsum(0) / shares.sum()
-
-    def __len__(self) -> int:
-        return len(self.ladder)
-
-    def batches(self, seed: int, count: int, size: int) -> Iterator[Batch]:
-        """Each takes one draw from each of `size` equal slices of the odds, which steadies the gradient."""
-        jitter = Randomness(seed, self.ladder.device).uniform(count, size)
-        draws = (torch.arange(size, device=jitter.device) + jitter) / size
-        for rows in torch.searchsorted(self.ladder, draws).clamp(max=len(self) - 1):
-            yield {name: column.index_select(0, rows) for name, column in self.columns.items()}
+def usual_steps(problem: Problem) -> int:
+    return min(600 + 300 * len(problem.state_scale), 8000) if problem.learnable else _FIXED_STEPS
 
 
-class Objective(nn.Module, ABC):
-    """The parameters to learn, and their rows of data."""
+class Objective(nn.Module):
+    """A batch is a list with an entry for each problem, or in the drift stage for each drift network."""
 
-    problem: Problem
-    phases: list[Phase]
-    rows: Rows
-    validation: Batch
-    tolerance: float  # the default of the setting
+    shares_units: Tensor  # whether V and Q took over the hidden units of the drift
 
-    @abstractmethod
+    @torch.no_grad()
+    def __init__(self, problems: Sequence[Problem], settings: SGD) -> None:
+        super().__init__()
+        problems, self.learnable = [as_weighed(problem) for problem in problems], problems[0].learnable
+        self.dtype = settings.dtype_for(problems)
+        weight = ScaledWeight(_input_unit(problems), problems[0].diagonal)
+        self.parts: Sequence[Conditions] = nn.ModuleList(  # type: ignore[assignment]
+            conditions_of(problem, weight, self.dtype, settings.batch_size) for problem in problems
+        )
+        for part in self.parts:
+            part.model.Q = self.parts[0].model.Q
+        self.register_buffer("shares_units", weight.unit.new_zeros((), dtype=torch.bool))
+        self.to(self.dtype)
+        self.matches_policy_only = all(type(part) is PolicyConditions for part in self.parts)
+        steps = usual_steps(problems[0]) if settings.steps is None else settings.steps
+        if not (steps or self.matches_policy_only):
+            raise DataError("Learnable bases and plans are trained by minibatch steps alone. Raise steps above 0.")
+        stages = [
+            Stage("drift", math.ceil(steps * K["ds"]) * bool(self.drifts), K["drift_pace"]),
+            Stage("policy", steps, K["pace"] if self.learnable else K["fixed_pace"]),
+            Stage("finish", settings.finish_steps * self.matches_policy_only),
+        ]
+        self.stages = [stage for stage in stages if stage.steps]
+
+    @property
+    def drifts(self) -> list[DriftNetwork]:
+        return [part.drift for part in self.parts if part.drift is not None]
+
     def trained(self, stage: str) -> list[nn.Parameter]:
-        """The parameters that `stage` changes."""
+        """The parameters that `stage` changes: for the finish, each V's and then R's."""
+        functions = [f for part in self.parts for f in (part.model.V, part.model.Q) if isinstance(f, ScaledExpansion)]
+        modules = self.drifts if stage == "drift" else [*functions, self.parts[0].input_weight]
+        return [parameter for parameter in nn.ModuleList(modules).parameters() if parameter.requires_grad]
 
-    def resting(self, phase: Phase) -> list[nn.Parameter]:
-        """Those of them that `phase` leaves alone."""
-        return []
+    def resting(self, stage: str, done: float) -> list[nn.Parameter]:
+        """Those that wait while the share `done` of the stage has passed."""
+        if stage != "policy" or done >= K["fz"] or not self.shares_units:
+            return []
+        return [weight for _, network in self._heirs() for weight in network.hidden.parameters()]
 
-    def batches(self, stage: str, seed: int, count: int, size: int) -> Iterator[Batch]:
-        return self.rows.batches(seed, count, size)
+    @torch.no_grad()
+    def batches(self, stage: str, seed: int, count: int, size: int) -> list[list[Batch]]:
+        random = Randomness(seed, self.parts[0].problem.state_scale.device)
+        if stage == "finish":
+            return [[]] * count
+        size = math.ceil(size / len(self.parts))
+        if stage == "drift":
+            drawn = [drift.samples.training.draw(random, count, size) for drift in self.drifts]
+        else:
+            drawn = [part.batches(partial(self.snapshot, part), random, count, size) for part in self.parts]
+        return list(map(list, zip(*drawn, strict=True)))
 
-    def test_rows(self) -> Batch:
-        """Rows that had no part in training, where any were kept apart."""
-        return self.validation
+    @torch.no_grad()
+    def validation(self, stage: str) -> list[Batch]:
+        if stage != "drift":
+            return [self.moved(part.validation(partial(self.snapshot, part))) for part in self.parts]
+        random = Randomness(0, self.parts[0].problem.state_scale.device)
+        return [self.moved(f.samples.validation.draw(random, 1, _VALIDATION_ROWS)[0]) for f in self.drifts]
 
-    def enter(self, stage: str) -> None:
-        """Prepare `stage` from the outcome of those before it."""
+    @torch.no_grad()
+    def rows_of(self, problems: Sequence[Problem]) -> list[Batch]:
+        """A batch from other samples of the same plants."""
+        return [
+            part.rows_of(as_weighed(problem), partial(self.snapshot, part))
+            for part, problem in zip(self.parts, problems, strict=True)
+        ]
 
-    @abstractmethod
-    def error(self, batch: Batch, stage: str) -> Tensor:
+    def moved(self, batch: Batch) -> Batch:
+        like = self.parts[0].input_weight.unit
+        return {name: column.to(like) for name, column in batch.items()}
+
+    def squares(self, batch: list[Batch]) -> dict[str, Tensor]:
+        """Of each condition, as the mean over the problems."""
+        found = [part.squares(rows) for part, rows in zip(self.parts, batch, strict=True)]
+        names = dict.fromkeys(name for squares in found for name in squares)
+        return {name: _mean([squares[name] for squares in found if name in squares]) for name in names}
+
+    def error(self, batch: list[Batch], stage: str) -> Tensor:
         """The relative error that `stage` is judged by."""
+        if stage == "drift":
+            square = _mean([drift.misses(rows) for drift, rows in zip(self.drifts, batch, strict=True)])
+        else:
+            squares = self.squares(batch)
+            square = squares.get("policy", 0) + K["hw"] * squares.get("cost", 0)
+        return (square + torch.finfo(square.dtype).tiny).sqrt()  # with a finite gradient at zero
 
-    def loss(self, batch: Batch, phase: Phase) -> Tensor:
-        return self.error(batch, phase.stage)
+    def loss(self, batch: list[Batch], stage: str, done: float) -> Tensor:
+        # Beside a root, one penalty suits clean and noisy data: its pull grows with the error that remains.
+        loss, shared = self.error(batch, stage), "s" * bool(self.shares_units)
+        if stage == "drift":
+            penalties = [(drift.network, K["f"], len(self.drifts)) for drift in self.drifts]
+        else:
+            values = [part.model.V.basis for part in self.parts if not isinstance(part, PlanConditions)]
+            penalties = [(basis, K["v" + shared], len(values)) for basis in values]
+            penalties.append((self.parts[0].model.Q.basis, K["q" + shared], 1))
+        for network, (first, last), among in penalties:
+            if isinstance(network, MLP):
+                loss = loss + roughness(network, first * (last / first) ** min(done / 0.8, 1)) / among
+        return loss
 
-    @abstractmethod
-    def shortfall(self, tolerance: float) -> str:
-        """Once all phases have run: what shows that they were too few, if anything."""
+    @torch.no_grad()
+    def solve_drifts(self) -> None:
+        for drift in self.drifts:
+            drift.solve_readout()
 
-    @abstractmethod
-    def policy(self) -> Policy:
-        """A float64 copy of the present policy, on the problem's device."""
+    @torch.no_grad()
+    def prepare_policy_stage(self) -> None:
+        """V and Q often bend along the directions that the drift does. If the policy shows it, they start there."""
+        part, heirs = self.parts[0], self._heirs()
+        if not isinstance(part, FeedbackConditions):
+            return
+        rows = self.validation("policy")[0]
+        if part.drift is not None and heirs:
+            x, u = rows["x"], rows["u"] / part.input_weight.unit
+            own, inherited = (unexplained(network, x, u) for network in (heirs[0][1], part.drift.network))
+            self.shares_units.fill_(inherited < own / 2 and not self.drift_skipped)
+        for drift, network in heirs if self.shares_units else []:
+            network.hidden.load_state_dict(drift.network.hidden.state_dict())
+            network.readout.weight.mul_(K["rel"])
+        part.scale_cost(rows)
 
-    @abstractmethod
-    def estimate(self) -> Estimate:
-        """That policy with its cost."""
+    drift_skipped = False
+
+    def _heirs(self) -> list[tuple[DriftNetwork, MLP]]:
+        """Each network of the model that has the shape of a drift network, with that one."""
+        pairs = [(part.drift, part.model.V.basis) for part in self.parts]
+        pairs.append((self.parts[0].drift, self.parts[0].model.Q.basis))
+        return [
+            (drift, basis)
+            for drift, basis in pairs
+            if drift is not None and isinstance(basis, MLP) and _shape(basis) == _shape(drift.network)
+        ]
+
+    @torch.no_grad()
+    def snapshot(self, part: Conditions, problem: Problem | None = None) -> CostModel:
+        """A plain float64 copy of a part's model, on the plant and device of its problem or of another."""
+        problem = problem or part.problem
+        model, like = problem.new_model(), problem.state_scale
+        weights = {}
+        for name in ("V", "Q"):
+            if isinstance(function := getattr(part.model, name), ScaledExpansion):
+                function = function.copied(like)
+                getattr(model, name).basis, weights[f"W_{name}"] = function.basis, function.weights
+        model.assign(symmetric(part.model.R.to(like)), **weights)
+        return model
 
 
-def root(mean_square: Tensor) -> Tensor:
-    """The square root, with a finite gradient at zero."""
-    return (mean_square + torch.finfo(mean_square.dtype).tiny).sqrt()
+def _input_unit(problems: Sequence[Problem]) -> Tensor:
+    """Of each input, such that the weighed inputs have a norm of about 1."""
+    squares = []
+    for problem in problems:
+        x, u = problem.samples(20_000)
+        typical = (u.square() / problem.size(x)[:, None]).mean(0)
+        squares.append(typical.maximum((1e-3 * problem.input_scale) ** 2))
+    return (len(squares[0]) * _mean(squares)).sqrt()
+
+
+def _mean(values: list[Tensor]) -> Tensor:
+    return values[0] if len(values) == 1 else torch.stack(values).mean(0)
+
+
+def _shape(network: MLP) -> tuple[int | None, int, str]:
+    return network.width, network.depth, network.activation

@@ -1,8 +1,8 @@
-"""The settings of `method="sgd"`."""
+"""`method="sgd"` and its settings."""
 
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any
@@ -12,7 +12,10 @@ from torch.optim import Optimizer
 
 from torchioc.bases import MLP, Basis
 from torchioc.errors import DataError, check_choice
+from torchioc.methods.method import Method
 from torchioc.methods.sgd.soap import Soap
+from torchioc.nn import CostModel
+from torchioc.problem import FeedbackProblem, Problem
 
 _OPTIMIZERS: dict[str, Callable[..., Optimizer]] = {
     "soap": Soap,
@@ -27,7 +30,7 @@ _OWN_FIELDS = {"precision": "precision", "enable_progress_bar": "progress_bar", 
 
 
 @dataclass(frozen=True)
-class SGD:
+class SGD(Method):
     """Training in Lightning: minibatch steps, and with fixed bases a Gauss–Newton finish.
 
     optimizer: "soap" (a preconditioned Adam), "adam", "adamw", "rmsprop", "sgd", or any torch optimiser as
@@ -45,6 +48,8 @@ class SGD:
     resume: a checkpoint, or the `log_dir` of an interrupted fit of the same data, to go on from.
     progress_bar: None shows one in a terminal or notebook.
     """
+
+    name = "sgd"
 
     optimizer: str | Callable[..., Optimizer] = "soap"
     learning_rate: float = 0.006
@@ -98,14 +103,20 @@ class SGD:
         if self.tensorboard and self.log_dir is None:
             raise DataError("tensorboard=True needs a folder to write to. Set log_dir.")
 
-    def for_bases(self, *bases: Basis) -> "SGD":
-        """These settings with the precision decided. An MLP is never accurate enough to need float64."""
-        networks = all(type(basis) is MLP for basis in bases)
-        return replace(self, precision=self.precision or ("float32" if networks else "float64"))
+    def solve(self, problem: Problem) -> CostModel:
+        return self.solve_jointly([problem])[0]
 
-    @property
-    def dtype(self) -> torch.dtype:
-        return _PRECISIONS[self.precision or "float64"]
+    def solve_jointly(self, problems: Sequence[Problem]) -> list[CostModel]:
+        from torchioc.methods.sgd.trainer import train  # Lightning takes seconds to import
+
+        return train(problems, self)
+
+    def dtype_for(self, problems: Sequence[Problem]) -> torch.dtype:
+        """An MLP is never accurate enough to need float64, but the banded solves along plans do."""
+        if not all(isinstance(problem, FeedbackProblem) for problem in problems):
+            return torch.float64
+        networks = all(type(basis) is MLP for basis in (problems[0].value_basis, problems[0].cost_basis))
+        return _PRECISIONS[self.precision or ("float32" if networks else "float64")]
 
     @property
     def optimizer_name(self) -> str:
@@ -118,9 +129,5 @@ class SGD:
 
 def is_main_process() -> bool:
     """Whether this is the one process of a distributed run that prints and writes files."""
-    if torch.distributed.is_available() and torch.distributed.is_initialized():
-        return torch.distributed.get_rank() == 0
-    if "RANK" in os.environ:
-        return os.environ["RANK"] == "0"
-    # Lightning's own launcher sets the first two, and Slurm's srun the third.
-    return all(os.environ.get(name, "0") == "0" for name in ("LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
+    distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
+    return not distributed or torch.distributed.get_rank() == 0

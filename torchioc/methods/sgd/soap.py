@@ -25,43 +25,51 @@ class Soap(Optimizer):
         loss = None if closure is None else closure()
         with torch.no_grad():
             for group in self.param_groups:
+                # Layers of one shape go through as a stack, since small ones cost more in calls than in sums.
+                stacks: dict[torch.Size, list[Tensor]] = {}
                 for parameter in group["params"]:
                     if parameter.grad is not None:
-                        gradient = parameter.grad.reshape(len(torch.atleast_1d(parameter)), -1)
-                        direction = _direction(self.state[parameter], gradient, *group["betas"])
-                        parameter.sub_(direction.view_as(parameter), alpha=group["lr"])
+                        stacks.setdefault(parameter.shape, []).append(parameter)
+                for shape, parameters in stacks.items():
+                    gradients = torch.stack([parameter.grad for parameter in parameters])  # type: ignore[misc]
+                    gradients = gradients.reshape(len(parameters), shape[0] if shape else 1, -1)
+                    directions = _direction(self.state[parameters[0]], gradients, *group["betas"])
+                    for parameter, direction in zip(parameters, directions.view(-1, *shape), strict=True):
+                        parameter.sub_(direction, alpha=group["lr"])
         return loss
 
 
 def _direction(state: dict[str, Any], gradient: Tensor, fast: float, slow: float) -> Tensor:
-    if not state:
+    if not state or len(state["mean"]) != len(gradient):
         state.update(step=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
-        for side, size in enumerate(gradient.shape):
+        for side, size in enumerate(gradient.shape[1:]):
             if 1 < size <= _LARGEST_SIDE:
-                state[f"spread{side}"], state[f"axes{side}"] = (
-                    gradient.new_zeros(size, size),
-                    eye(size, gradient),
-                )
+                state[f"spread{side}"] = gradient.new_zeros(len(gradient), size, size)
+                state[f"axes{side}"] = eye(size, gradient)
     step = state["step"] = state["step"] + 1
-    for side, rows in enumerate((gradient, gradient.T)):
+    for side, rows in enumerate((gradient, gradient.mT)):
         if f"spread{side}" in state:
-            state[f"spread{side}"].addmm_(rows, rows.T, beta=slow, alpha=1 - slow)
+            state[f"spread{side}"].baddbmm_(rows, rows.mT, beta=slow, alpha=1 - slow)
             if step % _REFRESH_STEPS == 1:
                 _refresh(state, side)
     left, right = state.get("axes0"), state.get("axes1")
-    both = torch.stack([state["mean"].lerp_(gradient, 1 - fast), gradient])
-    both = both if left is None else left.T @ both
-    mean, turned = both if right is None else both @ right
+    turned = _turned(gradient, None if left is None else left.mT, right)
     size = state["square"].lerp_(turned.square(), 1 - slow).sqrt().add_(1e-15)
-    direction = (mean / size).mul_((1 - slow**step) ** 0.5 / (1 - fast**step)).clamp_(-3, 3)
-    direction = direction if left is None else left @ direction
-    return direction if right is None else direction @ right.T
+    direction = state["mean"].lerp_(turned, 1 - fast) / size
+    direction.mul_((1 - slow**step) ** 0.5 / (1 - fast**step)).clamp_(-3, 3)
+    return _turned(direction, left, None if right is None else right.mT)
+
+
+def _turned(matrices: Tensor, left: Tensor | None, right: Tensor | None) -> Tensor:
+    matrices = matrices if left is None else torch.bmm(left, matrices)
+    return matrices if right is None else torch.bmm(matrices, right)
 
 
 def _refresh(state: dict[str, Any], side: int) -> None:
     spread = state[f"spread{side}"].nan_to_num(0, 0, 0)
     axes = torch.linalg.eigh(spread.double()).eigenvectors.to(spread)
-    # The second moments follow their axes, so that no direction starts with a stale, small one.
-    overlap = (axes.T @ state[f"axes{side}"]).square()
-    state["square"] = overlap @ state["square"] if side == 0 else state["square"] @ overlap.T
+    # The moments follow their axes, so that no direction starts with a stale, small one.
+    turn = axes.mT @ state[f"axes{side}"]
+    for name, mixing in (("mean", turn), ("square", turn.square())):
+        state[name] = mixing @ state[name] if side == 0 else state[name] @ mixing.mT
     state[f"axes{side}"] = axes

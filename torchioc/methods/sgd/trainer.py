@@ -1,12 +1,11 @@
-"""Runs the Lightning module in a Trainer made from the settings."""
+"""Runs the Lightning module in a Trainer made from the settings, and leaves the process as it found it."""
 
+import os
 import signal
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from pickle import UnpicklingError
 from typing import Any
 
 import torch
@@ -14,22 +13,24 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
+from lightning.pytorch.utilities.rank_zero import rank_zero_only
 
 from torchioc.errors import DataError, import_extra
+from torchioc.methods.sgd.checkpoints import LATEST, find_checkpoint
 from torchioc.methods.sgd.console import ProgressBar, is_watched, quiet
 from torchioc.methods.sgd.module import CostModule
-from torchioc.methods.sgd.sgd_method import SGD, is_main_process
-from torchioc.problem import Estimate, Problem
+from torchioc.methods.sgd.sgd_method import SGD
+from torchioc.nn import CostModel
+from torchioc.problem import Problem
 
-_CHECKPOINT = "last"
 
-
-def train(problem: Problem, settings: SGD, start: Estimate | None = None) -> Estimate:
-    """Fit the policy, and with a learnable basis the cost too. An interrupt returns the estimate so far."""
-    checkpoint = _find_checkpoint(settings)
-    with torch.inference_mode(False), torch.enable_grad(), quiet(), _process_settings_kept():
-        module = CostModule(problem, settings, start)
-        trainer = build_trainer(settings, problem.state_scale.device)
+def train(problems: Sequence[Problem], settings: SGD) -> list[CostModel]:
+    """A model for each problem. An interrupt returns the estimates so far."""
+    checkpoint = None if settings.resume is None else find_checkpoint(settings.resume)
+    termination, interrupted = _Termination(), False
+    with torch.inference_mode(False), torch.enable_grad(), quiet(), _process_kept(_is_alone(settings)):
+        module = CostModule(problems, settings)
+        trainer = build_trainer(settings, problems[0].state_scale.device, termination)
         try:
             trainer.fit(module, ckpt_path=checkpoint, weights_only=True)
         except MisconfigurationException as error:
@@ -37,40 +38,82 @@ def train(problem: Problem, settings: SGD, start: Estimate | None = None) -> Est
         except SystemExit as error:  # how Lightning ends after Ctrl-C
             if not isinstance(error.__context__, KeyboardInterrupt):
                 raise
-            cure = (
-                f"Go on with resume={str(settings.log_dir)!r}."
-                if settings.log_dir
-                else "Set log_dir to be able to resume."
-            )
-            return replace(module.estimate(), stopped=f"Training was interrupted. {cure}")
-        return module.estimate()
+            interrupted = True
+    if termination.asked:
+        _pass_on(signal.SIGTERM)
+    if interrupted or (termination.asked and not module.finished):
+        cure = f"Go on with resume={str(settings.log_dir)!r}." if settings.log_dir else "Set log_dir to be able to resume."
+        module.progress.failure = f"Training was interrupted. {cure}"
+    return module.estimates(problems)
 
 
-def build_trainer(settings: SGD, device: torch.device) -> Trainer:
+class _Termination(Callback):
+    """Lets SIGTERM end training after the epoch and its checkpoint. Lightning would exit at once, with code 0."""
+
+    asked = False
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        if threading.current_thread() is threading.main_thread():  # Lightning puts the earlier handler back
+            signal.signal(signal.SIGTERM, self._note)
+
+    def _note(self, number: int, frame: Any) -> None:
+        self.asked = True
+
+    def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
+        self.asked = trainer.strategy.reduce_boolean_decision(self.asked, all=False)
+        trainer.should_stop |= self.asked
+
+
+def _pass_on(number: int) -> None:
+    """To the program's own handler, which then gets the estimate. Without one the program ends, as asked."""
+    handler = signal.getsignal(number)
+    if callable(handler):
+        with suppress(KeyboardInterrupt):  # training has been interrupted already
+            handler(number, None)
+    elif handler != signal.SIG_IGN:
+        raise SystemExit(128 + number)
+
+
+class _Latest(ModelCheckpoint):
+    """A class of its own, since Lightning refuses two callbacks of one class and settings."""
+
+
+def build_trainer(settings: SGD, device: torch.device, *callbacks: Callback) -> Trainer:
     given = dict(settings.trainer)
     own = given.pop("callbacks", None) or []
-    callbacks = [own] if isinstance(own, Callback) else list(own)
+    listed = [*([own] if isinstance(own, Callback) else own), *callbacks]
     if is_watched() if settings.progress_bar is None else settings.progress_bar:
-        callbacks.append(ProgressBar())
+        listed.append(ProgressBar())
     if settings.log_dir is not None and given.get("enable_checkpointing", True):
-        callbacks.append(ModelCheckpoint(filename=_CHECKPOINT, save_on_train_epoch_end=True))
-    chosen = "accelerator" in given or device.index is None
+        listed.append(_Latest(filename=LATEST, save_on_train_epoch_end=True))
     arguments: dict[str, Any] = {
-        "accelerator": device.type,
-        "devices": 1 if chosen else [device.index],
         "max_epochs": -1,
         # The module validates at the end of each epoch by itself.
         "limit_val_batches": 0,
         "logger": _loggers(settings) or False,
-        "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
+        "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in listed),
         "enable_model_summary": False,
         "enable_progress_bar": False,
         "default_root_dir": settings.log_dir,
     }
     try:
-        return Trainer(**arguments | given, callbacks=callbacks)
-    except (MisconfigurationException, TypeError, ValueError) as error:
+        return Trainer(**arguments | given | hardware(given, device), callbacks=listed)
+    except (MisconfigurationException, TypeError, ValueError, RuntimeError) as error:
         raise _refusal(error) from error
+
+
+def hardware(given: dict[str, Any], device: torch.device) -> dict[str, Any]:
+    """The Trainer's accelerator and devices. One device of the fit's own kind is the fit's own device."""
+    accelerator, devices = given.get("accelerator", device.type), given.get("devices", 1)
+    same_kind = device.type != "cpu" and accelerator in (device.type, "gpu", "auto")
+    own = same_kind and devices == 1 and device.index is not None
+    return {"accelerator": accelerator, "devices": [device.index] if own else devices}
+
+
+def _is_alone(settings: SGD) -> bool:
+    given = {"devices": 1, "num_nodes": 1, "strategy": "auto", **settings.trainer}
+    devices = len(given["devices"]) if isinstance(given["devices"], list | tuple) else given["devices"]
+    return (str(devices), given["num_nodes"], given["strategy"]) == ("1", 1, "auto")
 
 
 def _refusal(error: Exception) -> DataError:
@@ -83,8 +126,7 @@ def _loggers(settings: SGD) -> list[Logger]:
         return []
     folder = Path(settings.log_dir).expanduser()
     try:
-        if is_main_process():
-            (folder / "training").mkdir(parents=True, exist_ok=True)
+        (folder / "training").mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise DataError(f"Cannot write to {folder} ({error.strerror}). Choose another log_dir.") from error
     table = CSVLogger(folder, name="training", flush_logs_every_n_steps=1)
@@ -94,30 +136,29 @@ def _loggers(settings: SGD) -> list[Logger]:
     return [table, TensorBoardLogger(folder, name="training", version=table.version, default_hp_metric=False)]
 
 
-def _find_checkpoint(settings: SGD) -> Path | None:
-    if settings.resume is None:
-        return None
-    path = Path(settings.resume).expanduser()
-    found = [path] if path.is_file() else list(path.glob(f"**/{_CHECKPOINT}.ckpt"))
-    if not found:
-        raise DataError(f"There is no checkpoint at {path}. Set resume to the log_dir of an earlier fit.")
-    newest = max(found, key=lambda file: file.stat().st_mtime_ns)
-    try:
-        readable = "optimizer_states" in torch.load(newest, map_location="cpu", weights_only=True)
-    except (UnpicklingError, RuntimeError, OSError, EOFError, TypeError, KeyError, IndexError, ValueError):
-        readable = False
-    if not readable:
-        raise DataError(f"{newest} is damaged or no checkpoint. Set resume to the log_dir of an earlier fit.")
-    return newest
-
-
 @contextmanager
-def _process_settings_kept() -> Iterator[None]:
-    """Lightning changes the thread count for DDP, and ignores Ctrl-C once it has seen one."""
-    threads, handler = torch.get_num_threads(), signal.getsignal(signal.SIGINT)
+def _process_kept(alone: bool) -> Iterator[None]:
+    """Lightning changes the thread count and the deterministic mode, and ignores Ctrl-C once it has seen one.
+
+    It also takes any Slurm task for one rank of a distributed run, so a fit that runs `alone` hides Slurm.
+    """
+    threads, handler, rank = torch.get_num_threads(), signal.getsignal(signal.SIGINT), rank_zero_only.rank
+    mode = torch.are_deterministic_algorithms_enabled(), torch.is_deterministic_algorithms_warn_only_enabled()
+    benchmark = torch.backends.cudnn.benchmark
+    variables = {name: os.environ.get(name) for name in ("SLURM_NTASKS", "CUBLAS_WORKSPACE_CONFIG")}
     try:
+        if alone:
+            os.environ.pop("SLURM_NTASKS", None)
+            rank_zero_only.rank = 0
         yield
     finally:
+        if alone:
+            rank_zero_only.rank = rank
+        for name, value in variables.items():
+            os.environ.pop(name, None)
+            os.environ.update({} if value is None else {name: value})
+        torch.use_deterministic_algorithms(mode[0], warn_only=mode[1])
+        torch.backends.cudnn.benchmark = benchmark
         if torch.get_num_threads() != threads:
             torch.set_num_threads(threads)
         if handler is not None and threading.current_thread() is threading.main_thread():

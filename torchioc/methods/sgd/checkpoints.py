@@ -1,0 +1,82 @@
+"""Finding a checkpoint, and telling whether it belongs to a fit."""
+
+import math
+import os
+from pathlib import Path
+from pickle import UnpicklingError
+from typing import Any
+
+import torch
+
+from torchioc.errors import DataError
+from torchioc.methods.sgd.objective import Objective
+from torchioc.methods.sgd.sgd_method import SGD
+
+LATEST = "last"
+# Where the weights of a checkpoint of version 0.1 belong.
+_RENAMED = {
+    "objective.V.": ["model.V."],
+    "objective.Q.": ["model.Q."],
+    "objective.R.": ["model.input_weight.", "input_weight."],
+    "objective.input_unit": ["model.input_weight.unit", "input_weight.unit"],
+    "objective.f.": ["drift."],
+}
+
+
+def find_checkpoint(place: str | os.PathLike[str]) -> Path:
+    path = Path(place).expanduser()
+    found = [path] if path.is_file() else list(path.glob(f"**/{LATEST}*.ckpt"))
+    if not found:
+        raise DataError(f"There is no checkpoint at {path}. Set resume to the log_dir of an earlier fit.")
+    newest = max(found, key=lambda file: file.stat().st_mtime_ns)
+    try:
+        readable = "optimizer_states" in torch.load(newest, map_location="cpu", weights_only=True)
+    except (UnpicklingError, RuntimeError, OSError, EOFError, TypeError, KeyError, IndexError, ValueError):
+        readable = False
+    if not readable:
+        raise DataError(f"{newest} is damaged or no checkpoint. Set resume to the log_dir of an earlier fit.")
+    return newest
+
+
+def signature(objective: Objective, settings: SGD) -> dict[str, Any]:
+    data, first = 0.0, objective.parts[0].problem
+    for problem in (part.problem for part in objective.parts):
+        x, u = problem.samples(1000)
+        data += float(x.square().sum() + u.square().sum() + problem.g(x).abs().sum()) + problem.discount
+    return {
+        "data": data,
+        "bases": [list(parameter.shape) for parameter in objective.trained("policy")],
+        "settings": [first.diagonal, first.seed, str(objective.dtype), settings.optimizer_name],
+        "steps": [stage.steps for stage in objective.stages if stage.name != "finish"],
+    }
+
+
+def check_signature(checkpoint: dict[str, Any], ours: dict[str, Any]) -> None:
+    theirs = checkpoint.get("state_dict", {}).get("_extra_state", {}).get("signature", {})
+    for name, value in ours.items():
+        other = theirs.get(name, 0)
+        if not (math.isclose(other, value, rel_tol=1e-6) if name == "data" else other == value):
+            raise _mismatch(name)
+
+
+def upgrade(checkpoint: dict[str, Any], fresh: dict[str, Any]) -> None:
+    """Turn a checkpoint of version 0.1 into a warm start: its weights, and the schedule from its beginning."""
+    saved = checkpoint.get("state_dict", {})
+    if "objective.R.mask" not in saved:
+        return
+    for name, values in saved.items():
+        for old in filter(name.startswith, _RENAMED):
+            for key in (f"objective.parts.0.{new}{name.removeprefix(old)}" for new in _RENAMED[old]):
+                if key in fresh and fresh[key].shape == values.shape:
+                    fresh[key] = values
+                elif old != "objective.f.":
+                    raise _mismatch("bases")
+    fresh["_extra_state"]["progress"] = {"warm": True}
+    checkpoint.update(state_dict=fresh, optimizer_states=[], callbacks={})
+
+
+def _mismatch(name: str) -> DataError:
+    return DataError(
+        f"The checkpoint is of a fit with other {name}. Resume with the data, bases and settings that it was "
+        "made with, or leave out resume."
+    )

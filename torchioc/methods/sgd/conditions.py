@@ -1,0 +1,241 @@
+"""The conditions of optimality of one problem, as relative errors on minibatches."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchioc.identification.plans import PlanProblem
+from torchioc.linalg import Randomness, clip_eigenvalues, eye, positive, ratio, symmetric
+from torchioc.methods.sgd.between import DriftNetwork, mixed_states
+from torchioc.methods.sgd.minibatches import MOST_VALUES, Batch, Rows, policy_columns, policy_samples
+from torchioc.methods.sgd.trainable import ScaledExpansion, ScaledWeight, near_quadratic, whitened
+from torchioc.nn import CostModel
+from torchioc.nn.input_dynamics import greedy_input
+from torchioc.optimality.costate import CostateRows
+from torchioc.optimality.hjb import policy_features
+from torchioc.optimality.quadratic_start import quadratic_start
+from torchioc.problem import FeedbackProblem, Problem
+
+Snapshot = Callable[[], CostModel]  # gives a float64 copy of the model as it stands
+
+_FLOOR = 0.02  # mean square of the normalised states below which a network gives a sample no extra weight
+_VALIDATION_ROWS = 2048
+_FINISH_FLOPS, _FINISH_ROWS = 1e9, 50_000  # a second-order step then takes about a tenth of a second
+_DISCRETE_BATCHES = 8  # of states between the runs in an epoch; each needs Newton's method for its input
+_PLAN_SAMPLES = 4096  # the most that validate
+
+
+class Conditions(nn.Module):
+    """Holds the problem's `model` while it is trained."""
+
+    def __init__(self, problem: Problem, weight: ScaledWeight) -> None:
+        super().__init__()
+        self.problem, self.model = problem, problem.new_model()
+        self.model.input_weight, self.input_weight = weight, weight
+        self.drift: DriftNetwork | None = None
+
+    def batches(self, snapshot: Snapshot, random: Randomness, count: int, size: int) -> list[Batch]:
+        raise NotImplementedError
+
+    def validation(self, snapshot: Snapshot) -> Batch:
+        raise NotImplementedError
+
+    def rows_of(self, other: Any, snapshot: Snapshot) -> Batch:
+        """A batch from the samples of another problem with the same plant."""
+        raise NotImplementedError
+
+    def squares(self, batch: Batch) -> dict[str, Tensor]:
+        """The mean square of each condition's relative error: "policy", "cost" or both."""
+        raise NotImplementedError
+
+
+class PolicyConditions(Conditions):
+    """The policy alone, as fixed bases need it: the cost is chosen afterwards. V starts at zero."""
+
+    problem: FeedbackProblem
+    B: Tensor
+
+    def __init__(self, problem: FeedbackProblem, weight: ScaledWeight, dtype: torch.dtype) -> None:
+        super().__init__(problem, weight)
+        self.samples = policy_samples(problem, dtype)
+        g = problem.actuation.leverage(*problem.samples(2))[1]
+        self.register_buffer("B", g.reshape(-1, *g.shape[-2:])[0].clone())
+        self._start()
+
+    def _start(self) -> None:
+        problem, unit = self.problem, self.input_weight.unit
+        m, terms = len(unit), len(self.model.V.weights)
+        x, u = problem.samples(max(min(int(_FINISH_FLOPS / m / terms**2), _FINISH_ROWS), 2 * terms // m))
+        weight = problem.size(x).rsqrt()[:, None]
+        features = policy_features(problem.value_basis, problem.actuation, x, u) * (unit * weight)[..., None]
+        self.model.V = V = whitened(problem.value_basis, features.flatten(0, 1) * math.sqrt(m) / 2)
+        self.whole = policy_columns(problem, x, u)
+        # These samples in the scaled units, where the policy is −R⁻¹·features·coordinates.
+        self.inputs, self.features = u / unit * weight, features @ V.axes / 2
+
+    def batches(self, snapshot: Snapshot, random: Randomness, count: int, size: int) -> list[Batch]:
+        return self.samples.training.draw(random, count, size)
+
+    def validation(self, snapshot: Snapshot) -> Batch:
+        return self.whole
+
+    def rows_of(self, other: FeedbackProblem, snapshot: Snapshot) -> Batch:
+        return policy_columns(other, *other.samples(_FINISH_ROWS))
+
+    def squares(self, batch: Batch) -> dict[str, Tensor]:
+        greedy = greedy_input(self.model.R, batch.get("g", self.B), self.model.V.gradient(batch["y"]))
+        return {"policy": self._misses(greedy, batch)}
+
+    def _misses(self, greedy: Tensor, batch: Batch) -> Tensor:
+        return (((greedy - batch["u"]) / self.input_weight.unit).square().sum(1) / batch["size"]).mean()
+
+
+class FeedbackConditions(PolicyConditions):
+    """The policy on the runs, and the HJB or Bellman equation between them: half of each batch for each.
+
+    The policy shows V only along g. The equation settles the rest of V, so that an admissible Q goes with it.
+    """
+
+    cloud: Tensor
+
+    def __init__(self, problem: FeedbackProblem, weight: ScaledWeight, dtype: torch.dtype) -> None:
+        super().__init__(problem, weight, dtype)
+        self.register_buffer("cloud", problem.cloud(256))
+        if problem.f is None and problem.step is None:
+            self.drift = DriftNetwork(problem, dtype)
+
+    def _start(self) -> None:
+        """From the best quadratic cost if that explains much of the input, and else from ‖x‖²."""
+        problem, model, unit, scale = self.problem, self.model, self.input_weight.unit, self.problem.state_scale
+        (rows,) = self.samples.training.draw(Randomness(problem.seed, scale.device), 1, _VALIDATION_ROWS)
+        rows, start = {name: column.to(scale) for name, column in rows.items()}, quadratic_start(problem)
+        value = cost = eye(len(scale), scale)
+        if start is not None and self._misses(start.policy(rows["x"]), rows) < 0.5:
+            self.input_weight.assign(_definite(start.R * unit * unit[:, None], 1e-3))
+            value = _definite(start.V.gradient(scale.diag()) * scale, 1e-3)
+        value, cost = (form / (scale * scale[:, None]) for form in (value, cost))
+        u = greedy_input(model.R, rows.get("g", self.B), 2 * rows["y"] @ value)
+        value = value / positive(self._misses(u + rows["u"], rows).sqrt())
+        x = torch.cat([rows["x"], problem.cloud(1024)])
+        model.V = near_quadratic(model.V.basis, value, x, problem.size(x))
+        # The input's cost is about 1 in these units, and Q is rarely far from it.
+        model.Q = near_quadratic(model.Q.basis, cost, x, problem.size(x))
+
+    def scale_cost(self, batch: Batch) -> None:
+        """Give Q the size that the value equation implies."""
+        Q, x = self.model.Q, batch["between"]
+        assert isinstance(Q, ScaledExpansion)
+        implied = (self.implied(batch)[1] / batch["between_size"]).abs().mean()
+        Q.unit.mul_(positive(implied) / positive((Q(x) / batch["between_size"]).abs().mean()))
+
+    def batches(self, snapshot: Snapshot, random: Randomness, count: int, size: int) -> list[Batch]:
+        return self._with_between(self.samples.training, snapshot, random, count, (size + 1) // 2)
+
+    def validation(self, snapshot: Snapshot) -> Batch:
+        return self._fixed_batch(self.samples.validation, snapshot)
+
+    def rows_of(self, other: FeedbackProblem, snapshot: Snapshot) -> Batch:
+        return self._fixed_batch(policy_samples(other, self.B.dtype).training, snapshot)
+
+    def _fixed_batch(self, rows: Rows, snapshot: Snapshot) -> Batch:
+        random = Randomness(self.problem.seed, self.problem.state_scale.device)
+        return self._with_between(rows, snapshot, random, 1, _VALIDATION_ROWS)[0]
+
+    def _with_between(self, rows: Rows, snapshot: Snapshot, random: Randomness, count: int, size: int) -> list[Batch]:
+        problem, logged = self.problem, rows.draw(random, count, size)
+        fresh = max(MOST_VALUES // sum(map(torch.numel, logged[0].values())), 1)
+        sources = logged[: fresh if problem.step is None else _DISCRETE_BATCHES]
+        x, sizes = (torch.cat([batch[name] for batch in sources]) for name in ("x", "size"))
+        x = mixed_states(x, sizes, random).to(problem.state_scale)
+        if problem.step is not None:
+            u = snapshot().policy(x)
+            columns = {"after": problem.step.advance(x, u), "input": u}
+        else:
+            f, g = problem.f, problem.g.compact(x)
+            columns = {"drift": f(x) if self.drift is None else self.drift(x.to(self.drift.unit))}  # type: ignore[misc]
+            columns |= {"between_g": g} if g.ndim > 2 else {}
+        columns |= {"between": x, "between_size": problem.size(x)}
+        parts = {name: column.to(sizes).split(size) for name, column in columns.items()}
+        return [
+            batch | {name: part[i % len(part)] for name, part in parts.items()} for i, batch in enumerate(logged)
+        ]
+
+    def implied(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The policy on the runs, and the Q that V implies between them, from one pass through V."""
+        V, R, x, step, count = self.model.V, self.model.R, batch["between"], self.problem.step, len(batch["u"])
+        if step is not None:
+            here, after = V(torch.cat([x, batch["after"]])).split(count)
+            greedy = greedy_input(R, batch.get("g", self.B), V.gradient(batch["y"]))
+            return greedy, here - step.fade * after - (batch["input"] @ R * batch["input"]).sum(1)
+        slope = V.gradient(torch.cat([batch["y"], x]))
+        g = torch.cat([batch["g"], batch["between_g"]]) if "g" in batch else self.B
+        greedy, u = greedy_input(R, g, slope).split(count)
+        cost = (u @ R * u).sum(1) - (slope[count:] * batch["drift"]).sum(1)
+        return greedy, cost + self.problem.discount * V(x) if self.problem.discount else cost
+
+    def squares(self, batch: Batch) -> dict[str, Tensor]:
+        (greedy, implied), size = self.implied(batch), batch["between_size"]
+        misses = ((self.model.Q(batch["between"]) - implied) / size).square().mean()
+        cost = misses / (1 + (implied.detach() / size).square().mean())
+        for function in (self.model.V, self.model.Q):
+            if not function.basis.squared:  # its sign does not hold by construction
+                values = function(self.cloud) / (0.1 * function.get_buffer("unit") * self.cloud.shape[1])
+                cost = cost + values.clamp(max=0).square().mean()
+        return {"policy": self._misses(greedy, batch), "cost": cost}
+
+
+class PlanConditions(Conditions):
+    """The costate equations, on minibatches of whole runs. They hold Q and R, and no V."""
+
+    def __init__(self, problem: PlanProblem, weight: ScaledWeight, size: int) -> None:
+        super().__init__(problem, weight)
+        runs = list(range(len(problem.demos)))
+        self.count = count = min(math.ceil(len(problem.demos.t) / size), len(runs))
+        self.groups = [CostateRows(problem.subset(runs[i::count])) for i in range(count)]
+        self.validated, x = min(max(_PLAN_SAMPLES // size, 1), count), problem.samples(_PLAN_SAMPLES)[0]
+        self.model.Q = Q = near_quadratic(self.model.Q.basis, problem.state_scale.pow(-2).diag(), x, problem.size(x))
+        # Q starts at the size that balances the input's cost in these equations.
+        unit, both = Q.unit.clone(), self.groups[0].residual(self.model)
+        Q.unit.zero_()
+        effort = self.groups[0].residual(self.model)
+        Q.unit.copy_(unit * ratio(effort, both - effort))
+
+    def batches(self, snapshot: Snapshot, random: Randomness, count: int, size: int) -> list[Batch]:
+        order = random.order(self.count)
+        return [{"groups": order[i % len(order)].expand(size, 1)} for i in range(count)]
+
+    def validation(self, snapshot: Snapshot) -> Batch:
+        return {"groups": torch.arange(self.validated, device=self.problem.state_scale.device)[None]}
+
+    def rows_of(self, other: PlanProblem, snapshot: Snapshot) -> Batch:
+        self.groups[self.count :] = [CostateRows(other)]
+        return {"groups": other.state_scale.new_full((1, 1), self.count)}
+
+    def squares(self, batch: Batch) -> dict[str, Tensor]:
+        losses = [self.groups[int(i)].loss(self.model) for i in batch["groups"][0]]
+        return {"cost": torch.stack(losses).mean()}
+
+
+def as_weighed(problem: Problem) -> Problem:
+    """`problem` with the weights on small states that training gives them."""
+    if not (problem.learnable and isinstance(problem, FeedbackProblem)):
+        return problem
+    return replace(problem, floor=max(problem.floor, math.sqrt(_FLOOR * len(problem.state_scale))))
+
+
+def conditions_of(problem: Problem, weight: ScaledWeight, dtype: torch.dtype, size: int) -> Conditions:
+    if isinstance(problem, PlanProblem):
+        return PlanConditions(problem, weight, size)
+    assert isinstance(problem, FeedbackProblem)
+    return (FeedbackConditions if problem.learnable else PolicyConditions)(problem, weight, dtype)
+
+
+def _definite(matrix: Tensor, share: float) -> Tensor:
+    """`matrix` with no eigenvalue below `share` of the largest, or the identity where none is positive."""
+    matrix = symmetric(matrix).nan_to_num(0, 0, 0)
+    largest = float(torch.linalg.eigvalsh(matrix)[-1])
+    return clip_eigenvalues(matrix, share * largest) if largest > 0 else eye(len(matrix), matrix)
