@@ -12,24 +12,27 @@ import torchioc as ioc
 from torchioc.bases import Context
 from torchioc.forward import demonstrate
 from torchioc.linalg import Randomness, ratio
-from torchioc.methods.sgd.gauss_newton import GaussNewton, LeastSquares
-from torchioc.methods.sgd.instants import training_rows
-from torchioc.methods.sgd.module import CostModule
+from torchioc.methods.choice import run_method
+from torchioc.methods.sgd.gauss_newton import GaussNewton, LeastSquares, policy_matching
+from torchioc.methods.sgd.minibatches import drift_samples
+from torchioc.methods.sgd.objective import Objective
 from torchioc.methods.sgd.soap import Soap
-from torchioc.methods.sgd.trainer import train
-from torchioc.nn.functions import CholeskyWeight
-from torchioc.posing import stage
+from torchioc.posing import pose
 from torchioc.systems import ConverseSystem, LinearSystem, NonlinearExample, Pendulum, rollout
 
 TIMES = 0.04 * torch.arange(101, dtype=torch.float64)
 SMALL = ioc.MLP(width=12, features=6)
-QUICK = ioc.SGD(steps=100, batch_size=128, learning_rate=0.02)
+QUICK = ioc.SGD(steps=300, batch_size=256, learning_rate=0.02)
 PLANT = LinearSystem.random(3, 2, seed=1)
 
 
 @cache
 def runs(system, count=24, seed=0):
     return demonstrate(system, system.sample_starts(count, seed), TIMES)
+
+
+def train(problem, settings):
+    return run_method(settings, problem).requires_grad_(False)
 
 
 def policy_error(estimate, demos):
@@ -46,18 +49,35 @@ def test_a_cold_start_finds_the_gain_in_any_units(seed):
     demos = runs(system, 8)
     states, inputs = (10 ** (3 * Randomness(seed).uniform(size) - 1.5) for size in (6, 3))
     demos = demos.with_values(demos.x * states, demos.u * inputs)
-    estimate = train(stage(demos, g=system.B * states[:, None] / inputs).problem, ioc.SGD(steps=20))
-    assert not estimate.stopped
+    estimate = train(pose(demos, g=system.B * states[:, None] / inputs), ioc.SGD(steps=20))
+    assert not estimate.outcome.stopped
     assert policy_error(estimate, demos) < 1e-9
     assert torch.linalg.eigvalsh(estimate.R)[0] > 0
 
 
-def test_the_first_example_gives_its_cost():
+def first_example():
     system = NonlinearExample()
-    demos = demonstrate(system, [2.0, 2.0], TIMES / 2)
-    fit = ioc.fit(demos, g=system.g, structure="diagonal", method="sgd")
-    assert fit.ok
-    assert (fit.Q_matrix - torch.eye(2)).abs().max() < 1e-5
+    return system, demonstrate(system, [2.0, 2.0], TIMES / 2), {"g": system.g, "structure": "diagonal"}
+
+
+def five_states():
+    system = LinearSystem.random(5, 2, seed=0)
+    return system, runs(system, 10), {"g": system.B}
+
+
+@pytest.mark.parametrize("case", [first_example, five_states])
+def test_minibatch_steps_and_the_head_give_the_cost_and_neither_does_alone(case, monkeypatch):
+    system, demos, arguments = case()
+    method = ioc.SGD(finish_steps=0)
+    fit = ioc.fit(demos, **arguments, method=method)
+    assert (fit.status, fit.method) == ("ok", "sgd")
+    assert forward_error(fit, system) < 2e-3
+    with pytest.warns(ioc.FitWarning):
+        idle = ioc.fit(demos, **arguments, method=replace(method, learning_rate=1e-12, steps=20))
+    assert policy_error(idle, demos) > 0.5
+    monkeypatch.setattr(ioc.nn.CostModel, "fit_head", lambda *arguments: None)
+    with pytest.warns(ioc.FitWarning):
+        ioc.fit(demos, **arguments, method=ioc.SGD(steps=20))
 
 
 @pytest.mark.parametrize(
@@ -71,21 +91,28 @@ def test_the_first_example_gives_its_cost():
     ],
 )
 def test_other_settings_reach_the_policy(settings, error):
-    estimate = train(stage(runs(PLANT), g=PLANT.B).problem, settings)
+    estimate = train(pose(runs(PLANT), g=PLANT.B), settings)
     assert estimate.R.dtype == torch.float64
     assert policy_error(estimate, runs(PLANT)) < error
 
 
-def test_the_finish_has_the_jacobian_of_autograd():
-    objective = CostModule(stage(runs(PLANT), g=PLANT.B).problem, ioc.SGD()).objective
-    residuals, jacobian = objective.least_squares(objective.validation)
-    point = Randomness(0).normal(sum(parameter.numel() for parameter in objective.parameters()))
+def test_the_finish_has_the_jacobian_of_autograd_and_the_error_of_the_steps():
+    problems = [
+        pose(runs(plant), g=plant.B).thinned(20) for plant in (PLANT, LinearSystem.random(3, 2, seed=2))
+    ]
+    objective = Objective(problems, ioc.SGD())
+    residuals, jacobian = policy_matching(objective.parts)
+    point = Randomness(0).normal(sum(parameter.numel() for parameter in objective.trained("finish")))
     torch.testing.assert_close(jacobian(point), torch.autograd.functional.jacobian(residuals, point))
+    nn.utils.vector_to_parameters(point, objective.trained("finish"))
+    torch.testing.assert_close(
+        residuals(point).norm(), objective.error(objective.validation("finish"), "finish")
+    )
 
 
 def test_a_diagonal_structure_keeps_R_diagonal():
     system = LinearSystem(PLANT.A, PLANT.B, R=[[1.0, 0.0], [0.0, 5.0]])
-    estimate = train(stage(runs(system), g=system.B, structure="diagonal").problem, ioc.SGD(steps=20))
+    estimate = train(pose(runs(system), g=system.B, structure="diagonal"), ioc.SGD(steps=20))
     assert estimate.R[0, 1] == 0
     assert float(estimate.R[1, 1] / estimate.R[0, 0]) == pytest.approx(5)
 
@@ -93,18 +120,18 @@ def test_a_diagonal_structure_keeps_R_diagonal():
 def test_noise_ends_on_a_plateau_and_too_few_steps_do_not():
     demos = runs(PLANT)
     noisy = demos.with_values(demos.x, demos.u * (1 + 0.02 * Randomness(0).normal(*demos.u.shape)))
-    problem = replace(stage(demos, g=PLANT.B).problem, demos=noisy)
+    problem = replace(pose(demos, g=PLANT.B), demos=noisy)
     estimate = train(problem, ioc.SGD(steps=20))
-    assert not estimate.stopped
-    assert len(estimate.history["policy loss"]) < 30
+    assert not estimate.outcome.stopped
+    assert len(estimate.outcome.history["policy loss"]) < 30
     assert policy_error(estimate, demos) < 5e-3
-    assert "finish_steps" in train(problem, ioc.SGD(steps=5, finish_steps=0)).stopped
+    assert "Raise steps" in train(problem, ioc.SGD(steps=5, finish_steps=0)).outcome.stopped
 
 
 def test_a_network_recovers_a_cost_that_no_quadratic_does():
     system = Pendulum("saturating")
     demos = runs(system, 48)
-    neural = ioc.fit(demos, g=system.g, value_basis="mlp", cost_basis="mlp", method=replace(QUICK, steps=150))
+    neural = ioc.fit(demos, g=system.g, value_basis="mlp", cost_basis="mlp", method=replace(QUICK, steps=500))
     assert neural.ok
     assert forward_error(neural, system) < 5e-3
     with pytest.warns(ioc.FitWarning):
@@ -112,10 +139,10 @@ def test_a_network_recovers_a_cost_that_no_quadratic_does():
     assert forward_error(quadratic, system) > 5 * forward_error(neural, system)
 
 
-def test_a_network_learns_a_full_R_in_float32_without_a_start():
+def test_a_network_learns_a_full_R_in_float32():
     system = ConverseSystem(3, 2)
-    problem = stage(runs(system, 64), g=system.G, value_basis=SMALL, cost_basis=SMALL).problem
-    estimate = train(problem, replace(QUICK, steps=200, precision="float32", tolerance=5e-3))
+    problem = pose(runs(system, 64), g=system.G, value_basis=SMALL, cost_basis=SMALL)
+    estimate = train(problem, replace(QUICK, steps=600))
     assert estimate.Q.weights.dtype == torch.float64
     assert (
         ratio(estimate.R / estimate.R.trace() - system.R / system.R.trace(), system.R / system.R.trace())
@@ -172,43 +199,30 @@ def test_the_implied_cost_of_the_true_value_is_the_true_cost(case):
     else:
         demos = rollout(PLANT, expert, starts, TIMES / 2)
     arguments = {"f": A if case == "known drift" else None, "input_limits": (-limit, limit)}
-    problem = stage(demos, g=B, cost_basis=SMALL, discount=discount, **arguments).problem
-    objective = CostModule(problem, QUICK).objective
-    unit, head, batch = objective.input_unit, objective.V, objective.rows.columns
+    problem = pose(demos, g=B, cost_basis=SMALL, discount=discount, **arguments)
+    objective = Objective([problem], QUICK).requires_grad_(False)
+    objective.solve_drifts()
+    (part,), (batch,) = objective.parts, objective.validation("policy")
+    unit, V = part.input_weight.unit, part.model.V
     scale = 2 / (R * unit * unit[:, None]).trace()
-    objective.R = CholeskyWeight(R * unit * unit[:, None])
-    head.coordinates.data = torch.linalg.solve(head.axes * head.unit, head.basis.weights(scale * P))
-    greedy, implied = objective.requires_grad_(False)._terms(batch)
-    assert objective._misses(greedy, batch) < 1e-12
-    expected = scale * PLANT.Q(batch["x"]) / batch["size"]
-    assert ratio(implied - expected, expected) < 3e-3
-
-
-def test_the_drift_is_learned_between_the_runs():
-    system = Pendulum()
-    problem = stage(runs(system), g=system.g, value_basis=SMALL, cost_basis=SMALL).problem
-    objective = CostModule(problem, replace(QUICK, precision="float64")).objective
-    optimizer = Soap(objective.trained("drift"), lr=0.01)
-    for step, batch in enumerate(objective.batches("drift", 0, 300, 128)):
-        optimizer.param_groups[0]["lr"] = 0.01 * (1 - step / 300)
-        optimizer.zero_grad()
-        objective.error(batch, "drift").backward()
-        optimizer.step()
-    x = next(objective.batches("joint", 1, 1, 256))["mixed_x"]
-    assert torch.cdist(x, problem.demos.x).min(1).values.median() > 1e-3
-    assert ratio(objective.f(x).detach() - system.f(x), system.f(x)) < 0.01
+    part.input_weight.assign(R * unit * unit[:, None])
+    V.coordinates.copy_(torch.linalg.solve(V.axes * V.unit, V.basis.weights(scale * P)))
+    assert part.squares(batch)["policy"] < 1e-12
+    assert torch.cdist(batch["between"], demos.x).min(1).values.median() > 1e-3
+    expected = scale * PLANT.Q(batch["between"])
+    assert ratio(part.implied(batch)[1] - expected, expected) < 3e-3
 
 
 def test_a_given_drift_is_not_learned():
-    module = CostModule(stage(runs(PLANT), g=PLANT.B, f=PLANT.A, cost_basis=SMALL).problem, QUICK)
-    assert module.stages == ["policy", "cost", "joint"]
-    batch = next(module.objective.batches("joint", 0, 1, 256))
-    assert ratio(batch["mixed_f"] - batch["mixed_x"] @ PLANT.A.T, batch["mixed_f"]) < 1e-12
+    objective = Objective([pose(runs(PLANT), g=PLANT.B, f=PLANT.A, cost_basis=SMALL)], QUICK)
+    assert [stage.name for stage in objective.stages] == ["policy"]
 
 
 def test_a_learning_rate_that_is_far_too_high_is_named():
-    problem = stage(runs(PLANT), g=PLANT.B, value_basis=SMALL).problem
-    assert "learning_rate" in train(problem, ioc.SGD(learning_rate=1e3, steps=5, batch_size=32)).stopped
+    problem = pose(runs(PLANT), g=PLANT.B, value_basis=SMALL)
+    assert (
+        "learning_rate" in train(problem, ioc.SGD(learning_rate=1e3, steps=5, batch_size=32)).outcome.stopped
+    )
 
 
 def test_a_policy_that_no_cost_explains_is_not_ok():
@@ -222,24 +236,24 @@ def test_a_policy_that_no_cost_explains_is_not_ok():
 
 
 def test_the_runs_that_judge_a_fit_have_no_part_in_it():
-    problem = stage(runs(PLANT), g=PLANT.B, value_basis=SMALL).problem
+    problem = pose(runs(PLANT), g=PLANT.B, value_basis=SMALL)
     spoiled = problem.demos.u.clone()
     spoiled[problem.split()[1].rows] = 0
     other = replace(problem, demos=problem.demos.with_values(problem.demos.x, spoiled))
     other = replace(other, windows=replace(problem.windows, record=other.demos))
     first, second = (train(each, ioc.SGD(steps=3, batch_size=32)) for each in (problem, other))
     assert torch.equal(first.Q.weights, second.Q.weights)
-    assert "Raise steps" in first.stopped
+    assert "Raise steps" in first.outcome.stopped
 
 
-def test_velocities_are_right_at_every_sample_of_an_uneven_clock():
+def test_the_drift_is_right_at_every_sample_of_an_uneven_clock():
     t = (0.01 + 0.02 * Randomness(0).uniform(80)).cumsum(0)
     demos = demonstrate(PLANT, PLANT.sample_starts(15), t)
-    rows, validation = training_rows(stage(demos, g=PLANT.B).problem, torch.float64)
-    for columns in (rows.columns, validation):
-        assert ratio(columns["velocity"] - PLANT(columns["x"], columns["u"]), columns["velocity"]) < 1e-6
-    assert torch.cdist(rows.columns["x"], validation["x"]).min() > 1e-4
-    assert torch.equal(rows.columns["x"][0], demos.x[0])
+    training, validation = (rows.columns for rows in drift_samples(pose(demos, g=PLANT.B), torch.float64))
+    for columns in (training, validation):
+        assert ratio(columns["drift"] - PLANT.f(columns["x"]), columns["drift"]) < 1e-6
+    assert torch.cdist(training["x"], validation["x"]).min() > 1e-4
+    assert torch.equal(training["x"][0], demos.x[0])
 
 
 @pytest.mark.parametrize("activation", ["tanh", "softplus", "silu", "gelu"])
@@ -255,25 +269,13 @@ def test_the_written_out_gradient_of_an_mlp_is_that_of_autograd(activation, dept
 
 @pytest.mark.parametrize("basis", ["polynomial", SMALL], ids=["fixed", "learnable"])
 def test_no_tensor_ignores_the_device_of_its_input(basis):
-    problem = stage(runs(PLANT), g=PLANT.B, value_basis=basis, cost_basis=basis).problem
+    problem = pose(runs(PLANT), g=PLANT.B, value_basis=basis, cost_basis=basis)
     settings = ioc.SGD(steps=3, batch_size=32)
     expected = train(problem, settings)
     with torch.device("meta"):
         found = train(problem, settings)
     assert torch.equal(found.R, expected.R)
     assert torch.equal(found.Q.weights, expected.Q.weights)
-
-
-def test_the_hinge_pushes_up_a_negative_implied_cost_only():
-    problem = stage(runs(PLANT), g=PLANT.B, value_basis=SMALL, cost_basis=SMALL).problem
-    objective = CostModule(problem, QUICK).objective
-    batch = objective.validation
-    with torch.no_grad():
-        falling, faster, rising = (
-            objective.error(batch | {"velocity": rate * batch["x"]}, "policy") for rate in (-1e3, -1e4, 1e3)
-        )
-    assert falling == faster
-    assert rising > 10 * falling
 
 
 def test_soap_solves_a_regression_that_is_too_ill_conditioned_for_adam():

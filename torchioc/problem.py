@@ -16,7 +16,6 @@ from torchioc.data.windows import WindowPlan
 from torchioc.design import Design
 from torchioc.linalg import Randomness, positive, spread_evenly
 from torchioc.nn import CostModel
-from torchioc.nn.functions import Expansion, Policy
 from torchioc.nn.given import Dynamics
 from torchioc.nn.input_dynamics import ConstantInput, InputDynamics
 from torchioc.nn.steps import Step
@@ -238,19 +237,3 @@ def _held_out(record: Trajectories, rows: Tensor, by_run: bool) -> Tensor:
     # Blocks are short beside a run, so that no part of a transient is left out whole.
     block = max(len(rows) // (100 * len(record)), 1)
     return _middle_fold(torch.arange(len(rows), device=rows.device) // block)
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A cost, at any overall scale, and the value function that goes with it."""
-
-    R: Tensor
-    V: Expansion
-    Q: Expansion
-    g: InputDynamics
-    stopped: str = ""  # why the method did not converge, and the setting to change; empty if it did
-    history: dict[str, list[float]] = field(default_factory=dict)  # training curves by name
-
-    @property
-    def policy(self) -> Policy:
-        return Policy(self.R, self.V, self.g)

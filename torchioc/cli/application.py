@@ -1,6 +1,7 @@
 """Starting Hydra, and ending with a short message where the user made a mistake."""
 
 import os
+import signal
 import sys
 from pathlib import Path
 from typing import cast
@@ -21,7 +22,7 @@ from torchioc.cli.vocabulary import spelling
 from torchioc.errors import DataError
 
 _MISTAKES = (DataError, HydraException, OmegaConfBaseException, OSError)
-_INTERRUPTED = 130
+_CONFIG_OPTIONS = ("--config-dir", "--config-name", "--config-path", "-cd", "-cn", "-cp")
 
 
 def main() -> None:
@@ -48,7 +49,7 @@ def main() -> None:
             sys.exit(_explanation(error))
 
     # Lightning's DDP relaunches sys.argv, so the prepared arguments must stand there.
-    sys.argv = [command[0], *prepare(typed)]
+    sys.argv = [command[0], *_options_first(prepare(typed))]
     # Hydra then raises, where it would print a traceback itself.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
@@ -57,9 +58,9 @@ def main() -> None:
         if debugging:
             raise
         sys.exit(_explanation(error))
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interrupt:
         print("torchioc: interrupted.", file=sys.stderr)
-        sys.exit(_INTERRUPTED)
+        sys.exit(128 + (signal.SIGTERM if interrupt.args == (signal.SIGTERM,) else signal.SIGINT))
     finally:
         sys.argv = command
         if not debugging:
@@ -73,6 +74,15 @@ def _check_device(name: str = "cuda", *kinds: str) -> None:
         sys.exit(not check_device(name, list(kinds)))
     except DataError as error:
         sys.exit(f"torchioc: {error}")
+
+
+def _options_first(arguments: list[str]) -> list[str]:
+    """Lightning appends overrides for the further processes of DDP, and Hydra wants all in one stretch."""
+    named = {
+        i for i, word in enumerate(arguments) if word.partition("=")[0] in (*_CONFIG_OPTIONS, "--run", "-r")
+    }
+    options = named | {i + 1 for i in named if arguments[i] in _CONFIG_OPTIONS}
+    return [word for _, word in sorted(enumerate(arguments), key=lambda pair: pair[0] not in options)]
 
 
 def _job(config: DictConfig, typed: list[str]) -> None:

@@ -59,26 +59,27 @@ def run(config: Section, folder: Path) -> None:
     _say(f"\nReport: {folder / REPORT}")
     _say(f"Beside it: {RESULT}, and {FIT} for torchioc.load.{_needs(folder / FIT)}")
     if interrupts:
-        raise KeyboardInterrupt
+        raise KeyboardInterrupt(interrupts[0])
 
 
 @contextmanager
 def _interrupts() -> Iterator[list[int]]:
-    """Training answers Ctrl-C with its best estimate. The command keeps that, but must still stop."""
+    """Training answers Ctrl-C and SIGTERM with its best estimate. The command keeps that, and then stops."""
     seen: list[int] = []
 
     def note(number: int, frame: FrameType | None) -> None:
         seen.append(number)
-        raise KeyboardInterrupt
+        raise KeyboardInterrupt(number)
 
     if threading.current_thread() is not threading.main_thread():
         yield seen
         return
-    earlier = signal.signal(signal.SIGINT, note)
+    earlier = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         yield seen
     finally:
-        signal.signal(signal.SIGINT, earlier)
+        for number, handler in earlier.items():
+            signal.signal(number, handler)
 
 
 def _needs(path: Path) -> str:
@@ -111,7 +112,8 @@ def _write_result(found: Fit, verification: dict[str, float] | None, seconds: fl
 
 
 def _announce(step: str) -> None:
-    if sys.stderr.isatty() and is_main_process():
+    # The further processes of DDP join their group only once training starts.
+    if sys.stderr.isatty() and os.environ.get("LOCAL_RANK", "0") == "0":
         print(f"{step}...", file=sys.stderr)
 
 

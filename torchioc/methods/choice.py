@@ -7,6 +7,7 @@ import torch
 
 from torchioc.errors import DataError, check_choice
 from torchioc.methods.convex import Convex
+from torchioc.methods.matching import Matching
 from torchioc.methods.method import Method
 from torchioc.methods.paper.paper_method import Paper
 from torchioc.methods.sgd.sgd_method import SGD
@@ -14,21 +15,21 @@ from torchioc.nn import CostModel
 from torchioc.posing import in_float64
 from torchioc.problem import Problem
 
-NAMED: dict[str, Callable[[], Any]] = {"convex": Convex, "sgd": SGD, "paper": Paper}
+NAMED: dict[str, Callable[[], Method]] = {"convex": Convex, "sgd": SGD, "paper": Paper, "matching": Matching}
 
 
 def choose_method(method: Any) -> Callable[[Problem], Method]:
     """A mistake is refused at once, and "auto" is decided once the problem is known."""
-    if not isinstance(method, Method | SGD) and not hasattr(method, "estimate"):
-        check_choice("method", method, ["auto", *NAMED])
+    if isinstance(method, torch.nn.Module) and hasattr(method, "as_method"):  # a trained lightning_module
+        method = method.as_method()  # type: ignore[operator]
+    if isinstance(method, Method):
+        return lambda problem: method
+    check_choice("method", method, ["auto", *NAMED])
+    return lambda problem: NAMED[_suited(problem) if method == "auto" else method]()
 
-    def choose(problem: Problem) -> Method:
-        chosen = method
-        if isinstance(method, str):
-            chosen = NAMED[method if method != "auto" else "sgd" if problem.learnable else "convex"]()
-        return chosen if isinstance(chosen, Method) else _Trained(chosen)
 
-    return choose
+def _suited(problem: Problem) -> str:
+    return "sgd" if problem.learnable else "matching" if problem.needs_matching else "convex"
 
 
 @torch.inference_mode(False)
@@ -60,42 +61,7 @@ def checked_model(found: Any, problem: Problem) -> CostModel:
 
 
 def new_module(settings: SGD, problem: Any) -> Any:
-    from torchioc.methods.sgd.module import CostModule
+    from torchioc.methods.sgd.module import CostModule  # Lightning takes seconds to import
 
-    return CostModule(problem if problem.learnable else problem.training_share(), settings, _start(problem))
-
-
-@torch.no_grad()
-def _start(problem: Any) -> Any:
-    from torchioc.optimality.quadratic_start import quadratic_start
-
-    return quadratic_start(problem) if problem.learnable else None
-
-
-class _Trained(Method):
-    name = "sgd"
-
-    def __init__(self, source: Any) -> None:
-        self.source = source
-
-    def solve(self, problem: Any) -> CostModel:
-        from torchioc.methods.sgd.trainer import train
-
-        found = (
-            train(problem, self.source, _start(problem))
-            if isinstance(self.source, SGD)
-            else self.source.estimate()
-        )
-        model = problem.new_model()
-        model.outcome.stopped, model.outcome.history = found.stopped, found.history
-        if (
-            not (found.R.isfinite().all() and found.V.weights.isfinite().all())
-            or torch.linalg.cholesky_ex(found.R).info
-        ):
-            model.outcome.stopped = found.stopped or "The optimiser diverged."
-            return model
-        model.V.basis, model.Q.basis = found.V.basis, found.Q.basis
-        model.assign(found.R, found.V.weights, found.Q.weights)
-        if not problem.learnable:
-            model.fit_head(problem.demos)
-        return model
+    training, held_out = problem.split()
+    return CostModule([training], settings, [held_out])

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchioc.bases import Basis
-from torchioc.nn.input_dynamics import InputDynamics, greedy_input, input_cost  # noqa: F401
+from torchioc.nn.input_dynamics import InputDynamics, input_cost  # noqa: F401
 
 
 class Expansion(nn.Module):

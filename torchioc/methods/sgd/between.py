@@ -49,7 +49,9 @@ class DriftNetwork(nn.Module):
         network.skip.weight.copy_(weights[:, -len(self.unit) :])
 
     def _sample(self, like: Tensor) -> Batch:
-        (rows,) = self.samples.training.draw(Randomness(self.seed, self.samples.training.ladder.device), 1, _READOUT_ROWS)
+        (rows,) = self.samples.training.draw(
+            Randomness(self.seed, self.samples.training.ladder.device), 1, _READOUT_ROWS
+        )
         return {name: column.to(like) for name, column in rows.items()}
 
     def _solved(self, features: Tensor, rows: Batch) -> Tensor:

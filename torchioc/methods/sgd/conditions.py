@@ -110,7 +110,12 @@ class FeedbackConditions(PolicyConditions):
 
     def _start(self) -> None:
         """From the best quadratic cost if that explains much of the input, and else from ‖x‖²."""
-        problem, model, unit, scale = self.problem, self.model, self.input_weight.unit, self.problem.state_scale
+        problem, model, unit, scale = (
+            self.problem,
+            self.model,
+            self.input_weight.unit,
+            self.problem.state_scale,
+        )
         (rows,) = self.samples.training.draw(Randomness(problem.seed, scale.device), 1, _VALIDATION_ROWS)
         rows, start = {name: column.to(scale) for name, column in rows.items()}, quadratic_start(problem)
         value = cost = eye(len(scale), scale)
@@ -145,7 +150,9 @@ class FeedbackConditions(PolicyConditions):
         random = Randomness(self.problem.seed, self.problem.state_scale.device)
         return self._with_between(rows, snapshot, random, 1, _VALIDATION_ROWS)[0]
 
-    def _with_between(self, rows: Rows, snapshot: Snapshot, random: Randomness, count: int, size: int) -> list[Batch]:
+    def _with_between(
+        self, rows: Rows, snapshot: Snapshot, random: Randomness, count: int, size: int
+    ) -> list[Batch]:
         problem, logged = self.problem, rows.draw(random, count, size)
         fresh = max(MOST_VALUES // sum(map(torch.numel, logged[0].values())), 1)
         sources = logged[: fresh if problem.step is None else _DISCRETE_BATCHES]
@@ -161,12 +168,19 @@ class FeedbackConditions(PolicyConditions):
         columns |= {"between": x, "between_size": problem.size(x)}
         parts = {name: column.to(sizes).split(size) for name, column in columns.items()}
         return [
-            batch | {name: part[i % len(part)] for name, part in parts.items()} for i, batch in enumerate(logged)
+            batch | {name: part[i % len(part)] for name, part in parts.items()}
+            for i, batch in enumerate(logged)
         ]
 
     def implied(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The policy on the runs, and the Q that V implies between them, from one pass through V."""
-        V, R, x, step, count = self.model.V, self.model.R, batch["between"], self.problem.step, len(batch["u"])
+        V, R, x, step, count = (
+            self.model.V,
+            self.model.R,
+            batch["between"],
+            self.problem.step,
+            len(batch["u"]),
+        )
         if step is not None:
             here, after = V(torch.cat([x, batch["after"]])).split(count)
             greedy = greedy_input(R, batch.get("g", self.B), V.gradient(batch["y"]))
@@ -197,7 +211,9 @@ class PlanConditions(Conditions):
         self.count = count = min(math.ceil(len(problem.demos.t) / size), len(runs))
         self.groups = [CostateRows(problem.subset(runs[i::count])) for i in range(count)]
         self.validated, x = min(max(_PLAN_SAMPLES // size, 1), count), problem.samples(_PLAN_SAMPLES)[0]
-        self.model.Q = Q = near_quadratic(self.model.Q.basis, problem.state_scale.pow(-2).diag(), x, problem.size(x))
+        self.model.Q = Q = near_quadratic(
+            self.model.Q.basis, problem.state_scale.pow(-2).diag(), x, problem.size(x)
+        )
         # Q starts at the size that balances the input's cost in these equations.
         unit, both = Q.unit.clone(), self.groups[0].residual(self.model)
         Q.unit.zero_()

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+import cloudpickle
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
@@ -67,6 +68,10 @@ class CostModule(LightningModule):
         else:
             super().__setattr__(name, value)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Spawned processes get the module by pickle, which alone cannot take a lambda given as f, g or a basis.
+        return _unpickled, (cloudpickle.dumps(self.__getstate__()),)
+
     @property
     def model(self) -> CostModel:
         """The model in training. Its R has trace m for inputs of unit size; `estimate` gives a plain copy."""
@@ -98,7 +103,9 @@ class CostModule(LightningModule):
         else:
             fit_heads(models, problems)
         for model in models:
-            model.outcome = Outcome(stopped, {name: list(curve) for name, curve in self.progress.history.items()})
+            model.outcome = Outcome(
+                stopped, {name: list(curve) for name, curve in self.progress.history.items()}
+            )
         return models
 
     def as_method(self) -> Method:
@@ -208,15 +215,13 @@ class CostModule(LightningModule):
         progress = self.progress
         progress.step, progress.errors = 0, []
         if self.stage.name == "policy" and not progress.warm:
-            self.objective.prepare_policy_stage()
+            self.objective.prepare_policy_stage("drift loss" in progress.history)
         self._note(self._validation_error())
         if self.stage.name == "drift":
             start = self._weights()
             self._try_readout()
             if progress.errors[-1] > self.tolerance:  # steps do better from small weights than from these
                 self.objective.load_state_dict(start)
-            else:
-                self.objective.drift_skipped = True
         if progress.errors[-1] <= self.tolerance:
             self._leave_stage()
 
@@ -228,9 +233,15 @@ class CostModule(LightningModule):
         self.objective.load_state_dict(progress.best)
         if self.stage == self.stages[-1] and self.stage.name == "policy":
             if errors[-1] > 2 * errors[0]:
-                progress.failure = f"Training diverged: the error rose to {errors[-1]:.2g}. Lower learning_rate."
-            elif min(errors) > max(self.tolerance, _POOR_ERROR) and self.stage.steps < usual_steps(self.problems[0]):
-                progress.failure = f"The error was still {min(errors):.2g} at the last step. Raise steps, or leave it unset."
+                progress.failure = (
+                    f"Training diverged: the error rose to {errors[-1]:.2g}. Lower learning_rate."
+                )
+            elif min(errors) > max(self.tolerance, _POOR_ERROR) and self.stage.steps < usual_steps(
+                self.problems[0]
+            ):
+                progress.failure = (
+                    f"The error was still {min(errors):.2g} at the last step. Raise steps, or leave it unset."
+                )
         progress.stage += 1
         if not self.finished:
             self._enter_stage()
@@ -262,13 +273,17 @@ class CostModule(LightningModule):
         self._log_errors(batch, "test")
 
     def _log_errors(self, batch: list[Batch], prefix: str) -> None:
-        errors = {f"{prefix}_{name}_error": value.sqrt() for name, value in self.objective.squares(batch).items()}
+        errors = {
+            f"{prefix}_{name}_error": value.sqrt() for name, value in self.objective.squares(batch).items()
+        }
         self.log_dict(errors, batch_size=1, sync_dist=True)
 
     def forward(self, x: Tensor) -> Tensor:
         """The policy's inputs (..., m) at the states `x` (..., n), in float64."""
         with torch.inference_mode(False), torch.no_grad():
-            return self.objective.snapshot(self.objective.parts[0])(x.to(self.problems[0].state_scale).clone())
+            return self.objective.snapshot(self.objective.parts[0])(
+                x.to(self.problems[0].state_scale).clone()
+            )
 
     def predict_step(self, batch: Any, batch_idx: int) -> Tensor:
         return self(batch if isinstance(batch, Tensor) else batch[0])
@@ -282,6 +297,12 @@ class CostModule(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         upgrade(checkpoint, self.state_dict())
         check_signature(checkpoint, signature(self.objective, self.settings))
+
+
+def _unpickled(state: bytes) -> CostModule:
+    module = CostModule.__new__(CostModule)
+    module.__setstate__(cloudpickle.loads(state))
+    return module
 
 
 class _Loader:
@@ -308,5 +329,7 @@ class _Trained(Method):
             for each in (self.module.problems[0], problem)
         )
         if ours != theirs or len(problem.state_scale) != len(self.module.model.state_scale):
-            raise DataError("The module was made for other bases or sizes. Give fit the arguments that lightning_module had.")
+            raise DataError(
+                "The module was made for other bases or sizes. Give fit the arguments that lightning_module had."
+            )
         return self.module.estimates([problem])[0]

@@ -24,13 +24,18 @@ from torchioc.methods.sgd.minibatches import Batch
 from torchioc.methods.sgd.sgd_method import SGD
 from torchioc.methods.sgd.trainable import ScaledExpansion, ScaledWeight, roughness
 from torchioc.nn import CostModel
-from torchioc.problem import FeedbackProblem, Problem
+from torchioc.problem import Problem
 
-import os
-K = dict(fixed_pace=5, drift_pace=7, pace=1.7, hw=.5, f=(3e-4,3e-6), v=(1e-4,1e-6), vs=(.3,1e-4), q=(1e-5,1e-6), qs=(1e-5,1e-6), fz=.6, ds=1/3, rel=.1) | eval(f"dict({os.environ.get('K','')})")
-
+# All measured on the systems of experiments/bases.py.
 _FIXED_STEPS = 500
+_FIXED_PACE, _DRIFT_PACE, _PACE = 5.0, 7.0, 1.7  # plain regression takes longer steps than the HJB equation
+_DRIFT_SHARE = 1 / 3  # of `steps`
+_COST_WEIGHT = 0.5  # of the value equation, beside the policy
 _VALIDATION_ROWS = 2048
+# The penalties on roughness, first and last. Starting high makes a network use few directions.
+_DRIFT_PENALTY, _VALUE_PENALTY, _COST_PENALTY = (3e-4, 3e-6), (1e-4, 1e-6), (1e-5, 1e-6)
+# With the drift's hidden units, V first keeps to their bowls, and the units wait for the readouts to settle.
+_INHERITED_PENALTY, _INHERITED_READOUT, _INHERITED_REST = (0.3, 1e-4), 0.1, 0.6
 
 
 class Stage(NamedTuple):
@@ -66,10 +71,12 @@ class Objective(nn.Module):
         self.matches_policy_only = all(type(part) is PolicyConditions for part in self.parts)
         steps = usual_steps(problems[0]) if settings.steps is None else settings.steps
         if not (steps or self.matches_policy_only):
-            raise DataError("Learnable bases and plans are trained by minibatch steps alone. Raise steps above 0.")
+            raise DataError(
+                "Learnable bases and plans are trained by minibatch steps alone. Raise steps above 0."
+            )
         stages = [
-            Stage("drift", math.ceil(steps * K["ds"]) * bool(self.drifts), K["drift_pace"]),
-            Stage("policy", steps, K["pace"] if self.learnable else K["fixed_pace"]),
+            Stage("drift", math.ceil(steps * _DRIFT_SHARE) * bool(self.drifts), _DRIFT_PACE),
+            Stage("policy", steps, _PACE if self.learnable else _FIXED_PACE),
             Stage("finish", settings.finish_steps * self.matches_policy_only),
         ]
         self.stages = [stage for stage in stages if stage.steps]
@@ -80,13 +87,15 @@ class Objective(nn.Module):
 
     def trained(self, stage: str) -> list[nn.Parameter]:
         """The parameters that `stage` changes: for the finish, each V's and then R's."""
-        functions = [f for part in self.parts for f in (part.model.V, part.model.Q) if isinstance(f, ScaledExpansion)]
+        functions = [
+            f for part in self.parts for f in (part.model.V, part.model.Q) if isinstance(f, ScaledExpansion)
+        ]
         modules = self.drifts if stage == "drift" else [*functions, self.parts[0].input_weight]
         return [parameter for parameter in nn.ModuleList(modules).parameters() if parameter.requires_grad]
 
     def resting(self, stage: str, done: float) -> list[nn.Parameter]:
         """Those that wait while the share `done` of the stage has passed."""
-        if stage != "policy" or done >= K["fz"] or not self.shares_units:
+        if stage != "policy" or done >= _INHERITED_REST or not self.shares_units:
             return []
         return [weight for _, network in self._heirs() for weight in network.hidden.parameters()]
 
@@ -133,18 +142,18 @@ class Objective(nn.Module):
             square = _mean([drift.misses(rows) for drift, rows in zip(self.drifts, batch, strict=True)])
         else:
             squares = self.squares(batch)
-            square = squares.get("policy", 0) + K["hw"] * squares.get("cost", 0)
+            square = squares.get("policy", 0) + _COST_WEIGHT * squares.get("cost", 0)
         return (square + torch.finfo(square.dtype).tiny).sqrt()  # with a finite gradient at zero
 
     def loss(self, batch: list[Batch], stage: str, done: float) -> Tensor:
         # Beside a root, one penalty suits clean and noisy data: its pull grows with the error that remains.
-        loss, shared = self.error(batch, stage), "s" * bool(self.shares_units)
+        loss, of_value = self.error(batch, stage), _INHERITED_PENALTY if self.shares_units else _VALUE_PENALTY
         if stage == "drift":
-            penalties = [(drift.network, K["f"], len(self.drifts)) for drift in self.drifts]
+            penalties = [(drift.network, _DRIFT_PENALTY, len(self.drifts)) for drift in self.drifts]
         else:
             values = [part.model.V.basis for part in self.parts if not isinstance(part, PlanConditions)]
-            penalties = [(basis, K["v" + shared], len(values)) for basis in values]
-            penalties.append((self.parts[0].model.Q.basis, K["q" + shared], 1))
+            penalties = [(basis, of_value, len(values)) for basis in values]
+            penalties.append((self.parts[0].model.Q.basis, _COST_PENALTY, 1))
         for network, (first, last), among in penalties:
             if isinstance(network, MLP):
                 loss = loss + roughness(network, first * (last / first) ** min(done / 0.8, 1)) / among
@@ -156,22 +165,20 @@ class Objective(nn.Module):
             drift.solve_readout()
 
     @torch.no_grad()
-    def prepare_policy_stage(self) -> None:
-        """V and Q often bend along the directions that the drift does. If the policy shows it, they start there."""
+    def prepare_policy_stage(self, drift_trained: bool) -> None:
+        """V and Q often bend along the same directions as f. If the policy shows that, they start there."""
         part, heirs = self.parts[0], self._heirs()
         if not isinstance(part, FeedbackConditions):
             return
         rows = self.validation("policy")[0]
-        if part.drift is not None and heirs:
+        if part.drift is not None and drift_trained and heirs:
             x, u = rows["x"], rows["u"] / part.input_weight.unit
             own, inherited = (unexplained(network, x, u) for network in (heirs[0][1], part.drift.network))
-            self.shares_units.fill_(inherited < own / 2 and not self.drift_skipped)
+            self.shares_units.fill_(inherited < own / 2)
         for drift, network in heirs if self.shares_units else []:
             network.hidden.load_state_dict(drift.network.hidden.state_dict())
-            network.readout.weight.mul_(K["rel"])
+            network.readout.weight.mul_(_INHERITED_READOUT)
         part.scale_cost(rows)
-
-    drift_skipped = False
 
     def _heirs(self) -> list[tuple[DriftNetwork, MLP]]:
         """Each network of the model that has the shape of a drift network, with that one."""

@@ -3,14 +3,14 @@
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
 
 import torch
 from torch.optim import Optimizer
 
-from torchioc.bases import MLP, Basis
+from torchioc.bases import MLP
 from torchioc.errors import DataError, check_choice
 from torchioc.methods.method import Method
 from torchioc.methods.sgd.soap import Soap

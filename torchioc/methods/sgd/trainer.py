@@ -42,7 +42,11 @@ def train(problems: Sequence[Problem], settings: SGD) -> list[CostModel]:
     if termination.asked:
         _pass_on(signal.SIGTERM)
     if interrupted or (termination.asked and not module.finished):
-        cure = f"Go on with resume={str(settings.log_dir)!r}." if settings.log_dir else "Set log_dir to be able to resume."
+        cure = (
+            f"Go on with resume={str(settings.log_dir)!r}."
+            if settings.log_dir
+            else "Set log_dir to be able to resume."
+        )
         module.progress.failure = f"Training was interrupted. {cure}"
     return module.estimates(problems)
 
