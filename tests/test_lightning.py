@@ -31,7 +31,7 @@ from torchioc.systems import LinearSystem
 PLANT = LinearSystem.random(3, 2, seed=1)
 DEMOS = demonstrate(PLANT, PLANT.sample_starts(24), 0.04 * torch.arange(101, dtype=torch.float64))
 SMALL = ioc.MLP(width=6, depth=1, features=4)
-BRIEF = ioc.SGD(steps=8, batch_size=32)
+BRIEF = ioc.SGD(steps=4, batch_size=32)
 BARE = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "accelerator": "cpu"}
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
@@ -158,7 +158,7 @@ def test_logs_hold_the_history_and_no_fit_overwrites_another(fixed, tmp_path):
 
 @pytest.mark.parametrize(("kind", "step"), [("neural", 120), ("fixed", 151)])
 def test_an_interrupted_fit_resumes_to_the_very_same_result(kind, step, request, tmp_path):
-    settings = replace(BRIEF, steps=150, tolerance=1e-9)
+    settings = replace(BRIEF, steps=25 if kind == "neural" else 150, tolerance=1e-9)
     problem, handler = request.getfixturevalue(kind), signal.getsignal(signal.SIGINT)
     cut = train(problem, replace(settings, log_dir=tmp_path, trainer={"callbacks": AtStep(step, interrupt)}))
     assert "interrupted" in cut.outcome.stopped
@@ -311,7 +311,7 @@ from torchioc.systems import LinearSystem
 plant = LinearSystem.random(3, 2, seed=1)
 demos = ioc.Trajectories(*torch.load("demos.pt"))
 trainer = {"strategy": "ddp", "devices": 2}
-method = ioc.SGD(steps=200, batch_size=128, learning_rate=0.02, log_dir="logs", trainer=trainer)
+method = ioc.SGD(steps=40, batch_size=128, learning_rate=0.02, log_dir="logs", trainer=trainer)
 fits = [ioc.fit(demos, g=plant.B, cost_basis=basis, method=method) for basis in (ioc.MLP(8, 1), "polynomial")]
 with open(f"rank{os.environ.get('LOCAL_RANK', 0)}.json", "w") as file:
     json.dump([[fit.status, ioc.verify(fit, plant, tolerance=1e-4).forward_error] for fit in fits], file)
@@ -333,7 +333,7 @@ def test_two_processes_reach_the_accuracy_of_one(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     first, second = (json.loads((tmp_path / f"rank{rank}.json").read_text()) for rank in (0, 1))
-    method = ioc.SGD(steps=200, batch_size=128, learning_rate=0.02)
+    method = ioc.SGD(steps=40, batch_size=128, learning_rate=0.02)
     alone = ioc.fit(DEMOS, g=PLANT.B, cost_basis=ioc.MLP(8, 1), method=method)
     assert first == second
     (neural_status, neural_error), (fixed_status, fixed_error) = first

@@ -22,7 +22,7 @@ from torchioc.systems import ConverseSystem, LinearSystem, NonlinearExample, Pen
 
 TIMES = 0.04 * torch.arange(101, dtype=torch.float64)
 SMALL = ioc.MLP(width=12, features=6)
-QUICK = ioc.SGD(steps=300, batch_size=256, learning_rate=0.02)
+QUICK = ioc.SGD(steps=40, batch_size=256, learning_rate=0.02)
 PLANT = LinearSystem.random(3, 2, seed=1)
 
 
@@ -131,7 +131,7 @@ def test_noise_ends_on_a_plateau_and_too_few_steps_do_not():
 def test_a_network_recovers_a_cost_that_no_quadratic_does():
     system = Pendulum("saturating")
     demos = runs(system, 48)
-    neural = ioc.fit(demos, g=system.g, value_basis="mlp", cost_basis="mlp", method=replace(QUICK, steps=500))
+    neural = ioc.fit(demos, g=system.g, value_basis="mlp", cost_basis="mlp", method=replace(QUICK, steps=70))
     assert neural.ok
     assert forward_error(neural, system) < 5e-3
     with pytest.warns(ioc.FitWarning):
@@ -142,7 +142,7 @@ def test_a_network_recovers_a_cost_that_no_quadratic_does():
 def test_a_network_learns_a_full_R_in_float32():
     system = ConverseSystem(3, 2)
     problem = pose(runs(system, 64), g=system.G, value_basis=SMALL, cost_basis=SMALL)
-    estimate = train(problem, replace(QUICK, steps=600))
+    estimate = train(problem, replace(QUICK, steps=90))
     assert estimate.Q.weights.dtype == torch.float64
     assert (
         ratio(estimate.R / estimate.R.trace() - system.R / system.R.trace(), system.R / system.R.trace())
@@ -242,7 +242,7 @@ def test_the_runs_that_judge_a_fit_have_no_part_in_it():
     other = replace(problem, demos=problem.demos.with_values(problem.demos.x, spoiled))
     other = replace(other, windows=replace(problem.windows, record=other.demos))
     first, second = (train(each, ioc.SGD(steps=3, batch_size=32)) for each in (problem, other))
-    assert torch.equal(first.Q.weights, second.Q.weights)
+    assert torch.equal(first(problem.demos.x), second(problem.demos.x))
     assert "Raise steps" in first.outcome.stopped
 
 

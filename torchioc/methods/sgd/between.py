@@ -9,13 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from torchioc.bases import MLP, Context
-from torchioc.linalg import Randomness, least_squares, positive, ratio
+from torchioc.linalg import Randomness, least_squares, positive, ratio, triangle
 from torchioc.methods.sgd.minibatches import Batch, drift_samples
 from torchioc.problem import FeedbackProblem
 
 _MOST_STRETCH = 3.0  # a state near the origin says little about a direction far from it
 _OUTPUT_SIZE = 4.0  # of the network per unit of state, which suits the learning rate
 _READOUT_ROWS = 8192  # twenty for each unit of the largest default network
+_RIDGE_PASSES = 3  # the ridge follows from the error, which hardly depends on it
 _CUTOFF = 1e-5  # weaker directions of the hidden units are lost in float32
 
 
@@ -33,7 +34,7 @@ class DriftNetwork(nn.Module):
         rows = self._sample(scale)
         squares = ((rows["velocity"].square() + rows["drift"].square()) / rows["size"][:, None]).mean(0)
         self.register_buffer("unit", positive((len(scale) * squares).sqrt()))
-        self.network.skip.weight.copy_(self._solved(rows["x"] / scale, rows))
+        self.network.skip.weight.copy_(least_squares(*self._weighed(rows["x"] / scale, rows).chunk(2, 1)).T)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.network(x)[:, 1:] * (self.unit / _OUTPUT_SIZE)
@@ -41,12 +42,18 @@ class DriftNetwork(nn.Module):
     def misses(self, batch: Batch) -> Tensor:
         return (((self(batch["x"]) - batch["drift"]) / self.unit).square().sum(1) / batch["size"]).mean()
 
-    def solve_readout(self) -> None:
-        """The last layer by least squares. With few states that is all the training that is needed."""
-        rows, network = self._sample(self.unit), self.network
-        weights = self._solved(network.units(rows["x"]), rows)
-        network.readout.weight.copy_(weights[:, : -len(self.unit)])
-        network.skip.weight.copy_(weights[:, -len(self.unit) :])
+    def solve_readout(self, penalty: float) -> None:
+        """The last layer that minimises error + penalty·‖readout‖². With few states nothing else need be trained."""
+        rows, network, n = self._sample(self.unit), self.network, len(self.unit)
+        features, targets = triangle([self._weighed(network.units(rows["x"]), rows)]).tensor_split([-n], 1)
+        gram, penalised, error = features.T @ features, torch.ones_like(features[0]), 1e-3
+        penalised[-n:] = _CUTOFF
+        for _ in range(_RIDGE_PASSES):
+            ridge = 2 * penalty * error * _OUTPUT_SIZE**2 + _CUTOFF**2
+            weights = torch.linalg.solve_ex(gram + (ridge * penalised).diag(), features.T @ targets).result
+            error = float((features @ weights - targets).norm()) / _OUTPUT_SIZE
+        network.readout.weight.copy_(weights[:-n].T)
+        network.skip.weight.copy_(weights[-n:].T)
 
     def _sample(self, like: Tensor) -> Batch:
         (rows,) = self.samples.training.draw(
@@ -54,9 +61,9 @@ class DriftNetwork(nn.Module):
         )
         return {name: column.to(like) for name, column in rows.items()}
 
-    def _solved(self, features: Tensor, rows: Batch) -> Tensor:
-        weight = rows["size"].double().rsqrt()[:, None]
-        return least_squares(features * weight, _OUTPUT_SIZE * rows["drift"] / self.unit * weight, _CUTOFF).T
+    def _weighed(self, features: Tensor, rows: Batch) -> Tensor:
+        """The rows of a regression of the network's outputs on `features`."""
+        return torch.cat([features, _OUTPUT_SIZE * rows["drift"] / self.unit], 1) / rows["size"].double().sqrt()[:, None]
 
 
 def unexplained(network: MLP, x: Tensor, u: Tensor) -> float:

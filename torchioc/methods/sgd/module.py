@@ -18,7 +18,7 @@ from torchioc.methods.method import Method
 from torchioc.methods.sgd.checkpoints import check_signature, signature, upgrade
 from torchioc.methods.sgd.gauss_newton import GaussNewton, policy_matching
 from torchioc.methods.sgd.minibatches import Batch
-from torchioc.methods.sgd.objective import Objective, Stage, usual_steps
+from torchioc.methods.sgd.objective import Objective, Stage
 from torchioc.methods.sgd.sgd_method import SGD
 from torchioc.nn import CostModel
 from torchioc.nn.cost_model import Outcome
@@ -236,9 +236,7 @@ class CostModule(LightningModule):
                 progress.failure = (
                     f"Training diverged: the error rose to {errors[-1]:.2g}. Lower learning_rate."
                 )
-            elif min(errors) > max(self.tolerance, _POOR_ERROR) and self.stage.steps < usual_steps(
-                self.problems[0]
-            ):
+            elif min(errors) > max(self.tolerance, _POOR_ERROR) and self.objective.hurried:
                 progress.failure = (
                     f"The error was still {min(errors):.2g} at the last step. Raise steps, or leave it unset."
                 )

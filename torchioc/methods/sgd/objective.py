@@ -27,9 +27,9 @@ from torchioc.nn import CostModel
 from torchioc.problem import Problem
 
 # All measured on the systems of experiments/bases.py.
-_FIXED_STEPS = 500
+_FIXED_STEPS = 600
 _FIXED_PACE, _DRIFT_PACE, _PACE = 5.0, 7.0, 1.7  # plain regression takes longer steps than the HJB equation
-_DRIFT_SHARE = 1 / 3  # of `steps`
+_DRIFT_LENGTH, _LENGTH = 2, 6  # of the stages with a learnable basis, in units of `steps`
 _COST_WEIGHT = 0.5  # of the value equation, beside the policy
 _VALIDATION_ROWS = 2048
 # The penalties on roughness, first and last. Starting high makes a network use few directions.
@@ -47,7 +47,7 @@ class Stage(NamedTuple):
 
 
 def usual_steps(problem: Problem) -> int:
-    return min(600 + 300 * len(problem.state_scale), 8000) if problem.learnable else _FIXED_STEPS
+    return min(100 + 50 * len(problem.state_scale), 1200) if problem.learnable else _FIXED_STEPS
 
 
 class Objective(nn.Module):
@@ -70,13 +70,14 @@ class Objective(nn.Module):
         self.to(self.dtype)
         self.matches_policy_only = all(type(part) is PolicyConditions for part in self.parts)
         steps = usual_steps(problems[0]) if settings.steps is None else settings.steps
+        self.hurried = steps < usual_steps(problems[0])
         if not (steps or self.matches_policy_only):
             raise DataError(
                 "Learnable bases and plans are trained by minibatch steps alone. Raise steps above 0."
             )
         stages = [
-            Stage("drift", math.ceil(steps * _DRIFT_SHARE) * bool(self.drifts), _DRIFT_PACE),
-            Stage("policy", steps, _PACE if self.learnable else _FIXED_PACE),
+            Stage("drift", _DRIFT_LENGTH * steps * bool(self.drifts), _DRIFT_PACE),
+            Stage("policy", _LENGTH * steps, _PACE) if self.learnable else Stage("policy", steps, _FIXED_PACE),
             Stage("finish", settings.finish_steps * self.matches_policy_only),
         ]
         self.stages = [stage for stage in stages if stage.steps]
@@ -162,7 +163,7 @@ class Objective(nn.Module):
     @torch.no_grad()
     def solve_drifts(self) -> None:
         for drift in self.drifts:
-            drift.solve_readout()
+            drift.solve_readout(_DRIFT_PENALTY[1])
 
     @torch.no_grad()
     def prepare_policy_stage(self, drift_trained: bool) -> None:

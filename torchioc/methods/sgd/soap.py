@@ -11,6 +11,8 @@ from torchioc.linalg import eye
 
 _REFRESH_STEPS = 20
 _LARGEST_SIDE = 512  # beyond it an eigenbasis costs more than it saves
+# So few weights are one vector. That straightens the narrow valley along which R and W_V trade off.
+_LARGEST_WHOLE = 256
 
 
 class Soap(Optimizer):
@@ -25,22 +27,27 @@ class Soap(Optimizer):
         loss = None if closure is None else closure()
         with torch.no_grad():
             for group in self.param_groups:
-                # Layers of one shape go through as a stack, since small ones cost more in calls than in sums.
-                stacks: dict[torch.Size, list[Tensor]] = {}
-                for parameter in group["params"]:
-                    if parameter.grad is not None:
-                        stacks.setdefault(parameter.shape, []).append(parameter)
-                for shape, parameters in stacks.items():
-                    gradients = torch.stack([parameter.grad for parameter in parameters])  # type: ignore[misc]
-                    gradients = gradients.reshape(len(parameters), shape[0] if shape else 1, -1)
-                    directions = _direction(self.state[parameters[0]], gradients, *group["betas"])
-                    for parameter, direction in zip(parameters, directions.view(-1, *shape), strict=True):
-                        parameter.sub_(direction, alpha=group["lr"])
+                for parameters, shape in _stacks([weight for weight in group["params"] if weight.grad is not None]):
+                    gradients = torch.cat([weight.grad.flatten() for weight in parameters]).view(shape)  # type: ignore[union-attr]
+                    directions = _direction(self.state[parameters[0]], gradients, *group["betas"]).flatten()
+                    pieces = directions.split([weight.numel() for weight in parameters])
+                    for weight, piece in zip(parameters, pieces, strict=True):
+                        weight.sub_(piece.view_as(weight), alpha=group["lr"])
         return loss
 
 
+def _stacks(parameters: list[Tensor]) -> list[tuple[list[Tensor], tuple[int, int, int]]]:
+    """Layers of one shape go through together, since small ones cost more in calls than in arithmetic."""
+    if 0 < sum(weight.numel() for weight in parameters) <= _LARGEST_WHOLE:
+        return [(parameters, (1, -1, 1))]
+    alike: dict[torch.Size, list[Tensor]] = {}
+    for weight in parameters:
+        alike.setdefault(weight.shape, []).append(weight)
+    return [(stack, (len(stack), shape[0] if shape else 1, -1)) for shape, stack in alike.items()]
+
+
 def _direction(state: dict[str, Any], gradient: Tensor, fast: float, slow: float) -> Tensor:
-    if not state or len(state["mean"]) != len(gradient):
+    if not state or state["mean"].shape != gradient.shape:
         state.update(step=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
         for side, size in enumerate(gradient.shape[1:]):
             if 1 < size <= _LARGEST_SIDE:
