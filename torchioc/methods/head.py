@@ -72,7 +72,7 @@ def _as_analysed(analysis: Analysis) -> FeedbackProblem:
     if not isinstance(reduction, LinearReduction):
         return problem
     loop, x = reduction.loop, problem.cloud(2 * analysis.family.space.terms + 50)
-    everywhere = Trajectories(torch.arange(len(x)), x, reduction.policy(x))
+    everywhere = Trajectories(torch.arange(len(x), device=x.device), x, reduction.policy(x))
     rows = torch.arange(len(x), device=x.device)
     problem = replace(
         problem,

@@ -34,7 +34,8 @@ class DriftNetwork(nn.Module):
         rows = self._sample(scale)
         squares = ((rows["velocity"].square() + rows["drift"].square()) / rows["size"][:, None]).mean(0)
         self.register_buffer("unit", positive((len(scale) * squares).sqrt()))
-        self.network.skip.weight.copy_(least_squares(*self._weighed(rows["x"] / scale, rows).chunk(2, 1)).T)
+        states, outputs = self._weighed(rows["x"] / scale, rows).chunk(2, 1)
+        self.network.skip.weight.copy_(least_squares(states, outputs).T)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.network(x)[:, 1:] * (self.unit / _OUTPUT_SIZE)
@@ -43,7 +44,7 @@ class DriftNetwork(nn.Module):
         return (((self(batch["x"]) - batch["drift"]) / self.unit).square().sum(1) / batch["size"]).mean()
 
     def solve_readout(self, penalty: float) -> None:
-        """The last layer that minimises error + penalty·‖readout‖². With few states nothing else need be trained."""
+        """The last layer that minimises error + penalty·‖readout‖². With few states that is enough."""
         rows, network, n = self._sample(self.unit), self.network, len(self.unit)
         features, targets = triangle([self._weighed(network.units(rows["x"]), rows)]).tensor_split([-n], 1)
         gram, penalised, error = features.T @ features, torch.ones_like(features[0]), 1e-3
@@ -63,7 +64,10 @@ class DriftNetwork(nn.Module):
 
     def _weighed(self, features: Tensor, rows: Batch) -> Tensor:
         """The rows of a regression of the network's outputs on `features`."""
-        return torch.cat([features, _OUTPUT_SIZE * rows["drift"] / self.unit], 1) / rows["size"].double().sqrt()[:, None]
+        return (
+            torch.cat([features, _OUTPUT_SIZE * rows["drift"] / self.unit], 1)
+            / rows["size"].double().sqrt()[:, None]
+        )
 
 
 def unexplained(network: MLP, x: Tensor, u: Tensor) -> float:

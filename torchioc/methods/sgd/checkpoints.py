@@ -60,7 +60,7 @@ def check_signature(checkpoint: dict[str, Any], ours: dict[str, Any]) -> None:
 
 
 def upgrade(checkpoint: dict[str, Any], fresh: dict[str, Any]) -> None:
-    """Turn a checkpoint of version 0.1 into a warm start: its weights, and the schedule from its beginning."""
+    """Turn a checkpoint of version 0.1 into a warm start: its weights, and a whole new schedule."""
     saved = checkpoint.get("state_dict", {})
     if "objective.R.mask" not in saved:
         return

@@ -69,7 +69,7 @@ class CostModule(LightningModule):
             super().__setattr__(name, value)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Spawned processes get the module by pickle, which alone cannot take a lambda given as f, g or a basis.
+        # Spawned processes get the module by pickle, which cannot take a lambda as f, g or a basis.
         return _unpickled, (cloudpickle.dumps(self.__getstate__()),)
 
     @property
@@ -237,9 +237,7 @@ class CostModule(LightningModule):
                     f"Training diverged: the error rose to {errors[-1]:.2g}. Lower learning_rate."
                 )
             elif min(errors) > max(self.tolerance, _POOR_ERROR) and self.objective.hurried:
-                progress.failure = (
-                    f"The error was still {min(errors):.2g} at the last step. Raise steps, or leave it unset."
-                )
+                progress.failure = f"The error was still {min(errors):.2g} at the last step. Raise steps."
         progress.stage += 1
         if not self.finished:
             self._enter_stage()
@@ -327,7 +325,5 @@ class _Trained(Method):
             for each in (self.module.problems[0], problem)
         )
         if ours != theirs or len(problem.state_scale) != len(self.module.model.state_scale):
-            raise DataError(
-                "The module was made for other bases or sizes. Give fit the arguments that lightning_module had."
-            )
+            raise DataError("The module was made for other bases or sizes. Give fit the same arguments.")
         return self.module.estimates([problem])[0]

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchioc.bases import MLP
+from torchioc.bases import MLP, Basis
 from torchioc.errors import DataError
 from torchioc.linalg import Randomness, symmetric
 from torchioc.methods.sgd.between import DriftNetwork, unexplained
@@ -30,7 +30,7 @@ from torchioc.problem import Problem
 _FIXED_STEPS = 600
 _FIXED_PACE, _DRIFT_PACE, _PACE = 5.0, 7.0, 1.7  # plain regression takes longer steps than the HJB equation
 _DRIFT_LENGTH, _LENGTH = 2, 6  # of the stages with a learnable basis, in units of `steps`
-_COST_WEIGHT = 0.5  # of the value equation, beside the policy
+_WEIGHTS = {"policy": 1.0, "cost": 0.5}
 _VALIDATION_ROWS = 2048
 # The penalties on roughness, first and last. Starting high makes a network use few directions.
 _DRIFT_PENALTY, _VALUE_PENALTY, _COST_PENALTY = (3e-4, 3e-6), (1e-4, 1e-6), (1e-5, 1e-6)
@@ -77,7 +77,9 @@ class Objective(nn.Module):
             )
         stages = [
             Stage("drift", _DRIFT_LENGTH * steps * bool(self.drifts), _DRIFT_PACE),
-            Stage("policy", _LENGTH * steps, _PACE) if self.learnable else Stage("policy", steps, _FIXED_PACE),
+            Stage("policy", _LENGTH * steps, _PACE)
+            if self.learnable
+            else Stage("policy", steps, _FIXED_PACE),
             Stage("finish", settings.finish_steps * self.matches_policy_only),
         ]
         self.stages = [stage for stage in stages if stage.steps]
@@ -143,12 +145,13 @@ class Objective(nn.Module):
             square = _mean([drift.misses(rows) for drift, rows in zip(self.drifts, batch, strict=True)])
         else:
             squares = self.squares(batch)
-            square = squares.get("policy", 0) + _COST_WEIGHT * squares.get("cost", 0)
+            square = reduce(torch.add, (_WEIGHTS[name] * value for name, value in squares.items()))
         return (square + torch.finfo(square.dtype).tiny).sqrt()  # with a finite gradient at zero
 
     def loss(self, batch: list[Batch], stage: str, done: float) -> Tensor:
         # Beside a root, one penalty suits clean and noisy data: its pull grows with the error that remains.
         loss, of_value = self.error(batch, stage), _INHERITED_PENALTY if self.shares_units else _VALUE_PENALTY
+        penalties: list[tuple[Basis, tuple[float, float], int]]
         if stage == "drift":
             penalties = [(drift.network, _DRIFT_PENALTY, len(self.drifts)) for drift in self.drifts]
         else:

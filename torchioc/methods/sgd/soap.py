@@ -27,7 +27,9 @@ class Soap(Optimizer):
         loss = None if closure is None else closure()
         with torch.no_grad():
             for group in self.param_groups:
-                for parameters, shape in _stacks([weight for weight in group["params"] if weight.grad is not None]):
+                for parameters, shape in _stacks(
+                    [weight for weight in group["params"] if weight.grad is not None]
+                ):
                     gradients = torch.cat([weight.grad.flatten() for weight in parameters]).view(shape)  # type: ignore[union-attr]
                     directions = _direction(self.state[parameters[0]], gradients, *group["betas"]).flatten()
                     pieces = directions.split([weight.numel() for weight in parameters])

@@ -52,7 +52,7 @@ def train(problems: Sequence[Problem], settings: SGD) -> list[CostModel]:
 
 
 class _Termination(Callback):
-    """Lets SIGTERM end training after the epoch and its checkpoint. Lightning would exit at once, with code 0."""
+    """SIGTERM ends training after the epoch and its checkpoint. Lightning would exit at once, with 0."""
 
     asked = False
 
@@ -146,18 +146,19 @@ def _process_kept(alone: bool) -> Iterator[None]:
 
     It also takes any Slurm task for one rank of a distributed run, so a fit that runs `alone` hides Slurm.
     """
-    threads, handler, rank = torch.get_num_threads(), signal.getsignal(signal.SIGINT), rank_zero_only.rank
+    ranked: Any = rank_zero_only
+    threads, handler, rank = torch.get_num_threads(), signal.getsignal(signal.SIGINT), ranked.rank
     mode = torch.are_deterministic_algorithms_enabled(), torch.is_deterministic_algorithms_warn_only_enabled()
     benchmark = torch.backends.cudnn.benchmark
     variables = {name: os.environ.get(name) for name in ("SLURM_NTASKS", "CUBLAS_WORKSPACE_CONFIG")}
     try:
         if alone:
             os.environ.pop("SLURM_NTASKS", None)
-            rank_zero_only.rank = 0
+            ranked.rank = 0
         yield
     finally:
         if alone:
-            rank_zero_only.rank = rank
+            ranked.rank = rank
         for name, value in variables.items():
             os.environ.pop(name, None)
             os.environ.update({} if value is None else {name: value})
