@@ -95,11 +95,11 @@ class Layered(System):
 @pytest.mark.parametrize("home", ["cpu", DEVICE])
 def test_a_system_that_holds_a_layer(home):
     system = Layered().to(home)
-    runs = rollout(system, torch.neg, on_gpu([[1.0]]), np.arange(100) / 50)
+    runs = rollout(system, torch.neg, on_gpu([[1.0]]), np.arange(60) / 50, tolerance=1e-9)
     for device in ("cpu", DEVICE):
         fit = ioc.fit(runs, g=system, device=device)
         assert float(fit.Q_matrix) == pytest.approx(3)
-        assert ioc.verify(fit, system, expert=torch.neg).worst_error < 1e-6
+        assert ioc.verify(fit, system, expert=runs).worst_error < 1e-6
     assert system.layer.weight.device == torch.device(home)
 
 

@@ -8,8 +8,9 @@ import torch
 from scipy.signal import cont2discrete
 from torch.testing import assert_close
 
+from torchioc import Design, fit
 from torchioc.errors import DataError, DivergenceError
-from torchioc.forward import lqr
+from torchioc.forward import dlqr, lqr
 from torchioc.linalg import ratio
 from torchioc.systems import (
     GymnasiumPlant,
@@ -242,6 +243,17 @@ def test_a_gymnasium_pendulum_takes_its_own_euler_steps_past_the_time_limit():
     faster = rate + 0.05 * (15 * angle.sin() + 3 * run.u[:, 0])
     assert run.x[0].tolist() == [0.1, 0.2]
     assert_close(run.x[1:], torch.stack([angle + 0.05 * faster, faster], 1)[:-1], rtol=0, atol=1e-7)
+
+
+@needs_gymnasium
+def test_a_gymnasium_learner_gives_the_weights_of_a_discrete_design():
+    h = 0.05
+    K = dlqr([[1 + 15 * h * h, h], [15 * h, 1]], [3 * h * h, 3 * h], np.diag([1, 0.1]), 1.0)[0]
+    plant = gymnasium_pendulum(placed=True)
+    demos = record(plant, lambda x: -K @ x, [[0.1, 0], [0, 0.1], [-0.05, 0.1]], 60)
+    found = fit(demos, learner=plant, structure="diagonal", design=Design(period=h))
+    assert found.ok
+    np.testing.assert_allclose(found.Q_matrix.diagonal(), [1, 0.1], rtol=0.01)
 
 
 @needs_gymnasium

@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterable
-from functools import lru_cache
+from functools import lru_cache, wraps
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
+
+Result = TypeVar("Result")
 
 TINY = 1e-300  # to divide by in place of zero, in float64
 # 2⁶⁴ time constants outlast any pole that float64 can tell from the edge of stability.
@@ -170,6 +173,21 @@ def with_gradient(given: object, checked: Tensor) -> Tensor:
         given = given.to(checked)
         return given if given.shape == checked.shape else given.reshape(checked.shape)
     return checked
+
+
+def outside_inference(method: Callable[..., Result]) -> Callable[..., Result]:
+    """For a method that calls `torch.func.vjp`, which gives zeros in inference mode before torch 2.12."""
+    if torch.__version__ >= "2.12":
+        return method
+
+    @wraps(method)
+    def call(*arguments: Any) -> Result:
+        if torch.compiler.is_compiling() or not torch.is_inference_mode_enabled():
+            return method(*arguments)
+        with torch.inference_mode(False), torch.no_grad():
+            return method(*(part.clone() if isinstance(part, Tensor) else part for part in arguments))
+
+    return call
 
 
 def spread_evenly(rows: Tensor, most: int) -> Tensor:

@@ -8,6 +8,8 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
+from torchioc.linalg import outside_inference
+
 Role = Literal["value", "cost", "input"]
 
 
@@ -46,14 +48,16 @@ class Basis(nn.Module):
         """Wᵀσ(x), (...,)."""
         return self(x) @ weights
 
+    @outside_inference
     def gradient(self, x: Tensor, weights: Tensor) -> Tensor:
         """∇(Wᵀσ), (..., n), as one vector-Jacobian product.
 
-        `torch.func` is used throughout because it stays right under `no_grad` and inference mode.
+        `torch.func` is used throughout because it stays right under `no_grad`.
         """
         values, pull_back = torch.func.vjp(self, x)[:2]
         return pull_back(weights.expand_as(values))[0]
 
+    @outside_inference
     def along(self, x: Tensor, direction: Tensor) -> Tensor:
         """∇σ(x)·direction, (..., L)."""
         values, pull_back = torch.func.vjp(self, x)[:2]

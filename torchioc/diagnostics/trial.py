@@ -102,7 +102,6 @@ class Trial:
         )
         return linear and self.weight is not None and self.design.horizon == "infinite"
 
-    @torch.inference_mode(False)
     @torch.enable_grad()
     def linearised(self) -> tuple[Tensor, Tensor]:
         """A and B of x' or of x⁺, at the setpoint."""

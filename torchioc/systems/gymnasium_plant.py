@@ -27,7 +27,7 @@ class GymnasiumPlant:
     resets itself there, which ends the run. Inputs are clipped to `input_limits`, a pair of (m,) tensors.
 
     The classic environments step by Euler's rule, so they are discrete systems and not samples of a smooth
-    flow. Fit them with `design=Design(period=dt)`.
+    flow. Fit them with `design=Design(period=dt)` and the plant as `learner`, which measures their own step.
     """
 
     def __init__(
