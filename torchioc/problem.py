@@ -22,7 +22,7 @@ from torchioc.nn.steps import Step
 
 if TYPE_CHECKING:
     from torchioc.identification.law import Law
-    from torchioc.identification.motion import Errors
+    from torchioc.identification.uncertainty import Errors
 
 _FOLDS = 5  # one is held out
 _CHUNK_VALUES = 1 << 20  # 8 MiB of rows at a time
@@ -140,6 +140,7 @@ class FeedbackProblem(Problem):
     declared: Design  # as the user gave it, with its "auto"s
     law: "Law"
     errors: "Errors"
+    drift: nn.Module | None  # `f` if it is given, or else as fitted to a noisy log
     rows: Tensor  # the samples of `demos` that show the policy
     windows: WindowPlan  # the expert's motion, with the inputs as they acted
     learner: WindowPlan | None  # the learner's motion
@@ -157,28 +158,41 @@ class FeedbackProblem(Problem):
     def plans(self) -> list[WindowPlan]:
         return [self.windows] if self.learner is None else [self.windows, self.learner]
 
+    def velocity(self, x: Tensor, u: Tensor) -> Tensor:
+        """x' by `drift`. A fitted drift goes with the g that it was fitted under, and not with a draw of it."""
+        estimate, drift = self.errors.estimate, self.f or self.drift
+        if drift is None:
+            raise ValueError("This problem has no drift: its motion is that of `windows`.")
+        fitted = self.f is None and estimate is not None and self.law.integrated is None
+        return drift(x) + (estimate.g if estimate and fitted else self.g).apply_to(x, u)
+
+    def _is_modelled(self, plan: WindowPlan) -> bool:
+        return self.f is not None or (self.drift is not None and plan.record is self.windows.record)
+
     def motion(self, plan: WindowPlan, width: int) -> Iterator[Motion]:
-        """The logged motion in `plan`. Where f is known, it stands in for it."""
-        if self.f is None:
+        """The logged motion in `plan`. Where a drift is known, it stands in for it."""
+        if not self._is_modelled(plan):
             return plan.chunks(width)
         pieces = plan.starts.split(max(_CHUNK_VALUES // width, 256))
         return (self.instants(replace(plan, starts=starts)) for starts in pieces)
 
     def instants(self, plan: WindowPlan) -> Instants:
-        """One sample of each window, with x' from f where that is known, and else from the samples."""
-        if self.f is None:
+        """One sample of each window, with x' from the drift where that is known, and else from the samples."""
+        if not self._is_modelled(plan):
             rows, velocity = plan.velocities()
             x, u = plan.record.x[rows], plan.record.u[rows]
         else:
             x, u = plan.record.x[plan.starts], plan.record.u[plan.starts]
-            velocity = self.f(x) + self.g.apply_to(x, u)
+            velocity = self.velocity(x, u)
         return Instants(x[:, None], u[:, None], velocity[:, None])
 
     def value_rows(self, width: int) -> list[Iterator[Motion]]:
         """Where the value equation is asked for, by source: the expert, then any learner."""
         if self.step is None:
             return [self.motion(plan, width) for plan in self.plans]
-        step, chunks = self.step, self.sample_chunks(width)
+        step, chunks, noise = self.step, self.sample_chunks(width), self.errors.noise
+        if noise is not None and (policy := noise.best.policy) is not None:
+            chunks = ((x, policy(x)) for x, _ in chunks)
         return [(Steps(x[:, None], u[:, None], step.advance(x, u)[:, None], step.fade) for x, u in chunks)]
 
     def thinned(self, most: int) -> Self:
@@ -195,9 +209,6 @@ class FeedbackProblem(Problem):
         if "split" not in self.memo:
             by_run = self.learnable and len(self.demos) >= 2 * _FOLDS
             rows, windows = (_held_out(self.demos, part, by_run) for part in (self.rows, self.windows.starts))
-            if self.windows.memory and not by_run:
-                # Errors of neighbouring windows cancel, which a long gap would prevent.
-                windows = _middle_fold(torch.arange(len(windows), device=windows.device))
             self.memo["split"] = (
                 replace(self, rows=self.rows[~rows], windows=self.windows.subset(~windows)),
                 replace(self, rows=self.rows[rows], windows=self.windows.subset(windows), learner=None),

@@ -15,9 +15,6 @@ class _Points:
     def mean(self, values: Tensor) -> Tensor:
         return values[:, 0]
 
-    def whitened(self, rows: Tensor, scale: Tensor) -> Tensor:
-        return rows / scale[:, None]
-
 
 @dataclass(frozen=True)
 class Instants(_Points):

@@ -15,7 +15,6 @@ PANEL_STEPS = 6  # seven samples give a rule of order 8 on an even clock
 _LOBATTO = (0.0, 0.5 - math.sqrt(0.05), 0.5 + math.sqrt(0.05), 1.0)
 _CHUNK_VALUES = 1 << 20
 _FEW_WINDOWS = 300
-_TIMED_WINDOWS = 2000
 
 Velocity = Callable[[Tensor, Tensor], Tensor]
 
@@ -29,8 +28,6 @@ class Windows:
     weights: Tensor  # (W, J), each row summing to 1
     marks: Tensor  # (W, S + 1, n), the states at the ends of the window's S panels
     slopes: Tensor  # (W, S + 1)
-    times: Tensor  # (W,), when each window starts in its run
-    memory: float
 
     def mean(self, values: Tensor) -> Tensor:
         """Averages (W, J, ...) over each window."""
@@ -39,31 +36,6 @@ class Windows:
     def rate(self, function: Callable[[Tensor], Tensor]) -> Tensor:
         values = function(self.marks)
         return torch.einsum("ws,ws...->w...", self.slopes, values - values[:, :1])
-
-    def whitened(self, rows: Tensor, scale: Tensor) -> Tensor:
-        """Equations (W, k), one for each window, mixed so that errors of the size `scale` (W,) become white.
-
-        Noise enters an equation through a mean and through a rate, `memory` seconds of which weigh as much as
-        the mean. The rates of neighbours share their ends, so along a run those errors cancel: generalised
-        least squares makes use of that. Any mixture of true equations is true, so this adds no bias.
-        """
-        steps = self.times.diff().cpu().numpy()
-        linked = steps > 0
-        if not self.memory or not linked.any():
-            return rows / scale[:, None]
-        from scipy.linalg import cholesky_banded, solve_banded
-
-        gaps = np.pad(np.where(linked, steps, np.median(steps[linked])), 1, mode="edge")
-        lengths, size = (gaps[:-1] + gaps[1:]) / 2, scale.detach().cpu().numpy()
-        # The variance at each border, relative to that of the window before it; a run's ends have no partner.
-        growth = np.where(linked, size[1:] / size[:-1], 1).clip(1e-3, 1e3)
-        after, before = np.append(growth, 1) / gaps[1:], np.append(1, 1 / growth) / gaps[:-1]
-        reach = self.memory / lengths
-        shared = np.append(-1.0 * linked * reach[:-1] * reach[1:] / gaps[1:-1], 0)
-        covariance = lengths.mean() * np.stack([1 / lengths + reach**2 * (before + after), shared])
-        scaled = (rows / scale[:, None]).detach().cpu().numpy()
-        factor = cholesky_banded(covariance, lower=True, check_finite=False)
-        return rows.new_tensor(solve_banded((1, 0), factor, scaled, check_finite=False))
 
 
 @dataclass(frozen=True)
@@ -79,7 +51,6 @@ class WindowPlan:
     steps: int
     span: int = 1
     velocity: Velocity | None = None
-    memory: float = 0.0  # seconds; see `Windows.whitened`
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -90,12 +61,6 @@ class WindowPlan:
     def thinned(self, most: int) -> "WindowPlan":
         """An even selection of windows with about `most` panels in all."""
         return replace(self, starts=spread_evenly(self.starts, max(most // self.span, 200)))
-
-    def under_noise(self, state_scale: Tensor) -> "WindowPlan":
-        """With the motion's time constant as `memory`, for smoothed states that settle at zero."""
-        rows, velocity = self.thinned(_TIMED_WINDOWS).velocities()
-        size, speed = (float((values / state_scale).norm()) for values in (self.record.x[rows], velocity))
-        return replace(self, memory=min(size / speed, float(self.record.t.max())) if speed else 0.0)
 
     def chunks(self, width: int) -> Iterator[Windows]:
         """The windows in pieces small enough to evaluate `width` features at every node."""
@@ -121,9 +86,7 @@ class WindowPlan:
         marks = self.record.x[torch.cat([first, first[:, -1:] + self.steps], dim=1)]
         slopes = -torch.nn.functional.pad(share, (1, 1)).diff(dim=1)
         x, u = (values.reshape(len(starts), -1, values.shape[-1]) for values in (x, u))
-        return Windows(
-            x, u, weights.reshape(len(starts), -1), marks, slopes, self.record.t[starts], self.memory
-        )
+        return Windows(x, u, weights.reshape(len(starts), -1), marks, slopes)
 
     def _panels(self, first: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Node times on [−1, 1] (one row where all agree), states, inputs and the length of each panel."""

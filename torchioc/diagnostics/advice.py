@@ -21,7 +21,7 @@ _MORE_RUNS = "Add runs to demos that start in other directions"
 
 def unexcited(problem: FeedbackProblem, seen: Excitation, missing: torch.Tensor) -> Verdict:
     """`missing` marks the directions of `seen` that the data lack."""
-    how = "by little more than their noise" if seen.noise_share[missing].max() > 0 else "hardly at all"
+    how = "by little more than their noise" if seen.noise_share[missing].max() > 0.1 else "hardly at all"
     return Verdict(
         "underdetermined",
         f"The states move {how} in {_directions(problem, seen, missing)}.",
@@ -29,12 +29,11 @@ def unexcited(problem: FeedbackProblem, seen: Excitation, missing: torch.Tensor)
     )
 
 
-def rough_motion(problem: FeedbackProblem, seen: Excitation, drowned: torch.Tensor) -> Verdict:
+def too_fast(state: str) -> Verdict:
     return Verdict(
-        "poor_fit",
-        "The policy is explained, but the logged motion is too rough to obey the HJB equation in "
-        f"{_directions(problem, seen, drowned)}.",
-        f"{_MORE_RUNS}, or supply f, the drift that the controller was designed for.",
+        "underdetermined",
+        f"A mode in {state} dies out or turns within one step of the log, which therefore cannot show the drift.",
+        "Sample faster, or give f.",
     )
 
 
@@ -62,7 +61,7 @@ def uncertain(problem: FeedbackProblem, seen: Excitation, source: str, size: flo
             f"{amount}, because the samples lie too far apart for the fastest motion.",
             "Sample faster, or pass the drift as f.",
         )
-    cause = "noise" if source == "noise" else "what the bases leave unexplained"
+    cause = {"noise": "noise", "colour": "coloured noise"}.get(source, "what the bases leave unexplained")
     probing = " A longer or more strongly excited learner helps too." if problem.errors.estimate else ""
     drift = " Passing the drift as f helps too." if problem.f is None and not probing else ""
     return Verdict(

@@ -15,25 +15,16 @@ _MOST_SAMPLES = 20_000
 class Excitation(NamedTuple):
     strengths: Tensor  # (n,), ascending, the largest 1
     directions: Tensor  # (n, n), columns in normalised states
-    noise_share: Tensor  # (n,), of the movement along each
+    noise_share: Tensor  # (n,), of sensor noise in the logged movement along each
 
 
 def excitation(problem: FeedbackProblem) -> Excitation:
     rows = spread_evenly(problem.rows, _MOST_SAMPLES)
-    x = problem.demos.x[rows]
+    x, logged = (problem.windows.record if problem.f is None else problem.demos).x[rows], problem.errors.states[rows]
     weights = problem.size(x).rsqrt()[:, None] / problem.state_scale
     strengths, directions = singular_directions(triangle([x * weights]))
-    share = torch.zeros_like(strengths)
-    if problem.errors.reach(problem):
-        smooth = problem.windows.record.x[rows]
-        copies = (_states(problem.errors.replicate(problem, index))[rows] for index in range(2))
-        noise = triangle((copy - smooth) * weights @ directions for copy in copies)
-        share = noise.norm(dim=0) / (triangle([smooth * weights]) @ directions).norm(dim=0).clamp(min=TINY)
-    return Excitation(strengths / strengths[-1].clamp(min=TINY), directions, share)
-
-
-def _states(problem: FeedbackProblem) -> Tensor:
-    return (problem.windows.record if problem.f is None else problem.demos).x
+    noise, whole = ((values * weights @ directions).norm(dim=0) for values in (logged - x, logged))
+    return Excitation(strengths / strengths[-1].clamp(min=TINY), directions, noise / whole.clamp(min=TINY))
 
 
 def combination(direction: Tensor, scale: Tensor, names: Sequence[str]) -> str:

@@ -5,10 +5,11 @@ from dataclasses import replace
 from torch import Tensor, nn
 
 from torchioc.diagnostics.advice import Verdict
+from torchioc.diagnostics.diagnosis import diagnose
 from torchioc.diagnostics.equivalence import equivalent_costs
 from torchioc.diagnostics.evidence import gather
 from torchioc.diagnostics.excitation import Excitation, excitation
-from torchioc.diagnostics.intervals import intervals
+from torchioc.diagnostics.intervals import deviations, intervals
 from torchioc.diagnostics.judgement import Judgement
 from torchioc.diagnostics.notes import notes
 from torchioc.diagnostics.readings import other_reading
@@ -37,7 +38,7 @@ def judge_feedback(problem: FeedbackProblem, model: CostModel) -> Judgement:
     best, space = analysis.model(), analysis.family.space
     reference = held_out(unseen, best, best.outcome.matched_policy)
     verdict, member = judge_fixed(problem, seen, analysis, reference), space.member(model.R, model.Q.weights)
-    held = held_out(unseen, model, policy, reference.explained)
+    held = held_out(unseen, model, policy)
     if verdict.status == "ok":
         verdict = judge_model(analysis, model, member, held, reference)
     verdict, reading = other_reading(problem, analysis, verdict)
@@ -46,6 +47,7 @@ def judge_feedback(problem: FeedbackProblem, model: CostModel) -> Judgement:
     return replace(
         _judgement(problem, model, policy, seen, held, verdict, remarks),
         intervals=intervals(analysis, centres),
+        deviations={name: moves for name, moves in deviations(analysis, centres).items() if name in ("R", "W_Q")},
         equivalents=equivalent_costs(analysis.family, member),
     )
 
@@ -63,14 +65,14 @@ def _judgement(
         u = policy(x - problem.setpoint) + problem.steady_input
         return u if problem.limits is None else u.clamp(*problem.limits)
 
-    x, misfit, estimate = problem.errors.smooth.x, held.residuals.misfit, problem.errors.estimate
+    x, misfit, estimate = problem.demos.x, held.residuals.misfit, problem.errors.estimate
     return Judgement(
-        verdict=verdict,
+        verdict=diagnose(problem, verdict),
         notes=remarks,
         residuals={"policy": misfit.policy, "hjb": misfit.motion},
         evidence=gather(problem, applied, held.residuals, seen, model.outcome.history),
         used=problem.law.used,
-        region=(x.amin(0), x.amax(0)),
+        region=(x.amin(0) + problem.setpoint, x.amax(0) + problem.setpoint),
         policy=policy,
         W_g=estimate.weights if estimate else None,
     )

@@ -1,20 +1,19 @@
 """Remarks on a fit that leave its status as it is."""
 
-import torch
-
 from torchioc.diagnostics.residuals import model_mismatch
+from torchioc.identification.noise import Noise
 from torchioc.problem import FeedbackProblem
 
 _NOTABLE_MISMATCH = 0.1
+_KINDS = {
+    "disturbance": "disturbances on the plant ({} % of a state's range per √s)",
+    "action": "action noise ({} % of an input's range)",
+    "sensor": "sensor noise ({} % of a signal's range)",
+}
 
 
 def notes(problem: FeedbackProblem, quadratic: bool, linearised: bool) -> list[str]:
-    noise = problem.errors.noise
-    found = [*problem.law.notes, *problem.logged.notes, *problem.errors.notes]
-    if noise.present:
-        scale = torch.cat([problem.state_scale, problem.input_scale])
-        level = float((noise.std(scale) / scale).max())
-        found.append(f"The log is noisy, by up to {100 * level:.2g} % of a signal's largest value.")
+    found = [*problem.law.notes, *problem.logged.notes, *_noise_notes(problem.errors.noise)]
     if problem.errors.estimate is not None:
         accuracy = (
             f"about {100 * problem.errors.g_error:.2g}"
@@ -38,3 +37,12 @@ def notes(problem: FeedbackProblem, quadratic: bool, linearised: bool) -> list[s
     if problem.learnable:
         found.append("Outside the region that the data cover, a learned cost is a guess.")
     return found
+
+
+def _noise_notes(noise: Noise | None) -> list[str]:
+    if noise is None or not noise.levels:
+        return []
+    kinds = " and ".join(_KINDS[kind].format(f"{float(f'{100 * level:.2g}'):g}") for kind, level in noise.levels.items())
+    seen = " The controller acted on the noisy states." * (noise.seen and "sensor" in noise.levels)
+    colour = " It is coloured, which blurs its kinds; the fit and its intervals allow for the colour." * noise.coloured
+    return [f"The log is noisy: it shows {kinds}.{seen}{colour}"]

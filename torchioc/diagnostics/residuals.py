@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchioc.identification.colour import lasting_power
+from torchioc.identification.loop import unresolved_state
 from torchioc.identification.least_squares import Misfit
 from torchioc.linalg import TINY, ratio
 from torchioc.nn import CostModel
@@ -13,6 +15,8 @@ from torchioc.optimality.hjb import row_weights, value_residuals
 from torchioc.problem import FeedbackProblem
 
 MOST_JUDGED = 4000
+_MOST_IN_TURN = 40_000  # neighbouring samples; white noise cancels only slowly among them
+_DRAWS = 3
 
 
 class Residuals(NamedTuple):
@@ -34,26 +38,48 @@ def residuals(problem: FeedbackProblem, model: CostModel, policy: Callable[[Tens
     return Residuals(wrong, *value_residuals(problem, model))
 
 
-def explained_by_noise(
-    problem: FeedbackProblem, model: CostModel, policy: Callable[[Tensor], Tensor], own: Residuals
-) -> Misfit:
-    """How large the noise alone would make the residuals `own`."""
-    if not problem.errors.reach(problem):
-        return Misfit(0.0, 0.0)
-    others = [residuals(problem.errors.replicate(problem, index), model, policy) for index in range(3)]
-    return Misfit(
-        max(float((other.policy - own.policy).norm()) for other in others),
-        max(float((other.hjb - own.hjb).norm()) for other in others),
-    )
+def explained_by_noise(problem: FeedbackProblem, model: CostModel) -> float:
+    """How large the error of a fitted drift alone would make the residual of the value equation."""
+    if problem.errors.noise is None or problem.f is not None:
+        return 0.0
+    smooth = problem.errors.denoised(problem, MOST_JUDGED // 4)
+    own, copies = value_residuals(smooth, model)[0], problem.errors.replicates(smooth, _DRAWS).get("noise", [])
+    return max((float((value_residuals(copy, model)[0] - own).norm()) for copy in copies[:_DRAWS]), default=0.0)
+
+
+def lasting_misfit(problem: FeedbackProblem, policy: Callable[[Tensor], Tensor]) -> float:
+    """The share of the inputs that `policy` misses, net of white noise in the states and the inputs."""
+    rows = problem.rows[:_MOST_IN_TURN]
+    x, u, gaps = problem.errors.states[rows], problem.demos.u[rows], rows.diff(prepend=rows[:1]).cpu()
+    weights = problem.size(x).rsqrt()[:, None] / problem.input_scale
+    linked = (gaps <= gaps.median()) & (problem.demos.t[rows].diff(prepend=u[:1, 0] + torch.inf) > 0).cpu()
+    return _lasting_share((policy(x) - u) * weights, u * weights, linked)
+
+
+def _lasting_share(left: Tensor, whole: Tensor, linked: Tensor) -> float:
+    return float((lasting_power(left.cpu().numpy(), linked.cpu().numpy()) * len(left)) ** 0.5 / whole.norm().clamp(min=TINY))
 
 
 def model_mismatch(problem: FeedbackProblem) -> float:
-    """The share of the logged motion that the given f and g do not predict."""
-    assert problem.f is not None
-    plan, pieces = problem.windows.thinned(MOST_JUDGED), []
-    for windows in plan.chunks(len(problem.state_scale)):
-        predicted = windows.mean(problem.f(windows.x) + problem.g.apply_to(windows.x, windows.u))
-        weight = row_weights(problem, windows).sqrt()[:, None] / problem.state_scale
-        pieces.append(torch.stack([windows.rate(lambda x: x), predicted]) * weight)
+    """The share of the logged motion that the given model does not predict, net of white noise.
+
+    It is 0 where the model moves too fast for the samples to follow.
+    """
+    plan, record, step = problem.windows, problem.windows.record, problem.step
+    plan = plan.subset(torch.arange(min(len(plan), _MOST_IN_TURN))) if problem.errors.noisy else plan.thinned(MOST_JUDGED)
+    rows, pieces = plan.starts, []
+    if step is not None and record.held and ((record.t[rows + 1] - record.t[rows]) / step.period - 1).abs().max() < 1e-3:
+        x = record.x[rows]
+        weight = problem.size(x).rsqrt()[:, None] / problem.state_scale
+        pieces.append((torch.stack([record.x[rows + 1], step.advance(x, record.u[rows])]) - x) * weight)
+    elif unresolved_state(problem) is not None:
+        return 0.0
+    else:
+        for windows in plan.chunks(len(problem.state_scale)):
+            predicted = windows.mean(problem.velocity(windows.x, windows.u))
+            weight = row_weights(problem, windows).sqrt()[:, None] / problem.state_scale
+            pieces.append(torch.stack([windows.rate(lambda x: x), predicted]) * weight)
     logged, predicted = torch.cat(pieces, 1)
-    return ratio(logged - predicted, logged)
+    if not problem.errors.noisy:
+        return ratio(logged - predicted, logged)
+    return _lasting_share(logged - predicted, logged, record.t[rows].diff(prepend=record.t[:1] + torch.inf) > 0)

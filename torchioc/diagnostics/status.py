@@ -1,5 +1,6 @@
 """From the measurements on a fit to its status."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,7 +10,8 @@ from torch import Tensor
 from torchioc.diagnostics import advice
 from torchioc.diagnostics.advice import OK, Verdict
 from torchioc.diagnostics.excitation import Excitation
-from torchioc.diagnostics.residuals import MOST_JUDGED, Residuals, explained_by_noise, residuals
+from torchioc.diagnostics.residuals import MOST_JUDGED, Residuals, explained_by_noise, lasting_misfit, residuals
+from torchioc.identification.loop import unresolved_state
 from torchioc.identification.least_squares import UNSEEN, Misfit
 from torchioc.nn import CostModel
 from torchioc.optimality.analysis import (
@@ -24,11 +26,11 @@ from torchioc.problem import FeedbackProblem
 
 # A learned cost has no intervals, and its forward error reaches three times its HJB residual.
 LEARNED_TOLERANCE = Misfit(policy=0.02, motion=0.015)
-_GROSS_MISFIT = Misfit(policy=torch.inf, motion=0.2)
+_MOST_COLOUR = Misfit(policy=0.15, motion=0.3)
 # How far a method may end from the best cost, as an error of the policy. Its intervals grow by as much.
 _MOST_LAG = 5e-3
 _MOST_NEGATIVITY = 1e-3  # of Q, beside the whole cost
-_MOST_NOISE_SHARE = 0.25
+_MOST_NOISE_SHARE = 0.7  # noise then has half of the power in a direction
 _MOST_INPUT_MISFIT = 0.03
 _FEWEST_LEARNED_RUNS = 10
 _LEARNED_COVERAGE = 1e-3
@@ -36,28 +38,30 @@ _LEARNED_COVERAGE = 1e-3
 
 class HeldOut(NamedTuple):
     residuals: Residuals
+    misfit: Misfit  # without white noise, and with what a fitted drift misses
     explained: Misfit
 
 
-def held_out(
-    held: FeedbackProblem,
-    model: CostModel,
-    policy: Callable[[Tensor], Tensor],
-    explained: Misfit | None = None,
-) -> HeldOut:
-    held = held.thinned(MOST_JUDGED)
-    own = residuals(held, model, policy)
-    return HeldOut(own, explained or explained_by_noise(held, model, policy, own))
+def held_out(held: FeedbackProblem, model: CostModel, policy: Callable[[Tensor], Tensor]) -> HeldOut:
+    errors, sample = held.errors, held.thinned(MOST_JUDGED)
+    own = residuals(sample, model, policy)
+    misfit = own.misfit._replace(motion=math.hypot(own.misfit.motion, errors.misfit(held).motion))
+    if errors.noise is not None and errors.noise.best.policy is not None:
+        # Fixed bases are judged against the fitted policy, which a network may well surpass.
+        misfit = misfit._replace(policy=lasting_misfit(held, policy) if held.learnable else 0.0)
+    return HeldOut(own, misfit, Misfit(0.0, explained_by_noise(sample, model)))
 
 
 def judge_fixed(problem: FeedbackProblem, seen: Excitation, analysis: Analysis, held: HeldOut) -> Verdict:
     """The first fault found. Each test means something only once those before it have passed."""
     return (
         _missing_directions(problem, seen, analysis)
+        or _too_slowly_sampled(problem)
         or _poor_fit(problem, analysis.misfit, analysis.explained, FIXED_TOLERANCE)
-        or _uncertain(problem, seen, analysis, held)
+        or _more_than_noise(problem)
+        or _uncertain(problem, seen, analysis)
         or _not_optimal(problem, seen, analysis)
-        or _poor_fit(problem, held.residuals.misfit, held.explained, _held_out_tolerance(analysis))
+        or _poor_fit(problem, held.misfit, held.explained, _held_out_tolerance(analysis))
         or OK
     )
 
@@ -82,28 +86,32 @@ def judge_model(
 
 
 def _missing_directions(problem: FeedbackProblem, seen: Excitation, analysis: Analysis) -> Verdict | None:
-    drowned = seen.noise_share > _MOST_NOISE_SHARE
-    blind = analysis.coverage.policy < 3 * UNSEEN
-    missing = drowned | (blind & (seen.strengths < 3 * UNSEEN))
-    if not missing.any():
+    drowned = (seen.noise_share > _MOST_NOISE_SHARE) & (not analysis.uncertainty <= MOST_UNCERTAINTY)
+    missing = drowned | ((analysis.coverage.policy < 3 * UNSEEN) & (seen.strengths < 3 * UNSEEN))
+    return advice.unexcited(problem, seen, missing) if missing.any() else None
+
+
+def _too_slowly_sampled(problem: FeedbackProblem) -> Verdict | None:
+    state = unresolved_state(problem) if problem.f is None else None
+    return None if state is None else advice.too_fast(problem.state_names[state])
+
+
+def _more_than_noise(problem: FeedbackProblem) -> Verdict | None:
+    """A lasting residual passes for coloured noise only while it is small. A large one is a fault of the model."""
+    noise = problem.errors.noise
+    if noise is None or not noise.coloured:
         return None
-    if not blind and not problem.errors.smoothed_policy and analysis.misfit.motion > _GROSS_MISFIT.motion / 2:
-        return advice.rough_motion(problem, seen, drowned)
-    return advice.unexcited(problem, seen, missing)
+    lasting = noise.lasting if problem.f is None else noise.lasting._replace(motion=0.0)
+    return _poor_fit(problem, lasting, Misfit(0.0, 0.0), _MOST_COLOUR)
 
 
-def _uncertain(
-    problem: FeedbackProblem, seen: Excitation, analysis: Analysis, held: HeldOut
-) -> Verdict | None:
+def _uncertain(problem: FeedbackProblem, seen: Excitation, analysis: Analysis) -> Verdict | None:
     for coverage, basis in zip(analysis.coverage, ("value_basis", "cost_basis"), strict=True):
         if coverage < 3 * UNSEEN:
             return advice.unexcited_terms(problem, seen, basis)
     if analysis.uncertainty <= MOST_UNCERTAINTY:
         return None
-    # Rows that are weighed for noise play down a rough misfit, which the held-out ones show in full.
-    rough = problem.errors.reach(problem) and analysis.main_doubt == "misfit"
-    poor = _poor_fit(problem, held.residuals.misfit, held.explained, _GROSS_MISFIT) if rough else None
-    return poor or advice.uncertain(problem, seen, analysis.main_doubt, analysis.uncertainty)
+    return advice.uncertain(problem, seen, analysis.main_doubt, analysis.uncertainty)
 
 
 def _not_optimal(problem: FeedbackProblem, seen: Excitation, analysis: Analysis) -> Verdict | None:
@@ -126,7 +134,7 @@ def _held_out_tolerance(analysis: Analysis) -> Misfit:
 
 
 def judge_learned(problem: FeedbackProblem, seen: Excitation, model: CostModel, held: HeldOut) -> Verdict:
-    misfit = held.residuals.misfit
+    misfit = held.misfit
     if model.outcome.stopped:
         return Verdict(
             "not_converged", model.outcome.stopped, "These are settings of the method: method=SGD(...)."
@@ -136,7 +144,7 @@ def judge_learned(problem: FeedbackProblem, seen: Excitation, model: CostModel, 
         return advice.unexcited(problem, seen, missing)
     if len(problem.demos) < _FEWEST_LEARNED_RUNS:
         return advice.too_few_runs(len(problem.demos), _FEWEST_LEARNED_RUNS)
-    poor = _poor_fit(problem, misfit, held.explained, LEARNED_TOLERANCE)
+    poor = _too_slowly_sampled(problem) or _poor_fit(problem, misfit, held.explained, LEARNED_TOLERANCE) or _more_than_noise(problem)
     if poor:
         return poor
     if problem.errors.g_error > MOST_UNCERTAINTY:

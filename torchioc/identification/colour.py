@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from torchioc.identification.kalman import chi_square_limit
-from torchioc.identification.samples import Array, Samples, earlier
+from torchioc.identification.samples import Array, Samples, ages, chi_square_limit, earlier
 
 _DECAYS = (0.0, 0.6, 0.9, 0.975, 0.994)  # memories of 1, 2.5, 10, 40 and 170 samples
 _SAMPLES_PER_TERM = 20  # fewer leave the test short of its level
+_WIDTHS = (4, 16, 64, 256)  # of the blocks whose sums show a lasting residual
+_FEWEST_BLOCKS = 12  # fewer say too little about their own spread
 _YOUNG = 2  # samples at the start of a stretch, which have too little past to be predicted from
 
 
@@ -84,3 +85,32 @@ def _whitener(residuals: Array) -> Array:
     """Directions in which the log is exact keep their weight, which is already as high as it may be."""
     variances, axes = np.linalg.eigh(residuals.T @ residuals / max(len(residuals), 1))
     return np.asarray(axes / np.sqrt(variances.clip(min=1e-4)))
+
+
+def inflation(innovations: Array) -> Array:
+    """For each row of `innovations` (C, N), how much more long sums vary than those of white noise would."""
+    factors, power = np.ones(len(innovations)), np.square(innovations).mean(1) + 1e-300
+    for width in _WIDTHS:
+        count = innovations.shape[1] // width
+        if count >= _FEWEST_BLOCKS:
+            sums = innovations[:, : count * width].reshape(-1, count, width).sum(2)
+            ratios = np.square(sums).mean(1) / width / power
+            factors = np.where(ratios > chi_square_limit(count) / count, np.maximum(factors, ratios), factors)
+    return factors
+
+
+def lasting_power(residuals: Array, linked: Array) -> float:
+    """The mean square of `residuals` (N, C) that white noise cannot explain, or 0 if a test finds none.
+
+    White noise cancels in the product of neighbouring means. One row is left out between them, because
+    neighbouring steps share a sample's sensor noise. `linked` (N,) says which rows follow the one before.
+    """
+    sums, rows, found = np.cumsum(residuals, 0), np.arange(len(linked)), 0.0
+    for width in (1, *_WIDTHS):
+        ends = rows[(ages(linked) % (2 * width + 2) == 2 * width + 1)]
+        if len(ends) >= _FEWEST_BLOCKS:
+            late, early = (sums[last] - sums[last - width] for last in (ends, ends - width - 1))
+            products = (late * early).sum(1) / width**2
+            if products.sum() > np.sqrt(chi_square_limit(1) * np.square(products - products.mean()).sum()):
+                found = max(found, float(products.mean()))
+    return found

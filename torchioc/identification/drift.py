@@ -12,7 +12,8 @@ from torchioc.data.point_rows import Instants, Motion
 from torchioc.data.windows import WindowPlan
 from torchioc.identification.least_squares import ROUNDING, Regression
 from torchioc.linalg import least_squares, positive, ratio, spread_evenly, triangle
-from torchioc.nn.drifts import ExpandedDrift, MatrixDrift
+from torchioc.nn.drifts import MatrixDrift
+from torchioc.nn.given import sampled
 from torchioc.nn.input_dynamics import ConstantInput
 from torchioc.nn.steps import HeldStep, LinearStep, Step
 from torchioc.problem import FeedbackProblem, is_linear_quadratic
@@ -37,6 +38,7 @@ class LinearDrift:
             self.A[:, own:], left[:, own:], errors[0][:, own:] = 0, 0, 0
             self.A[own:, :own] = C * scale[:own] / scale[own:, None]
         self.residuals = left.norm(dim=0) + ROUNDING * stacked[:, -1].norm()
+        self.speed = float(stacked[:, -1].norm())
         self.misfit = ratio(errors[0], factors[0][:, -1])
 
 
@@ -57,13 +59,15 @@ def _rows(problem: FeedbackProblem, plan: WindowPlan) -> Iterator[Tensor]:
     scale = problem.state_scale
     for motion in problem.motion(plan, 2 * len(scale)):
         rows = torch.cat([motion.mean(motion.x) / scale, *unforced_rates(problem, motion)], 1)
-        yield motion.whitened(rows, motion.mean(problem.size(motion.x)).sqrt())
+        yield rows / motion.mean(problem.size(motion.x)).sqrt()[:, None]
 
 
 def with_bridges(problem: FeedbackProblem) -> FeedbackProblem:
     """Give held inputs a model of the path between samples, which the quadrature needs."""
-    if not problem.windows.record.held or problem.f is not None:
+    if not problem.windows.record.held:
         return problem
+    if problem.drift is not None:
+        return problem if problem.f else replace(problem, windows=replace(problem.windows, velocity=problem.velocity))
     scale, g = problem.state_scale, problem.g
     for _ in range(3):
         A = LinearDrift(problem.thinned(5000)).A * scale[:, None] / scale
@@ -84,28 +88,12 @@ def sampled_matrices(A: Tensor, B: Tensor, period: float, C: Tensor | None) -> t
     return sampled_A, sampled_B
 
 
-def estimated_step(problem: FeedbackProblem) -> Step:
-    """The plant of a discrete design, from g and the logged motion."""
-    period, scale, g = problem.design.period, problem.state_scale, problem.g
-    assert period is not None
-    n, m, linear = len(scale), len(problem.input_scale), LinearDrift(problem)
-    A = linear.A * scale[:, None] / scale
-    if isinstance(g, ConstantInput) and (is_linear_quadratic(problem) or linear.misfit < 1e-6):
-        return LinearStep(*sampled_matrices(A, g.B, period, problem.law.integrated), period, problem.discount)
-    f: torch.nn.Module = MatrixDrift(A)
-    plan = problem.windows.thinned(6000)
-    degree = max(d for d in range(1, 8) if d == 1 or count_monomials(n, 0, d) <= min(250, len(plan) // 20))
-    basis = Polynomial(degree).build(Context("input", scale, problem.demos.state_names))
-    for _ in range(3 if plan.record.held else 1):
-        plan = replace(plan, velocity=lambda x, u, f=f: f(x) + g.apply_to(x, u))
-        factor = triangle(
-            torch.cat([part.mean(basis(part.x / scale)[..., 1:]), unforced_rates(problem, part)[0]], 1)
-            / part.mean(problem.size(part.x)).sqrt()[:, None]
-            for part in plan.chunks(len(basis.monomials))
-        )
-        weights = least_squares(factor[:, :-n], factor[:, -n:], 1e-9) * scale
-        f = ExpandedDrift(basis, torch.nn.functional.pad(weights, (0, 0, 1, 0)), scale)
-    return HeldStep(f, g, m, period, problem.discount)
+def discrete_step(problem: FeedbackProblem, drift: torch.nn.Module) -> Step | None:
+    """The plant of a discrete design, from g and an estimated drift."""
+    period, g = problem.design.period, problem.g
+    if period is not None and isinstance(drift, MatrixDrift) and isinstance(g, ConstantInput):
+        return LinearStep(*sampled_matrices(drift.A, g.B, period, problem.law.integrated), period, problem.discount)
+    return sampled(drift, g, len(problem.input_scale), period, problem.discount)
 
 
 def sampled_exactly(problem: FeedbackProblem, A: Tensor, B: Tensor, K: Tensor) -> Tensor | None:

@@ -16,17 +16,15 @@ from itertools import pairwise
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from torchioc.identification.samples import Array, Samples, earlier
+from torchioc.identification.channel_filter import step_factors
+from torchioc.identification.samples import RESOLUTION, Array, Samples, chi_square_limit, earlier
 
-LEVEL = 1e-3  # of every test on the noise: a fit makes about ten, and a false alarm should be rare
 KINDS = ("disturbance", "action", "sensor")
 
-_RESOLUTION = 1e-9  # no equation counts as more exact than this, in normalised units
 _RIDGE = 1e-10  # keeps the factorisation clear of rounding
 _PROBES = 4  # for the traces, to which they add a quarter of the variance that the data have
 _SETTLED = 0.5  # a gain in log-likelihood that is worth no further step: one standard error
 _FIRST_SHARE = 0.01  # a variance that starts too low rises quickly, and one too high falls slowly
-_MOST_FACTOR = 1e4  # by which a variance changes in one step
 
 
 @dataclass(frozen=True)
@@ -81,39 +79,16 @@ class Filter:
         following[samples.steps[1:] == 0] = 0
         first, second, third = strips.strides
         band = as_strided(strips, (count, d, d + n), (first, second + third, third)).copy()
-        band[..., 0] = np.where(present, (1 + _RIDGE) * band[..., 0] + _RESOLUTION**2, 1)
+        band[..., 0] = np.where(present, (1 + _RIDGE) * band[..., 0] + RESOLUTION**2, 1)
         return band.reshape(count * d, -1).T
 
-    def _solved(self, values: Array, transposed: bool = False) -> Array:
+    def whitened(self, values: Array, transposed: bool = False) -> Array:
         """L⁻¹ or L⁻ᵀ times each of `values`, (..., N, n + m)."""
         from scipy.linalg.lapack import dtbtrs
 
         columns = values.reshape(-1, self.factor.shape[1]).T
         solved = dtbtrs(self.factor, columns, uplo="L", trans="T" if transposed else "N")[0]
         return np.asarray(solved.T.reshape(values.shape))
-
-    @cached_property
-    def _constants(self) -> list[tuple[slice, Array]]:
-        """The rows of each group, and an orthonormal basis for what its constants do to the innovations."""
-        samples = self.equations.samples
-        if samples.groups is None:
-            return []
-        effects = np.eye(samples.present.shape[1])[:, None] * samples.present
-        effects[..., samples.parts[0]] *= samples.steps[:, None]
-        effects, bases = self._solved(effects), []
-        for a, b in pairwise([*np.unique(samples.groups, return_index=True)[1], len(samples)]):
-            columns = effects[:, a:b].reshape(len(effects), -1)
-            bases.append((slice(a, b), np.linalg.qr(columns[columns.any(1)].T).Q))
-        return bases
-
-    def _centred(self, values: Array) -> Array:
-        for rows, basis in self._constants:
-            part = values[..., rows, :]
-            part -= (part.reshape(-1, len(basis)) @ basis @ basis.T).reshape(part.shape)
-        return values
-
-    def whitened(self, values: Array) -> Array:
-        return self._centred(self._solved(values))
 
     def _on_sensors(self, multipliers: Array) -> Array:
         pulled = applied(self.equations.now.mT, multipliers)
@@ -122,7 +97,7 @@ class Filter:
 
     def smoothed_noise(self) -> Array:
         """The sensor noise that the whole log implies, (N, n + m)."""
-        return self.sensor * self._on_sensors(self._solved(self.innovations, transposed=True))
+        return self.sensor * self._on_sensors(self.whitened(self.innovations, transposed=True))
 
     @cached_property
     def filtered_states(self) -> Array:
@@ -144,8 +119,8 @@ class Filter:
         samples, old = self.equations.samples, self.variances
         n, linked = samples.x.shape[1], np.count_nonzero(samples.steps)
         signs = 2 * np.random.default_rng(0).integers(2, size=(_PROBES, *self.innovations.shape)) - 1
-        probes = self._centred(signs * samples.present / np.sqrt(_PROBES))
-        multipliers = self._solved(np.concatenate([self.innovations[None], probes]), transposed=True)
+        probes = signs * samples.present / np.sqrt(_PROBES)
+        multipliers = self.whitened(np.concatenate([self.innovations[None], probes]), transposed=True)
         squares = np.square(self._on_sensors(multipliers))
         asked, expected = (
             np.stack([part.sum(0), np.einsum("kd,kd->d", part, samples.sizes)])
@@ -153,7 +128,7 @@ class Filter:
         )
         ratios = asked / np.maximum(expected, np.finfo(float).tiny)
         return Variances(
-            old.sensor * _factors(ratios, old.sensor * expected / len(samples)),
+            old.sensor * step_factors(ratios, old.sensor * expected / len(samples)),
             _rescaled(old.disturbance, multipliers[..., :n] * np.sqrt(samples.steps)[:, None], linked),
             _rescaled(old.action, multipliers[..., n:], np.count_nonzero(samples.shows_policy)),
         )
@@ -163,13 +138,13 @@ def first_variances(equations: Equations) -> Variances:
     """From moments: sensor noise alone makes neighbouring increments anticorrelated."""
     samples, r = equations.samples, equations.residuals
     n, counts = samples.x.shape[1], np.maximum(samples.present.sum(0), 1)
-    power = np.square(r).sum(0) / counts + _RESOLUTION**2
+    power = np.square(r).sum(0) / counts + RESOLUTION**2
     lagged = r[1:, :n].T @ r[:-1, :n] / counts[0]
     sensor = np.append(-lagged.diagonal(), np.zeros(len(power) - n)).clip(min=_FIRST_SHARE * power) / 2
-    root = np.linalg.cholesky(r[:, :n].T @ r[:, :n] / counts[0] + np.diag(_RIDGE * power[:n] + _RESOLUTION**2))
+    root = np.linalg.cholesky(r[:, :n].T @ r[:, :n] / counts[0] + np.diag(_RIDGE * power[:n] + RESOLUTION**2))
     shares, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, lagged + lagged.T).T))
     spread = root @ axes * np.sqrt((1 + shares).clip(_FIRST_SHARE, 1) / samples.steps[samples.steps > 0].mean())
-    sizes = samples.sizes.mean(0) + _RESOLUTION**2
+    sizes = samples.sizes.mean(0) + RESOLUTION**2
     return Variances(np.stack([sensor, sensor / sizes]), spread @ spread.T, np.diag(power[n:]))
 
 
@@ -198,17 +173,6 @@ def without_needless_kinds(found: Filter) -> Filter:
     return found
 
 
-def chi_square_limit(degrees: int) -> float:
-    from scipy.special import chdtri
-
-    return float(chdtri(degrees, LEVEL))
-
-
-def _factors(ratios: Array, shares: Array | float) -> Array:
-    # A source with a small share of the innovations needs twice the step of one that has them all.
-    return np.asarray(ratios.clip(1 / _MOST_FACTOR, _MOST_FACTOR) ** (1.8 - 0.8 * np.minimum(shares, 1)))
-
-
 def _rescaled(covariance: Array, multipliers: Array, count: int) -> Array:
     """The step of `Filter.improved` for a full covariance matrix."""
     if not count or not covariance.any():
@@ -219,7 +183,7 @@ def _rescaled(covariance: Array, multipliers: Array, count: int) -> Array:
     inverse, scaled = np.linalg.inv(root), root.T @ covariance @ root
     ratios, axes = np.linalg.eigh(inverse @ (multipliers[0].T @ multipliers[0]) @ inverse.T)
     shares = np.einsum("ij,ik,kj->j", axes, scaled, axes) / count
-    change = inverse.T @ (axes * np.sqrt(_factors(ratios, shares))) @ axes.T @ root.T
+    change = inverse.T @ (axes * np.sqrt(step_factors(ratios, shares))) @ axes.T @ root.T
     new = change @ covariance @ change.T
     return np.asarray(new + 1e4 * _RIDGE * np.diag(new.diagonal()))
 

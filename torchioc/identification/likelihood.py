@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from torchioc.identification.colour import decoloured, memories
+from torchioc.identification.fields import DRAWS
 from torchioc.identification.kalman import (
     Equations,
     Filter,
@@ -23,6 +24,9 @@ _FEWEST_NOISE_SAMPLES = 1200
 _MOST_ROUNDS = 8
 _SETTLED = 0.1  # the mean square of a step, in standard errors, after which the next is negligible
 _BLOCKS = 64
+_MOST_ENTRIES = 400  # of A and K; the work grows with their square
+_MOST_FLOPS, _MOST_VALUES = 3e9, 2e7  # of one step: about a second, and 160 MB of slopes
+_COLOUR_BIAS = 1 / 3  # of the shift that modelling the colour made, as the bias that it may leave
 
 
 @dataclass(frozen=True)
@@ -98,9 +102,7 @@ class Model:
 class Fitted:
     model: Model
     filter: Filter
-    root: Array  # (p, n + m, n): the error of [A; K] is the sum of these, each times a standard normal
-    coloured: bool
-    settled: bool
+    errors: dict[str, Array]  # by source, draws (k, n + m, n) of the error of [A; K]
 
 
 class _Step:
@@ -138,6 +140,20 @@ class _Step:
         return self._in_states((vectors * np.sqrt(np.where(beyond, values, 1))).T @ self.root)
 
 
+def affordable_samples(n: int, m: int) -> int:
+    """How many samples `fit_loop` can take, or 0 for a loop that is too large for it."""
+    entries = n * (n + m)
+    most = int(min(_MOST_FLOPS / entries, _MOST_VALUES) / entries / (n + m))
+    return max(most, _FEWEST_NOISE_SAMPLES) if entries <= _MOST_ENTRIES else 0
+
+
+def _drawn(root: Array) -> Array:
+    """Normal draws with the covariance rootᵀroot. Orthogonal ones have exactly that, if they are enough."""
+    count, size = max(DRAWS // 2, min(len(root), DRAWS)), len(root)
+    mixing = np.linalg.qr(np.random.default_rng(0).normal(size=(max(count, size),) * 2)).Q[:count, :size]
+    return np.tensordot(mixing * max(count, size) ** 0.5, root, 1)
+
+
 def noise_samples(samples: Samples) -> Samples:
     return samples.thinned(max(_NOISE_VALUES // samples.present.shape[1] ** 2, _FEWEST_NOISE_SAMPLES))
 
@@ -160,11 +176,15 @@ def fit_loop(start: Model) -> Fitted:
         model = step.model
         if step.size < 10 * _SETTLED and not decays:
             decays = memories(Filter(model.equations, variances).innovations, model.samples)
+            white = model
             if not decays:
                 break
         elif step.size < _SETTLED:
             break
-    return Fitted(model, found, step.robust_root(), bool(decays), step.size < 10 * _SETTLED)
+    errors = {"noise": _drawn(step.robust_root()) * max(step.size, 1) ** 0.5}
+    if decays:
+        errors["colour"] = _COLOUR_BIAS * np.vstack([white.A - model.A, white.K - model.K])[None]
+    return Fitted(model, found, errors)
 
 
 def _alternated(model: Model, found: Filter, rounds: int) -> tuple[Model, Filter]:

@@ -11,6 +11,10 @@ from torchioc.linalg import TINY, Randomness, ratio, triangle
 from torchioc.nn.steps import LinearStep
 from torchioc.problem import FeedbackProblem
 
+# |pole|·step. Beyond it a mode dies to a seventh within a step, or turns too near to the alias at π.
+_FASTEST = 2.0
+_JUDGED_WINDOWS = 2000
+
 
 @dataclass(frozen=True)
 class LinearLoop:
@@ -39,7 +43,7 @@ class LoopRegression:
         self.K = -self.regression.solve(inputs).T
         left = inputs + self.regression.features @ self.K.T
         self.residuals = left.norm(dim=0) + ROUNDING * inputs.norm()
-        self.drift = LinearDrift(problem)
+        self.effort, self.drift = float(inputs.norm()), LinearDrift(problem)
         self.A = self.drift.A
         self.B = problem.g.compact(problem.state_scale) * problem.input_scale / problem.state_scale[:, None]
         self.misfit = Misfit(ratio(left, inputs), self.drift.misfit)
@@ -68,11 +72,47 @@ class LoopRegression:
         """Loops that a misfit of this size could hide."""
         random = Randomness(self.problem.seed, self.K.device)
         policy, motion = (
-            min(part / max(whole, TINY), 1.0) for part, whole in zip(level, self.misfit, strict=True)
+            _scaled(*parts)
+            for parts in zip((self.residuals, self.drift.residuals), level, self.misfit, (self.effort, self.drift.speed), strict=True)
         )
         loops = []
         for _ in range(count):
-            K = self.K + self.regression.hidden_error(policy * self.residuals, random).T
-            A = self.A + self.drift.regression.hidden_error(motion * self.drift.residuals, random).T
+            K = self.K + self.regression.hidden_error(policy, random).T
+            A = self.A + self.drift.regression.hidden_error(motion, random).T
             loops.append(self._loop(A, K))
         return loops
+
+
+def _scaled(residuals: Tensor, level: float, misfit: float, size: float) -> Tensor:
+    """The `residuals` of a relative `misfit`, brought to `level`. What they lack is spread evenly."""
+    return residuals * min(level / max(misfit, TINY), 1.0) + max(level - misfit, 0.0) * size / len(residuals) ** 0.5
+
+
+def unresolved_mode(A: Tensor, feedback: Tensor | None, step: float) -> bool:
+    """Whether a mode of A, or of A − `feedback` where that acts between samples, outruns a log's `step`."""
+    return fastest_mode(A, feedback, step)[0] > 1
+
+
+def fastest_mode(A: Tensor, feedback: Tensor | None, step: float) -> tuple[float, Tensor]:
+    """How fast it is, beside the fastest that a log can show, and the share of each state in it."""
+    values, vectors = torch.linalg.eig(torch.stack([A, A if feedback is None else A - feedback]).nan_to_num().cpu())
+    which, mode = divmod(int(values.abs().argmax()), len(A))
+    return float(values.abs().max()) * step / _FASTEST, vectors[which, :, mode].abs()
+
+
+def unresolved_state(problem: FeedbackProblem) -> int | None:
+    """A state that moves too fast for the log to show its drift, if there is one.
+
+    An aliased mode passes for a slow one. It gives itself away where the input alone would carry a state
+    several times across its range within a step, and yet the state hardly moves.
+    """
+    record, sample = problem.windows.record, problem.thinned(_JUDGED_WINDOWS)
+    rows, scale = sample.windows.starts, problem.state_scale
+    step = float((record.t[rows + 1] - record.t[rows]).cpu().median())
+    fitted = LoopRegression(sample)
+    speed, shares = fastest_mode(fitted.A, None if record.held else fitted.B @ fitted.K, step)
+    x, u = record.x[rows], record.u[rows]
+    weights = problem.size(x).rsqrt()[:, None] / scale
+    sizes = torch.maximum((x * weights).norm(dim=0), (record.x[rows + 1] * weights).norm(dim=0))
+    reach = step * (problem.g.apply_to(x, u) * weights).norm(dim=0) / sizes.clamp(min=TINY)
+    return int(shares.argmax()) if speed > 1 else int(reach.argmax()) if reach.max() > _FASTEST else None

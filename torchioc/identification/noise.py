@@ -1,98 +1,174 @@
-"""Measurement noise: its level in each channel, replicates that carry it, and outliers."""
+"""What a noisy log shows: the kinds of noise, the drift and the policy behind it, and draws of their error.
 
-from dataclasses import dataclass
+Every noisy log is first fitted channel by channel, which also tests the loop for linearity. A linear loop of
+modest size is then refined by its full likelihood.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchioc.data.trajectories import Trajectories
-from torchioc.identification.roughness import Level, Roughness
-from torchioc.identification.spikes import find_spikes
-from torchioc.identification.stencils import Channels
-from torchioc.linalg import Randomness
+from torchioc.identification.channel_filter import WHITE
+from torchioc.identification.colour import inflation, lasting_power
+from torchioc.identification.fields import Field, Rows, Units
+from torchioc.identification.flexible import Flexible, fit_flexible, on_whole_log
+from torchioc.identification.least_squares import Misfit
+from torchioc.identification.likelihood import Fitted, Model, affordable_samples, fit_loop
+from torchioc.identification.roughness import NEGLIGIBLE
+from torchioc.identification.samples import Array, Log, Samples
+from torchioc.identification.weighting import error_floor
+from torchioc.nn.drifts import MatrixDrift, NetworkDrift
 
-_CHUNK = 1 << 15
+_WINDOW = 6  # steps, as in the quadrature that the drift would replace
+_SLIGHT = 1e-3  # noise below this share harms less than the approximation of a nonlinear field would
+
+
+class Draw(NamedTuple):
+    """In the user's units. A part that is None is read from the log itself, as if that were clean."""
+
+    drift: nn.Module | None
+    policy: nn.Module | None
 
 
 @dataclass(frozen=True)
 class Noise:
-    """White noise of variance additive² + (proportional · value)², for each channel of cat([x, u], 1)."""
-
-    additive: Tensor  # (n + m,); quantisation counts here
-    proportional: Tensor  # (n + m,)
-    quantum: Tensor | None = None  # (n + m,); a sensor's resolution, where its additive part is all rounding
+    levels: dict[str, float]  # by kind, as shares of a signal's range; for "disturbance", per √s
+    best: Draw
+    draws: dict[str, list[Draw]]  # by source: "noise", and "colour" for the bias that it may leave
+    lasting: Misfit  # the share of the inputs and of the motion that is neither explained nor white
+    floor: float  # the size of state below which errors stop shrinking
+    seen: bool  # whether the controller acted on the logged states, noise and all
+    modelled: bool = False  # whether the draws allow for the `lasting` part
+    coloured: bool = False
 
     @property
-    def present(self) -> bool:
-        return bool(self.channels.any())
-
-    @property
-    def channels(self) -> Tensor:
-        """Which channels are noisy, (n + m,)."""
-        return (self.additive > 0) | (self.proportional > 0)
-
-    def std(self, values: Tensor) -> Tensor:
-        """The standard deviation at `values`, (N, n + m) -> (N, n + m)."""
-        return torch.hypot(self.additive, self.proportional * values)
-
-    def added_to(self, clean: Trajectories, seed: int) -> Trajectories:
-        """`clean` with a fresh draw of this noise."""
-        values = torch.cat([clean.x, clean.u], 1)
-        random = Randomness(seed, values.device)
-        quantum = 0 * self.additive if self.quantum is None else self.quantum
-        # Rounding errors last from sample to sample. A slightly different resolution gives others like them.
-        step = quantum * (0.8 + 0.4 * random.uniform(len(quantum))) if quantum.any() else quantum
-        white = Noise(self.additive * (quantum == 0), self.proportional)
-        for part in values.split(_CHUNK):
-            part += white.std(part) * random.normal(*part.shape)
-            if step.any():
-                part.copy_(torch.where(step > 0, (part / step).round() * step, part))
-        return clean.with_values(values[:, : clean.n_states], values[:, clean.n_states :])
+    def misfit(self) -> Misfit:
+        """What `best` misses, and the draws do not allow for."""
+        parts = zip(self.lasting, (self.best.policy, self.best.drift), strict=True)
+        return Misfit(*(0.0 if self.modelled or used is None else share for share, used in parts))
 
 
-def estimate_noise(record: Trajectories) -> Noise:
-    """The noise that high differences of the samples show. Rounding, kinks and steps are not noise."""
-    channels = Channels(record)
-    levels = [Level()] * len(channels.columns)
-    if channels.width >= 5:
-        roughness = Roughness(channels)
-        levels = [roughness.level(channel) for channel in range(len(levels))]
-        levels = _without_excitation(record, roughness, levels)
-    return Noise(*record.x.new_tensor(levels).T)
+class _Reading(NamedTuple):
+    fields: dict[str, list[Field | None]]  # by source, the drift and the policy with those errors
+    sensor: Array | None  # the noise in the states, then perhaps the inputs
+    noise: Noise
 
 
-def without_outliers(record: Trajectories, noise: Noise) -> tuple[Trajectories, int]:
-    """`record` with isolated spikes replaced by what their neighbours imply, and how many there were.
+def read_noise(
+    log: Log, constant_g: bool, given_f: bool, integrated: Tensor | None, like: Tensor, needs_drift: bool
+) -> tuple[Noise, Array | None]:
+    """Also the sensor noise of the log's first columns, in the user's units. Modules follow `like`."""
+    found = fit_flexible(log)
+    reading = _by_channel(log, found, needs_drift)
+    linear = constant_g and integrated is None and found.motion.field.linear and found.policy.field.linear
+    most = affordable_samples(*log.whole.x.shape[1:], log.whole.u.shape[1]) if linear else 0
+    # Where the drift is given and the law is exact, there is nothing left to refine.
+    needed = not given_f or _input_misfit(found, found.samples.x) > NEGLIGIBLE
+    if needed and most and (len(log) <= most or any(reading.noise.lasting)):
+        reading = _by_likelihood(log, found, reading, most)
+    scale, m = like.new_tensor(log.scale), log.whole.u.shape[1]
+    draws = {source: _draws(*fields, scale[:-m], scale[-m:], integrated) for source, fields in reading.fields.items()}
+    noise = replace(reading.noise, best=draws["noise"][0], draws={name: own[1:] for name, own in draws.items()})
+    if reading.sensor is not None:
+        reading.sensor[:] *= log.scale[: reading.sensor.shape[1]]
+    return noise, reading.sensor
 
-    The first and last sample of a run are never judged, nor are runs of fewer than 13 samples.
-    """
-    levels = [Level(*pair) for pair in zip(noise.additive.tolist(), noise.proportional.tolist(), strict=True)]
-    channels, n = Channels(record), record.n_states
-    spikes = list(find_spikes(channels, levels))
-    if not spikes:
-        return record, 0
-    x, u = channels.x.copy(), channels.u.copy()
-    columns = [*x.T, *u.T]
-    for channel, rows, values in spikes:
-        columns[channel][rows] = values
-    touched = np.concatenate([rows for _, rows, _ in spikes])
-    inputs, gains = channels.linear_laws(noise.additive[n:].cpu().numpy())
-    u[np.ix_(touched, inputs)] = x[touched] @ gains[:-1] + gains[-1]
-    mended = (torch.from_numpy(values).to(record.x.device) for values in (x, u))
-    return record.with_values(*mended), len(touched)
+
+def _by_channel(log: Log, found: Flexible, needs_drift: bool) -> _Reading:
+    (drift, policy), sensor = on_whole_log(log, found)
+    samples, motion, n = found.samples, found.motion, log.whole.x.shape[1]
+    linked, shown, sizes = samples.steps > 0, samples.shows_policy, samples.sizes[:, :n].sum(1)
+    steps, inputs = (rows.filter.residuals.values.T for rows in (motion, found.policy))
+    floor = max(error_floor(sizes[rows], left[rows], signal[rows]) for rows, left, signal in ((linked, steps, samples.x), (shown, inputs, samples.answers)))
+    weights = (sizes + floor**2)[:, None] ** -0.5
+    rates = steps / np.where(linked, samples.steps, 1)[:, None] * weights
+    speed = _power(((drift(samples.x) + log.effect(samples.x, samples.u)) * weights)[linked])
+    effort, inputs = _power((samples.answers * weights)[shown]), (inputs * weights)[shown]
+    in_turn = np.diff(np.cumsum(~linked)[shown], prepend=-1) == 0
+    lasting = Misfit((lasting_power(inputs, in_turn) / effort) ** 0.5, (lasting_power(rates, linked) / speed) ** 0.5)
+    windows = rates[: len(rates) // _WINDOW * _WINDOW].reshape(-1, _WINDOW, n).mean(1)
+    whole = Misfit((_power(inputs) / effort) ** 0.5, (_power(windows) / speed) ** 0.5)
+
+    def worthwhile(field: Field, rows: Rows, total: float, part: float, needed: bool = False) -> Field | None:
+        """A field stands in for the log only where it errs less than the log does."""
+        if not (field.linear or needed) and (total < _SLIGHT or 2 * part**2 > total**2):
+            return None
+        return replace(field, errors=field.errors * np.sqrt(inflation(rows.innovations[:, rows.factor > 0])))
+
+    seen = _input_misfit(found, samples.x) <= _input_misfit(found, samples.x - motion.filter.smoothed_noise.T)
+    noise = Noise(_levels(found, seen, whole), Draw(None, None), {}, lasting, floor, seen)
+    fields = [worthwhile(drift, motion, whole.motion, lasting.motion, needs_drift), worthwhile(policy, found.policy, whole.policy, lasting.policy)]
+    return _Reading({"noise": fields}, sensor, noise)
 
 
-def _without_excitation(record: Trajectories, roughness: Roughness, levels: list[Level]) -> list[Level]:
-    """Random inputs look like noise, but the plant feels them: its states wander instead of jittering."""
-    n, channels = record.n_states, roughness.channels
-    inputs = range(n, len(levels))
-    stepping = any(channels.is_staircase(i) and not any(levels[i]) for i in inputs)
-    if not (stepping or (record.held and any(any(levels[i]) for i in inputs))):
-        return levels
-    if len(channels.linear_laws(np.array(levels)[n:, 0])[0]) == len(inputs):
-        return levels  # pure feedback only passes the sensors' noise on
-    driven = [i for i in range(n) if roughness.wanders(i) and roughness.follows_inputs(i)]
-    if not driven:
-        return levels
-    return [Level() if i in driven or i >= n else level for i, level in enumerate(levels)]
+def _power(values: Array) -> float:
+    return float(np.square(values).sum() / max(len(values), 1)) + 1e-300
+
+
+def _input_misfit(found: Flexible, x: Array) -> float:
+    samples = found.samples
+    left = samples.answers - found.policy.field(np.hstack([x, samples.integrals]))
+    return float(_power(left[samples.shows_policy]) ** 0.5)
+
+
+def _levels(found: Flexible, seen: bool, whole: Misfit) -> dict[str, float]:
+    motion, samples = found.motion.filter, found.samples
+    step, sensor = samples.steps.sum() / np.count_nonzero(samples.steps), motion.sensor.mean(1).max()
+    hand, white = found.policy.filter.white.mean(1).max(), motion.white.mean(1)
+    # Noise in the logged states and inputs enters a step through the plant, where it passes for a disturbance.
+    pace = step * (np.abs(found.motion.field.weights[: samples.x.shape[1]]).sum(0).max() + np.abs(samples.x).max())
+    pushed = motion.shows(WHITE) & (white > 4 * pace**2 * max(sensor, hand * (not seen)))
+    slight = Misfit(*(NEGLIGIBLE if rows.field.linear else _SLIGHT for rows in (found.policy, found.motion)))
+    levels = {
+        "disturbance": (white * pushed).max() / step * (whole.motion > slight.motion),
+        "action": hand * seen * (whole.policy > slight.policy),
+        "sensor": sensor * (whole.motion > slight.motion),
+    }
+    return {kind: float(variance) ** 0.5 for kind, variance in levels.items() if variance > NEGLIGIBLE**2}
+
+
+def _by_likelihood(log: Log, found: Flexible, first: _Reading, most: int) -> _Reading:
+    samples, n, m = log.some(most), log.whole.x.shape[1], log.whole.u.shape[1]
+    A, K = found.motion.field.weights[:n].T, -found.policy.field.weights[:n].T
+    fitted = fit_loop(Model(samples, A, log.effect(np.zeros((m, n)), np.eye(m)).T, K))
+    best = np.hstack([fitted.model.A.T, -fitted.model.K.T])
+
+    def fields(changes: Array) -> list[Field | None]:
+        errors = changes.mT * np.repeat([1, -1], [n, m])
+        return [Field(Units.none(n), best[:, part], errors[..., part]) for part in samples.parts]
+
+    levels, sources = _kinds(fitted, samples), {name: fields(own) for name, own in fitted.errors.items()}
+    sensor = first.sensor if len(samples) < len(log) else fitted.filter.smoothed_noise() if "sensor" in levels else None
+    noise = replace(first.noise, levels=levels, seen=fitted.model.seen, modelled=True, coloured="colour" in sources)
+    return _Reading(sources, sensor, noise)
+
+
+def _kinds(fitted: Fitted, samples: Samples) -> dict[str, float]:
+    variances = fitted.filter.variances
+    levels = variances.disturbance.diagonal(), variances.action.diagonal(), fitted.filter.sensor.mean(0)
+    kinds = zip(("disturbance", "action", "sensor"), levels, strict=True)
+    return {kind: float(level.max()) ** 0.5 for kind, level in kinds if level.max() > NEGLIGIBLE**2}
+
+
+def _draws(drift: Field | None, policy: Field | None, states: Tensor, inputs: Tensor, C: Tensor | None) -> list[Draw]:
+    """The best estimate, and then the draws."""
+    own = len(states) - (0 if C is None else len(C))
+    drifts, policies = _modules(drift, states[:own], states[:own]), _modules(policy, states, inputs)
+    if C is not None:
+        drifts = [MatrixDrift(nn.functional.pad(torch.cat([f.A, C]), (0, len(C)))) for f in drifts if isinstance(f, MatrixDrift)]
+    count = max(len(drifts), len(policies), 1)
+    return [Draw(*pair) for pair in zip(drifts or [None] * count, policies or [None] * count, strict=True)]
+
+
+def _modules(field: Field | None, states: Tensor, outputs: Tensor) -> list[nn.Module]:
+    if field is None:
+        return []
+    n, stack = len(states), states.new_tensor(np.concatenate([field.weights[None], field.weights + field.errors]))
+    matrices, bends = (stack[:, :n] * outputs / states[:, None]).mT, stack[:, n:] * outputs
+    if field.linear:
+        return [MatrixDrift(A) for A in matrices]
+    inner, bias = states.new_tensor(field.units.inner) / states[:, None], states.new_tensor(field.units.bias)
+    return [NetworkDrift(A, inner, bias, outer) for A, outer in zip(matrices, bends, strict=True)]

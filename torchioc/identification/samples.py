@@ -1,5 +1,6 @@
-"""Stretches of a log as the noise model reads them: normalised, end to end, in NumPy for LAPACK's sake."""
+"""Stretches of a log as the noise models read them: normalised, end to end, in NumPy for LAPACK's sake."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,19 +11,21 @@ from torchioc.linalg import spread_evenly
 
 Array = np.ndarray
 
+LEVEL = 1e-3  # of every test on the noise: a fit makes about ten, and a false alarm should be rare
+RESOLUTION = 1e-9  # no equation counts as more exact than this, in normalised units
 _STRETCHES = 4  # at least, in a selection, so that no single transient decides it
 
 
 @dataclass(frozen=True)
 class Samples:
-    x: Array  # (N, n)
+    x: Array  # (N, n), the plant's states
+    integrals: Array  # (N, p), the controller's
     u: Array  # (N, m), as they acted
     answers: Array  # (N, m), the input that answered each state
     steps: Array  # (N,), the time since the sample before, or 0 where a stretch starts
     shows_policy: Array  # (N,)
     held: bool
     delayed: bool
-    groups: Array | None = None  # (N,), ascending: the equations of each group hold up to unknown constants
 
     def __len__(self) -> int:
         return len(self.x)
@@ -54,20 +57,49 @@ class Samples:
     def sizes(self) -> Array:
         """The square of each signal, averaged over its neighbours so that no zero crossing counts as exact."""
         squares = np.square(np.hstack([self.x, self.u]))
-        links = (self.steps > 0)[:, None]
+        links = (self.steps[1:, None] > 0) / 3
         for _ in range(2):
-            flux = links * (squares - earlier(squares)) / 3
-            squares = squares - flux + np.roll(flux, -1, axis=0)
+            flux = links * (squares[1:] - squares[:-1])
+            squares[1:] -= flux
+            squares[:-1] += flux
         return squares
 
     def thinned(self, most: int) -> "Samples":
         rows = some_stretches(self.steps, most)
         if len(rows) == len(self):
             return self
+        names = ("x", "integrals", "u", "answers", "shows_policy")
         steps = self.steps[rows] * (np.diff(rows, prepend=-2) == 1)
-        x, u, answers, shows = (values[rows] for values in (self.x, self.u, self.answers, self.shows_policy))
-        groups = None if self.groups is None else self.groups[rows]
-        return replace(self, x=x, u=u, answers=answers, steps=steps, shows_policy=shows, groups=groups)
+        return replace(self, steps=steps, **{name: getattr(self, name)[rows] for name in names})
+
+
+@dataclass(frozen=True)
+class Log:
+    """A whole log, which is only ever copied in pieces. `scale` is that of the states, then the inputs."""
+
+    whole: Samples  # in the user's units, from the setpoint
+    scale: Array
+    effect: Callable[[Array, Array], Array]  # g(x)u, in normalised units
+
+    def __len__(self) -> int:
+        return len(self.whole)
+
+    def at(self, rows: Array | slice) -> Samples:
+        whole, (n, m) = self.whole, (self.whole.x.shape[1], self.whole.u.shape[1])
+        steps = whole.steps[rows].copy()
+        steps[0 if isinstance(rows, slice) else np.diff(rows, prepend=-2) != 1] = 0
+        return replace(
+            whole,
+            x=whole.x[rows] / self.scale[:n],
+            integrals=whole.integrals[rows] / self.scale[n:-m],
+            u=whole.u[rows] / self.scale[-m:],
+            answers=whole.answers[rows] / self.scale[-m:],
+            steps=steps,
+            shows_policy=whole.shows_policy[rows],
+        )
+
+    def some(self, most: int) -> Samples:
+        return self.at(some_stretches(self.whole.steps, most))
 
 
 def ages(steps: Array) -> Array:
@@ -90,3 +122,9 @@ def some_stretches(steps: Array, most: int) -> Array:
 def earlier(values: Array) -> Array:
     """For each row, the one before it."""
     return np.concatenate([np.zeros_like(values[:1]), values[:-1]])
+
+
+def chi_square_limit(degrees: int) -> float:
+    from scipy.special import chdtri
+
+    return float(chdtri(degrees, LEVEL))

@@ -1,22 +1,16 @@
 """The size of state below which rows get no extra weight, because errors stop shrinking there."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchioc.identification.drift import unforced_rates
-from torchioc.identification.noise import Noise
-from torchioc.linalg import least_squares, ratio
-from torchioc.problem import FeedbackProblem
+from torchioc.identification.samples import Array
+from torchioc.linalg import least_squares
+from torchioc.problem import FeedbackProblem, Problem
 
-_LOWEST = 1e-2
 _MOST_ROWS = 3000
-_EXACT = 1e-5
-
-
-def floor_of_noise(noise: Noise, centre: Tensor, scale: Tensor) -> float:
-    """`centre` and `scale` hold the states, then the inputs."""
-    additive = float((noise.std(centre) / scale).max())
-    return min(max(additive / max(float(noise.proportional.max()), 3e-3), _LOWEST), 1.0)
+_EXACT = 1e-5  # a residual this small is rounding, whose pattern means nothing
 
 
 def floor_of_misfit(problem: FeedbackProblem) -> float:
@@ -30,22 +24,26 @@ def floor_of_misfit(problem: FeedbackProblem) -> float:
         windows = list(problem.windows.thinned(_MOST_ROWS).chunks(2 * x.shape[1]))
         states = torch.cat([part.mean(part.x) for part in windows]) / problem.state_scale
         regressions.append((states, torch.cat([unforced_rates(problem, part)[0] for part in windows])))
-    return max(problem.floor, *(_floor(*pair, problem.floor) for pair in regressions))
+    return max(_floor_of_regression(*pair) for pair in regressions)
 
 
-def _floor(states: Tensor, targets: Tensor, floor: float) -> float:
+def _floor_of_regression(states: Tensor, targets: Tensor) -> float:
+    if len(states) < 10 * states.shape[1]:
+        return Problem.floor
     sizes = states.square().sum(1)
-    weights = (sizes + floor**2).rsqrt()[:, None]
+    weights = (sizes + Problem.floor**2).rsqrt()[:, None]
     left = targets - states @ least_squares(states * weights, targets * weights)
-    if ratio(left * weights, targets * weights) < _EXACT or len(states) < 10 * states.shape[1]:
-        return 0.0
-    # The squared residual is taken as a² + b²‖x‖², through the smallest and largest quarter of the states.
-    order, quarter = sizes.argsort(), len(sizes) // 4
-    (near, low), (far, high) = (
-        (float(sizes[rows].mean()), float(left[rows].square().sum(1).mean()))
-        for rows in (order[:quarter], order[-quarter:])
-    )
-    if far < 10 * near:
-        return 0.0
+    return error_floor(*(values.cpu().numpy() for values in (sizes, left, targets)))
+
+
+def error_floor(sizes: Array, residuals: Array, signals: Array) -> float:
+    """a/b for a squared residual a² + b²‖x‖², through the smallest and the largest quarter of the `sizes` ‖x‖²."""
+    squares, weights = np.square(residuals).sum(1), 1 / (sizes + Problem.floor**2)
+    if squares @ weights < _EXACT**2 * np.square(signals).sum(1) @ weights:
+        return Problem.floor
+    order, quarter = sizes.argsort(), max(len(sizes) // 4, 1)
+    (near, low), (far, high) = ((sizes[rows].mean(), squares[rows].mean()) for rows in (order[:quarter], order[-quarter:]))
+    if not far > 10 * near:  # any floor then gives much the same weights
+        return Problem.floor
     growth = (high - low) / (far - near)
-    return 1.0 if growth <= 0 else min(max(low / growth - near, 0.0) ** 0.5, 1.0)
+    return 1.0 if growth <= 0 else float(np.clip(low / growth - near, Problem.floor**2, 1) ** 0.5)

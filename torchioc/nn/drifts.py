@@ -44,17 +44,18 @@ class KnownDrift(nn.Module):
         return drift + self.g.apply_to(x, self.steady_input.expand(*x.shape[:-1], -1))
 
 
-class ExpandedDrift(nn.Module):
-    """(σ(z) − σ(0))·weights, with z = x/scale and weights (L, n)."""
+class NetworkDrift(nn.Module):
+    """Ax + (tanh(x·inner + bias) − tanh(bias))·outer, as fitted to a log."""
 
-    weights: Tensor
-    scale: Tensor
+    A: Tensor
+    inner: Tensor
+    bias: Tensor
+    outer: Tensor
 
-    def __init__(self, basis: Basis, weights: Tensor, scale: Tensor) -> None:
+    def __init__(self, A: Tensor, inner: Tensor, bias: Tensor, outer: Tensor) -> None:
         super().__init__()
-        self.basis = basis
-        self.register_buffer("weights", weights.detach())
-        self.register_buffer("scale", scale)
+        for name, values in {"A": A, "inner": inner, "bias": bias, "outer": outer}.items():
+            self.register_buffer(name, values.detach())
 
     def forward(self, x: Tensor) -> Tensor:
-        return (self.basis(x / self.scale) - self.basis(torch.zeros_like(self.scale))) @ self.weights
+        return x @ self.A.T + (torch.tanh(x @ self.inner + self.bias) - torch.tanh(self.bias)) @ self.outer

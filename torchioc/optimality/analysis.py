@@ -1,6 +1,7 @@
 """Fixed bases: the costs that explain a problem, the plainest of them, and how far errors could move it."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -32,14 +33,14 @@ _MOST_FULL_STATES = 150  # the equivalent costs then take about 3 GiB
 _MOST_SECOND_OPINION_TERMS = 700
 _GENERAL_FLOPS = 2e10
 _REPLICATES = (6, 32)
-_REPLICATE_VALUES = 2e7
+_REPLICATE_FLOPS = 1e10  # of all draws together: about a second
+_DENOISED_ROWS = 1000
 _LINEARISED_ROWS = 4000
-_DOUBTS = 8  # draws; with many states two are enough, since each averages over so many entries
 _NEGLIGIBLE = 1e-8
 _EXACT = 1e-6
 _NONE, _WHOLE = Misfit(0.0, 0.0), Misfit(1.0, 1.0)
 
-Changes = dict[str, list[Change]]  # by source: "noise", "misfit", "model", "rounding" and "sampling"
+Changes = dict[str, list[Change]]  # by source: "noise", "colour", "misfit", "model", "rounding" and "sampling"
 
 
 @dataclass(frozen=True)
@@ -184,42 +185,27 @@ def analyse_loop(
 
 
 def analyse_linear(problem: FeedbackProblem) -> Analysis:
-    space, fitted, errors = CostSpace(problem), LoopRegression(problem), problem.errors
-    loop, rough, exact = fitted.loop, _lower_order(problem), None
-    coarse = None if rough is None else LoopRegression(rough)
+    space, errors = CostSpace(problem), problem.errors
+    problem = errors.denoised(problem, max(_DENOISED_ROWS, 10 * space.n))
+    fitted, rough, exact = LoopRegression(problem), _lower_order(problem), None
+    loop, coarse = fitted.loop, None if rough is None else LoopRegression(rough)
     if coarse is not None and ratio(coarse.A - fitted.A, fitted.A - fitted.B @ fitted.K) < _NEGLIGIBLE:
         coarse = None
-    elif (
-        not errors.reach(problem)
-        and problem.f is None
-        and (coarse is not None or problem.windows.record.held)
-    ):
+    elif problem.drift is None and (coarse is not None or problem.windows.record.held):
         exact = fitted.without_quadrature_error()
-    flops = 0 if exact else len(problem.rows) * space.n**2
-    others = [LoopRegression(errors.replicate(problem, i)) for i in range(_replicate_count(problem, flops))]
-    explained, unexplained = _divide_misfit(fitted.misfit, [other.misfit for other in others])
-    draws = {
-        "noise": [other.loop for other in others],
-        "misfit": fitted.hidden_errors(
-            Misfit(0.0, 0.0) if exact else unexplained, _DOUBTS if space.n <= 20 else 2
-        ),
-    }
+    copies = errors.replicates(problem, _replicate_count(len(problem.rows) * space.n**2))
+    others = {source: [LoopRegression(copy) for copy in own] for source, own in copies.items()}
+    misfit, explained, unexplained = _divide_misfit(fitted.misfit, others.get("noise", []), errors.misfit(problem))
+    hidden = fitted.hidden_errors(unexplained, _misfit_draws(space))
+    draws = {source: [other.loop for other in own] for source, own in others.items()}
     if exact is not None:
         moved = exact.A - loop.A
         draws = {name: [replace(draw, A=draw.A + moved) for draw in loops] for name, loops in draws.items()}
-        draws["misfit"] = [
-            replace(draw, A=exact.A) for draw in fitted.hidden_errors(unexplained, len(draws["misfit"]))
-        ]
+        hidden = [replace(draw, A=exact.A) for draw in hidden]
     elif coarse is not None:
         draws["sampling"] = [replace(loop, A=(loop.A + coarse.loop.A) / 2)]
-    found = analyse_loop(space, exact or loop, draws)
-    return replace(
-        found,
-        misfit=fitted.misfit,
-        explained=explained,
-        coverage=fitted.coverage,
-        exactly_sampled=exact is not None,
-    )
+    found = analyse_loop(space, exact or loop, draws | {"misfit": hidden})
+    return replace(found, misfit=misfit, explained=explained, coverage=fitted.coverage, exactly_sampled=exact is not None)
 
 
 def analyse_general(problem: FeedbackProblem) -> Analysis:
@@ -230,23 +216,25 @@ def analyse_general(problem: FeedbackProblem) -> Analysis:
             'full quadratics and g is constant. Lower the degree, choose terms, or use the basis "mlp".'
         )
     per_row = len(problem.input_scale) * terms**2
-    problem = problem.thinned(max(int(_GENERAL_FLOPS / per_row), 4 * terms))
+    most = max(int(_GENERAL_FLOPS / per_row), 4 * terms)
+    if errors.noise is not None and problem.drift is not None:
+        most = min(most, max(_DENOISED_ROWS, 8 * terms))
+    problem = errors.denoised(problem.thinned(most), most)
     reduction, rough = GeneralReduction(problem, CostSpace(problem), errors.g_error), _lower_order(problem)
     coarse = None if rough is None or problem.step else reduction.repeated(rough)
-    count = _replicate_count(problem, len(problem.rows) * per_row)
-    others = [reduction.repeated(errors.replicate(problem, i)) for i in range(count)]
-    explained, unexplained = _divide_misfit(reduction.misfit, [other.misfit for other in others])
+    copies = errors.replicates(problem, _replicate_count(len(problem.rows) * per_row))
+    others = {source: [reduction.repeated(copy) for copy in own] for source, own in copies.items()}
+    misfit, explained, unexplained = _divide_misfit(reduction.misfit, others.get("noise", []), errors.misfit(problem))
 
     def changes(member: Tensor) -> Changes:
-        found = {"misfit": reduction.doubts(member, unexplained, _DOUBTS if reduction.space.n <= 20 else 2)}
-        if others:
-            found["noise"] = reduction.changes(member, others)
+        found = {source: reduction.changes(member, own) for source, own in others.items()}
+        found["misfit"] = reduction.hidden_errors(member, unexplained, _misfit_draws(reduction.space))
         if coarse is not None:
             found["sampling"] = [Change(reduction.changes(member, [coarse])[0].cost / 2, None, 0.0)]
         return found
 
-    found = _selected(reduction, reduction.data_error(others, unexplained), changes)
-    return replace(found, misfit=reduction.misfit, explained=explained, coverage=reduction.coverage)
+    found = _selected(reduction, reduction.data_error, changes)
+    return replace(found, misfit=misfit, explained=explained, coverage=reduction.coverage)
 
 
 def _analyse_linearised(models: list[FeedbackProblem]) -> Analysis:
@@ -265,10 +253,9 @@ def _analyse_linearised(models: list[FeedbackProblem]) -> Analysis:
 def _lower_order(problem: FeedbackProblem) -> FeedbackProblem | None:
     """The same windows under a quadrature of lower order, whose distance bounds the usual one's error."""
     plan = problem.windows
-    if problem.f is not None or plan.steps == 1:
+    if problem.f is not None or problem.drift is not None or plan.steps == 1:
         return None
-    rough = replace(problem, windows=replace(plan, steps=max(plan.steps - 2, 1)))
-    return rough if problem.errors.reach(problem) else rough.thinned(50_000)
+    return replace(problem, windows=replace(plan, steps=max(plan.steps - 2, 1))).thinned(50_000)
 
 
 def _selected(reduction: Reduction, error: float, changes: Callable[[Tensor], Changes]) -> Analysis:
@@ -287,25 +274,30 @@ def _selected(reduction: Reduction, error: float, changes: Callable[[Tensor], Ch
     return analysis_of(firmer) if firmer.tie > 2 * family.tie else first
 
 
-def _replicate_count(problem: FeedbackProblem, flops: int) -> int:
-    errors = problem.errors
-    if not errors.reach(problem):
-        return len(errors.estimate.variants) if errors.estimate and errors.g_error > _NEGLIGIBLE else 0
-    work = problem.demos.x.numel() + flops / 500
-    return min(max(int(_REPLICATE_VALUES / work), _REPLICATES[0]), _REPLICATES[1])
+def _replicate_count(flops: int) -> int:
+    return min(max(int(_REPLICATE_FLOPS / flops), _REPLICATES[0]), _REPLICATES[1])
 
 
-def _divide_misfit(own: Misfit, others: list[Misfit]) -> tuple[Misfit, Misfit]:
-    """The part that noise explains, and what is left beyond doubt.
+def _misfit_draws(space: CostSpace) -> int:
+    """With many states two are enough, since each averages over so many entries."""
+    return 8 if space.n <= 20 else 2
+
+
+def _divide_misfit(
+    own: Misfit, others: Sequence[LoopRegression | GeneralReduction], missed: Misfit
+) -> tuple[Misfit, Misfit, Misfit]:
+    """The misfit with what the model of the log has `missed`; the part due to noise; and what is surely left.
 
     A replicate holds the data's misfit and one more draw of noise, so their squares differ by the noise's.
     """
-    explained, unexplained = [], []
+    parts = []
     for i, misfit in enumerate(own):
-        squares = [other[i] ** 2 for other in others] or [0.0]
-        explained.append(max(sum(squares) / len(squares) - misfit**2, 0.0) ** 0.5)
-        unexplained.append(max(misfit**2 - (2 * explained[-1]) ** 2, 0.0) ** 0.5)
-    return Misfit(*explained), Misfit(*unexplained)
+        squares = [other.misfit[i] ** 2 for other in others] or [0.0]
+        explained = max(sum(squares) / len(squares) - misfit**2, 0.0) ** 0.5
+        left = max(misfit**2 - (2 * explained) ** 2, 0.0) ** 0.5
+        parts.append((math.hypot(misfit, missed[i]), explained, math.hypot(left, missed[i])))
+    whole, noise, rest = (Misfit(*pair) for pair in zip(*parts, strict=True))
+    return whole, noise, rest
 
 
 def _root_mean_square(values: Tensor) -> float:

@@ -90,15 +90,15 @@ class GeneralReduction:
         for motion in source:
             left, right = (part / problem.input_scale for part in effort_factors(self.policy, motion))
             efforts = pack(motion.mean(left[..., None] * right[..., None, :])) @ self.admitted
-            falls = value_decrease(problem.value_basis, motion, problem.discount)
+            decreases = value_decrease(problem.value_basis, motion, problem.discount)
             costs = motion.mean(problem.cost_basis(motion.x)) @ self.to_cost
             rows = [
-                falls @ (self.to_value @ self.admitted) - efforts,
-                falls @ self.rows.hidden,
+                decreases @ (self.to_value @ self.admitted) - efforts,
+                decreases @ self.rows.hidden,
                 costs,
                 efforts,
             ]
-            yield motion.whitened(torch.cat(rows, 1), 1 / row_weights(problem, motion))
+            yield torch.cat(rows, 1) * row_weights(problem, motion)[:, None]
 
     def _solve(self, factors: list[Tensor]) -> list[Tensor]:
         """Find the family. Returns each source's residual under its best member."""
@@ -148,7 +148,8 @@ class GeneralReduction:
     def _size(self, implied: Tensor, r: Tensor) -> float:
         return max(float(implied.norm() + (self.efforts @ r).norm()), TINY)
 
-    def data_error(self, others: list["GeneralReduction"], unexplained: Misfit) -> float:
+    @property
+    def data_error(self) -> float:
         return max(self.error, self.rows.error, self.g_error)
 
     def family(self, error: float) -> Tensor:
@@ -195,13 +196,15 @@ class GeneralReduction:
             for other in others
         ]
 
-    def doubts(self, member: Tensor, level: Misfit, count: int) -> list[Change]:
+    def hidden_errors(self, member: Tensor, level: Misfit, count: int) -> list[Change]:
+        """Changes that a misfit of this size could hide."""
         random, rows = Randomness(self.problem.seed, member.device), self.rows
         share = min(level.motion / max(self.misfit.motion, TINY), 1.0)
         left, size = self._residual(member)
         # A few runs of a nonlinear plant can hide misfit from the residual altogether.
         absorbed = min(LinearDrift(self.problem.thinned(2000)).misfit, _LEAST_MISFIT)
-        motion = member.new_tensor([(share * min(left / size, 10 * self.residual) + ROUNDING) * size])
+        beyond = max(level.motion - self.misfit.motion, 0.0)
+        motion = member.new_tensor([(share * min(left / size, 10 * self.residual) + beyond + ROUNDING) * size])
         policy = member.new_tensor([(level.policy + ROUNDING) * rows.size])
         changes = []
         for _ in range(count):

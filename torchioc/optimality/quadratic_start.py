@@ -34,7 +34,7 @@ def quadratic_start(problem: FeedbackProblem) -> CostModel | None:
     linear = linear_quadratic(problem)
     if linear is None:
         return None
-    fitted = LoopRegression(linear)
+    fitted = LoopRegression(problem.errors.denoised(linear, _MOST_SAMPLES))
     model = analyse_loop(CostSpace(linear), fitted.loop, {}, max(*fitted.misfit, 1e-8)).model()
     model.g = problem.actuation
     return model.requires_grad_(False)

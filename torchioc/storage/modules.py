@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchioc.bases import MLP, Basis, Context, Polynomial
 from torchioc.bases.custom import Custom, probe, working_copy
 from torchioc.errors import DataError
-from torchioc.nn.drifts import ExpandedDrift, KnownDrift, MatrixDrift
+from torchioc.nn.drifts import KnownDrift, MatrixDrift, NetworkDrift
 from torchioc.nn.functions import Expansion, LinearPolicy, Policy
 from torchioc.nn.input_dynamics import ConstantInput, ExpandedInput, InputDynamics, KnownInput
 from torchioc.nn.running_cost import Cost
@@ -166,13 +166,8 @@ def _of_states(step: Any, steady_input: Tensor) -> Any:
 def _describe_drift(f: nn.Module, states: Tensor) -> dict[str, Any]:
     if isinstance(f, MatrixDrift):
         return {"kind": "matrix", "A": f.A}
-    if isinstance(f, ExpandedDrift):
-        return {
-            "kind": "expansion",
-            "weights": f.weights,
-            "scale": f.scale,
-            "basis": _describe_basis(f.basis, states),
-        }
+    if isinstance(f, NetworkDrift):
+        return {"kind": "network", **dict(f.named_buffers())}
     assert isinstance(f, KnownDrift)
     return _describe_callable(f.function, states) | {"steady_input": f.steady_input}
 
@@ -180,10 +175,8 @@ def _describe_drift(f: nn.Module, states: Tensor) -> dict[str, Any]:
 def _rebuild_drift(saved: dict[str, Any], g: InputDynamics, frame: _Frame) -> nn.Module:
     if saved["kind"] == "matrix":
         return MatrixDrift(saved["A"])
-    if saved["kind"] == "expansion":
-        return ExpandedDrift(
-            _rebuild_basis(saved["basis"], frame.context, frame.given), saved["weights"], saved["scale"]
-        )
+    if saved["kind"] == "network":
+        return NetworkDrift(saved["A"], saved["inner"], saved["bias"], saved["outer"])
     function = working_copy(_handed_back(saved, "f", frame.handed_back("f")), frame.setpoint)
     _restore(function, saved, "f")
     return KnownDrift(function, g, frame.setpoint, saved["steady_input"])

@@ -1,0 +1,140 @@
+"""A flexible function of the state, fitted by Bayesian regression: linear terms, and tanh units under a prior.
+
+The strength of the prior is the likeliest one, so the units vanish where the data do not call for them.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from torchioc.identification.channel_filter import ChannelFilter
+from torchioc.identification.samples import Array
+
+DRAWS = 32  # they give a standard error to an eighth of itself
+_RIDGES = np.append(np.inf, np.logspace(1, -13, 43))  # beside the largest curvature, down to rounding
+_BLOCK = 16  # samples that share a random sign in a long log, which saves time and changes nothing
+
+
+@dataclass(frozen=True)
+class Units:
+    """The features (x, tanh(x·inner + bias) − tanh(bias)), which vanish at the setpoint."""
+
+    inner: Array  # (n, L)
+    bias: Array  # (L,)
+
+    @classmethod
+    def none(cls, n: int) -> "Units":
+        return cls(np.zeros((n, 0)), np.zeros(0))
+
+    @classmethod
+    def among(cls, x: Array, count: int, sharpness: float) -> "Units":
+        """Each bends at one of the states `x`, in a random direction. Far states get as many as near ones."""
+        rng, n = np.random.default_rng(0), x.shape[1]
+        inner = rng.normal(size=(n, count))
+        inner *= sharpness * rng.uniform(0.5, 1.5, count) / np.linalg.norm(inner, axis=0)
+        odds = np.linalg.norm(x, axis=1) + 1e-12
+        return cls(inner, -(x[rng.choice(len(x), count, p=odds / odds.sum())] * inner.T).sum(1))
+
+    def __call__(self, x: Array) -> Array:
+        if not len(self.bias):
+            return x
+        return np.hstack([x, np.tanh(x @ self.inner + self.bias) - np.tanh(self.bias)])
+
+
+@dataclass(frozen=True)
+class Field:
+    units: Units
+    weights: Array  # (n + L, C)
+    errors: Array = field(default_factory=lambda: np.zeros(0))  # (DRAWS, n + L, C), if the noise is white
+
+    @property
+    def linear(self) -> bool:
+        return not self.weights[len(self.units.inner) :].any()
+
+    def __call__(self, x: Array) -> Array:
+        return np.asarray(self.units(x) @ self.weights)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Equations `factor`·field(x) = target, with the residuals of the present field in `filter`.
+
+    The `states` are known before each equation's noise is, so that noise in the log cannot bias the fit.
+    """
+
+    field: Field
+    states: Array  # (N, n)
+    factor: Array  # (N,)
+    filter: ChannelFilter
+
+    @property
+    def innovations(self) -> Array:
+        return np.asarray(self.filter.surprises / np.sqrt(self.filter.pivots))
+
+
+class Normal:
+    """The normal equations of each channel, summed over pieces of a log."""
+
+    def __init__(self, units: Units, channels: int) -> None:
+        self.units, size = units, sum(units.inner.shape)
+        self.gram, self.count = np.zeros((channels, size + 1, size + 1)), 0
+        self.scores = np.zeros((channels, DRAWS, size))  # under random signs, for the errors
+
+    def add(self, rows: Rows) -> "Normal":
+        features = self.units(rows.states).T * rows.factor
+        present, innovations = rows.field(rows.states).T * rows.factor, rows.innovations
+        block = _BLOCK if len(rows.factor) > 100 * _BLOCK * len(features) ** 0.5 else 1
+        blocks = len(rows.factor) // block
+        # All channels get the same signs, which keeps the correlation of their errors.
+        signs = np.random.default_rng(len(rows.factor) + self.count // len(rows.factor)).choice([-1.0, 1.0], (DRAWS, blocks))
+        for i, innovation in enumerate(innovations):
+            columns = rows.filter.whitened(i, np.vstack([features, present[i]]))
+            columns[-1] += innovation
+            self.gram[i] += columns @ columns.T
+            scores = (columns[:-1] * innovation)[:, : blocks * block]
+            self.scores[i] += signs @ (scores.reshape(len(scores), blocks, block) @ np.ones(block)).T
+        self.count += int(np.count_nonzero(rows.factor))
+        return self
+
+    def _beyond_linear(self, channel: int) -> tuple[Array, Array, Array, Array]:
+        """The inverse of the linear block, what it explains of the rest, and the rest's own eigenvalues and axes."""
+        gram, n = self.gram[channel], len(self.units.inner)
+        scale = np.sqrt(gram.diagonal()[:n]) + 1e-150
+        values, axes = np.linalg.eigh(gram[:n, :n] / scale / scale[:, None])
+        root = axes / np.sqrt(values.clip(min=1e-15)) / scale[:, None]
+        inverse = root @ root.T
+        rest = gram[n:, n:] - (gram[n:, :n] @ root) @ (gram[n:, :n] @ root).T
+        curvatures, axes = np.linalg.eigh(rest[:-1, :-1])
+        return inverse, rest, curvatures.clip(min=0), axes
+
+    def _deviances(self, channel: int, inflation: float) -> tuple[Array, Array]:
+        """Ridges, and −2 log evidence beside the linear model's. Colour leaves 1 sample in `inflation`."""
+        _, rest, curvatures, axes = self._beyond_linear(channel)
+        n = len(self.units.inner)
+        ridges = _RIDGES * (self.gram[channel].diagonal()[n:-1].sum() + 1e-300)
+        # An exact channel has only the resolution's residual, which rounding must not seem to lower.
+        whole = max(rest[-1, -1], 0) + 1e-12 * self.gram[channel, -1, -1] + 1e-300
+        explained = (np.square(rest[-1, :-1] @ axes) / (curvatures + ridges[:, None])).sum(1)
+        fit = self.count / inflation * np.log((1 - explained / whole).clip(min=1e-12))
+        return ridges, fit + np.log1p(curvatures / ridges[:, None]).sum(1)
+
+    def evidence(self, inflation: Array | None = None) -> float:
+        """Twice the log of the Bayes factor for the units, against a linear field."""
+        inflation = np.ones(len(self.gram)) if inflation is None else inflation
+        return -sum(float(self._deviances(i, factor)[1].min()) for i, factor in enumerate(inflation))
+
+    def solved(self) -> Field:
+        n, rng = len(self.units.inner), np.random.default_rng(0)
+        solutions = []
+        for i, gram in enumerate(self.gram):
+            ridges, deviances = self._deviances(i, 1.0)
+            ridge = ridges[deviances.argmin()]
+            inverse, _, curvatures, axes = self._beyond_linear(i)
+            sides = np.vstack([gram[-1, :-1], self.scores[i]])
+            along = (sides[:, n:] - sides[:, :n] @ inverse @ gram[:n, n:-1]) @ axes / (curvatures + ridge)
+            if np.isfinite(ridge):  # what the prior holds back is uncertain too
+                along[1:] += rng.normal(size=along[1:].shape) * np.sqrt(ridge) / (curvatures + ridge)
+            bends = along @ axes.T
+            solutions.append(np.hstack([(sides[:, :n] - bends @ gram[n:-1, :n]) @ inverse, bends]))
+        weights = np.stack(solutions, -1)
+        return Field(self.units, weights[0], weights[1:])

@@ -1,0 +1,166 @@
+"""The drift and the policy behind a noisy log, linear or not, by prediction errors channel by channel."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from torchioc.identification.channel_filter import SENSOR, Residuals, likeliest_channels
+from torchioc.identification.colour import inflation
+from torchioc.identification.fields import Field, Normal, Rows, Units
+from torchioc.identification.samples import Array, Log, Samples, chi_square_limit, earlier
+
+_SHARPNESS = (2.0, 0.7, 4.5)  # bends across a state's range; the first serves the test for linearity
+_TEST_UNITS = 32
+_MOST_UNITS = 256  # the cost grows with their square
+_SAMPLES_PER_UNIT = 8
+_MOST_ROUNDS = 8
+_SEARCH_SAMPLES = 12_000  # fix the variances and the choice of units well enough
+_GRAM_SAMPLES = 250_000  # fix the curvature of the likelihood to a few per cent
+_CHUNK_VALUES = 1 << 18  # stay within the processor's cache
+
+RowMaker = Callable[[Field, Array | None, int], Rows]  # from a field, variances, and the steps to improve them
+
+
+def motion_rows(log: Log, samples: Samples, drift: Field, variances: Array | None, tuning: int) -> Rows:
+    """Each step against one of Runge and Kutta from the sample before. No later state enters a prediction."""
+    x, steps = earlier(samples.x), samples.steps[:, None]
+    first = earlier(samples.u)
+    last = first if samples.held else samples.u
+    slope = drift(x) + log.effect(x, first)
+    moved = slope / 6
+    for share, weight in ((0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6)):
+        stage = (x + share * steps * slope).clip(-2, 2)  # a poor first drift must not run away
+        slope = drift(stage) + log.effect(stage, first + share * (last - first))
+        moved += weight * slope
+    moved *= steps
+    present, sizes = samples.steps > 0, samples.sizes[:, : x.shape[1]].T
+    patterns = np.ones_like(steps.T), np.ascontiguousarray(sizes), steps.T, steps.T * earlier(sizes.sum(0))
+    residuals = Residuals(np.ascontiguousarray((samples.x - x - moved).T * present), present, patterns)
+    found = likeliest_channels(residuals, variances, tuning)
+    return Rows(drift, earlier(samples.x - found.filtered_noise.T) + moved / 2, samples.steps, found)
+
+
+def policy_rows(samples: Samples, known: Array, policy: Field, variances: Array | None, tuning: int) -> Rows:
+    """The residuals are those of the logged states, and `known` stands in for these as regressors."""
+    present = samples.shows_policy
+    left = (samples.answers - policy(np.hstack([samples.x, samples.integrals]))).T * present
+    ones, size = np.ones((1, len(samples))), samples.sizes[None, :, : samples.x.shape[1]].sum(2)
+    found = likeliest_channels(Residuals(np.ascontiguousarray(left), present, (0 * ones, 0 * ones, ones, size)), variances, tuning)
+    return Rows(policy, np.hstack([known, samples.integrals]), present.astype(float), found)
+
+
+def _known_states(samples: Samples, motion: Rows, sensed: Array) -> Array:
+    """The `sensed` states as predicted, since the noise of a sample is in its policy's residual too."""
+    return np.asarray(samples.x - motion.filter.surprises.T * sensed)
+
+
+def _settled(make: RowMaker, rows: Rows, units: Units, rounds: int) -> tuple[Rows, Normal]:
+    """Steps of Gauss and Newton, in turn with the variances, until they are lost in the noise."""
+    for _ in range(rounds):
+        normal = Normal(units, rows.field.weights.shape[1]).add(rows)
+        before = rows.filter.log_likelihood.sum()
+        # A variance that has died out would take many steps to come back.
+        revived = rows.filter.variances + rows.filter.residuals.first_variances() * 1e-5
+        rows = make(normal.solved(), revived, 4)
+        if abs(rows.filter.log_likelihood.sum() - before) < len(units.inner) * len(normal.gram):
+            break
+    return rows, Normal(units, rows.field.weights.shape[1]).add(rows)
+
+
+def _fitted(make: RowMaker, start: Field, may_bend: bool) -> Rows:
+    """A linear field, unless a test that allows for coloured noise rejects it."""
+    linear, normal = _settled(make, make(start, None, 4), start.units, _MOST_ROUNDS)
+    linear = make(normal.solved(), linear.filter.variances, 0)
+    x = linear.states[linear.factor > 0]
+    most, limit = len(x) // _SAMPLES_PER_UNIT, chi_square_limit(len(normal.gram))
+    few = Units.among(x, min(_TEST_UNITS, most), _SHARPNESS[0])
+    if not may_bend or Normal(few, len(normal.gram)).add(linear).evidence() < limit:
+        return linear
+    rows, normal = _settled(make, linear, few, 2)
+    if normal.evidence(inflation(rows.innovations[:, rows.factor > 0])) < limit:
+        return linear
+    count = min(_MOST_UNITS, most, 16 * x.shape[1] ** 2)
+    choices = (Normal(Units.among(x, count, value), len(normal.gram)).add(rows) for value in _SHARPNESS)
+    rows, normal = _settled(make, rows, max(choices, key=Normal.evidence).units, _MOST_ROUNDS // 2)
+    return make(normal.solved(), rows.filter.variances, 0)
+
+
+@dataclass(frozen=True)
+class Flexible:
+    """The fit to some stretches of a log."""
+
+    samples: Samples
+    motion: Rows
+    policy: Rows
+    sensed: Array  # (n,), the states that have sensor noise
+
+
+def fit_flexible(log: Log) -> Flexible:
+    n, m = log.whole.x.shape[1], log.whole.u.shape[1]
+    samples = log.some(max(_SEARCH_SAMPLES, 250 * n))
+    # A controller with integrators is taken to be designed on a linear model.
+    may_bend = not samples.integrals.size
+    motion = _fitted(partial(motion_rows, log, samples), Field(Units.none(n), np.zeros((n, n))), may_bend)
+    sensed = motion.filter.shows(SENSOR)
+    motion = motion_rows(log, samples, motion.field, _without_sensor(motion.filter.variances, ~sensed), 2)
+    # From plain regression, a law that is exact in the logged states stays exact.
+    x = np.hstack([samples.x, samples.integrals])[samples.shows_policy]
+    start = Field(Units.none(x.shape[1]), np.linalg.lstsq(x, samples.answers[samples.shows_policy])[0].reshape(-1, m))
+    policy = _fitted(partial(policy_rows, samples, _known_states(samples, motion, sensed)), start, may_bend)
+    return Flexible(samples, motion, policy, sensed)
+
+
+def _without_sensor(variances: Array, channels: Array) -> Array:
+    variances = variances.copy()
+    variances[SENSOR, channels] = 0
+    return variances
+
+
+def _pieces(log: Log, found: Flexible, fields: list[Field], stride: int = 1) -> Iterator[tuple[slice, tuple[Rows, Rows]]]:
+    """The rows of every `stride`-th piece of the log, under the variances that were `found`."""
+    size = max(_CHUNK_VALUES // len(log.scale), 4096)
+    count = -(-len(log) // size)
+    for index in range(0, count, stride):
+        span = slice(index * len(log) // count, (index + 1) * len(log) // count)
+        samples = log.at(span)
+        motion = motion_rows(log, samples, fields[0], found.motion.filter.variances, 0)
+        known = _known_states(samples, motion, found.sensed)
+        yield span, (motion, policy_rows(samples, known, fields[1], found.policy.filter.variances, 0))
+
+
+def on_whole_log(log: Log, found: Flexible) -> tuple[list[Field], Array | None]:
+    """The drift and the policy from all samples, and the sensor noise of the states where they have any."""
+    fields = [found.motion.field, found.policy.field]
+    if len(found.samples) == len(log):
+        return fields, found.motion.filter.smoothed_noise.T if found.sensed.any() else None
+    stride = -(-len(log) // _GRAM_SAMPLES)
+    normals = [Normal(field.units, field.weights.shape[1]) for field in fields]
+    for _, parts in _pieces(log, found, fields, stride):
+        for normal, rows in zip(normals, parts, strict=True):
+            normal.add(rows)
+    fields = [normal.solved() for normal in normals]
+    if stride == 1 and not found.sensed.any():
+        return fields, None
+    # The last step of a long log needs only the gradient, which costs a tenth of the curvature.
+    noise, counts = np.empty(log.whole.x.shape) if found.sensed.any() else None, [0, 0]
+    gradients = [np.zeros_like(field.weights) for field in fields]
+    for span, parts in _pieces(log, found, fields):
+        if noise is not None:
+            noise[span] = parts[0].filter.smoothed_noise.T
+        for i, rows in enumerate(parts):
+            gradients[i] += rows.field.units(rows.states).T @ (rows.filter.multipliers * rows.factor).T
+            counts[i] += int(np.count_nonzero(rows.factor))
+    return [_extended(*each) for each in zip(normals, fields, gradients, counts, strict=True)], noise
+
+
+def _extended(normal: Normal, field: Field, gradient: Array, count: int) -> Field:
+    """The solution for `count` samples, of which `normal` holds a fair share and `gradient` the score."""
+    growth = count / normal.count
+    gram = growth * normal.gram
+    sides = (gram[:, :-1, :-1] @ field.weights.T[..., None])[..., 0] + gradient.T
+    gram[:, -1, :-1] = gram[:, :-1, -1] = sides
+    gram[:, -1, -1] = count + ((sides + gradient.T) * field.weights.T).sum(1)
+    normal.gram, normal.scores, normal.count = gram, np.sqrt(growth) * normal.scores, count
+    return normal.solved()

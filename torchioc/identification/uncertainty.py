@@ -1,0 +1,63 @@
+"""What is uncertain in a problem, and copies of it under draws of that."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchioc.data.trajectories import Trajectories
+from torchioc.identification.drift import discrete_step
+from torchioc.identification.learner.input_regression import InputEstimate
+from torchioc.identification.least_squares import Misfit
+from torchioc.identification.noise import Draw, Noise
+from torchioc.problem import FeedbackProblem
+
+_EXACT_G = 1e-8  # an error of g below this moves no digit that is shown
+
+
+@dataclass(frozen=True)
+class Errors:
+    states: Tensor  # as logged, from the setpoint
+    noise: Noise | None = None
+    estimate: InputEstimate | None = None  # of g, from a learner
+
+    @property
+    def g_error(self) -> float:
+        return 0.0 if self.estimate is None else self.estimate.error
+
+    @property
+    def noisy(self) -> bool:
+        return self.noise is not None and bool(self.noise.levels)
+
+    def misfit(self, problem: FeedbackProblem) -> Misfit:
+        """What the fitted policy and drift miss of the log. A given f makes the motion irrelevant."""
+        misfit = Misfit(0.0, 0.0) if self.noise is None else self.noise.misfit
+        return misfit if problem.f is None else misfit._replace(motion=0.0)
+
+    def denoised(self, problem: FeedbackProblem, most: int) -> FeedbackProblem:
+        """`problem` with the fitted policy in place of noisy inputs. Being smooth, it needs only `most` states."""
+        if self.noise is None or self.noise.best.policy is None:
+            return problem
+        x = problem.samples(most)[0]
+        rows = torch.arange(len(x), device=x.device)
+        demos = Trajectories(rows, x, self.noise.best.policy(x), problem.state_names, problem.input_names)
+        windows = problem.windows if problem.drift is None else replace(problem.windows, record=demos, starts=rows)
+        return replace(problem, demos=demos, rows=rows, windows=windows, errors=replace(self, noise=None))
+
+    def replicates(self, problem: FeedbackProblem, most: int) -> dict[str, list[FeedbackProblem]]:
+        """By source, at most `most` copies of a `denoised` problem, each under one draw of the errors."""
+        variants = self.estimate.variants if self.estimate and self.g_error > _EXACT_G else []
+        draws = {"noise": []} if self.noise is None else self.noise.draws
+        copies = {source: [_under(problem, draw) for draw in own[:most]] for source, own in draws.items()}
+        if variants:
+            noisy = copies["noise"] or [problem] * len(variants)
+            copies["noise"] = [replace(copy, g=variants[i % len(variants)]) for i, copy in enumerate(noisy)]
+        return {source: own for source, own in copies.items() if own}
+
+
+def _under(problem: FeedbackProblem, draw: Draw) -> FeedbackProblem:
+    if draw.policy is not None:
+        problem = replace(problem, demos=problem.demos.with_values(problem.demos.x, draw.policy(problem.demos.x)))
+    if draw.drift is None or problem.f is not None:
+        return problem
+    return replace(problem, drift=draw.drift, step=discrete_step(problem, draw.drift))
