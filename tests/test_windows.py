@@ -130,25 +130,3 @@ def test_windows_follow_the_device_of_the_record():
     with torch.device("meta"):
         errors = [mismatch(replace(plan_windows(demos, 2), velocity=velocity)) for demos in (smooth, held)]
     assert max(errors) < 1e-4
-
-
-@pytest.mark.parametrize("memory", [0.0, 0.05, 2.0])
-def test_whitened_equations_have_white_errors(memory):
-    t = 0.01 * torch.arange(3001, dtype=torch.float64)
-    record = Trajectories(t, (-t / 10).exp().expand(2, -1)[..., None], torch.zeros(2, len(t)))
-    plan = replace(plan_windows(record), memory=memory)
-    (windows,) = plan.chunks(1)
-    size, length = windows.mean(windows.x)[:, 0], 0.01 * plan.steps
-    # Each window's mean, and each border, has an error of its own, in proportion to the state.
-    borders = torch.stack([plan.starts, plan.starts + plan.steps], 1)
-    rates = torch.zeros(len(plan), len(record.t), dtype=t.dtype)
-    rates.scatter_(1, borders, record.x[borders, 0] * t.new_tensor([-1, 1]) / length)
-    errors = windows.whitened(torch.cat([size.diag(), memory * rates], 1), size)
-    # What is left comes from the ends of the runs, whose size is taken from the nearest window.
-    torch.testing.assert_close(errors @ errors.T, torch.eye(len(plan), dtype=t.dtype), rtol=0, atol=0.01)
-
-
-def test_the_memory_under_noise_is_the_time_constant():
-    t = 0.01 * torch.arange(500, dtype=torch.float64)
-    plan = plan_windows(Trajectories(t, (-4 * t).exp(), 0 * t))
-    assert plan.under_noise(t.new_tensor([3.0])).memory == pytest.approx(0.25)

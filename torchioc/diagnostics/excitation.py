@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchioc.linalg import TINY, singular_directions, spread_evenly, triangle
@@ -20,7 +19,10 @@ class Excitation(NamedTuple):
 
 def excitation(problem: FeedbackProblem) -> Excitation:
     rows = spread_evenly(problem.rows, _MOST_SAMPLES)
-    x, logged = (problem.windows.record if problem.f is None else problem.demos).x[rows], problem.errors.states[rows]
+    x, logged = (
+        (problem.windows.record if problem.f is None else problem.demos).x[rows],
+        problem.errors.states[rows],
+    )
     weights = problem.size(x).rsqrt()[:, None] / problem.state_scale
     strengths, directions = singular_directions(triangle([x * weights]))
     noise, whole = ((values * weights @ directions).norm(dim=0) for values in (logged - x, logged))

@@ -47,7 +47,9 @@ def judge_feedback(problem: FeedbackProblem, model: CostModel) -> Judgement:
     return replace(
         _judgement(problem, model, policy, seen, held, verdict, remarks),
         intervals=intervals(analysis, centres),
-        deviations={name: moves for name, moves in deviations(analysis, centres).items() if name in ("R", "W_Q")},
+        deviations={
+            name: moves for name, moves in deviations(analysis, centres).items() if name in ("R", "W_Q")
+        },
         equivalents=equivalent_costs(analysis.family, member),
     )
 

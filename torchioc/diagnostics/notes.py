@@ -42,7 +42,12 @@ def notes(problem: FeedbackProblem, quadratic: bool, linearised: bool) -> list[s
 def _noise_notes(noise: Noise | None) -> list[str]:
     if noise is None or not noise.levels:
         return []
-    kinds = " and ".join(_KINDS[kind].format(f"{float(f'{100 * level:.2g}'):g}") for kind, level in noise.levels.items())
+    kinds = " and ".join(
+        _KINDS[kind].format(f"{float(f'{100 * level:.2g}'):g}") for kind, level in noise.levels.items()
+    )
     seen = " The controller acted on the noisy states." * (noise.seen and "sensor" in noise.levels)
-    colour = " It is coloured, which blurs its kinds; the fit and its intervals allow for the colour." * noise.coloured
+    colour = (
+        " It is coloured, which blurs its kinds; the fit and its intervals allow for the colour."
+        * noise.coloured
+    )
     return [f"The log is noisy: it shows {kinds}.{seen}{colour}"]

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchioc.identification.colour import lasting_power
-from torchioc.identification.loop import unresolved_state
 from torchioc.identification.least_squares import Misfit
+from torchioc.identification.loop import unresolved_state
 from torchioc.linalg import TINY, ratio
 from torchioc.nn import CostModel
 from torchioc.optimality.hjb import row_weights, value_residuals
@@ -43,8 +43,13 @@ def explained_by_noise(problem: FeedbackProblem, model: CostModel) -> float:
     if problem.errors.noise is None or problem.f is not None:
         return 0.0
     smooth = problem.errors.denoised(problem, MOST_JUDGED // 4)
-    own, copies = value_residuals(smooth, model)[0], problem.errors.replicates(smooth, _DRAWS).get("noise", [])
-    return max((float((value_residuals(copy, model)[0] - own).norm()) for copy in copies[:_DRAWS]), default=0.0)
+    own, copies = (
+        value_residuals(smooth, model)[0],
+        problem.errors.replicates(smooth, _DRAWS).get("noise", []),
+    )
+    return max(
+        (float((value_residuals(copy, model)[0] - own).norm()) for copy in copies[:_DRAWS]), default=0.0
+    )
 
 
 def lasting_misfit(problem: FeedbackProblem, policy: Callable[[Tensor], Tensor]) -> float:
@@ -57,7 +62,10 @@ def lasting_misfit(problem: FeedbackProblem, policy: Callable[[Tensor], Tensor])
 
 
 def _lasting_share(left: Tensor, whole: Tensor, linked: Tensor) -> float:
-    return float((lasting_power(left.cpu().numpy(), linked.cpu().numpy()) * len(left)) ** 0.5 / whole.norm().clamp(min=TINY))
+    return float(
+        (lasting_power(left.cpu().numpy(), linked.cpu().numpy()) * len(left)) ** 0.5
+        / whole.norm().clamp(min=TINY)
+    )
 
 
 def model_mismatch(problem: FeedbackProblem) -> float:
@@ -66,9 +74,17 @@ def model_mismatch(problem: FeedbackProblem) -> float:
     It is 0 where the model moves too fast for the samples to follow.
     """
     plan, record, step = problem.windows, problem.windows.record, problem.step
-    plan = plan.subset(torch.arange(min(len(plan), _MOST_IN_TURN))) if problem.errors.noisy else plan.thinned(MOST_JUDGED)
+    plan = (
+        plan.subset(torch.arange(min(len(plan), _MOST_IN_TURN)))
+        if problem.errors.noisy
+        else plan.thinned(MOST_JUDGED)
+    )
     rows, pieces = plan.starts, []
-    if step is not None and record.held and ((record.t[rows + 1] - record.t[rows]) / step.period - 1).abs().max() < 1e-3:
+    if (
+        step is not None
+        and record.held
+        and ((record.t[rows + 1] - record.t[rows]) / step.period - 1).abs().max() < 1e-3
+    ):
         x = record.x[rows]
         weight = problem.size(x).rsqrt()[:, None] / problem.state_scale
         pieces.append((torch.stack([record.x[rows + 1], step.advance(x, record.u[rows])]) - x) * weight)
@@ -82,4 +98,6 @@ def model_mismatch(problem: FeedbackProblem) -> float:
     logged, predicted = torch.cat(pieces, 1)
     if not problem.errors.noisy:
         return ratio(logged - predicted, logged)
-    return _lasting_share(logged - predicted, logged, record.t[rows].diff(prepend=record.t[:1] + torch.inf) > 0)
+    return _lasting_share(
+        logged - predicted, logged, record.t[rows].diff(prepend=record.t[:1] + torch.inf) > 0
+    )

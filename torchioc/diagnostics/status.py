@@ -10,9 +10,15 @@ from torch import Tensor
 from torchioc.diagnostics import advice
 from torchioc.diagnostics.advice import OK, Verdict
 from torchioc.diagnostics.excitation import Excitation
-from torchioc.diagnostics.residuals import MOST_JUDGED, Residuals, explained_by_noise, lasting_misfit, residuals
-from torchioc.identification.loop import unresolved_state
+from torchioc.diagnostics.residuals import (
+    MOST_JUDGED,
+    Residuals,
+    explained_by_noise,
+    lasting_misfit,
+    residuals,
+)
 from torchioc.identification.least_squares import UNSEEN, Misfit
+from torchioc.identification.loop import unresolved_state
 from torchioc.nn import CostModel
 from torchioc.optimality.analysis import (
     FIXED_TOLERANCE,
@@ -144,7 +150,11 @@ def judge_learned(problem: FeedbackProblem, seen: Excitation, model: CostModel, 
         return advice.unexcited(problem, seen, missing)
     if len(problem.demos) < _FEWEST_LEARNED_RUNS:
         return advice.too_few_runs(len(problem.demos), _FEWEST_LEARNED_RUNS)
-    poor = _too_slowly_sampled(problem) or _poor_fit(problem, misfit, held.explained, LEARNED_TOLERANCE) or _more_than_noise(problem)
+    poor = (
+        _too_slowly_sampled(problem)
+        or _poor_fit(problem, misfit, held.explained, LEARNED_TOLERANCE)
+        or _more_than_noise(problem)
+    )
     if poor:
         return poor
     if problem.errors.g_error > MOST_UNCERTAINTY:

@@ -33,7 +33,9 @@ class ChannelFilter:
         from scipy.linalg.lapack import dpttrf, dpttrs
 
         self.residuals, self.variances, present = residuals, variances, residuals.present
-        parts = [variance[:, None] * shape for variance, shape in zip(variances, residuals.patterns, strict=True)]
+        parts = [
+            variance[:, None] * shape for variance, shape in zip(variances, residuals.patterns, strict=True)
+        ]
         self.sensor, self.white = parts[0] + parts[1], parts[2] + parts[3]
         own = self.sensor + np.roll(self.sensor, 1, axis=1) + self.white
         self._own = np.where(present, (1 + 1e-12) * own + RESOLUTION**2, 1).ravel()
@@ -51,7 +53,9 @@ class ChannelFilter:
     @cached_property
     def surprises(self) -> Array:
         """Each sample less its prediction from the earlier ones."""
-        return np.asarray(self.pivots * (self.multipliers + self._links * np.roll(self.multipliers, -1, axis=1)))
+        return np.asarray(
+            self.pivots * (self.multipliers + self._links * np.roll(self.multipliers, -1, axis=1))
+        )
 
     @property
     def filtered_noise(self) -> Array:
@@ -85,7 +89,10 @@ class ChannelFilter:
         )
         pairs = [on_sensor] * 2 + [(np.square(self.multipliers), precision)] * 2
         asked, expected = np.array(
-            [[(part * shape).sum(1) for part in pair] for pair, shape in zip(pairs, self.residuals.patterns, strict=True)]
+            [
+                [(part * shape).sum(1) for part in pair]
+                for pair, shape in zip(pairs, self.residuals.patterns, strict=True)
+            ]
         ).swapaxes(0, 1)
         shares = self.variances * expected / self.residuals.present.sum()
         return np.asarray(self.variances * step_factors(asked / expected.clip(min=1e-300), shares))
@@ -95,7 +102,8 @@ class ChannelFilter:
         variances = self.variances.copy()
         variances[kind] = 0
         # The other kind starts afresh, or one that had died out could not take its place.
-        variances[(other := WHITE if kind == SENSOR else SENSOR)] += self.residuals.first_variances()[other] / 100
+        other = WHITE if kind == SENSOR else SENSOR
+        variances[other] += self.residuals.first_variances()[other] / 100
         rival = likeliest_channels(self.residuals, variances, 6)
         return np.asarray(2 * (self.log_likelihood - rival.log_likelihood) > chi_square_limit(2))
 

@@ -66,7 +66,10 @@ def decoloured(innovations: Array, slopes: Array, decays: tuple[float, ...], sam
     groups = [(np.flatnonzero(samples.present[:, part.start] & old), part) for part in samples.parts]
     inverses = [np.linalg.pinv(past[rows].T @ past[rows], 1e-12, hermitian=True) for rows, _ in groups]
     weights = np.hstack(
-        [inverse @ (past[rows].T @ innovations[rows, part]) for inverse, (rows, part) in zip(inverses, groups, strict=True)]
+        [
+            inverse @ (past[rows].T @ innovations[rows, part])
+            for inverse, (rows, part) in zip(inverses, groups, strict=True)
+        ]
     )
     predicted = sum(
         _faded_past(both, decay, ages).reshape(-1, d) @ block

@@ -6,17 +6,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchioc.bases import Context, Polynomial
-from torchioc.bases.polynomial import count_monomials
 from torchioc.data.point_rows import Instants, Motion
 from torchioc.data.windows import WindowPlan
 from torchioc.identification.least_squares import ROUNDING, Regression
-from torchioc.linalg import least_squares, positive, ratio, spread_evenly, triangle
+from torchioc.linalg import positive, ratio, spread_evenly, triangle
 from torchioc.nn.drifts import MatrixDrift
 from torchioc.nn.given import sampled
 from torchioc.nn.input_dynamics import ConstantInput
-from torchioc.nn.steps import HeldStep, LinearStep, Step
-from torchioc.problem import FeedbackProblem, is_linear_quadratic
+from torchioc.nn.steps import LinearStep, Step
+from torchioc.problem import FeedbackProblem
 from torchioc.systems.sampling import zero_order_hold
 
 
@@ -67,7 +65,11 @@ def with_bridges(problem: FeedbackProblem) -> FeedbackProblem:
     if not problem.windows.record.held:
         return problem
     if problem.drift is not None:
-        return problem if problem.f else replace(problem, windows=replace(problem.windows, velocity=problem.velocity))
+        return (
+            problem
+            if problem.f
+            else replace(problem, windows=replace(problem.windows, velocity=problem.velocity))
+        )
     scale, g = problem.state_scale, problem.g
     for _ in range(3):
         A = LinearDrift(problem.thinned(5000)).A * scale[:, None] / scale
@@ -92,7 +94,9 @@ def discrete_step(problem: FeedbackProblem, drift: torch.nn.Module) -> Step | No
     """The plant of a discrete design, from g and an estimated drift."""
     period, g = problem.design.period, problem.g
     if period is not None and isinstance(drift, MatrixDrift) and isinstance(g, ConstantInput):
-        return LinearStep(*sampled_matrices(drift.A, g.B, period, problem.law.integrated), period, problem.discount)
+        return LinearStep(
+            *sampled_matrices(drift.A, g.B, period, problem.law.integrated), period, problem.discount
+        )
     return sampled(drift, g, len(problem.input_scale), period, problem.discount)
 
 

@@ -86,7 +86,9 @@ class Normal:
         block = _BLOCK if len(rows.factor) > 100 * _BLOCK * len(features) ** 0.5 else 1
         blocks = len(rows.factor) // block
         # All channels get the same signs, which keeps the correlation of their errors.
-        signs = np.random.default_rng(len(rows.factor) + self.count // len(rows.factor)).choice([-1.0, 1.0], (DRAWS, blocks))
+        signs = np.random.default_rng(len(rows.factor) + self.count // len(rows.factor)).choice(
+            [-1.0, 1.0], (DRAWS, blocks)
+        )
         for i, innovation in enumerate(innovations):
             columns = rows.filter.whitened(i, np.vstack([features, present[i]]))
             columns[-1] += innovation

@@ -20,7 +20,9 @@ _SEARCH_SAMPLES = 12_000  # fix the variances and the choice of units well enoug
 _GRAM_SAMPLES = 250_000  # fix the curvature of the likelihood to a few per cent
 _CHUNK_VALUES = 1 << 18  # stay within the processor's cache
 
-RowMaker = Callable[[Field, Array | None, int], Rows]  # from a field, variances, and the steps to improve them
+RowMaker = Callable[
+    [Field, Array | None, int], Rows
+]  # from a field, variances, and the steps to improve them
 
 
 def motion_rows(log: Log, samples: Samples, drift: Field, variances: Array | None, tuning: int) -> Rows:
@@ -47,7 +49,9 @@ def policy_rows(samples: Samples, known: Array, policy: Field, variances: Array 
     present = samples.shows_policy
     left = (samples.answers - policy(np.hstack([samples.x, samples.integrals]))).T * present
     ones, size = np.ones((1, len(samples))), samples.sizes[None, :, : samples.x.shape[1]].sum(2)
-    found = likeliest_channels(Residuals(np.ascontiguousarray(left), present, (0 * ones, 0 * ones, ones, size)), variances, tuning)
+    found = likeliest_channels(
+        Residuals(np.ascontiguousarray(left), present, (0 * ones, 0 * ones, ones, size)), variances, tuning
+    )
     return Rows(policy, np.hstack([known, samples.integrals]), present.astype(float), found)
 
 
@@ -107,7 +111,9 @@ def fit_flexible(log: Log) -> Flexible:
     motion = motion_rows(log, samples, motion.field, _without_sensor(motion.filter.variances, ~sensed), 2)
     # From plain regression, a law that is exact in the logged states stays exact.
     x = np.hstack([samples.x, samples.integrals])[samples.shows_policy]
-    start = Field(Units.none(x.shape[1]), np.linalg.lstsq(x, samples.answers[samples.shows_policy])[0].reshape(-1, m))
+    start = Field(
+        Units.none(x.shape[1]), np.linalg.lstsq(x, samples.answers[samples.shows_policy])[0].reshape(-1, m)
+    )
     policy = _fitted(partial(policy_rows, samples, _known_states(samples, motion, sensed)), start, may_bend)
     return Flexible(samples, motion, policy, sensed)
 
@@ -118,7 +124,9 @@ def _without_sensor(variances: Array, channels: Array) -> Array:
     return variances
 
 
-def _pieces(log: Log, found: Flexible, fields: list[Field], stride: int = 1) -> Iterator[tuple[slice, tuple[Rows, Rows]]]:
+def _pieces(
+    log: Log, found: Flexible, fields: list[Field], stride: int = 1
+) -> Iterator[tuple[slice, tuple[Rows, Rows]]]:
     """The rows of every `stride`-th piece of the log, under the variances that were `found`."""
     size = max(_CHUNK_VALUES // len(log.scale), 4096)
     count = -(-len(log) // size)

@@ -11,7 +11,6 @@ starts, gaps, uneven clocks and noise that varies from sample to sample need not
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -143,7 +142,9 @@ def first_variances(equations: Equations) -> Variances:
     sensor = np.append(-lagged.diagonal(), np.zeros(len(power) - n)).clip(min=_FIRST_SHARE * power) / 2
     root = np.linalg.cholesky(r[:, :n].T @ r[:, :n] / counts[0] + np.diag(_RIDGE * power[:n] + RESOLUTION**2))
     shares, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, lagged + lagged.T).T))
-    spread = root @ axes * np.sqrt((1 + shares).clip(_FIRST_SHARE, 1) / samples.steps[samples.steps > 0].mean())
+    spread = (
+        root @ axes * np.sqrt((1 + shares).clip(_FIRST_SHARE, 1) / samples.steps[samples.steps > 0].mean())
+    )
     sizes = samples.sizes.mean(0) + RESOLUTION**2
     return Variances(np.stack([sensor, sensor / sizes]), spread @ spread.T, np.diag(power[n:]))
 

@@ -94,7 +94,9 @@ class Model:
     def moved(self, change: Array) -> "Model":
         n = len(self.A)
         # The effect of A is far from linear once it turns the state by a radian within a step.
-        change = change / max(float(np.abs(np.linalg.eigvals(change[:n])).max() * self.samples.steps.max()), 1)
+        change = change / max(
+            float(np.abs(np.linalg.eigvals(change[:n])).max() * self.samples.steps.max()), 1
+        )
         return replace(self, A=self.A + change[:n], K=self.K + change[n:])
 
 
@@ -165,7 +167,10 @@ def fit_loop(start: Model) -> Fitted:
     if found.innovations[:, len(model.A) :].std() > 0.1:  # else the law is exact in the logged states
         other = replace(model, seen=False)
         first = first_variances(other.equations)
-        rivals = (model, likeliest(model.equations, found.variances, 3)), (other, likeliest(other.equations, first, 5))
+        rivals = (
+            (model, likeliest(model.equations, found.variances, 3)),
+            (other, likeliest(other.equations, first, 5)),
+        )
         model, found = max(rivals, key=lambda pair: pair[1].log_likelihood)
     model, found = _alternated(model, found, _MOST_ROUNDS)
     variances = without_needless_kinds(found).variances

@@ -54,4 +54,7 @@ def linearised(problem: FeedbackProblem) -> list[FeedbackProblem]:
     best = regression.solve(targets)
     residuals = (targets - states @ best).norm(dim=0) + ROUNDING * targets.norm()
     draws = [best, *(best + regression.hidden_error(residuals, random) for _ in range(_DRAWS))]
-    return [replace(problem, f=f, drift=f) for f in (MatrixDrift(draw.T * scale[:, None] / scale) for draw in draws)]
+    return [
+        replace(problem, f=f, drift=f)
+        for f in (MatrixDrift(draw.T * scale[:, None] / scale) for draw in draws)
+    ]

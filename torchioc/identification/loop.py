@@ -73,7 +73,13 @@ class LoopRegression:
         random = Randomness(self.problem.seed, self.K.device)
         policy, motion = (
             _scaled(*parts)
-            for parts in zip((self.residuals, self.drift.residuals), level, self.misfit, (self.effort, self.drift.speed), strict=True)
+            for parts in zip(
+                (self.residuals, self.drift.residuals),
+                level,
+                self.misfit,
+                (self.effort, self.drift.speed),
+                strict=True,
+            )
         )
         loops = []
         for _ in range(count):
@@ -85,7 +91,10 @@ class LoopRegression:
 
 def _scaled(residuals: Tensor, level: float, misfit: float, size: float) -> Tensor:
     """The `residuals` of a relative `misfit`, brought to `level`. What they lack is spread evenly."""
-    return residuals * min(level / max(misfit, TINY), 1.0) + max(level - misfit, 0.0) * size / len(residuals) ** 0.5
+    return (
+        residuals * min(level / max(misfit, TINY), 1.0)
+        + max(level - misfit, 0.0) * size / len(residuals) ** 0.5
+    )
 
 
 def unresolved_mode(A: Tensor, feedback: Tensor | None, step: float) -> bool:
@@ -95,7 +104,9 @@ def unresolved_mode(A: Tensor, feedback: Tensor | None, step: float) -> bool:
 
 def fastest_mode(A: Tensor, feedback: Tensor | None, step: float) -> tuple[float, Tensor]:
     """How fast it is, beside the fastest that a log can show, and the share of each state in it."""
-    values, vectors = torch.linalg.eig(torch.stack([A, A if feedback is None else A - feedback]).nan_to_num().cpu())
+    values, vectors = torch.linalg.eig(
+        torch.stack([A, A if feedback is None else A - feedback]).nan_to_num().cpu()
+    )
     which, mode = divmod(int(values.abs().argmax()), len(A))
     return float(values.abs().max()) * step / _FASTEST, vectors[which, :, mode].abs()
 

@@ -1,6 +1,6 @@
 """From a log and its law to the problem: the plant, the noise, and the rows of the motion."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,10 +22,10 @@ from torchioc.identification.roughness import NEGLIGIBLE, is_noisy
 from torchioc.identification.samples import Array, Log, Samples
 from torchioc.identification.uncertainty import Errors
 from torchioc.identification.weighting import floor_of_misfit
+from torchioc.linalg import Randomness, spread_evenly
 from torchioc.nn.drifts import MatrixDrift
-from torchioc.nn.input_dynamics import ConstantInput
-from torchioc.linalg import Randomness, ratio, spread_evenly
 from torchioc.nn.given import Dynamics, given_plant, with_integrators
+from torchioc.nn.input_dynamics import ConstantInput
 from torchioc.problem import FeedbackProblem, is_linear_quadratic, peaks
 from torchioc.request import Request
 
@@ -99,7 +99,9 @@ def identify_motion(request: Request, law: Law) -> FeedbackProblem:
 def _log(problem: FeedbackProblem) -> Log:
     record, law, g = problem.windows.record, problem.law, problem.g
     own = record.n_states - (0 if law.integrated is None else len(law.integrated))
-    t, x, u, answers = (values.detach().cpu().numpy() for values in (record.t, record.x, record.u, problem.demos.u))
+    t, x, u, answers = (
+        values.detach().cpu().numpy() for values in (record.t, record.x, record.u, problem.demos.u)
+    )
     steps, shows = np.diff(t, prepend=t[0]), np.zeros(len(t), bool)
     steps[record.edges[:-1]], shows[law.rows.cpu().numpy()] = 0, True
     steps[steps > _GAP * np.median(steps[steps > 0][:100_000])] = 0
@@ -111,7 +113,9 @@ def _log(problem: FeedbackProblem) -> Log:
     def effect(x: Array, u: Array) -> Array:
         if matrix is not None:
             return np.asarray(u @ matrix)
-        return (g.apply_to(states.new_tensor(x) * states, states.new_tensor(u) * inputs) / states).cpu().numpy()
+        return (
+            (g.apply_to(states.new_tensor(x) * states, states.new_tensor(u) * inputs) / states).cpu().numpy()
+        )
 
     whole = Samples(x[:, :own], x[:, own:], u, answers, steps, shows, record.held, bool(law.design.delay))
     return Log(whole, torch.cat([states, inputs]).cpu().numpy(), effect)
@@ -121,7 +125,9 @@ def _with_noise(problem: FeedbackProblem, log: Log) -> FeedbackProblem:
     """The motion loses its sensor noise, and so do the policy's states unless the controller saw it."""
     record, demos, constant = problem.windows.record, problem.demos, isinstance(problem.g, ConstantInput)
     needs_drift = problem.design.period is not None
-    noise, sensor = read_noise(log, constant, problem.f is not None, problem.law.integrated, problem.state_scale, needs_drift)
+    noise, sensor = read_noise(
+        log, constant, problem.f is not None, problem.law.integrated, problem.state_scale, needs_drift
+    )
     if sensor is not None:
         own, found = log.whole.x.shape[1], torch.from_numpy(sensor).to(record.x.device)
         x = torch.sub(record.x[:, :own], found[:, :own], out=found[:, :own])
@@ -149,7 +155,9 @@ def _with_step(problem: FeedbackProblem, log: Log) -> FeedbackProblem:
         if not is_linear_quadratic(problem) and linear.misfit > NEGLIGIBLE:
             noise = read_noise(log, False, False, problem.law.integrated, scale, needs_drift=True)[0]
             drift = noise.best.drift or drift
-            problem = replace(problem, drift=drift, floor=noise.floor, errors=replace(problem.errors, noise=noise))
+            problem = replace(
+                problem, drift=drift, floor=noise.floor, errors=replace(problem.errors, noise=noise)
+            )
     return replace(problem, step=discrete_step(problem, drift))
 
 
@@ -165,7 +173,9 @@ def _plant(
         estimate = estimate_input_dynamics(probed, basis, centre[:n], scale[:n], request.seed)
         g = estimate.g
     period, discount, error = law.design.period, request.discount, estimate.error if estimate else 0.0
-    plant = given_plant(g, request.f, tried[:, :n], centre[:n], m, period=period, discount=discount, g_error=error)
+    plant = given_plant(
+        g, request.f, tried[:, :n], centre[:n], m, period=period, discount=discount, g_error=error
+    )
     balanced = plant.f is not None and request.g is not None
     plant = plant._replace(steady_input=law.steady(plant.steady_input if balanced else None))
     if law.integrated is not None:

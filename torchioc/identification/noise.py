@@ -70,8 +70,13 @@ def read_noise(
     if needed and most and (len(log) <= most or any(reading.noise.lasting)):
         reading = _by_likelihood(log, found, reading, most)
     scale, m = like.new_tensor(log.scale), log.whole.u.shape[1]
-    draws = {source: _draws(*fields, scale[:-m], scale[-m:], integrated) for source, fields in reading.fields.items()}
-    noise = replace(reading.noise, best=draws["noise"][0], draws={name: own[1:] for name, own in draws.items()})
+    draws = {
+        source: _draws(*fields, scale[:-m], scale[-m:], integrated)
+        for source, fields in reading.fields.items()
+    }
+    noise = replace(
+        reading.noise, best=draws["noise"][0], draws={name: own[1:] for name, own in draws.items()}
+    )
     if reading.sensor is not None:
         reading.sensor[:] *= log.scale[: reading.sensor.shape[1]]
     return noise, reading.sensor
@@ -82,13 +87,18 @@ def _by_channel(log: Log, found: Flexible, needs_drift: bool) -> _Reading:
     samples, motion, n = found.samples, found.motion, log.whole.x.shape[1]
     linked, shown, sizes = samples.steps > 0, samples.shows_policy, samples.sizes[:, :n].sum(1)
     steps, inputs = (rows.filter.residuals.values.T for rows in (motion, found.policy))
-    floor = max(error_floor(sizes[rows], left[rows], signal[rows]) for rows, left, signal in ((linked, steps, samples.x), (shown, inputs, samples.answers)))
+    floor = max(
+        error_floor(sizes[rows], left[rows], signal[rows])
+        for rows, left, signal in ((linked, steps, samples.x), (shown, inputs, samples.answers))
+    )
     weights = (sizes + floor**2)[:, None] ** -0.5
     rates = steps / np.where(linked, samples.steps, 1)[:, None] * weights
     speed = _power(((drift(samples.x) + log.effect(samples.x, samples.u)) * weights)[linked])
     effort, inputs = _power((samples.answers * weights)[shown]), (inputs * weights)[shown]
     in_turn = np.diff(np.cumsum(~linked)[shown], prepend=-1) == 0
-    lasting = Misfit((lasting_power(inputs, in_turn) / effort) ** 0.5, (lasting_power(rates, linked) / speed) ** 0.5)
+    lasting = Misfit(
+        (lasting_power(inputs, in_turn) / effort) ** 0.5, (lasting_power(rates, linked) / speed) ** 0.5
+    )
     windows = rates[: len(rates) // _WINDOW * _WINDOW].reshape(-1, _WINDOW, n).mean(1)
     whole = Misfit((_power(inputs) / effort) ** 0.5, (_power(windows) / speed) ** 0.5)
 
@@ -100,7 +110,10 @@ def _by_channel(log: Log, found: Flexible, needs_drift: bool) -> _Reading:
 
     seen = _input_misfit(found, samples.x) <= _input_misfit(found, samples.x - motion.filter.smoothed_noise.T)
     noise = Noise(_levels(found, seen, whole), Draw(None, None), {}, lasting, floor, seen)
-    fields = [worthwhile(drift, motion, whole.motion, lasting.motion, needs_drift), worthwhile(policy, found.policy, whole.policy, lasting.policy)]
+    fields = [
+        worthwhile(drift, motion, whole.motion, lasting.motion, needs_drift),
+        worthwhile(policy, found.policy, whole.policy, lasting.policy),
+    ]
     return _Reading({"noise": fields}, sensor, noise)
 
 
@@ -119,7 +132,9 @@ def _levels(found: Flexible, seen: bool, whole: Misfit) -> dict[str, float]:
     step, sensor = samples.steps.sum() / np.count_nonzero(samples.steps), motion.sensor.mean(1).max()
     hand, white = found.policy.filter.white.mean(1).max(), motion.white.mean(1)
     # Noise in the logged states and inputs enters a step through the plant, where it passes for a disturbance.
-    pace = step * (np.abs(found.motion.field.weights[: samples.x.shape[1]]).sum(0).max() + np.abs(samples.x).max())
+    pace = step * (
+        np.abs(found.motion.field.weights[: samples.x.shape[1]]).sum(0).max() + np.abs(samples.x).max()
+    )
     pushed = motion.shows(WHITE) & (white > 4 * pace**2 * max(sensor, hand * (not seen)))
     slight = Misfit(*(NEGLIGIBLE if rows.field.linear else _SLIGHT for rows in (found.policy, found.motion)))
     levels = {
@@ -141,8 +156,16 @@ def _by_likelihood(log: Log, found: Flexible, first: _Reading, most: int) -> _Re
         return [Field(Units.none(n), best[:, part], errors[..., part]) for part in samples.parts]
 
     levels, sources = _kinds(fitted, samples), {name: fields(own) for name, own in fitted.errors.items()}
-    sensor = first.sensor if len(samples) < len(log) else fitted.filter.smoothed_noise() if "sensor" in levels else None
-    noise = replace(first.noise, levels=levels, seen=fitted.model.seen, modelled=True, coloured="colour" in sources)
+    sensor = (
+        first.sensor
+        if len(samples) < len(log)
+        else fitted.filter.smoothed_noise()
+        if "sensor" in levels
+        else None
+    )
+    noise = replace(
+        first.noise, levels=levels, seen=fitted.model.seen, modelled=True, coloured="colour" in sources
+    )
     return _Reading(sources, sensor, noise)
 
 
@@ -153,12 +176,18 @@ def _kinds(fitted: Fitted, samples: Samples) -> dict[str, float]:
     return {kind: float(level.max()) ** 0.5 for kind, level in kinds if level.max() > NEGLIGIBLE**2}
 
 
-def _draws(drift: Field | None, policy: Field | None, states: Tensor, inputs: Tensor, C: Tensor | None) -> list[Draw]:
+def _draws(
+    drift: Field | None, policy: Field | None, states: Tensor, inputs: Tensor, C: Tensor | None
+) -> list[Draw]:
     """The best estimate, and then the draws."""
     own = len(states) - (0 if C is None else len(C))
     drifts, policies = _modules(drift, states[:own], states[:own]), _modules(policy, states, inputs)
     if C is not None:
-        drifts = [MatrixDrift(nn.functional.pad(torch.cat([f.A, C]), (0, len(C)))) for f in drifts if isinstance(f, MatrixDrift)]
+        drifts = [
+            MatrixDrift(nn.functional.pad(torch.cat([f.A, C]), (0, len(C))))
+            for f in drifts
+            if isinstance(f, MatrixDrift)
+        ]
     count = max(len(drifts), len(policies), 1)
     return [Draw(*pair) for pair in zip(drifts or [None] * count, policies or [None] * count, strict=True)]
 
@@ -166,7 +195,10 @@ def _draws(drift: Field | None, policy: Field | None, states: Tensor, inputs: Te
 def _modules(field: Field | None, states: Tensor, outputs: Tensor) -> list[nn.Module]:
     if field is None:
         return []
-    n, stack = len(states), states.new_tensor(np.concatenate([field.weights[None], field.weights + field.errors]))
+    n, stack = (
+        len(states),
+        states.new_tensor(np.concatenate([field.weights[None], field.weights + field.errors])),
+    )
     matrices, bends = (stack[:, :n] * outputs / states[:, None]).mT, stack[:, n:] * outputs
     if field.linear:
         return [MatrixDrift(A) for A in matrices]

@@ -24,7 +24,9 @@ def is_noisy(log: Samples, scale: Array) -> bool:
         firsts = np.flatnonzero(breaks[width - 1 :] == breaks[: max(len(breaks) - width + 1, 0)])
         if len(firsts) >= _WIDTH:
             stencils = _some(firsts) + np.arange(width)[:, None]
-            return _is_rough(time[stencils], _signals(log, rows[stencils]) / scale) and not _is_linear(log, scale)
+            return _is_rough(time[stencils], _signals(log, rows[stencils]) / scale) and not _is_linear(
+                log, scale
+            )
     return False
 
 
@@ -54,9 +56,13 @@ def _difference(times: Array, values: Array) -> Array:
 
 def _is_linear(log: Samples, scale: Array) -> bool:
     n, m = log.x.shape[1], log.u.shape[1]
-    shown, ends = _signals(log, _some(np.flatnonzero(log.shows_policy))) / scale, _some(np.flatnonzero(log.steps))
+    shown, ends = (
+        _signals(log, _some(np.flatnonzero(log.shows_policy))) / scale,
+        _some(np.flatnonzero(log.steps)),
+    )
     before = np.hstack([log.x[ends - 1] / scale[:n], log.u[ends - 1] / scale[-m:]])
     return all(
-        len(given) > 2 * given.shape[1] and np.abs(wanted - given @ np.linalg.lstsq(given, wanted)[0]).max() < NEGLIGIBLE
+        len(given) > 2 * given.shape[1]
+        and np.abs(wanted - given @ np.linalg.lstsq(given, wanted)[0]).max() < NEGLIGIBLE
         for given, wanted in ((shown[:, :-m], shown[:, -m:]), (before, log.x[ends] / scale[:n]))
     )

@@ -41,7 +41,9 @@ class Errors:
         x = problem.samples(most)[0]
         rows = torch.arange(len(x), device=x.device)
         demos = Trajectories(rows, x, self.noise.best.policy(x), problem.state_names, problem.input_names)
-        windows = problem.windows if problem.drift is None else replace(problem.windows, record=demos, starts=rows)
+        windows = (
+            problem.windows if problem.drift is None else replace(problem.windows, record=demos, starts=rows)
+        )
         return replace(problem, demos=demos, rows=rows, windows=windows, errors=replace(self, noise=None))
 
     def replicates(self, problem: FeedbackProblem, most: int) -> dict[str, list[FeedbackProblem]]:
@@ -57,7 +59,9 @@ class Errors:
 
 def _under(problem: FeedbackProblem, draw: Draw) -> FeedbackProblem:
     if draw.policy is not None:
-        problem = replace(problem, demos=problem.demos.with_values(problem.demos.x, draw.policy(problem.demos.x)))
+        problem = replace(
+            problem, demos=problem.demos.with_values(problem.demos.x, draw.policy(problem.demos.x))
+        )
     if draw.drift is None or problem.f is not None:
         return problem
     return replace(problem, drift=draw.drift, step=discrete_step(problem, draw.drift))

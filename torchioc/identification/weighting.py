@@ -42,7 +42,9 @@ def error_floor(sizes: Array, residuals: Array, signals: Array) -> float:
     if squares @ weights < _EXACT**2 * np.square(signals).sum(1) @ weights:
         return Problem.floor
     order, quarter = sizes.argsort(), max(len(sizes) // 4, 1)
-    (near, low), (far, high) = ((sizes[rows].mean(), squares[rows].mean()) for rows in (order[:quarter], order[-quarter:]))
+    (near, low), (far, high) = (
+        (sizes[rows].mean(), squares[rows].mean()) for rows in (order[:quarter], order[-quarter:])
+    )
     if not far > 10 * near:  # any floor then gives much the same weights
         return Problem.floor
     growth = (high - low) / (far - near)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from torchioc.bases import Basis
 from torchioc.bases.custom import call
 from torchioc.nn.input_dynamics import InputDynamics
 

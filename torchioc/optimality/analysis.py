@@ -40,7 +40,9 @@ _NEGLIGIBLE = 1e-8
 _EXACT = 1e-6
 _NONE, _WHOLE = Misfit(0.0, 0.0), Misfit(1.0, 1.0)
 
-Changes = dict[str, list[Change]]  # by source: "noise", "colour", "misfit", "model", "rounding" and "sampling"
+Changes = dict[
+    str, list[Change]
+]  # by source: "noise", "colour", "misfit", "model", "rounding" and "sampling"
 
 
 @dataclass(frozen=True)
@@ -195,7 +197,9 @@ def analyse_linear(problem: FeedbackProblem) -> Analysis:
         exact = fitted.without_quadrature_error()
     copies = errors.replicates(problem, _replicate_count(len(problem.rows) * space.n**2))
     others = {source: [LoopRegression(copy) for copy in own] for source, own in copies.items()}
-    misfit, explained, unexplained = _divide_misfit(fitted.misfit, others.get("noise", []), errors.misfit(problem))
+    misfit, explained, unexplained = _divide_misfit(
+        fitted.misfit, others.get("noise", []), errors.misfit(problem)
+    )
     hidden = fitted.hidden_errors(unexplained, _misfit_draws(space))
     draws = {source: [other.loop for other in own] for source, own in others.items()}
     if exact is not None:
@@ -205,7 +209,9 @@ def analyse_linear(problem: FeedbackProblem) -> Analysis:
     elif coarse is not None:
         draws["sampling"] = [replace(loop, A=(loop.A + coarse.loop.A) / 2)]
     found = analyse_loop(space, exact or loop, draws | {"misfit": hidden})
-    return replace(found, misfit=misfit, explained=explained, coverage=fitted.coverage, exactly_sampled=exact is not None)
+    return replace(
+        found, misfit=misfit, explained=explained, coverage=fitted.coverage, exactly_sampled=exact is not None
+    )
 
 
 def analyse_general(problem: FeedbackProblem) -> Analysis:
@@ -224,7 +230,9 @@ def analyse_general(problem: FeedbackProblem) -> Analysis:
     coarse = None if rough is None or problem.step else reduction.repeated(rough)
     copies = errors.replicates(problem, _replicate_count(len(problem.rows) * per_row))
     others = {source: [reduction.repeated(copy) for copy in own] for source, own in copies.items()}
-    misfit, explained, unexplained = _divide_misfit(reduction.misfit, others.get("noise", []), errors.misfit(problem))
+    misfit, explained, unexplained = _divide_misfit(
+        reduction.misfit, others.get("noise", []), errors.misfit(problem)
+    )
 
     def changes(member: Tensor) -> Changes:
         found = {source: reduction.changes(member, own) for source, own in others.items()}

@@ -204,7 +204,9 @@ class GeneralReduction:
         # A few runs of a nonlinear plant can hide misfit from the residual altogether.
         absorbed = min(LinearDrift(self.problem.thinned(2000)).misfit, _LEAST_MISFIT)
         beyond = max(level.motion - self.misfit.motion, 0.0)
-        motion = member.new_tensor([(share * min(left / size, 10 * self.residual) + beyond + ROUNDING) * size])
+        motion = member.new_tensor(
+            [(share * min(left / size, 10 * self.residual) + beyond + ROUNDING) * size]
+        )
         policy = member.new_tensor([(level.policy + ROUNDING) * rows.size])
         changes = []
         for _ in range(count):

@@ -39,7 +39,11 @@ def closed_loop_is_stable(
     if problem.step is not None:
         loop = least_squares(near / scale, problem.step.advance(near, policy(near)) / scale)
         return bool(torch.linalg.eigvals(loop).abs().max() ** 2 * problem.step.fade < 1 - 1e-9)
-    drift = problem.drift(near) / scale if problem.drift else near / scale @ LinearDrift(problem.thinned(5000)).A.T
+    drift = (
+        problem.drift(near) / scale
+        if problem.drift
+        else near / scale @ LinearDrift(problem.thinned(5000)).A.T
+    )
     closed_loop = least_squares(near / scale, drift + problem.g.apply_to(near, policy(near)) / scale)
     poles = torch.linalg.eigvals(closed_loop)
     return bool(poles.real.max() < problem.discount / 2 - 1e-9 * poles.abs().max())
