@@ -36,7 +36,7 @@ _MOST_COLOUR = Misfit(policy=0.15, motion=0.3)
 # How far a method may end from the best cost, as an error of the policy. Its intervals grow by as much.
 _MOST_LAG = 5e-3
 _MOST_NEGATIVITY = 1e-3  # of Q, beside the whole cost
-_MOST_NOISE_SHARE = 0.7  # noise then has half of the power in a direction
+_MOST_NOISE_SHARE = 0.85  # noise then has three quarters of the power in a direction
 _MOST_INPUT_MISFIT = 0.03
 _FEWEST_LEARNED_RUNS = 10
 _LEARNED_COVERAGE = 1e-3
@@ -92,7 +92,7 @@ def judge_model(
 
 
 def _missing_directions(problem: FeedbackProblem, seen: Excitation, analysis: Analysis) -> Verdict | None:
-    drowned = (seen.noise_share > _MOST_NOISE_SHARE) & (not analysis.uncertainty <= MOST_UNCERTAINTY)
+    drowned = seen.noise_share > _MOST_NOISE_SHARE
     missing = drowned | ((analysis.coverage.policy < 3 * UNSEEN) & (seen.strengths < 3 * UNSEEN))
     return advice.unexcited(problem, seen, missing) if missing.any() else None
 

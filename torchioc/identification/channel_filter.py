@@ -21,11 +21,13 @@ class Residuals:
     present: Array  # (N,)
     patterns: tuple[Array, ...]  # (C or 1, N): how each of the four variances goes from sample to sample
 
+    @cached_property
     def first_variances(self) -> Array:
-        """(4, C), each of which would explain a quarter of the residuals."""
-        power = np.square(self.values).sum(1) / 4 + RESOLUTION**2
-        totals = [pattern @ self.present for pattern in self.patterns]
-        return np.stack([power / np.where(total > 0, total, np.inf) for total in totals])
+        """(4, C), each of which would about explain a typical residual."""
+        rows = np.flatnonzero(self.present)[:: len(self.present) // 500 + 1]
+        squares = np.square(self.values[:, rows]) + RESOLUTION**2
+        shapes = [np.where(pattern[:, rows] > 0, pattern[:, rows], np.inf) for pattern in self.patterns]
+        return np.median([squares / shape for shape in shapes], axis=2)
 
 
 class ChannelFilter:
@@ -103,13 +105,13 @@ class ChannelFilter:
         variances[kind] = 0
         # The other kind starts afresh, or one that had died out could not take its place.
         other = WHITE if kind == SENSOR else SENSOR
-        variances[other] += self.residuals.first_variances()[other] / 100
+        variances[other] += self.residuals.first_variances[other] / 100
         rival = likeliest_channels(self.residuals, variances, 6)
         return np.asarray(2 * (self.log_likelihood - rival.log_likelihood) > chi_square_limit(2))
 
 
 def likeliest_channels(residuals: Residuals, start: Array | None, steps: int) -> ChannelFilter:
-    best = ChannelFilter(residuals, residuals.first_variances() if start is None else start)
+    best = ChannelFilter(residuals, residuals.first_variances if start is None else start)
     for _ in range(steps):
         before, best = best, ChannelFilter(residuals, best.improved())
         if not (np.abs(best.log_likelihood - before.log_likelihood) > _SETTLED).any():

@@ -12,6 +12,7 @@ from torchioc.identification.samples import Array
 
 DRAWS = 32  # they give a standard error to an eighth of itself
 _RIDGES = np.append(np.inf, np.logspace(1, -13, 43))  # beside the largest curvature, down to rounding
+_MOST_BLUR = 0.1  # the share of noise in a feature's power at which its weight is halved
 _BLOCK = 16  # samples that share a random sign in a long log, which saves time and changes nothing
 
 
@@ -64,6 +65,7 @@ class Rows:
 
     field: Field
     states: Array  # (N, n)
+    noise: Array  # (N, n), by which the logged states differ from those
     factor: Array  # (N,)
     filter: ChannelFilter
 
@@ -78,6 +80,7 @@ class Normal:
     def __init__(self, units: Units, channels: int) -> None:
         self.units, size = units, sum(units.inner.shape)
         self.gram, self.count = np.zeros((channels, size + 1, size + 1)), 0
+        self.blur = np.zeros((channels, size, size))  # the Gram matrix of the features' noise
         self.scores = np.zeros((channels, DRAWS, size))  # under random signs, for the errors
 
     def add(self, rows: Rows) -> "Normal":
@@ -89,7 +92,12 @@ class Normal:
         signs = np.random.default_rng(len(rows.factor) + self.count // len(rows.factor)).choice(
             [-1.0, 1.0], (DRAWS, blocks)
         )
+        blurred = len(self.units.bias) > 0 and rows.noise.any()
+        noise = self.units(rows.states + rows.noise).T * rows.factor - features if blurred else None
         for i, innovation in enumerate(innovations):
+            if noise is not None:
+                columns = rows.filter.whitened(i, noise)
+                self.blur[i] += columns @ columns.T
             columns = rows.filter.whitened(i, np.vstack([features, present[i]]))
             columns[-1] += innovation
             self.gram[i] += columns @ columns.T
@@ -107,6 +115,11 @@ class Normal:
         inverse = root @ root.T
         rest = gram[n:, n:] - (gram[n:, :n] @ root) @ (gram[n:, :n] @ root).T
         curvatures, axes = np.linalg.eigh(rest[:-1, :-1])
+        if self.blur[channel].any():
+            # Along a few runs, some mixtures of units vary by little but the noise, which they would fit.
+            beyond = np.hstack([-gram[n:-1, :n] @ inverse, np.eye(len(axes))])
+            shares = beyond @ self.blur[channel] @ beyond.T @ axes / np.sqrt(curvatures.clip(min=1e-14 * curvatures[-1] + 1e-300))
+            curvatures, axes = np.linalg.eigh(rest[:-1, :-1] + shares @ shares.T / _MOST_BLUR**2)
         return inverse, rest, curvatures.clip(min=0), axes
 
     def _deviances(self, channel: int, inflation: float) -> tuple[Array, Array]:

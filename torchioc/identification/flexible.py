@@ -25,23 +25,29 @@ RowMaker = Callable[
 ]  # from a field, variances, and the steps to improve them
 
 
-def motion_rows(log: Log, samples: Samples, drift: Field, variances: Array | None, tuning: int) -> Rows:
-    """Each step against one of Runge and Kutta from the sample before. No later state enters a prediction."""
-    x, steps = earlier(samples.x), samples.steps[:, None]
-    first = earlier(samples.u)
+def _increments(log: Log, samples: Samples, drift: Field) -> Array:
+    """The move to each sample from the one before, by a step of Runge and Kutta."""
+    x, steps, first = earlier(samples.x), samples.steps[:, None], earlier(samples.u)
     last = first if samples.held else samples.u
     slope = drift(x) + log.effect(x, first)
-    moved = slope / 6
+    mean = slope / 6
     for share, weight in ((0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6)):
         stage = (x + share * steps * slope).clip(-2, 2)  # a poor first drift must not run away
         slope = drift(stage) + log.effect(stage, first + share * (last - first))
-        moved += weight * slope
-    moved *= steps
-    present, sizes = samples.steps > 0, samples.sizes[:, : x.shape[1]].T
-    patterns = np.ones_like(steps.T), np.ascontiguousarray(sizes), steps.T, steps.T * earlier(sizes.sum(0))
-    residuals = Residuals(np.ascontiguousarray((samples.x - x - moved).T * present), present, patterns)
-    found = likeliest_channels(residuals, variances, tuning)
-    return Rows(drift, earlier(samples.x - found.filtered_noise.T) + moved / 2, samples.steps, found)
+        mean += weight * slope
+    return np.asarray(steps * mean)
+
+
+def motion_rows(log: Log, samples: Samples, drift: Field, variances: Array | None, tuning: int) -> Rows:
+    """No later state enters a prediction, or a disturbance would pass for drift."""
+    x, steps, present = samples.x, samples.steps[None], samples.steps > 0
+    sizes = np.ascontiguousarray(samples.sizes[:, : x.shape[1]].T)
+    patterns = np.ones_like(steps), sizes, steps, steps * earlier(sizes.sum(0))
+    moved = _increments(log, samples, drift)
+    left = np.ascontiguousarray((x - earlier(x) - moved).T * present)
+    found = likeliest_channels(Residuals(left, present, patterns), variances, tuning)
+    noise = earlier(found.filtered_noise.T)
+    return Rows(drift, earlier(x) - noise + moved / 2, noise, samples.steps, found)
 
 
 def policy_rows(samples: Samples, known: Array, policy: Field, variances: Array | None, tuning: int) -> Rows:
@@ -52,7 +58,8 @@ def policy_rows(samples: Samples, known: Array, policy: Field, variances: Array 
     found = likeliest_channels(
         Residuals(np.ascontiguousarray(left), present, (0 * ones, 0 * ones, ones, size)), variances, tuning
     )
-    return Rows(policy, np.hstack([known, samples.integrals]), present.astype(float), found)
+    noise = np.hstack([samples.x - known, 0 * samples.integrals])
+    return Rows(policy, np.hstack([known, samples.integrals]), noise, present.astype(float), found)
 
 
 def _known_states(samples: Samples, motion: Rows, sensed: Array) -> Array:
@@ -66,7 +73,7 @@ def _settled(make: RowMaker, rows: Rows, units: Units, rounds: int) -> tuple[Row
         normal = Normal(units, rows.field.weights.shape[1]).add(rows)
         before = rows.filter.log_likelihood.sum()
         # A variance that has died out would take many steps to come back.
-        revived = rows.filter.variances + rows.filter.residuals.first_variances() * 1e-5
+        revived = rows.filter.variances + rows.filter.residuals.first_variances * 1e-4
         rows = make(normal.solved(), revived, 4)
         if abs(rows.filter.log_likelihood.sum() - before) < len(units.inner) * len(normal.gram):
             break
@@ -170,5 +177,6 @@ def _extended(normal: Normal, field: Field, gradient: Array, count: int) -> Fiel
     sides = (gram[:, :-1, :-1] @ field.weights.T[..., None])[..., 0] + gradient.T
     gram[:, -1, :-1] = gram[:, :-1, -1] = sides
     gram[:, -1, -1] = count + ((sides + gradient.T) * field.weights.T).sum(1)
+    normal.blur *= growth
     normal.gram, normal.scores, normal.count = gram, np.sqrt(growth) * normal.scores, count
     return normal.solved()

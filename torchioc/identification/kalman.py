@@ -21,9 +21,9 @@ from torchioc.identification.samples import RESOLUTION, Array, Samples, chi_squa
 KINDS = ("disturbance", "action", "sensor")
 
 _RIDGE = 1e-10  # keeps the factorisation clear of rounding
+_INPUT_RIDGE = 1e-4  # an exact input beside noisy states would make the likelihood a spike
 _PROBES = 4  # for the traces, to which they add a quarter of the variance that the data have
 _SETTLED = 0.5  # a gain in log-likelihood that is worth no further step: one standard error
-_FIRST_SHARE = 0.01  # a variance that starts too low rises quickly, and one too high falls slowly
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,11 @@ class Variances:
     action: Array  # (m, m)
 
     def without(self, kind: str) -> "Variances":
-        return replace(self, **{kind: 0 * getattr(self, kind)})
+        """Action noise and the inputs' sensor noise look much alike, so each inherits from the other."""
+        sensor, n = self.sensor.copy(), len(self.disturbance)
+        sensor[0, n:] += self.action.diagonal() * (kind == "action")
+        action = self.action + np.diag(self.sensor[0, n:]) * (kind == "sensor")
+        return replace(self, **{"sensor": sensor, "action": action, kind: 0 * getattr(self, kind)})
 
     def count(self, kind: str) -> int:
         """The number of parameters of a kind."""
@@ -71,6 +75,7 @@ class Filter:
         own[:, :n, :n] += _weighted_products(before, earlier(self.sensor), before)
         own[:, :n, :n] += samples.steps[:, None, None] * self.variances.disturbance
         own[:, n:, n:] += self.variances.action
+        own[:, range(n, d), range(n, d)] *= 1 + _INPUT_RIDGE
         following[:] = _weighted_products(now[: count - 1], self.sensor[:-1], before[1 - count :])
         lacking = np.flatnonzero(~present.all(1))
         strips[lacking] *= present[lacking, :, None]
@@ -133,22 +138,6 @@ class Filter:
         )
 
 
-def first_variances(equations: Equations) -> Variances:
-    """From moments: sensor noise alone makes neighbouring increments anticorrelated."""
-    samples, r = equations.samples, equations.residuals
-    n, counts = samples.x.shape[1], np.maximum(samples.present.sum(0), 1)
-    power = np.square(r).sum(0) / counts + RESOLUTION**2
-    lagged = r[1:, :n].T @ r[:-1, :n] / counts[0]
-    sensor = np.append(-lagged.diagonal(), np.zeros(len(power) - n)).clip(min=_FIRST_SHARE * power) / 2
-    root = np.linalg.cholesky(r[:, :n].T @ r[:, :n] / counts[0] + np.diag(_RIDGE * power[:n] + RESOLUTION**2))
-    shares, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, lagged + lagged.T).T))
-    spread = (
-        root @ axes * np.sqrt((1 + shares).clip(_FIRST_SHARE, 1) / samples.steps[samples.steps > 0].mean())
-    )
-    sizes = samples.sizes.mean(0) + RESOLUTION**2
-    return Variances(np.stack([sensor, sensor / sizes]), spread @ spread.T, np.diag(power[n:]))
-
-
 def likeliest(equations: Equations, start: Variances, steps: int) -> Filter:
     best = Filter(equations, start)
     for _ in range(steps):
@@ -158,20 +147,6 @@ def likeliest(equations: Equations, start: Variances, steps: int) -> Filter:
         if not gain > _SETTLED:
             break
     return best
-
-
-def without_needless_kinds(found: Filter) -> Filter:
-    """A kind of noise stays if a likelihood-ratio test rejects the model without it."""
-    for kind in KINDS:
-        count = found.variances.count(kind)
-        if count:
-            limit = found.log_likelihood - chi_square_limit(count) / 2
-            trial = Filter(found.equations, found.variances.without(kind))
-            # Other kinds may take its place, unless the loss is out of all proportion.
-            if limit - found.innovations.size < trial.log_likelihood < limit:
-                trial = likeliest(found.equations, trial.improved(), 2)
-            found = trial if trial.log_likelihood >= limit else found
-    return found
 
 
 def _rescaled(covariance: Array, multipliers: Array, count: int) -> Array:

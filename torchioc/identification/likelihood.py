@@ -12,11 +12,11 @@ from torchioc.identification.kalman import (
     Equations,
     Filter,
     applied,
-    first_variances,
+    KINDS,
+    Variances,
     likeliest,
-    without_needless_kinds,
 )
-from torchioc.identification.samples import Array, Samples, earlier
+from torchioc.identification.samples import Array, Samples, chi_square_limit, earlier
 
 _NODES = (0.5 - 12**-0.5, 0.5 + 12**-0.5)  # Gauss's rule, for the effect of A within a step
 _NOISE_VALUES = 120_000  # samples × (n + m)², which fix the variances well enough to weigh with
@@ -139,7 +139,8 @@ class _Step:
         values, vectors = np.linalg.eigh(blocks.T @ blocks)
         # Chance alone spreads the eigenvalues up to the edge of Marchenko and Pastur.
         beyond = values > (1 + np.sqrt(len(values) / len(firsts))) ** 2
-        return self._in_states((vectors * np.sqrt(np.where(beyond, values, 1))).T @ self.root)
+        # A step that has not died down is an error too.
+        return self._in_states((vectors * np.sqrt(np.where(beyond, values, 1) * max(self.size / 10, 1))).T @ self.root)
 
 
 def affordable_samples(n: int, m: int) -> int:
@@ -156,46 +157,53 @@ def _drawn(root: Array) -> Array:
     return np.tensordot(mixing * max(count, size) ** 0.5, root, 1)
 
 
-def noise_samples(samples: Samples) -> Samples:
-    return samples.thinned(max(_NOISE_VALUES // samples.present.shape[1] ** 2, _FEWEST_NOISE_SAMPLES))
+def fit_loop(start: Model, first: Variances) -> Fitted:
+    """The kinds of noise and their variances from part of the log, then the loop from all of it."""
+    part = start.samples.thinned(max(_NOISE_VALUES // start.samples.present.shape[1] ** 2, _FEWEST_NOISE_SAMPLES))
+    model = replace(start, samples=part)
+    model, found = _alternated(model, likeliest(model.equations, first, 2), _MOST_ROUNDS)
+    if first.action.any() and found.sensor.mean(0)[: len(model.A)].any():
+        other = replace(model, seen=not model.seen)
+        model, found = _likelier(model, found, other, first, 0.0)
+    for kind in KINDS:
+        if count := found.variances.count(kind):
+            model, found = _likelier(model, found, model, found.variances.without(kind), chi_square_limit(count) / 2)
+    model, variances = replace(model, samples=start.samples), found.variances
+    white, step = _settled(model, variances, ())
+    found = Filter(white.equations, variances)
+    if not (decays := memories(found.innovations, white.samples)):
+        return Fitted(white, found, {"noise": _drawn(step.robust_root())})
+    model, step = _settled(white, variances, decays)
+    bias = _COLOUR_BIAS * np.vstack([white.A - model.A, white.K - model.K])[None]
+    return Fitted(model, found, {"noise": _drawn(step.robust_root()), "colour": bias})
 
 
-def fit_loop(start: Model) -> Fitted:
-    """Variances and loop in turn on part of the log, then the loop on all of it."""
-    model = replace(start, samples=noise_samples(start.samples))
-    model, found = _alternated(model, likeliest(model.equations, first_variances(model.equations), 1), 1)
-    if found.innovations[:, len(model.A) :].std() > 0.1:  # else the law is exact in the logged states
-        other = replace(model, seen=False)
-        first = first_variances(other.equations)
-        rivals = (
-            (model, likeliest(model.equations, found.variances, 3)),
-            (other, likeliest(other.equations, first, 5)),
-        )
-        model, found = max(rivals, key=lambda pair: pair[1].log_likelihood)
-    model, found = _alternated(model, found, _MOST_ROUNDS)
-    variances = without_needless_kinds(found).variances
-    model, decays = replace(model, samples=start.samples), ()
-    for _ in range(_MOST_ROUNDS):
-        found = Filter(model.equations, variances)
-        step = _Step(model, found, decays)
-        model = step.model
-        if step.size < 10 * _SETTLED and not decays:
-            decays = memories(Filter(model.equations, variances).innovations, model.samples)
-            white = model
-            if not decays:
-                break
-        elif step.size < _SETTLED:
+def _likelier(model: Model, found: Filter, rival: Model, variances: Variances, bonus: float) -> tuple[Model, Filter]:
+    """The `rival`, if once refitted its log-likelihood comes within `bonus` of that `found`."""
+    trial, limit = Filter(rival.equations, variances), found.log_likelihood - bonus
+    for _ in range(_MOST_ROUNDS // 2):
+        if trial.log_likelihood >= limit:
             break
-    errors = {"noise": _drawn(step.robust_root()) * max(step.size, 1) ** 0.5}
-    if decays:
-        errors["colour"] = _COLOUR_BIAS * np.vstack([white.A - model.A, white.K - model.K])[None]
-    return Fitted(model, found, errors)
+        before = trial.log_likelihood
+        rival, trial = _alternated(rival, trial, 1)
+        if not trial.log_likelihood + (trial.log_likelihood - before) / 2 > limit:  # the gains shrink faster than that
+            return model, found
+    return _alternated(rival, trial, _MOST_ROUNDS * (not bonus)) if trial.log_likelihood >= limit else (model, found)
 
 
 def _alternated(model: Model, found: Filter, rounds: int) -> tuple[Model, Filter]:
     for _ in range(rounds):
-        step = _Step(model, found)
-        model, found = step.model, likeliest(step.model.equations, found.variances, 4)
-        if step.size < _SETTLED:
+        model, before = _Step(model, found).model, found.log_likelihood
+        found = likeliest(model.equations, found.variances, 4)
+        if found.log_likelihood - before < _SETTLED * model.A.size + 1:
             break
     return model, found
+
+
+def _settled(model: Model, variances: Variances, decays: tuple[float, ...]) -> tuple[Model, _Step]:
+    for _ in range(_MOST_ROUNDS):
+        step = _Step(model, Filter(model.equations, variances), decays)
+        model = step.model
+        if step.size < (_SETTLED if decays else 10 * _SETTLED):
+            break
+    return model, step

@@ -11,14 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchioc.identification.channel_filter import WHITE
+from torchioc.identification.channel_filter import SENSOR, WHITE
+from torchioc.identification.kalman import Variances
 from torchioc.identification.colour import inflation, lasting_power
 from torchioc.identification.fields import Field, Rows, Units
 from torchioc.identification.flexible import Flexible, fit_flexible, on_whole_log
 from torchioc.identification.least_squares import Misfit
 from torchioc.identification.likelihood import Fitted, Model, affordable_samples, fit_loop
 from torchioc.identification.roughness import NEGLIGIBLE
-from torchioc.identification.samples import Array, Log, Samples
+from torchioc.identification.samples import RESOLUTION, Array, Log, Samples
 from torchioc.identification.weighting import error_floor
 from torchioc.nn.drifts import MatrixDrift, NetworkDrift
 
@@ -148,7 +149,8 @@ def _levels(found: Flexible, seen: bool, whole: Misfit) -> dict[str, float]:
 def _by_likelihood(log: Log, found: Flexible, first: _Reading, most: int) -> _Reading:
     samples, n, m = log.some(most), log.whole.x.shape[1], log.whole.u.shape[1]
     A, K = found.motion.field.weights[:n].T, -found.policy.field.weights[:n].T
-    fitted = fit_loop(Model(samples, A, log.effect(np.zeros((m, n)), np.eye(m)).T, K))
+    B = log.effect(np.zeros((m, n)), np.eye(m)).T
+    fitted = fit_loop(Model(samples, A, B, K, first.noise.seen), _first_variances(found))
     best = np.hstack([fitted.model.A.T, -fitted.model.K.T])
 
     def fields(changes: Array) -> list[Field | None]:
@@ -167,6 +169,19 @@ def _by_likelihood(log: Log, found: Flexible, first: _Reading, most: int) -> _Re
         first.noise, levels=levels, seen=fitted.model.seen, modelled=True, coloured="colour" in sources
     )
     return _Reading(sources, sensor, noise)
+
+
+def _first_variances(found: Flexible) -> Variances:
+    """Those of the single channels, with every kind alive. The policy's residual is shared out evenly."""
+    motion, policy, samples = found.motion.filter, found.policy.filter, found.samples
+    revived = motion.variances + motion.residuals.first_variances / 1000
+    exact = _input_misfit(found, samples.x) < NEGLIGIBLE
+    inputs = policy.variances[WHITE] / 3 * (not exact)
+    sizes = samples.sizes.mean(0) + RESOLUTION**2
+    inputs[1] *= sizes[: len(motion.white)].sum() / sizes[len(motion.white) :]
+    # The likelihood's disturbance is the same at every state, so it starts from a typical one.
+    disturbance = revived[2] + revived[3] * np.median(samples.sizes[:, : len(motion.white)].sum(1))
+    return Variances(np.hstack([revived[SENSOR], inputs]), np.diag(disturbance), np.diag(np.median(policy.white, 1) / 3 * (not exact)))
 
 
 def _kinds(fitted: Fitted, samples: Samples) -> dict[str, float]:

@@ -224,7 +224,7 @@ def analyse_general(problem: FeedbackProblem) -> Analysis:
     per_row = len(problem.input_scale) * terms**2
     most = max(int(_GENERAL_FLOPS / per_row), 4 * terms)
     if errors.noise is not None and problem.drift is not None:
-        most = min(most, max(_DENOISED_ROWS, 8 * terms))
+        most = min(most, max(4 * _DENOISED_ROWS, 8 * terms))
     problem = errors.denoised(problem.thinned(most), most)
     reduction, rough = GeneralReduction(problem, CostSpace(problem), errors.g_error), _lower_order(problem)
     coarse = None if rough is None or problem.step else reduction.repeated(rough)
