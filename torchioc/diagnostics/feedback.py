@@ -13,6 +13,7 @@ from torchioc.diagnostics.intervals import deviations, intervals
 from torchioc.diagnostics.judgement import Judgement
 from torchioc.diagnostics.notes import notes
 from torchioc.diagnostics.readings import other_reading
+from torchioc.diagnostics.slip_advice import slip_notes
 from torchioc.diagnostics.status import HeldOut, held_out, judge_fixed, judge_learned, judge_model
 from torchioc.nn import CostModel
 from torchioc.nn.functions import Expansion, LinearPolicy, Policy
@@ -70,7 +71,7 @@ def _judgement(
     x, misfit, estimate = problem.demos.x, held.residuals.misfit, problem.errors.estimate
     return Judgement(
         verdict=diagnose(problem, verdict),
-        notes=remarks,
+        notes=remarks + (slip_notes(problem) if verdict.status == "ok" else []),
         residuals={"policy": misfit.policy, "hjb": misfit.motion},
         evidence=gather(problem, applied, held.residuals, seen, model.outcome.history),
         used=problem.law.used,

@@ -59,13 +59,18 @@ class Filter:
 
         self.equations, self.variances = equations, variances
         self.sensor = variances.sensor[0] + variances.sensor[1] * equations.samples.sizes
-        self.factor = cholesky_banded(self._covariance(), lower=True, overwrite_ab=True, check_finite=False)
-        self.innovations = self.whitened(equations.residuals)
+        band, samples = self._covariance(), equations.samples
+        # Exact equations get a little noise, in the model and in fact, so that their rounding shows no pattern.
+        ridges = np.repeat([_RIDGE, _INPUT_RIDGE], [samples.x.shape[1], samples.u.shape[1]])
+        added = ridges * band[..., 0] + RESOLUTION**2
+        band[..., 0] = np.where(samples.present, band[..., 0] + added, 1)
+        self.factor = cholesky_banded(band.reshape(added.size, -1).T, lower=True, overwrite_ab=True, check_finite=False)
+        self.innovations = self.whitened(equations.residuals + np.sqrt(added) * samples.dither)
         scales = self.factor[0].reshape(self.innovations.shape)
         self.log_likelihood = -float(np.log(scales).sum() + np.square(self.innovations).sum() / 2)
 
     def _covariance(self) -> Array:
-        """In LAPACK's banded storage. An absent equation has unit variance and no neighbours."""
+        """Of each equation with itself and those after it, (N, n + m, 2n + m). Absent ones have none."""
         samples, now, before = self.equations.samples, self.equations.now, self.equations.before
         (count, n), d, present = samples.x.shape, now.shape[1], samples.present
         before = before[:, :n]
@@ -75,16 +80,13 @@ class Filter:
         own[:, :n, :n] += _weighted_products(before, earlier(self.sensor), before)
         own[:, :n, :n] += samples.steps[:, None, None] * self.variances.disturbance
         own[:, n:, n:] += self.variances.action
-        own[:, range(n, d), range(n, d)] *= 1 + _INPUT_RIDGE
         following[:] = _weighted_products(now[: count - 1], self.sensor[:-1], before[1 - count :])
         lacking = np.flatnonzero(~present.all(1))
         strips[lacking] *= present[lacking, :, None]
         own[lacking] *= present[lacking, None, :]
         following[samples.steps[1:] == 0] = 0
         first, second, third = strips.strides
-        band = as_strided(strips, (count, d, d + n), (first, second + third, third)).copy()
-        band[..., 0] = np.where(present, (1 + _RIDGE) * band[..., 0] + RESOLUTION**2, 1)
-        return band.reshape(count * d, -1).T
+        return as_strided(strips, (count, d, d + n), (first, second + third, third)).copy()
 
     def whitened(self, values: Array, transposed: bool = False) -> Array:
         """L⁻¹ or L⁻ᵀ times each of `values`, (..., N, n + m)."""

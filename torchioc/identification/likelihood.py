@@ -173,16 +173,19 @@ def fit_loop(start: Model, first: Variances) -> Fitted:
     found = Filter(white.equations, variances)
     if not (decays := memories(found.innovations, white.samples)):
         return Fitted(white, found, {"noise": _drawn(step.robust_root())})
-    model, step = _settled(white, variances, decays)
-    bias = _COLOUR_BIAS * np.vstack([white.A - model.A, white.K - model.K])[None]
-    return Fitted(model, found, {"noise": _drawn(step.robust_root()), "colour": bias})
+    model, last = _settled(white, variances, decays)
+    shift = np.vstack([white.A - model.A, white.K - model.K])[None]
+    if last.size > 1:  # the model of the colour did not settle, so it cannot be told which fit is the better
+        return Fitted(white, found, {"noise": _drawn(step.robust_root()), "colour": shift})
+    return Fitted(model, found, {"noise": _drawn(last.robust_root()), "colour": _COLOUR_BIAS * shift})
 
 
 def _likelier(model: Model, found: Filter, rival: Model, variances: Variances, bonus: float) -> tuple[Model, Filter]:
     """The `rival`, if once refitted its log-likelihood comes within `bonus` of that `found`."""
     trial, limit = Filter(rival.equations, variances), found.log_likelihood - bonus
     for _ in range(_MOST_ROUNDS // 2):
-        if trial.log_likelihood >= limit:
+        # A loss of ten units for every equation is beyond what refitting wins back.
+        if not limit - 10 * trial.innovations.size < trial.log_likelihood < limit:
             break
         before = trial.log_likelihood
         rival, trial = _alternated(rival, trial, 1)

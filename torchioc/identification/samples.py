@@ -46,6 +46,11 @@ class Samples:
         return np.repeat(np.column_stack([self.steps > 0, self.shows_policy]), counts, axis=1)
 
     @cached_property
+    def dither(self) -> Array:
+        """A standard normal for each equation that is present."""
+        return np.asarray(np.random.default_rng(len(self)).normal(size=self.present.shape) * self.present)
+
+    @cached_property
     def clock(self) -> tuple[Array, Array]:
         """The steps that occur, and which of them each sample has. An even clock has one index for all."""
         longest = self.steps.max()
