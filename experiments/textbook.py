@@ -74,7 +74,9 @@ def diagonal_cost(loop: Loop) -> tuple[Array, Array]:
 
     def miss(weights: Array) -> Array:
         Q, R = np.diag(weights[:n]), np.diag(weights[n:])
-        return (loop.B.T @ solve_continuous_lyapunov(closed.T, -Q - loop.K.T @ R @ loop.K) - R @ loop.K).ravel()
+        return (
+            loop.B.T @ solve_continuous_lyapunov(closed.T, -Q - loop.K.T @ R @ loop.K) - R @ loop.K
+        ).ravel()
 
     columns = np.stack([miss(axis) for axis in np.eye(n + m)], 1)
     free = np.eye(n + m)[:, :-1] - np.eye(n + m)[:, -1:] * (np.arange(n + m - 1) >= n)

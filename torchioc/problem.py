@@ -159,7 +159,7 @@ class FeedbackProblem(Problem):
         return [self.windows] if self.learner is None else [self.windows, self.learner]
 
     def velocity(self, x: Tensor, u: Tensor) -> Tensor:
-        """x' by `drift`. A fitted drift goes with the g that it was fitted under, and not with a draw of it."""
+        """x' by `drift`. A fitted drift goes with the g that it was fitted under, not with a draw of it."""
         estimate, drift = self.errors.estimate, self.f or self.drift
         if drift is None:
             raise ValueError("This problem has no drift: its motion is that of `windows`.")
@@ -177,7 +177,7 @@ class FeedbackProblem(Problem):
         return (self.instants(replace(plan, starts=starts)) for starts in pieces)
 
     def instants(self, plan: WindowPlan) -> Instants:
-        """One sample of each window, with x' from the drift where that is known, and else from the samples."""
+        """One sample of each window, with x' from the drift where that is known, else from the samples."""
         if not self._is_modelled(plan):
             rows, velocity = plan.velocities()
             x, u = plan.record.x[rows], plan.record.u[rows]

@@ -32,7 +32,7 @@ def unexcited(problem: FeedbackProblem, seen: Excitation, missing: torch.Tensor)
 def too_fast(state: str) -> Verdict:
     return Verdict(
         "underdetermined",
-        f"A mode in {state} dies out or turns within one step of the log, which therefore cannot show the drift.",
+        f"A mode in {state} dies out or turns within one step of the log, so the drift is unknown.",
         "Sample faster, or give f.",
     )
 

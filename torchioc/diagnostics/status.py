@@ -103,7 +103,7 @@ def _too_slowly_sampled(problem: FeedbackProblem) -> Verdict | None:
 
 
 def _more_than_noise(problem: FeedbackProblem) -> Verdict | None:
-    """A lasting residual passes for coloured noise only while it is small. A large one is a fault of the model."""
+    """A lasting residual passes for coloured noise while it is small. A large one is a misfit."""
     noise = problem.errors.noise
     if noise is None or not noise.coloured:
         return None

@@ -1,6 +1,6 @@
 """A Kalman filter for each channel alone, at a cost that grows only in proportion to their number.
 
-The residual of a step is r_k = s_k − s_{k−1} + w_k, with the sensor noise s and a white rest w. Its covariance
+A step's residual is r_k = s_k − s_{k−1} + w_k, with the sensor noise s and a white rest w. Its covariance
 is tridiagonal, and one factorisation serves all channels end to end. Arrays are (channels, samples).
 """
 

@@ -50,7 +50,7 @@ def score_statistic(regressors: Array, innovations: Array) -> float:
 
 
 def decoloured(innovations: Array, slopes: Array, decays: tuple[float, ...], samples: Samples) -> Array:
-    """The innovations (N, d) and their `slopes` (N, p, d) as one array (N, 1 + p, d), less what their past predicts.
+    """The innovations (N, d) and their `slopes` (N, p, d) as (N, 1 + p, d), less what their past predicts.
 
     The slopes also lose what a change in the autoregression could mimic, so that its error counts in theirs.
     """

@@ -1,4 +1,4 @@
-"""A flexible function of the state, fitted by Bayesian regression: linear terms, and tanh units under a prior.
+"""A flexible function of the state by Bayesian regression: linear terms, and tanh units under a prior.
 
 The strength of the prior is the likeliest one, so the units vanish where the data do not call for them.
 """
@@ -107,7 +107,7 @@ class Normal:
         return self
 
     def _beyond_linear(self, channel: int) -> tuple[Array, Array, Array, Array]:
-        """The inverse of the linear block, what it explains of the rest, and the rest's own eigenvalues and axes."""
+        """The inverse of the linear block; its Schur complement; and the eigenvalues and axes of that."""
         gram, n = self.gram[channel], len(self.units.inner)
         scale = np.sqrt(gram.diagonal()[:n]) + 1e-150
         values, axes = np.linalg.eigh(gram[:n, :n] / scale / scale[:, None])
@@ -118,7 +118,13 @@ class Normal:
         if self.blur[channel].any():
             # Along a few runs, some mixtures of units vary by little but the noise, which they would fit.
             beyond = np.hstack([-gram[n:-1, :n] @ inverse, np.eye(len(axes))])
-            shares = beyond @ self.blur[channel] @ beyond.T @ axes / np.sqrt(curvatures.clip(min=1e-14 * curvatures[-1] + 1e-300))
+            shares = (
+                beyond
+                @ self.blur[channel]
+                @ beyond.T
+                @ axes
+                / np.sqrt(curvatures.clip(min=1e-14 * curvatures[-1] + 1e-300))
+            )
             curvatures, axes = np.linalg.eigh(rest[:-1, :-1] + shares @ shares.T / _MOST_BLUR**2)
         return inverse, rest, curvatures.clip(min=0), axes
 

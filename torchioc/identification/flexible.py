@@ -119,7 +119,8 @@ def fit_flexible(log: Log) -> Flexible:
     # From plain regression, a law that is exact in the logged states stays exact.
     x = np.hstack([samples.x, samples.integrals])[samples.shows_policy]
     start = Field(
-        Units.none(x.shape[1]), np.linalg.lstsq(x, samples.answers[samples.shows_policy])[0].reshape(-1, m)
+        Units.none(x.shape[1]),
+        np.linalg.lstsq(x, samples.answers[samples.shows_policy], None)[0].reshape(-1, m),
     )
     policy = _fitted(partial(policy_rows, samples, _known_states(samples, motion, sensed)), start, may_bend)
     return Flexible(samples, motion, policy, sensed)

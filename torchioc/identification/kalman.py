@@ -16,7 +16,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from torchioc.identification.channel_filter import step_factors
-from torchioc.identification.samples import RESOLUTION, Array, Samples, chi_square_limit, earlier
+from torchioc.identification.samples import RESOLUTION, Array, Samples, earlier
 
 KINDS = ("disturbance", "action", "sensor")
 
@@ -60,11 +60,13 @@ class Filter:
         self.equations, self.variances = equations, variances
         self.sensor = variances.sensor[0] + variances.sensor[1] * equations.samples.sizes
         band, samples = self._covariance(), equations.samples
-        # Exact equations get a little noise, in the model and in fact, so that their rounding shows no pattern.
+        # Exact equations get a little noise, in the model and in fact, so that rounding shows no pattern.
         ridges = np.repeat([_RIDGE, _INPUT_RIDGE], [samples.x.shape[1], samples.u.shape[1]])
         added = ridges * band[..., 0] + RESOLUTION**2
         band[..., 0] = np.where(samples.present, band[..., 0] + added, 1)
-        self.factor = cholesky_banded(band.reshape(added.size, -1).T, lower=True, overwrite_ab=True, check_finite=False)
+        self.factor = cholesky_banded(
+            band.reshape(added.size, -1).T, lower=True, overwrite_ab=True, check_finite=False
+        )
         self.innovations = self.whitened(equations.residuals + np.sqrt(added) * samples.dither)
         scales = self.factor[0].reshape(self.innovations.shape)
         self.log_likelihood = -float(np.log(scales).sum() + np.square(self.innovations).sum() / 2)
@@ -97,8 +99,8 @@ class Filter:
         return np.asarray(solved.T.reshape(values.shape))
 
     def _on_sensors(self, multipliers: Array) -> Array:
-        pulled = applied(self.equations.now.mT, multipliers)
-        pulled[..., :-1, :] += applied(self.equations.before.mT, multipliers)[..., 1:, :]
+        pulled = applied(self.equations.now.swapaxes(1, 2), multipliers)
+        pulled[..., :-1, :] += applied(self.equations.before.swapaxes(1, 2), multipliers)[..., 1:, :]
         return pulled
 
     def smoothed_noise(self) -> Array:
@@ -114,7 +116,7 @@ class Filter:
         for i in reversed(range(n)):
             known = np.einsum("kj,kj->k", band[:, i, 1 : n - i], multipliers[:, i + 1 : n])
             multipliers[:, i] = (self.innovations[:, i] - known) / band[:, i, 0]
-        return np.asarray(x - (self.sensor * applied(self.equations.now.mT, multipliers))[:, :n])
+        return np.asarray(x - (self.sensor * applied(self.equations.now.swapaxes(1, 2), multipliers))[:, :n])
 
     def improved(self) -> Variances:
         """Each variance times the ratio of what the residuals ask of it to what it leads one to expect.
@@ -171,7 +173,7 @@ def _weighted_products(left: Array, weights: Array, right: Array) -> Array:
     if len(left) == len(right) == 1:
         table = left[0].T[:, :, None] * right[0].T[:, None, :]
         return (weights @ table.reshape(len(table), -1)).reshape(-1, *table.shape[1:])
-    return np.asarray(left * weights[:, None] @ right.mT)
+    return np.asarray(left * weights[:, None] @ right.swapaxes(1, 2))
 
 
 def applied(matrices: Array, vectors: Array) -> Array:

@@ -9,11 +9,11 @@ import torch
 from torchioc.identification.colour import decoloured, memories
 from torchioc.identification.fields import DRAWS
 from torchioc.identification.kalman import (
+    KINDS,
     Equations,
     Filter,
-    applied,
-    KINDS,
     Variances,
+    applied,
     likeliest,
 )
 from torchioc.identification.samples import Array, Samples, chi_square_limit, earlier
@@ -140,7 +140,9 @@ class _Step:
         # Chance alone spreads the eigenvalues up to the edge of Marchenko and Pastur.
         beyond = values > (1 + np.sqrt(len(values) / len(firsts))) ** 2
         # A step that has not died down is an error too.
-        return self._in_states((vectors * np.sqrt(np.where(beyond, values, 1) * max(self.size / 10, 1))).T @ self.root)
+        return self._in_states(
+            (vectors * np.sqrt(np.where(beyond, values, 1) * max(self.size / 10, 1))).T @ self.root
+        )
 
 
 def affordable_samples(n: int, m: int) -> int:
@@ -153,13 +155,15 @@ def affordable_samples(n: int, m: int) -> int:
 def _drawn(root: Array) -> Array:
     """Normal draws with the covariance rootᵀroot. Orthogonal ones have exactly that, if they are enough."""
     count, size = max(DRAWS // 2, min(len(root), DRAWS)), len(root)
-    mixing = np.linalg.qr(np.random.default_rng(0).normal(size=(max(count, size),) * 2)).Q[:count, :size]
+    mixing = np.linalg.qr(np.random.default_rng(0).normal(size=(max(count, size),) * 2))[0][:count, :size]
     return np.tensordot(mixing * max(count, size) ** 0.5, root, 1)
 
 
 def fit_loop(start: Model, first: Variances) -> Fitted:
     """The kinds of noise and their variances from part of the log, then the loop from all of it."""
-    part = start.samples.thinned(max(_NOISE_VALUES // start.samples.present.shape[1] ** 2, _FEWEST_NOISE_SAMPLES))
+    part = start.samples.thinned(
+        max(_NOISE_VALUES // start.samples.present.shape[1] ** 2, _FEWEST_NOISE_SAMPLES)
+    )
     model = replace(start, samples=part)
     model, found = _alternated(model, likeliest(model.equations, first, 2), _MOST_ROUNDS)
     if first.action.any() and found.sensor.mean(0)[: len(model.A)].any():
@@ -167,7 +171,9 @@ def fit_loop(start: Model, first: Variances) -> Fitted:
         model, found = _likelier(model, found, other, first, 0.0)
     for kind in KINDS:
         if count := found.variances.count(kind):
-            model, found = _likelier(model, found, model, found.variances.without(kind), chi_square_limit(count) / 2)
+            model, found = _likelier(
+                model, found, model, found.variances.without(kind), chi_square_limit(count) / 2
+            )
     model, variances = replace(model, samples=start.samples), found.variances
     white, step = _settled(model, variances, ())
     found = Filter(white.equations, variances)
@@ -180,7 +186,9 @@ def fit_loop(start: Model, first: Variances) -> Fitted:
     return Fitted(model, found, {"noise": _drawn(last.robust_root()), "colour": _COLOUR_BIAS * shift})
 
 
-def _likelier(model: Model, found: Filter, rival: Model, variances: Variances, bonus: float) -> tuple[Model, Filter]:
+def _likelier(
+    model: Model, found: Filter, rival: Model, variances: Variances, bonus: float
+) -> tuple[Model, Filter]:
     """The `rival`, if once refitted its log-likelihood comes within `bonus` of that `found`."""
     trial, limit = Filter(rival.equations, variances), found.log_likelihood - bonus
     for _ in range(_MOST_ROUNDS // 2):
@@ -189,9 +197,13 @@ def _likelier(model: Model, found: Filter, rival: Model, variances: Variances, b
             break
         before = trial.log_likelihood
         rival, trial = _alternated(rival, trial, 1)
-        if not trial.log_likelihood + (trial.log_likelihood - before) / 2 > limit:  # the gains shrink faster than that
+        if not trial.log_likelihood + (trial.log_likelihood - before) / 2 > limit:  # gains shrink faster
             return model, found
-    return _alternated(rival, trial, _MOST_ROUNDS * (not bonus)) if trial.log_likelihood >= limit else (model, found)
+    return (
+        _alternated(rival, trial, _MOST_ROUNDS * (not bonus))
+        if trial.log_likelihood >= limit
+        else (model, found)
+    )
 
 
 def _alternated(model: Model, found: Filter, rounds: int) -> tuple[Model, Filter]:

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor, nn
 
 from torchioc.identification.channel_filter import SENSOR, WHITE
-from torchioc.identification.kalman import Variances
 from torchioc.identification.colour import inflation, lasting_power
 from torchioc.identification.fields import Field, Rows, Units
 from torchioc.identification.flexible import Flexible, fit_flexible, on_whole_log
+from torchioc.identification.kalman import Variances
 from torchioc.identification.least_squares import Misfit
 from torchioc.identification.likelihood import Fitted, Model, affordable_samples, fit_loop
 from torchioc.identification.roughness import NEGLIGIBLE
@@ -154,7 +154,7 @@ def _by_likelihood(log: Log, found: Flexible, first: _Reading, most: int) -> _Re
     best = np.hstack([fitted.model.A.T, -fitted.model.K.T])
 
     def fields(changes: Array) -> list[Field | None]:
-        errors = changes.mT * np.repeat([1, -1], [n, m])
+        errors = changes.swapaxes(1, 2) * np.repeat([1, -1], [n, m])
         return [Field(Units.none(n), best[:, part], errors[..., part]) for part in samples.parts]
 
     levels, sources = _kinds(fitted, samples), {name: fields(own) for name, own in fitted.errors.items()}
@@ -181,7 +181,11 @@ def _first_variances(found: Flexible) -> Variances:
     inputs[1] *= sizes[: len(motion.white)].sum() / sizes[len(motion.white) :]
     # The likelihood's disturbance is the same at every state, so it starts from a typical one.
     disturbance = revived[2] + revived[3] * np.median(samples.sizes[:, : len(motion.white)].sum(1))
-    return Variances(np.hstack([revived[SENSOR], inputs]), np.diag(disturbance), np.diag(np.median(policy.white, 1) / 3 * (not exact)))
+    return Variances(
+        np.hstack([revived[SENSOR], inputs]),
+        np.diag(disturbance),
+        np.diag(np.median(policy.white, 1) / 3 * (not exact)),
+    )
 
 
 def _kinds(fitted: Fitted, samples: Samples) -> dict[str, float]:

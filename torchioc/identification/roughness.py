@@ -63,6 +63,6 @@ def _is_linear(log: Samples, scale: Array) -> bool:
     before = np.hstack([log.x[ends - 1] / scale[:n], log.u[ends - 1] / scale[-m:]])
     return all(
         len(given) > 2 * given.shape[1]
-        and np.abs(wanted - given @ np.linalg.lstsq(given, wanted)[0]).max() < NEGLIGIBLE
+        and np.abs(wanted - given @ np.linalg.lstsq(given, wanted, None)[0]).max() < NEGLIGIBLE
         for given, wanted in ((shown[:, :-m], shown[:, -m:]), (before, log.x[ends] / scale[:n]))
     )

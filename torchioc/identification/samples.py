@@ -60,7 +60,7 @@ class Samples:
 
     @cached_property
     def sizes(self) -> Array:
-        """The square of each signal, averaged over its neighbours so that no zero crossing counts as exact."""
+        """The square of each signal, averaged over its neighbours so that no zero crossing seems exact."""
         squares = np.square(np.hstack([self.x, self.u]))
         links = (self.steps[1:, None] > 0) / 3
         for _ in range(2):

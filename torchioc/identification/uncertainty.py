@@ -35,7 +35,7 @@ class Errors:
         return misfit if problem.f is None else misfit._replace(motion=0.0)
 
     def denoised(self, problem: FeedbackProblem, most: int) -> FeedbackProblem:
-        """`problem` with the fitted policy in place of noisy inputs. Being smooth, it needs only `most` states."""
+        """`problem` with the fitted policy in place of noisy inputs. It then needs only `most` states."""
         if self.noise is None or self.noise.best.policy is None:
             return problem
         x = problem.samples(most)[0]

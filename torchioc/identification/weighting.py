@@ -37,7 +37,7 @@ def _floor_of_regression(states: Tensor, targets: Tensor) -> float:
 
 
 def error_floor(sizes: Array, residuals: Array, signals: Array) -> float:
-    """a/b for a squared residual a² + b²‖x‖², through the smallest and the largest quarter of the `sizes` ‖x‖²."""
+    """a/b for a squared residual a² + b²‖x‖², through the outer quarters of the `sizes` ‖x‖²."""
     squares, weights = np.square(residuals).sum(1), 1 / (sizes + Problem.floor**2)
     if squares @ weights < _EXACT**2 * np.square(signals).sum(1) @ weights:
         return Problem.floor
