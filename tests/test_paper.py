@@ -23,7 +23,6 @@ from learner_cases import (
 import torchioc as ioc
 from torchioc.forward import demonstrate, lqr
 from torchioc.linalg import Randomness, ratio
-from torchioc.methods.paper.algorithm import run_paper
 from torchioc.methods.paper.attitude_study import NINE_TERMS
 from torchioc.methods.paper.laws import Law, weight_direction
 from torchioc.methods.paper.starts import ModelFreeStart
@@ -112,7 +111,7 @@ def test_a_full_input_weight_is_found_where_no_diagonal_one_would_do():
     system = LinearSystem([[0, 1], [-1, 0.5]], [[1, 0.2], [0, 1]], R=[[1, 0.6], [0.6, 0.8]])
     demos = demonstrate(system, system.sample_starts(4, 0), clock(200, 0.02))
     problem = pose(demos, g=system.B)
-    estimate = run_paper(problem, ioc.Paper(R=[[1, 0], [0, 1]], restarts=0))
+    estimate = ioc.Paper(R=[[1, 0], [0, 1]], restarts=0).solve(problem)
     assert ratio(estimate.policy(demos.x) - demos.u, demos.u) < 1e-8
 
 
@@ -139,7 +138,7 @@ def test_an_indefinite_cost_sends_it_back_a_bounded_number_of_times():
 
 def test_the_updates_stop_at_the_tolerance():
     problem = pose(example_run(), g=EXAMPLE.g)
-    estimate = run_paper(problem, ioc.Paper(**EXAMPLE_START, alpha_V=0.003, tolerance=1e-3))
+    estimate = ioc.Paper(**EXAMPLE_START, alpha_V=0.003, tolerance=1e-3).solve(problem)
     x, u = problem.samples(1000)
     assert not estimate.outcome.stopped
     assert 1e-4 < (estimate.policy(x) - u).abs().max() / u.abs().max() <= 1e-3

@@ -151,7 +151,7 @@ class Trial:
         end = self.design.terminal if finite else "infinite"
         task = Task(self.system, scale, inputs, self.period, end, self.discount, held=held and finite)
         ends = torch.stack([run.x[-1] for run in like]) if like and end == "free" else None
-        guesses = [[tuple(run) for run in like]] if like else []
+        guesses = [like] if like else []
         return Solutions(*plan(task, Q, self.R, starts, t, ends, guesses, 10 * tolerance))
 
 

@@ -18,9 +18,9 @@ from torchioc.forward.policy_iteration import BellmanRows, Function, LearnedPoli
 from torchioc.linalg import least_squares, positive, spread_evenly
 from torchioc.nn.functions import input_cost
 
-_FLOOR = 0.01
-_PATH_ROUNDS = 4
-_PATH_TERMS = 40
+_FLOOR = 0.01  # states below this share of their range get no extra weight
+_PATH_ROUNDS = 4  # each gains one order in the step
+_PATH_TERMS = 40  # the fit of x' only interpolates, so a few terms do
 
 
 @torch.no_grad()

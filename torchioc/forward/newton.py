@@ -14,8 +14,8 @@ from torchioc.forward.collocation import LocalModel, Path, Problem
 from torchioc.forward.radau import STAGES, Mesh, still_to_come
 from torchioc.linalg import eye, symmetric
 
-_ITERATIONS = 60
-_BACKTRACKS = 12
+_ITERATIONS = 60  # a start that needs more does better from a nearer one
+_BACKTRACKS = 12  # a shorter step could not arrive within those iterations
 # So near a minimum the full step is safe, and the merit function would only reject it for its curvature.
 _NEAR = 0.02
 

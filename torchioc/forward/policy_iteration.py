@@ -15,7 +15,7 @@ from torchioc.nn.functions import Expansion, input_cost
 
 Function = Callable[[Tensor], Tensor]
 
-_PANELS = 8000
+_PANELS = 8000  # windows; every iteration refits them all
 _UNEXCITED = 1e-7  # a singular value of the scaled rows, as a share of the largest
 _NEGATIVE = 1e-3  # of V's largest value on states of one size; less is put down to rounding and the basis
 
@@ -51,9 +51,7 @@ class BellmanRows:
         self.value_basis, self.policy_basis, self.discount = value_basis, policy_basis, discount
         self.scale = positive(plan.record.x.abs().amax(0))
         self.input_scale = positive(plan.record.u.abs().amax(0))
-        unknowns = value_basis(self.scale).shape[-1] + policy_basis(self.scale).shape[-1] * len(
-            self.input_scale
-        )
+        unknowns = len(value_basis(self.scale)) + len(policy_basis(self.scale)) * len(self.input_scale)
         if len(plan) < 2 * unknowns:
             raise DataError(
                 f"The record makes {len(plan)} windows, and the {unknowns} weights of the value function and "
@@ -67,13 +65,13 @@ class BellmanRows:
         self.weights = sizes[:, None] ** -1.5
         self.rates = torch.cat([part.rate(value_basis) for part in parts])
         self.velocities = torch.cat([part.rate(lambda x: x) for part in parts])
-        self.falls = discount * self.mean(value_basis(self.x)) - self.rates
+        self.decreases = discount * self.mean(value_basis(self.x)) - self.rates
         self.features = policy_basis(self.x)
 
     def mean(self, values: Tensor) -> Tensor:
         return torch.einsum("wj,wj...->w...", self.nodes, values)
 
-    def pushes(self, u: Tensor) -> Tensor:
+    def with_features(self, u: Tensor) -> Tensor:
         """The mean of u ⊗ σ_u, (W, m·L_u), for inputs at the nodes."""
         return ((self.nodes[..., None] * u).mT @ self.features).flatten(1)
 
@@ -107,10 +105,9 @@ class BellmanRows:
         # An input that is a function of the state gives rows that depend on σ_u ⊗ σ_u, whatever the policy.
         u, features = (self.u / self.input_scale).flatten(0, 1), self.features.flatten(0, 1)
         probing = (u - features @ least_squares(features, u)).view_as(self.u)
-        sizes = torch.cat(
-            [self.falls, self.pushes(u.view_as(self.u).abs().amax(-1, True).expand_as(self.u))], 1
-        )
-        rows = torch.cat([self.falls, self.pushes(probing)], 1)
+        peaks = u.view_as(self.u).abs().amax(-1, True).expand_as(self.u)
+        sizes = torch.cat([self.decreases, self.with_features(peaks)], 1)
+        rows = torch.cat([self.decreases, self.with_features(probing)], 1)
         strengths = singular_directions(self.weights * rows / positive((self.weights * sizes).norm(dim=0)))[0]
         rank = int((strengths > _UNEXCITED * strengths[-1]).sum())
         if rank < len(strengths):
@@ -123,9 +120,11 @@ class BellmanRows:
     def _iterate(
         self, Q: Tensor, R: Tensor, inputs: Tensor, tolerance: float, iterations: int
     ) -> LearnedPolicy:
-        terms, change = self.falls.shape[1], float("inf")
+        terms, change = self.decreases.shape[1], float("inf")
         for count in range(1, iterations + 1):
-            rows = self.weights * torch.cat([self.falls, 2 * self.pushes((self.u - inputs) @ R)], 1)
+            rows = self.weights * torch.cat(
+                [self.decreases, 2 * self.with_features((self.u - inputs) @ R)], 1
+            )
             costs = self.weights * (Q + self.mean(input_cost(R, inputs)))[:, None]
             if not (rows.isfinite().all() and costs.isfinite().all()):
                 break

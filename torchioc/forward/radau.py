@@ -11,7 +11,7 @@ import torch
 from numpy.polynomial import legendre
 from torch import Tensor
 
-STAGES = 8
+STAGES = 8  # of order 15, so that an interval may outlast a time constant
 
 # On [−1, 1]. The last node is the end of the interval; with its start they carry a state's polynomial.
 _NODES = np.sort(legendre.legroots([0] * (STAGES - 1) + [-1, 1]))

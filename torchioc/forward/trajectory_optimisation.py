@@ -22,8 +22,8 @@ from torchioc.forward.radau import STAGES, Mesh
 from torchioc.forward.regulator import Regulator
 from torchioc.systems.base import System, check_system
 
-_ROUNDS = 12
-_MAX_INTERVALS = 400
+_ROUNDS = 12  # of refinement; each can triple the tail and quarter the intervals
+_MAX_INTERVALS = 400  # the Riccati sweep visits them one by one
 # Runs are solved in groups whose collocation matrices have about this many entries on the first mesh.
 _GROUP_ENTRIES = 1 << 21
 

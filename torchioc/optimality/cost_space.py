@@ -82,7 +82,7 @@ class CostSpace:
     @cached_property
     def _entries(self) -> tuple[Tensor, ...]:
         """Each monomial's row and column, how often that entry occurs, and which entries have a term."""
-        i, j = self.basis.slots - self.n  # type: ignore[operator]
+        i, j = self.basis.get_buffer("slots") - self.n
         held = torch.zeros(self.n, self.n, dtype=torch.bool, device=i.device)
         held[i, j] = held[j, i] = True
         return i, j, 1 + (i != j), held

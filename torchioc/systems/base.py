@@ -8,10 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchioc.checks import as_count, as_positive, as_vector, as_weight, check_output
+from torchioc.checks import as_count, as_positive, as_seed, as_vector, as_weight, check_output
 from torchioc.data.trajectories import as_names
 from torchioc.errors import DataError
-from torchioc.systems.random_matrices import generator
 
 Function = TypeVar("Function")
 
@@ -46,7 +45,7 @@ class Dynamics(nn.Module):
 
     def sample_starts(self, count: int, seed: int = 0) -> Tensor:
         """Uniform draws from ±`start_range`, (count, n), the same on every device."""
-        draws = generator(seed).uniform(-1, 1, (as_count(count, "count"), self.n_states))
+        draws = np.random.default_rng(as_seed(seed)).uniform(-1, 1, (as_count(count, "count"), self.n_states))
         return torch.from_numpy(draws).to(self.start_range) * self.start_range
 
 

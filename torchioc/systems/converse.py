@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchioc.checks import as_count
+from torchioc.checks import as_count, as_seed
 from torchioc.systems.base import System
 from torchioc.systems.penalties import log_cosh_penalty
-from torchioc.systems.random_matrices import generator, random_definite, random_orthogonal
+from torchioc.systems.random_matrices import random_definite, random_orthogonal
 
 
 class ConverseSystem(System):
@@ -27,7 +27,7 @@ class ConverseSystem(System):
 
     def __init__(self, n_states: int = 12, n_inputs: int = 4, seed: int = 0) -> None:
         n, m = as_count(n_states, "n_states"), as_count(n_inputs, "n_inputs")
-        rng = generator(seed)
+        rng = np.random.default_rng(as_seed(seed))
         R = random_definite(rng, m, 0.5, 2.0)
         super().__init__(n, m, R=R, start_range=1.5)
         P, D = random_definite(rng, n, 0.4, 0.6), random_definite(rng, n, 0.4, 1.0)

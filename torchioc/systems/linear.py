@@ -6,10 +6,10 @@ from typing import Any, Self
 import numpy as np
 from torch import Tensor, nn
 
-from torchioc.checks import as_count, as_linear_model, as_weight
+from torchioc.checks import as_count, as_linear_model, as_seed, as_weight
 from torchioc.linalg import with_gradient
 from torchioc.systems.base import System
-from torchioc.systems.random_matrices import generator, random_definite
+from torchioc.systems.random_matrices import random_definite
 
 
 class LinearSystem(System):
@@ -51,7 +51,7 @@ class LinearSystem(System):
     def random(cls, n_states: int = 6, n_inputs: int = 3, seed: int = 0) -> Self:
         """A Gaussian plant with poles about the unit disc, and full Q and R with eigenvalues in [0.5, 2]."""
         n, m = as_count(n_states, "n_states"), as_count(n_inputs, "n_inputs")
-        rng = generator(seed)
+        rng = np.random.default_rng(as_seed(seed))
         A, B = rng.standard_normal((n, n)) / n**0.5, rng.standard_normal((n, m))
         # Beyond a few states B shrinks with n, which keeps the closed loop from growing stiff.
         B *= min(1.0, (6 / n) ** 0.5)

@@ -1,17 +1,19 @@
 """Black boxes that take inputs and return states, and the recording of their runs."""
 
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
 
 from torchioc.arrays import as_tensor
-from torchioc.checks import as_count, as_limits, as_positive, as_starts
+from torchioc.checks import as_count, as_limits, as_positive, as_starts, check_dynamics
 from torchioc.data.trajectories import Trajectories
 from torchioc.errors import DataError, DivergenceError
-from torchioc.systems.base import Dynamics, check_system, converted
-from torchioc.systems.sampling import sampled
+from torchioc.systems.base import DiscreteSystem, Dynamics, check_system, converted
+from torchioc.systems.linear import LinearSystem
+from torchioc.systems.sampling import held_flow, step_counts, zero_order_hold
 from torchioc.systems.simulation import state_bound
 
 CPU = torch.device("cpu")
@@ -57,7 +59,7 @@ class SimulatedPlant:
         self.dt = as_positive(getattr(system, "period", None) if dt is None else dt, "dt")
         self.state_names, self.input_names = list(system.state_names), list(system.input_names)
         self._state = torch.zeros(system.n_states, dtype=torch.float64, device=CPU)
-        self._transition = torch.inference_mode()(sampled(converted(system, self._state), self.dt).step)
+        self._transition = torch.inference_mode()(_held(converted(system, self._state), self.dt))
 
     def reset(self, state: Tensor) -> Tensor:
         self._state = as_signal(state, "The state", len(self.state_names))
@@ -69,6 +71,18 @@ class SimulatedPlant:
             raise DivergenceError("The simulated state is no longer finite.")
         self._state = state
         return state.clone()
+
+
+def _held(system: Dynamics, dt: float) -> Callable[[Tensor, Tensor], Tensor]:
+    if isinstance(system, DiscreteSystem):
+        (count,) = step_counts(system.R.new_tensor([0, dt]), system.period)
+        return lambda x, u: reduce(system.step, [u] * count, x)
+    # A subclass may add nonlinear terms, so only the class itself gets the exact solution.
+    if type(system) is LinearSystem:
+        A, B = zero_order_hold(system.A, system.B, dt)
+        return lambda x, u: A @ x + B @ u
+    check_dynamics(system, system.R.new_zeros(1, system.n_states))
+    return partial(held_flow, system, period=dt, tolerance=1e-10)
 
 
 @torch.no_grad()

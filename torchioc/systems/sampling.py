@@ -1,16 +1,12 @@
 """From continuous dynamics to one sampling period under a held input."""
 
-import math
 from collections.abc import Callable
-from functools import cache, reduce
+from functools import cache
 
 import torch
 from torch import Tensor
 
-from torchioc.checks import check_dynamics
 from torchioc.errors import DataError
-from torchioc.systems.base import DiscreteSystem, Dynamics
-from torchioc.systems.linear import LinearSystem
 
 Velocity = Callable[[Tensor, Tensor], Tensor]
 
@@ -23,25 +19,6 @@ def zero_order_hold(A: Tensor, B: Tensor, period: float | Tensor) -> tuple[Tenso
     n, m = B.shape[-2:]
     flow = torch.linalg.matrix_exp(period * torch.nn.functional.pad(torch.cat([A, B], -1), (0, 0, 0, m)))
     return flow[..., :n, :n], flow[..., :n, n:]
-
-
-def sampled(system: Dynamics, period: float) -> DiscreteSystem:
-    """`system` with each input held for `period`."""
-    n, m = system.n_states, system.n_inputs
-    if isinstance(system, DiscreteSystem):
-        count = round(period / system.period)
-        if not math.isclose(count * system.period, period, rel_tol=1e-6):
-            raise DataError(
-                f"The system steps every {system.period:g} s, so it cannot hold an input for {period:g} s. "
-                "Use a whole multiple of its period."
-            )
-        return DiscreteSystem(lambda x, u: reduce(system.step, [u] * count, x), n, m, period)
-    # A subclass may add nonlinear terms, so only the class itself gets the exact solution.
-    if type(system) is LinearSystem:
-        A, B = zero_order_hold(system.A, system.B, period)
-        return DiscreteSystem(lambda x, u: x @ A.T + u @ B.T, n, m, period)
-    check_dynamics(system, system.R.new_zeros(1, n))
-    return DiscreteSystem(lambda x, u: held_flow(system, x, u, period, 1e-10), n, m, period)
 
 
 def step_counts(times: Tensor, period: float) -> list[int]:
@@ -83,7 +60,10 @@ def with_neighbour(rows: Tensor) -> Tensor:
 
 
 def _integrate(field: Callable[[Tensor], Tensor], start: Tensor, period: float, tolerance: float) -> Tensor:
-    """Adaptive steps that all rows share. Most periods take one, so a solver's set-up would dominate."""
+    """Adaptive steps that all rows share.
+
+    torchdiffeq takes 1.4 to 2 times as long for a period of one step, and loses the batch if one row escapes.
+    """
     rounding = 100 * torch.finfo(start.dtype).eps
     x, slope, remaining, step, attempts = start, field(start), period, period, 0
     lost = ~slope.isfinite().all(1)

@@ -3,21 +3,17 @@
 import copy
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchioc.methods.paper.gains import Gains, Samples
+from torchioc.methods.paper.gains import Gains, PlainGains, Samples
 from torchioc.methods.paper.laws import Array, Law
 
-if TYPE_CHECKING:
-    from torchioc.methods.paper.paper_method import Paper
-
-_EXACT = 1e-10
-_PROGRESS = 0.98
-_HALVINGS = 6
+_EXACT = 1e-10  # an input error at which only rounding is left
+_PROGRESS = 0.98  # an error that stays above this share of its last value has stalled
+_HALVINGS = 6  # of the gains, which cut the scatter from single samples eightfold
 _LONGEST = 8  # times the patience; smaller gains need longer to show progress
-_RUNAWAY = 1e6
+_RUNAWAY = 1e6  # times the least error; no transient of converging updates comes near it
 
 
 @dataclass(frozen=True)
@@ -29,7 +25,12 @@ class Descent:
 
 
 def descend(
-    law: Law, samples: Samples, gains: Gains, settings: "Paper", random: np.random.Generator
+    law: Law,
+    samples: Samples,
+    gains: Gains,
+    tolerance: float | None,
+    iterations: int,
+    random: np.random.Generator,
 ) -> Descent:
     """Update `law` until the stopping rule holds, and return the best state that it reached."""
     history: dict[str, list[float]] = defaultdict(list)
@@ -42,17 +43,17 @@ def descend(
     def ended(stopped: str) -> Descent:
         return Descent(best, lowest, stopped, dict(history))
 
-    best, lowest, halvings, left = copy.copy(law), record(), 0, settings.iterations
+    best, lowest, halvings, left = copy.copy(law), record(), 0, iterations
     while True:
         chances, before = gains.tune(law, lowest, halvings > 0), lowest
         # A slow descent is told from a stall by giving it time in proportion to what it has had.
         granted = len(history["policy error"]) // (4 * (1 + halvings))
         for _ in range(max(gains.patience * min(2**halvings, _LONGEST), granted)):
-            if _within_tolerance(law, samples, settings.tolerance):
+            if _within_tolerance(law, samples, tolerance):
                 return Descent(law, samples.error(law), "", dict(history))
             if left == 0:
                 return ended(
-                    f"The input error was still {lowest:.1e} after {settings.iterations:,} updates. Raise "
+                    f"The input error was still {lowest:.1e} after {iterations:,} updates. Raise "
                     "Paper(iterations=...) or the tolerance, or change the gains."
                 )
             draws = random.choice(len(samples.u), min(gains.updates, left), p=chances)
@@ -60,7 +61,7 @@ def descend(
             if not (
                 _update(law, gains, draws, 0.5**halvings) and samples.error(law) < _RUNAWAY * (1 + lowest)
             ):
-                if settings.alpha_V is not None:
+                if isinstance(gains, PlainGains):
                     return ended(
                         "The updates diverged. Lower Paper(alpha_V=..., alpha_R=...), or leave them out."
                     )
@@ -71,7 +72,7 @@ def descend(
         if lowest > _PROGRESS * before:
             halvings += 1
         if halvings > _HALVINGS:
-            if settings.tolerance is None:
+            if tolerance is None:
                 return ended("")
             return ended(
                 f"The input error stalled at {lowest:.1e}, above the tolerance. Raise "

@@ -1,13 +1,17 @@
-"""The gains of the updates: the paper's two numbers, or a matrix worked out from the data."""
+"""The gains of the updates: the paper's two numbers, or a matrix worked out from the data.
+
+Both kinds have `updates` in a pass and the `patience`, in passes, within which the error should fall. `tune`
+prepares the next passes and gives each sample's chance of being drawn. `steps` gives the changes of R, or
+None where it stays, and of W_V.
+"""
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from torchioc.methods.paper.laws import Array, Law, weight_direction
 
-_FEWEST_UPDATES = 100
+_FEWEST_UPDATES = 100  # in a pass, so that measuring the error after each takes the smaller share of the time
 
 
 @dataclass(frozen=True)
@@ -21,17 +25,6 @@ class Samples:
         return float(
             np.sqrt(np.sum(self.weights * (law.inputs() - self.u) ** 2) / np.sum(self.weights * self.u**2))
         )
-
-
-class Gains(Protocol):
-    updates: int  # in one pass
-    patience: int  # the passes in which the error should fall
-
-    def tune(self, law: Law, error: float, stalled: bool) -> Array | None:
-        """Prepare the next passes. Returns each sample's chance of being drawn, or None for even odds."""
-
-    def steps(self, law: Law, sample: int) -> tuple[Array | None, Array]:
-        """The changes of R, or None where it stays, and of W_V."""
 
 
 class PlainGains:
@@ -95,3 +88,6 @@ class MatrixGains:
         half = np.zeros_like(law.R)
         half[self.entries] = step[count:] / 2
         return half + half.T, self.visible @ step[:count]
+
+
+Gains = PlainGains | MatrixGains

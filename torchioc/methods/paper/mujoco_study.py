@@ -14,10 +14,9 @@ from torchioc.systems import MujocoQuadrotor, run_plant
 from torchioc.systems.plant import CPU
 
 _PAPER_START = (0.287, 0.268, 0.427, 0.0, 0.0, 0.0)
-_RUNS, _STEPS, _HOLD = 24, 100, 10
-_AMPLITUDE = (
-    1e-4  # of the starts and the probing. The gain's error grows in proportion, as the vehicle is nonlinear
-)
+_RUNS, _STEPS, _HOLD = 24, 100, 10  # more starts than V has terms, with ten levels of probing in each
+# Of the starts and the probing. The gain's error grows in proportion, as the vehicle is nonlinear.
+_AMPLITUDE = 1e-4
 
 
 class MujocoStudy:

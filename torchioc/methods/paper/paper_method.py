@@ -1,15 +1,33 @@
-"""`method="paper"` and its settings."""
+"""`method="paper"`: the updates of Algorithms 1 and 2, W_Q from the HJB equation, and bounded restarts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from numbers import Integral
 from typing import Any
 
+import numpy as np
+import torch
+from torch import Tensor
+
 from torchioc.checks import as_count, as_positive
+from torchioc.data.windows import WindowPlan, plan_windows
 from torchioc.errors import DataError, check_choice
+from torchioc.linalg import Randomness, positive, singular_directions, spread_evenly
 from torchioc.methods.method import Method, require_fixed_bases
-from torchioc.methods.paper.algorithm import run_paper
-from torchioc.nn import CostModel
+from torchioc.methods.paper.descent import descend
+from torchioc.methods.paper.gains import Gains, MatrixGains, PlainGains, Samples
+from torchioc.methods.paper.laws import Array, as_array
+from torchioc.methods.paper.restarts import first_guess, lowest_share, random_guess
+from torchioc.methods.paper.starts import KnownStart, ModelFreeStart
+from torchioc.nn.cost_model import CostModel, Outcome
+from torchioc.nn.functions import Expansion, Policy
+from torchioc.nn.input_dynamics import InputDynamics
+from torchioc.optimality.hjb import cost_head
 from torchioc.problem import FeedbackProblem, Problem
+
+_MOST_SAMPLES = 5000  # every pass measures the error on all of them
+_MOST_TERMS = 1000  # each update costs their square
+_NEGATIVE = 1e-6  # of Q's largest value on states of one size; less is rounding
+_UNMATCHED = 0.2  # an input error that no other start would mend
 
 
 @dataclass(frozen=True)
@@ -76,4 +94,119 @@ class Paper(Method):
                 'method="paper" is for continuous designs on an endless horizon, with all states and inputs '
                 'logged. Use method="auto".'
             )
-        return run_paper(problem, self)
+        return _run(problem, self)
+
+
+class _Local(FeedbackProblem):
+    """Weighs HJB rows by ‖x‖⁻³, since what the bases miss of a smooth problem grows at least that fast.
+
+    Only a learner's small runs cover enough directions to carry that weight.
+    """
+
+    def size(self, x: Tensor) -> Tensor:
+        return super().size(x) ** 1.5
+
+
+@torch.no_grad()
+def _run(problem: FeedbackProblem, settings: Paper) -> CostModel:
+    """Algorithm 2 where g is known, and Algorithm 1 where there is a learner."""
+    _check(problem, settings)
+    x, samples = _samples(problem, settings.sample_threshold)
+    start = KnownStart(problem, x) if problem.learner is None else ModelFreeStart(problem, problem.learner, x)
+    learner = None if settings.hjb == "plain" else problem.learner
+    head = replace(problem, windows=_windows(problem, settings), learner=learner)
+    if learner is not None:
+        head = _Local(**{part.name: getattr(head, part.name) for part in fields(head) if part.init})
+    draws, random = np.random.default_rng(problem.seed), Randomness(problem.seed, x.device)
+    first = first_guess(problem, settings.Q, settings.R, settings.W_V)
+    attempts: list[tuple[float, CostModel]] = []
+    for restart in range(settings.restarts + 1):
+        try:
+            law = start.law(*(random_guess(problem, random) if restart else first))
+        except DataError:
+            if not restart:
+                raise
+            continue
+        gains = _gains(problem, settings, samples, start)
+        descent = descend(law, samples, gains, settings.tolerance, settings.iterations, draws)
+        R, W_V = (torch.from_numpy(values).to(x) for values in (descent.law.R, descent.law.W_V))
+        V = Expansion(problem.value_basis, W_V)
+        Q = cost_head(head, Policy(R, V, start.g), problem.cost_basis)
+        model = problem.new_model()
+        model.g, model.outcome = start.g, Outcome(descent.stopped, descent.history)
+        model.assign(R, W_V, Q.weights)
+        lowest = min(lowest_share(problem, Q), lowest_share(problem, V))
+        matched = not descent.stopped and descent.error <= _UNMATCHED
+        if (matched and lowest >= -_NEGATIVE) or not (matched or restart):
+            return model
+        attempts.append((lowest if matched else -2.0, model))
+    model = max(attempts, key=lambda attempt: attempt[0])[1]
+    model.outcome.stopped = (
+        f"Q or V came out indefinite from each of {len(attempts)} starts. Raise Paper(restarts=...), or use "
+        'method="convex", which finds an admissible cost where there is one.'
+    )
+    return model
+
+
+def _check(problem: FeedbackProblem, settings: Paper) -> None:
+    if settings.hjb == "enhanced" and problem.learner is None:
+        raise DataError('hjb="enhanced" uses the windows of a learner. Pass learner, or use hjb="plain".')
+    if (terms := len(problem.value_basis(problem.state_scale))) > _MOST_TERMS:
+        raise DataError(
+            f'value_basis has {terms:,} terms; method="paper" takes {_MOST_TERMS:,}. Use method="auto".'
+        )
+
+
+def _large(problem: FeedbackProblem, x: Tensor, share: float) -> Tensor:
+    sizes = (x / problem.state_scale).norm(dim=1)
+    return sizes >= share * sizes.max()
+
+
+def _samples(problem: FeedbackProblem, threshold: float) -> tuple[Tensor, Samples]:
+    rows = spread_evenly(
+        problem.rows[_large(problem, problem.demos.x[problem.rows], threshold)], _MOST_SAMPLES
+    )
+    x, u = problem.demos.x[rows], problem.demos.u[rows]
+    if not u.any():
+        raise DataError(
+            "The inputs are zero at every sample above sample_threshold. Lower it, or check the log."
+        )
+    return x, Samples(as_array(u), as_array(1 / (problem.size(x)[:, None] * problem.input_scale**2)))
+
+
+def _windows(problem: FeedbackProblem, settings: Paper) -> WindowPlan:
+    """Windows of the set length within the motion that the problem offers, while the state is large."""
+    given, record = problem.windows, problem.windows.record
+    if not len(given):
+        return given
+    panel = float((record.t[given.starts + given.steps] - record.t[given.starts]).median())
+    marks = torch.zeros_like(record.t).index_add(0, given.starts, torch.ones_like(record.t[given.starts]))
+    unused = (marks - marks.roll(given.steps * given.span)).cumsum(0) == 0
+    plan = plan_windows(record, max(round(settings.window / panel), 1), given.steps, unused)
+    plan = replace(plan, velocity=given.velocity) if 4 * len(plan) * plan.span >= len(given) else given
+    return plan.subset(_large(problem, record.x[plan.starts], settings.window_threshold))
+
+
+def _gains(
+    problem: FeedbackProblem, settings: Paper, samples: Samples, start: KnownStart | ModelFreeStart
+) -> Gains:
+    m = len(problem.input_scale)
+    mask = (np.eye(m) if problem.diagonal else np.ones((m, m))) * (m > 1)
+    if settings.alpha_V is None:
+        # A known g is exact but for rounding, and a learner's is good to a per cent or so.
+        return MatrixGains(
+            samples, mask, _visible(problem, start.g, 1e-9 if problem.learner is None else 0.02)
+        )
+    alpha_R = settings.alpha_V if settings.alpha_R is None else settings.alpha_R
+    return PlainGains(samples, mask, settings.alpha_V, alpha_R)
+
+
+def _visible(problem: FeedbackProblem, g: InputDynamics, cutoff: float) -> Array:
+    """The directions of W_V that the policy depends on. An error in g must not make the others look so."""
+    x = problem.cloud(len(problem.value_basis(problem.state_scale)) + 200)
+    slopes = problem.value_basis.jacobian(x) * problem.state_scale
+    sizes, columns = positive(slopes.norm(dim=(0, 2))), g(x) / problem.state_scale[:, None]
+    rows = (slopes @ (columns / positive(columns.norm(dim=(0, 1))))).mT.flatten(0, 1) / sizes
+    strengths, directions = singular_directions(rows)
+    hidden = strengths < cutoff * strengths[-1]
+    return as_array(directions[:, ~hidden] / sizes[:, None])

@@ -8,8 +8,8 @@ from torchioc.errors import DataError
 from torchioc.linalg import least_squares, positive, singular_directions
 from torchioc.nn.input_dynamics import ExpandedInput
 
-_REPEATED = 1e-9
-_SINGULAR = 1e-7
+_REPEATED = 1e-9  # a relative remainder that only rounding leaves
+_SINGULAR = 1e-7  # the forward solve's tolerance, below which W_u has lost rank
 
 
 class PolicyFeatures:

@@ -1,6 +1,6 @@
 """The first cost, the test that sends the method back to its start, and the cost that it then starts from."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,9 +12,6 @@ from torchioc.linalg import Randomness, positive
 from torchioc.nn.functions import Expansion
 from torchioc.problem import FeedbackProblem
 
-if TYPE_CHECKING:
-    from torchioc.methods.paper.paper_method import Paper
-
 
 class Guess(NamedTuple):
     Q: Tensor
@@ -22,22 +19,18 @@ class Guess(NamedTuple):
     W_V: Tensor | None = None
 
 
-def first_guess(problem: FeedbackProblem, settings: "Paper") -> Guess:
+def first_guess(problem: FeedbackProblem, Q: Any, R: Any, W_V: Any) -> Guess:
+    """Those that are None weigh each signal by its range."""
     states, inputs = problem.state_scale, problem.input_scale
-    R = (
-        inputs.pow(-2).diag()
-        if settings.R is None
-        else as_weight(settings.R, "R", len(inputs), True).to(states)
-    )
-    Q = (R.diagonal() * inputs**2).mean() * states.pow(-2).diag()
-    if settings.Q is not None:
-        Q = as_weight(settings.Q, "Q", len(states)).to(states)
+    R = inputs.pow(-2).diag() if R is None else as_weight(R, "R", len(inputs), True).to(states)
+    level = (R.diagonal() * inputs**2).mean()
+    Q = level * states.pow(-2).diag() if Q is None else as_weight(Q, "Q", len(states)).to(states)
     if _least_share(torch.linalg.eigvalsh(Q * states * states[:, None])) < -1e-12:
         raise DataError("Paper's Q is not positive semidefinite. Give a first cost that is nowhere negative.")
     if problem.diagonal and not R.equal(R.diagonal().diag()):
         raise DataError('With structure="diagonal", the R of Paper must be diagonal too.')
     terms = len(problem.value_basis(states))
-    return Guess(Q, R, None if settings.W_V is None else as_vector(settings.W_V, "W_V", terms, states.device))
+    return Guess(Q, R, None if W_V is None else as_vector(W_V, "W_V", terms, states.device))
 
 
 def random_guess(problem: FeedbackProblem, random: Randomness) -> Guess:

@@ -17,8 +17,8 @@ from torchioc.nn.input_dynamics import ConstantInput, ExpandedInput, InputDynami
 from torchioc.optimality.hjb import policy_features, row_weights, value_decrease
 from torchioc.problem import FeedbackProblem
 
-_MOST_PRODUCTS = 3000
-_NUISANCE_TERMS = 220
+_MOST_PRODUCTS = 3000  # finding the independent ones costs their cube
+_NUISANCE_TERMS = 220  # a cubic in nine states
 
 
 class KnownStart:
@@ -38,8 +38,8 @@ class KnownStart:
         problem, rows = self.problem, []
         for motion in problem.motion(problem.windows.thinned(8000), self.products.shape[-1]):
             costs = motion.mean(input_cost(Q, motion.x) + input_cost(R, motion.u))
-            falls = value_decrease(problem.value_basis, motion, problem.discount)
-            rows.append(torch.cat([falls, costs[:, None]], 1) * row_weights(problem, motion)[:, None])
+            decreases = value_decrease(problem.value_basis, motion, problem.discount)
+            rows.append(torch.cat([decreases, costs[:, None]], 1) * row_weights(problem, motion)[:, None])
         factor = triangle(rows)
         return least_squares(factor[:, :-1], factor[:, -1:], 1e-6)[:, 0]
 
@@ -93,11 +93,14 @@ class ModelFreeStart:
         function, that part leaks into its K, and from there into every later update.
         """
         rows = self.rows
-        pushes, rates = rows.weights * rows.pushes(2 * rows.u @ R), rows.weights * (rows.rates @ W_V)[:, None]
+        inputs, rates = (
+            rows.weights * rows.with_features(2 * rows.u @ R),
+            rows.weights * (rows.rates @ W_V)[:, None],
+        )
         choices = ladder(rows.x[:, 0], min(_NUISANCE_TERMS, len(rates) // 8))
-        own = rows.pushes(rows.features)[:, : len(rates) // 8]
+        own = rows.with_features(rows.features)[:, : len(rates) // 8]
         fits = (
-            regress(rows.weights * torch.cat([rows.mean(h(rows.x)), own], 1), pushes, rates) for h in choices
+            regress(rows.weights * torch.cat([rows.mean(h(rows.x)), own], 1), inputs, rates) for h in choices
         )
         fit = min(fits, key=lambda fit: float(fit.held_out.norm()))
         return least_squares(fit.factor, fit.projections[0]).view(len(R), -1)
