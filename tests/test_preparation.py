@@ -152,6 +152,15 @@ def test_signals_come_to_the_slowest_clock(tmp_path):
     assert says(demos, "Resampled a, u to the time stamps of b")
 
 
+def test_resampling_a_long_log_leaves_no_seams():
+    t = np.arange(120_000) / 100
+    sources = {
+        "p": pd.DataFrame({"t": t, "a": np.sin(t)}),
+        "q": pd.DataFrame({"t": t + 0.004, "u": np.cos(t + 0.004)}),
+    }
+    np.testing.assert_allclose(read(sources, states="a").u[:, 0], np.cos(t[1:]), atol=1e-9)
+
+
 def test_held_inputs_and_stepped_references_are_not_interpolated(tmp_path):
     ticks = T[::4] + 0.001
     path = stamped(tmp_path, a=(T, T), r=(T, LOG.r.to_numpy()), u=(ticks, np.cos(ticks)))

@@ -18,6 +18,8 @@ _MOST_REPEATS = 0.1  # share of the samples: more are no hiccups, but a coarse c
 _FEWEST_ROUNDED = 30  # samples: fewer may lie on an even clock by chance
 _JUMP_CONTRAST = 10  # over the three changes on either side, which noise and motion never reach
 _JUMP_SHARE = 0.01  # of a signal's range: a smaller jump is a step of its resolution
+_SPLINE_BLOCK = 50_000  # knots: a spline takes twenty times the memory of its data
+_SPLINE_REACH = 30  # knots, over which a knot's influence falls to rounding
 _RARE = 0.01  # share of the steps: splitting at so few leaves stretches long enough to fit
 
 
@@ -27,6 +29,11 @@ def sentences(tally: Tally) -> list[str]:
         for text, count in tally.items()
         if count
     ]
+
+
+def _rows(mask: np.ndarray) -> np.ndarray | slice:
+    """`mask`, as an index that copies nothing where it keeps all."""
+    return slice(None) if mask.all() else mask
 
 
 def _few(names: list[str]) -> str:
@@ -140,7 +147,8 @@ def _resampled(signals: list[Signal], held: bool, tally: Tally) -> tuple[np.ndar
         if np.sum(np.isfinite(t) & np.isfinite(values[:, 0])) < (1 if signal.role in REFERENCES else 2):
             raise DataError(f"{signal.name!r} has fewer than 2 samples in a run. Log it for longer.")
         tally[f"Dropped {{samples}} of {signal.name} without a time stamp."] += int((~np.isfinite(t)).sum())
-        cleaned.append(replace(signal, t=t[np.isfinite(t)], values=values[np.isfinite(t), 0]))
+        stamped = _rows(np.isfinite(t))
+        cleaned.append(replace(signal, t=t[stamped], values=values[stamped, 0]))
     # The slowest clock invents no samples. But held inputs mean something else on any clock but their own.
     states, inputs = ([s for s in cleaned if s.role == role] for role in ("states", "inputs"))
     ranked = inputs if held and inputs else states + inputs
@@ -184,20 +192,24 @@ def _sampled_at(t: np.ndarray, signal: Signal, hold: bool, slack: float) -> np.n
     """The signal at `t`, with NaN wherever that would mean bridging a hole."""
     from scipy.interpolate import CubicSpline
 
-    rows = np.flatnonzero(np.isfinite(signal.values))
-    stamps, values = signal.t[rows], signal.values[rows]
+    known = np.isfinite(signal.values)
+    stamps, values = signal.t[_rows(known)], signal.values[_rows(known)]
     before = np.searchsorted(stamps, t + slack, side="right") - 1
     exact = np.abs(t - stamps[before]) <= slack
     ends = not _is_list_of_changes(signal) or not np.isfinite(signal.values[-1])
-    breaks = (np.diff(rows) > 1) | _pauses(stamps)
+    breaks = (np.diff(np.flatnonzero(known)) > 1) | _pauses(stamps)
     between = values[before]
     if not hold:
         # A spline would ring around a jump. Where they are the rule, they are the signal's resolution.
         sudden = jumps(values[:, None], np.ptp(values))
         breaks |= sudden & (np.mean(sudden) < _RARE)
         for part in stretches(~breaks):
-            knots = slice(part.start, part.stop + 1)
-            inside = slice(*np.searchsorted(before, [part.start, part.stop]))
-            between[inside] = CubicSpline(stamps[knots], values[knots])(t[inside])
+            for start in range(part.start, part.stop, _SPLINE_BLOCK):
+                stop = min(start + _SPLINE_BLOCK, part.stop)
+                knots = slice(
+                    max(start - _SPLINE_REACH, part.start), min(stop + _SPLINE_REACH, part.stop) + 1
+                )
+                inside = slice(*np.searchsorted(before, [start, stop]))
+                between[inside] = CubicSpline(stamps[knots], values[knots])(t[inside])
     in_hole = np.append(breaks, ends)[before] | (before < 0)
     return np.where(exact, values[before], np.where(in_hole, np.nan, between))

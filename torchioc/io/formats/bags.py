@@ -73,6 +73,8 @@ class _Bag:
         found: dict[Pick, list[Pick]] = {Pick(self.log_time): []}
         for pick, topic in chosen.items():
             found[pick] = [Pick(one.variable(topic.name, clocks[topic.name])) for one in series[pick]]
+        for topic in topics.values():
+            topic.series.clear()
         return found
 
     def _stream(self, topics: dict[str, Topic]) -> None:

@@ -13,8 +13,8 @@ _LATENCY_WINDOW = 101  # messages: averages the jitter out, and still follows a 
 
 def topic_clocks(topics: list[Topic], by_log_time: bool, notes: list[str]) -> dict[str, np.ndarray]:
     """The time of each message of each topic, in nanoseconds."""
-    received = {topic.name: np.array(topic.received) for topic in topics}
-    stamps = {topic.name: np.array(topic.stamps) for topic in topics if _is_clock(np.array(topic.stamps))}
+    received = {topic.name: np.asarray(topic.received) for topic in topics}
+    stamps = {topic.name: own for topic in topics if _is_clock(own := np.asarray(topic.stamps))}
     if by_log_time:
         return received
     if not stamps:

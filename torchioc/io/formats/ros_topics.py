@@ -33,12 +33,13 @@ class Series:
         name = self.path if self.index is None else f"{self.path}[{self.index}]"
         if not self.values:
             raise DataError(f"No message has {name}. Check the number, which counts from 0.")
-        stamps = times[self.messages]
+        # Without copies where none is needed: a long bag has millions of messages.
+        stamps = times if len(self.messages) == len(times) else times[self.messages]
         # Neighbours may overtake each other on the way. A clock that was reset is left for an error.
-        overtaken = (np.maximum.accumulate(stamps) - stamps).max() < _LONGEST_TRANSIT
-        order = np.argsort(stamps, kind="stable") if overtaken else np.arange(len(stamps))
+        lag = (np.maximum.accumulate(stamps) - stamps).max()
+        order = np.argsort(stamps, kind="stable") if 0 < lag < _LONGEST_TRANSIT else slice(None)
         clock = Variable(f"{topic}.stamp", stamps[order], "ns", listed=False)
-        return Variable(name, np.array(self.values)[order], clock=clock, time_first=True)
+        return Variable(name, np.asarray(self.values)[order], clock=clock, time_first=True)
 
 
 class Topic:
