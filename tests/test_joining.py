@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import scipy.io
 import scipy.signal
+from linear_cases import runs
 from omegaconf import OmegaConf
 from scipy.spatial.transform import Rotation
 
@@ -186,3 +187,11 @@ def test_the_command_reads_as_python_does(command, monkeypatch, typed, options):
     np.testing.assert_allclose(
         np.hstack([seen[0].x, seen[0].u]), np.hstack([expected.x, expected.u]), atol=1e-9
     )
+
+
+def test_the_command_fits_a_log_without_inputs(command):
+    t, x, _ = runs(starts=[[1.0, 0.5]], step=0.05, steps=100)
+    pd.DataFrame({"t": t, "p": x[0, :, 0], "v": x[0, :, 1]}).to_csv("log.csv", index=False)
+    plant = ["dynamics.f=[[0,1],[0,0]]", "dynamics.g=[[0],[1]]", "structure=diagonal"]
+    result = command("data=file", "data.path=log.csv", "data.states=[p,v]", *plant).result
+    np.testing.assert_allclose(result["Q_matrix"], np.eye(2), atol=0.01)

@@ -12,7 +12,8 @@ from torchioc.problem import FeedbackProblem
 
 _SAMPLED = 1000  # over four for each term of a relation
 _MOST_TERMS = 220  # a cubic in 9 states, or a quadratic in 19
-_THIN = 0.005  # of the states' ranges: a cubic follows a sine or a product this closely
+_THIN = 0.005  # of the states' ranges: thinner than free motion, and about what a good sensor's noise adds
+_CURVE_TERMS = 8  # enough for a sine over a whole turn
 _EXACT = 1e-4  # what rounding to four digits leaves
 _GAP = 10  # between the thickness of the data across a relation and across any other surface
 _UNITS = {"ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
@@ -64,7 +65,9 @@ def _dependent_state(log: Trajectories) -> Verdict | None:
             cures.get(len(group), f"Use {len(others)} angles in their place, and give g for those."),
         )
     # Few runs may keep close to a surface by chance, but not as close as a computed state does.
-    if group := _on_surface(x, _THIN if len(log) > 2 * log.n_states else _EXACT):
+    many = len(log) > 2 * log.n_states
+    starts = x[np.isin(rows, log.edges)]
+    if group := _on_surface(x, _THIN if many else _EXACT) or (_on_curve(x, starts) if many else []):
         *others, last = (log.state_names[j] for j in group)
         return Verdict(
             "underdetermined",
@@ -87,6 +90,18 @@ def _on_unit_sphere(x: np.ndarray) -> list[int]:
             misfit = np.sqrt(np.mean((squares[:, group].sum(axis=1) - 1) ** 2))
             if misfit < np.sort(spreads[group])[-2] / 3:
                 return group
+    return []
+
+
+def _on_curve(x: np.ndarray, starts: np.ndarray) -> list[int]:
+    """A state and a smooth function of it, such as its sine, which no polynomial surface fits sharply."""
+    z = (x - x.mean(axis=0)) / np.maximum(np.ptp(x, axis=0), np.finfo(float).tiny)
+    # Runs that repeat one another lie on one curve in every pair of states.
+    for i in np.flatnonzero(np.ptp(starts, axis=0) > np.ptp(x, axis=0) / 4).tolist():
+        basis = np.linalg.qr(np.vander(z[:, i], _CURVE_TERMS)).Q
+        follows = np.abs(z - basis @ (basis.T @ z)).max(axis=0) < _THIN
+        if 1 < follows.sum() < len(follows):
+            return [i, next(j for j in np.flatnonzero(follows).tolist() if j != i)]
     return []
 
 
