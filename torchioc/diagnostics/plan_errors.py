@@ -132,9 +132,9 @@ def _plant_shifts(found: Match, costs: PlanCosts) -> Tensor:
 
 def _shift(replan: Replan, motion: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
     grid, (path, _, local, kkt) = replan.grid, replan.optimum
-    other = Grid(replace(grid.task, motion=motion), grid.clocks, grid.pieces, grid.tail).linearise(
-        path, replan.objective
-    )
+    other = Grid(
+        replace(grid.task, motion=motion, linear=False), grid.clocks, grid.pieces, grid.tail
+    ).linearise(path, replan.objective)
     slope = (
         other.gradient - local.gradient + ((other.jacobian - local.jacobian) * path.costate[..., None]).sum(1)
     )

@@ -39,7 +39,7 @@ def judge_jointly(problems: Sequence[PlanProblem], models: Sequence[CostModel]) 
         ]
     costs = PlanCosts(problems[0])
     c = costs.of(model)
-    found = _matched(problems, Objective(costs.basis, costs.to_weights @ c))
+    found = _matched(problems, costs.objective(c))
     if found is None:
         return [_judgement(*pair, verdicts.NO_MINIMUM, None) for pair in pairs]
     errors, member, judgements = plan_errors(found, costs, c), costs.columns @ c, []

@@ -9,6 +9,7 @@ the cost needs its stages.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -17,9 +18,10 @@ import torch
 from torch import Tensor
 
 from torchioc.forward.derivatives import gradient, jacobians
-from torchioc.linalg import eye, pack, symmetric
+from torchioc.linalg import TINY, eye, pack, symmetric
 
 _CHUNK_ROWS = 1 << 15  # differentiated at once, which bounds the memory of the graph
+_MOST_KINDS = 8  # of steps: an even clock has two or three, and an uneven one gains nothing from sorting
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class Task:
     discount: float = 0.0
     limits: tuple[Tensor, Tensor] | None = None
     held: bool = False  # whether inputs are constant between the samples of a continuous plan
+    linear: bool = False  # whether `motion` is Ax + Bu
 
     @property
     def smooth(self) -> bool:
@@ -55,6 +58,7 @@ class Objective:
     forms: Tensor | None = None  # (P, n, n): the last state x pays xᵀ(Σ weights·forms)x
     ends: Tensor | None = None  # (runs, n), normalised: a spring of `stiffness` pulls the last state there
     stiffness: float = 0.0
+    quadratic: bool = False  # whether each feature is a quadratic form
 
 
 class Path(NamedTuple):
@@ -201,9 +205,13 @@ class Grid:
 
     def linearise(self, path: Path, objective: Objective) -> Local:
         (count, p), n = path.w.shape, self.n
-        chunks = torch.arange(count, device=self.t.device).split(_CHUNK_ROWS // p)
-        parts = zip(*(self._derivatives(path, nodes, objective) for nodes in chunks), strict=True)
-        advanced, jacobian, hessian, mixed = (torch.cat(part).nan_to_num(0, 0, 0) for part in parts)
+        if self.task.linear and objective.quadratic and int(self._kinds.max()) < _MOST_KINDS:
+            advanced, jacobian, hessian, mixed = self._constant_derivatives(path.w, objective)
+        else:
+            chunks = torch.arange(count, device=self.t.device).split(_CHUNK_ROWS // p)
+            each = (self._derivatives(path.w[k], path.costate[k], k, objective) for k in chunks)
+            parts = zip(*each, strict=True)
+            advanced, jacobian, hessian, mixed = (torch.cat(part).nan_to_num(0, 0, 0) for part in parts)
         slope = mixed @ objective.weights
         _, terminal_slope, curvature = self._terminal(path.w, objective)
         slope[self.last, :n] += terminal_slope
@@ -222,11 +230,11 @@ class Grid:
         )
 
     @torch.enable_grad()
-    def _derivatives(self, path: Path, nodes: Tensor, objective: Objective) -> list[Tensor]:
+    def _derivatives(self, w: Tensor, costate: Tensor, nodes: Tensor, objective: Objective) -> list[Tensor]:
         """Copy i of a node differentiates entry i of the Lagrangian's gradient, so two passes give all."""
-        count, p = len(nodes), path.w.shape[1]
-        copies = nodes.repeat_interleave(p)
-        variables = [path.w[copies], path.costate[copies], objective.weights.repeat(count * p, 1)]
+        count, p = w.shape
+        copies, weights = nodes.repeat_interleave(p), objective.weights.expand(count, -1)
+        variables = [part.repeat_interleave(p, 0) for part in (w, costate, weights)]
         w, costate, weights = (variable.requires_grad_() for variable in variables)
         advanced, terms = self._terms(w, copies, objective)
         slope = gradient((terms * weights).sum(1) + (advanced * costate).sum(1), w, create_graph=True)
@@ -235,6 +243,24 @@ class Grid:
             part.reshape(count, p, -1) for part in torch.autograd.grad(own, variables, materialize_grads=True)
         )
         return [advanced.detach()[::p], jacobian.mT, symmetric(hessian), mixed]
+
+    @cached_property
+    def _kinds(self) -> Tensor:
+        """For each node, the number of its length of step."""
+        return (self.h / self.h.max()).round(decimals=10).unique(return_inverse=True)[1]
+
+    def _constant_derivatives(self, w: Tensor, objective: Objective) -> list[Tensor]:
+        """Those of a linear-quadratic problem, which are worked out once for each length of step."""
+        (count, p), axes = w.shape, eye(w.shape[1], w)
+        jacobian, hessian = w.new_empty(count, self.n, p), w.new_empty(count, p, p)
+        mixed = w.new_empty(count, p, len(objective.weights))
+        for kind in self._kinds.unique():
+            nodes = (self._kinds == kind).nonzero()[:, 0]
+            _, J, H, M = self._derivatives(axes, 0 * axes[:, : self.n], nodes[:1].expand(p), objective)
+            fade = (self.worth[nodes] / self.worth[nodes[0]].clamp(min=TINY))[:, None, None]
+            jacobian[nodes], hessian[nodes] = J[0], fade * H[0]
+            mixed[nodes] = fade * torch.tensordot(w[nodes], M, 1)
+        return [(jacobian @ w[..., None])[..., 0], jacobian, hessian, mixed]
 
     def _normalised(self, forms: Tensor) -> Tensor:
         return forms * self.task.state_scale * self.task.state_scale[:, None]

@@ -15,8 +15,9 @@ from torchioc.errors import DataError
 from torchioc.forward.transcription import Grid, Task
 from torchioc.identification.completion import LEAST_NOISE, complete, padded, peak
 from torchioc.linalg import Randomness, spread_evenly
+from torchioc.nn.drifts import MatrixDrift
 from torchioc.nn.given import given_plant, period_of
-from torchioc.nn.input_dynamics import InputDynamics
+from torchioc.nn.input_dynamics import ConstantInput, InputDynamics
 from torchioc.nn.steps import Step
 from torchioc.problem import Problem
 from torchioc.request import Request
@@ -102,6 +103,7 @@ def pose_plans(request: Request) -> PlanProblem:
         request.discount,
         request.limits and (request.limits[0] - steady, request.limits[1] - steady),
         log.held and design.period is None,
+        isinstance(plant.f, MatrixDrift) and isinstance(plant.g, ConstantInput),
     )
     grid, w, noise = complete(task, log, observed)
     x, u = grid.signals(w)[grid.samples].split([n, m], 1)

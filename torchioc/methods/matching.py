@@ -1,18 +1,16 @@
 """Trajectory matching: the cost whose optimal runs are nearest to the logged ones."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
 
 from torchioc.checks import as_count
 from torchioc.errors import DataError
-from torchioc.forward.transcription import Objective
 from torchioc.identification.plans import PlanProblem
-from torchioc.linalg import Randomness, least_squares, singular_directions
+from torchioc.linalg import Randomness, singular_directions
 from torchioc.methods.method import Method
 from torchioc.nn import CostModel
 from torchioc.optimality.costate import exact_solutions, models_of, stacked_rows
@@ -22,12 +20,12 @@ from torchioc.optimality.replans import Replan
 from torchioc.problem import Problem
 
 # Of the neutral cost in the first start, since noise takes the rows' answer to the edge of the admissible.
-_NEUTRAL_SHARES = (1e-4, 0.03, 0.3)
+_NEUTRAL_SHARES = (1e-3, 0.03, 0.3)
 _DESCENTS, _SEARCH_STEPS = 6, 25  # a descent that finds the truth takes about ten steps
 _SPREAD = 1.5  # of the logarithm of a random weight: two decades in all
 _CLOSE = 3e-4  # of the signals' range; a coarse grid errs by less, and a false minimum by far more
 _WHITE = 2.0  # residuals are noise if at least every second one is independent
-_NEARLY, _PREFERRED = 0.05, 2.0  # a Q that dips by more than this share of its size must match twice as well
+_RIDGE_ROUNDS = 4  # each squares the share of the ridge that was not due to noise
 
 
 @dataclass(frozen=True)
@@ -74,35 +72,40 @@ class Matching(Method):
 
 
 def _regressed(rows: Tensor, costs: PlanCosts) -> Tensor:
-    """The answer of the costate rows at a fixed trace of R, which noise in the inputs cannot shrink."""
+    """The answer of the costate rows at a fixed trace of R, which noise in the inputs cannot shrink.
+
+    Where the rows say no more than their own residual, it stays near the neutral cost.
+    """
     neutral, trace = costs.neutral(), costs.unit_inputs @ costs.columns
     others = singular_directions(trace[None])[1][:, :-1]
-    fitted = neutral - others @ least_squares(rows @ others, rows @ neutral[:, None], PRECISION)[:, 0]
+    U, s, Vh = torch.linalg.svd(rows @ others, full_matrices=False)
+    fitted = neutral
+    for _ in range(_RIDGE_ROUNDS):
+        ridge = (rows @ fitted).norm() + PRECISION * rows.norm()
+        fitted = neutral - others @ Vh.T @ (s / (s.square() + ridge**2) * (U.T @ rows @ neutral))
     return costs.normalised(costs.clipped(costs.columns @ fitted))
 
 
-def _search(problems: list[PlanProblem], costs: PlanCosts, guess: Tensor, iterations: int) -> Match | None:
-    """The best of descents from several starts, up to the first that leaves little but noise."""
-    best, least = None, torch.inf
+def _search(problems: list[PlanProblem], costs: PlanCosts, guess: Tensor, steps: int) -> Match | None:
+    """The best of descents among admissible costs, up to the first that leaves little but noise."""
+
+    def chart(now: Match) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        return costs.chart(now.replans[0].objective.weights)
+
     # Unobserved states can hide from the completion in the plant's zero dynamics, and mislead the rows.
-    hidden = any(len(problem.observed) < problem.grid.n for problem in problems)
+    hidden, found = any(len(problem.observed) < problem.grid.n for problem in problems), []
     for replans in islice(_starts(problems, costs, guess), _DESCENTS if hidden else 2):
-        found = descend(Match.evenly(replans), costs.to_weights, iterations)
-        admissible = costs.admissible(costs.of_weights(found.replans[0].objective.weights), _NEARLY)
-        score = found.distance * (1 if admissible else _PREFERRED)
-        if score < least:
-            best, least = found, score
-        if found.distance < _CLOSE or found.dependence < _WHITE:
+        found.append(descend(Match.evenly(replans), chart, steps, enough=_CLOSE))
+        if found[-1].distance < _CLOSE or found[-1].dependence < _WHITE:
             break
-    return best
+    return min(found, key=lambda each: each.distance, default=None)
 
 
 def _starts(problems: list[PlanProblem], costs: PlanCosts, guess: Tensor) -> Iterator[list[Replan]]:
     """Plans under the first blend of `guess` that has any, under the neutral cost, then under random ones."""
 
     def replanned(c: Tensor) -> list[Replan]:
-        objective = Objective(costs.basis, costs.to_weights @ normalize(c, dim=0))
-        replans = [Replan.of(problem, objective) for problem in problems]
+        replans = [Replan.of(problem, costs.objective(c)) for problem in problems]
         return [each for each in replans if each] if all(replans) else []
 
     blends = (guess.lerp(costs.neutral(), share) for share in _NEUTRAL_SHARES)

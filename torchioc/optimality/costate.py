@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchioc.bases import Basis
+from torchioc.bases import Basis, Polynomial
 from torchioc.forward.derivatives import jacobians
 from torchioc.forward.kkt import KKT
 from torchioc.forward.planning import objective_for
@@ -45,7 +45,10 @@ class CostateRows:
         """Of each term of the cost, (N, p, P): the packed R, then the features."""
         w, m = self.problem.w, self.grid.m
         weights = w.new_zeros(m * (m + 1) // 2 + basis(self.problem.state_scale).shape[-1])
-        return self.grid.linearise(Path(w, 0 * w[:, : self.grid.n]), Objective(basis, weights)).mixed
+        return self.grid.linearise(
+            Path(w, 0 * w[:, : self.grid.n]),
+            Objective(basis, weights, quadratic=isinstance(basis, Polynomial) and basis.quadratic),
+        ).mixed
 
     def factor(self, basis: Basis) -> Tensor:
         """The R factor of the rows, (P, P)."""

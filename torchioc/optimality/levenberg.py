@@ -1,6 +1,7 @@
 """Levenberg-Marquardt on the distance between logged and replanned runs, with the noise found on the way."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -20,6 +21,7 @@ _UNKNOWN = 3.0  # a direction is hidden if a move by the cost's whole size is wi
 _ROUNDS = 8  # of new noise levels or a new grid; three are usual
 _STEADY = 0.1  # a noise level that changes by less than this share changes the weights by nothing
 _GRID_ERROR = 1e-4  # of the inputs; the states, and so the weights, are ten times better
+_CHEAP_NODES = 800  # a step on so few takes hardly longer than Python needs to start it
 _QUIETEST = 0.03  # of the typical noise; a signal that is trusted more would soon be fitted exactly
 _PROPORTIONS = (0.0, 0.5, 0.9, 0.99, 0.999)  # of the noise's variance, that may grow with the signal
 _CORRELATED = 3.1  # standard errors of an autocorrelation, at 0.1 %
@@ -93,36 +95,45 @@ class Match(NamedTuple):
         return resolved(triangle(rows), triangle(jumps), self.precision * largest + chance)
 
 
-def descend(now: Match, to_weights: Tensor | None, iterations: int, damping: float = _FIRST_DAMPING) -> Match:
-    """Fit each run's own unknowns, and any weights along the columns of `to_weights`.
+# Coordinates z about a match: the derivative of the weights by z, and their change for any z.
+Chart = Callable[[Match], tuple[Tensor, Callable[[Tensor], Tensor]]]
+
+
+def descend(
+    now: Match, chart: Chart, steps: int, damping: float = _FIRST_DAMPING, enough: float = 0.0
+) -> Match:
+    """Fit the weights and each run's own unknowns, up to this number of `steps` or a distance of `enough`.
 
     The grid stays as it is, and so do the noise levels but for a factor for each problem.
     """
-    for _ in range(iterations):
+    while True:
         now = now._replace(noises=[_rescaled(*pair) for pair in now.pairs()])
-        weights, owns, promised = _step(now, _free(now, to_weights), damping * now.chi_square**0.5)
-        if promised <= _SETTLED * now.dependence or damping >= _MOST_DAMPING:
-            return now._replace(settled=True)
-        trial = _moved(now, weights, owns)
+        columns, change = chart(now)
+        z, owns, promised = _step(now, columns, damping * now.chi_square**0.5)
+        settled = promised <= _SETTLED * now.dependence or damping >= _MOST_DAMPING or now.distance < enough
+        if settled or now.steps >= steps:
+            return now._replace(settled=settled)
+        trial = _moved(now, change(z), owns)
         gained = now.chi_square - trial.chi_square if trial else 0.0
         now = (trial if trial and gained > 0 else now)._replace(steps=now.steps + 1)
-        damping *= 0.1 if gained > 0.75 * promised else 1 if gained > 0.25 * promised else 4
-    return now._replace(settled=False)
+        damping *= 0.1 if gained > 0.9 * promised else 0.4 if gained > 0.25 * promised else 4
 
 
-def match(now: Match, to_weights: Tensor | None, iterations: int) -> Match:
-    """Descend, and learn from the residuals how noisy each signal is and how fine a grid the plans need."""
+def match(now: Match, to_weights: Tensor | None, steps: int) -> Match:
+    """Descend, and learn from the residuals how noisy each signal is and how fine a grid the plans need.
+
+    The weights move along the columns of `to_weights`, and may leave the admissible ones.
+    """
+    chart = partial(_linear_chart, to_weights)
     for attempt in range(_ROUNDS):
-        now = descend(
-            now, to_weights, iterations + 1 - now.steps, _LATER_DAMPING if attempt else _FIRST_DAMPING
-        )
+        now = descend(now, chart, steps, _LATER_DAMPING if attempt else _FIRST_DAMPING)
         if not now.settled:
             break
-        finer = [each.regridded(max(_GRID_ERROR, _rms(each.residual) / 10)) for each in now.replans]
+        finer = [each.regridded(_grid_tolerance(each)) for each in now.replans]
         if any(new is not old for new, old in zip(finer, now.replans, strict=True)):
             now = now._replace(replans=finer)
             continue
-        free, before = _free(now, to_weights), now.noises
+        free, before = chart(now)[0], now.noises
         now = now._replace(noises=[_noise(each, noise, free) for each, noise in now.pairs()])
         changes = [(new / old).log() for new, old in zip(now.noises, before, strict=True)]
         if max(change.max() - change.min() for change in changes) < _STEADY:
@@ -130,10 +141,22 @@ def match(now: Match, to_weights: Tensor | None, iterations: int) -> Match:
     return now
 
 
-def _free(now: Match, to_weights: Tensor | None) -> Tensor:
-    if to_weights is None:
-        return now.replans[0].objective.weights[:, None][:, :0]
-    return to_weights @ now.shown(to_weights, above_noise=False)[0]
+def _linear_chart(to_weights: Tensor | None, now: Match) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    weights, m = now.replans[0].objective.weights, now.replans[0].grid.m
+    free = weights[:, None][:, :0] if to_weights is None else to_weights @ now.shown(to_weights, False)[0]
+
+    def change(z: Tensor) -> Tensor:
+        r, q = (free @ z).tensor_split([m * (m + 1) // 2])
+        return torch.cat([pack(_kept_definite(unpack(weights[: len(r)]), unpack(r))), q])
+
+    return free, change
+
+
+def _grid_tolerance(replan: Replan) -> float:
+    """Well below the residual, as far as that is needed or cheap."""
+    error = grid_error(replan.grid, replan.optimum.path.w)
+    cheap = error * (len(replan.grid.t) / _CHEAP_NODES) ** 3
+    return max(_rms(replan.residual) / 10, min(cheap, _GRID_ERROR), LEAST_NOISE)
 
 
 def _rms(values: Tensor) -> float:
@@ -145,7 +168,7 @@ def _rescaled(replan: Replan, noise: Tensor) -> Tensor:
 
 
 def _step(now: Match, free: Tensor, damping: float) -> tuple[Tensor, list[Tensor], float]:
-    """The changes of the weights and of each problem's own unknowns, and the fall in χ² that they promise."""
+    """The step in the columns of `free` and in each problem's own unknowns, and the fall in χ² that it promises."""
     parts = [each.eliminate(noise, free, each.residual[..., None], damping) for each, noise in now.pairs()]
     rows = torch.cat([part.rows for part in parts])
     U, s, Vh = torch.linalg.svd(rows[:, :-1], full_matrices=False)
@@ -153,15 +176,11 @@ def _step(now: Match, free: Tensor, damping: float) -> tuple[Tensor, list[Tensor
     mix = torch.cat([-change, change.new_ones(1)])
     owns = [part.own @ mix for part in parts]
     left = float((rows @ mix).square().sum()) - damping**2 * sum(float(own.square().sum()) for own in owns)
-    return free @ change, owns, now.chi_square - left
+    return change, owns, now.chi_square - left
 
 
 def _moved(now: Match, change: Tensor, owns: list[Tensor]) -> Match | None:
     """None where the new cost has no minimum nearby."""
-    m = now.replans[0].grid.m
-    split = m * (m + 1) // 2
-    R = unpack(now.replans[0].objective.weights[:split])
-    change = torch.cat([pack(_kept_definite(R, unpack(change[:split])) - R), change[split:]])
     moved = []
     for each, own in zip(now.replans, owns, strict=True):
         replan = each.moved(change, own)
@@ -172,11 +191,11 @@ def _moved(now: Match, change: Tensor, owns: list[Tensor]) -> Match | None:
 
 
 def _kept_definite(R: Tensor, change: Tensor) -> Tensor:
-    """R + `change`, but shrunk by at most ten times in any direction, so that no step ends at R = 0."""
+    """`change`, cut so that it shrinks R by at most ten times in any direction, and never to zero."""
     root = torch.linalg.cholesky(R)
     relative = torch.linalg.solve(root, torch.linalg.solve(root, change).T)
     values, axes = torch.linalg.eigh(symmetric(relative))
-    return R + change + root @ (axes * (-0.9 - values).clamp(min=0)) @ (root @ axes).T
+    return change + root @ (axes * (-0.9 - values).clamp(min=0)) @ (root @ axes).T
 
 
 def _noise(replan: Replan, noise: Tensor, free: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The costs among which a fit to plans chooses, as vectors c whose length is the size of the cost."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from torchioc.forward.transcription import Objective
 from torchioc.identification.plans import PlanProblem
 from torchioc.linalg import Randomness, eye, pack, positive, singular_directions, unpack, whitener
 from torchioc.nn import CostModel
@@ -15,6 +17,9 @@ from torchioc.optimality.family import Family
 from torchioc.optimality.selection import select_cost
 
 PRECISION = 1e-7  # relative; what a planner's tolerance may leave in the rows of a clean log
+# Of a matrix's largest eigenvalue; logarithmic coordinates treat a smaller one as this. Q may be singular,
+# and such coordinates could then neither turn it nor leave the edge.
+_FAINTEST_R, _FAINTEST_Q = 1e-12, 0.03
 _REDUNDANT = 1e-10  # a combination of features that is this small beside the others is zero
 
 
@@ -47,6 +52,9 @@ class PlanCosts(CostSpace):
     def unpacked(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         return unpack(weights[: self.split]), weights[self.split :]
 
+    def objective(self, c: Tensor) -> Objective:
+        return Objective(self.basis, self.to_weights @ normalize(c, dim=0), quadratic=self.quadratic)
+
     def of(self, model: CostModel) -> Tensor:
         return self.of_weights(torch.cat([pack(model.R), model.Q.weights]).detach())
 
@@ -63,6 +71,30 @@ class PlanCosts(CostSpace):
             weights = weights * (spread * random.normal(len(weights))).exp()
         return self.normalised(self.member(weights[: self.m].diag(), weights[self.m :]))
 
+    def chart(self, weights: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """Logarithmic coordinates z about a cost: ∂weights/∂z, and the change of the weights for any z.
+
+        A matrix LLᵀ becomes L·exp(Z)·Lᵀ, so R stays definite, and Q nearly so.
+        Any other Q changes by shares of its size.
+        """
+        r, q = self.member(*self.unpacked(weights)).tensor_split([self.split])
+        roots = [_root(unpack(r), _FAINTEST_R), *([_root(unpack(q), _FAINTEST_Q)] if self.quadratic else [])]
+        sizes = [self.split, len(q)]
+        blocks = list(self.columns.T.split(sizes, 1))
+        blocks[1] = blocks[1] if self.quadratic else blocks[1] / positive(q.norm())
+        for i, root in enumerate(roots):
+            blocks[i] = pack(root.inverse() @ unpack(blocks[i]) @ root.inverse().T)
+        relative = torch.cat(blocks, 1).T
+        axes = whitener(relative, 0.0)
+
+        def change(z: Tensor) -> Tensor:
+            parts = list((self.columns @ axes @ z).split(sizes))
+            for i, (root, Z) in enumerate(zip(roots, (relative @ axes @ z).split(sizes), strict=False)):
+                parts[i] = pack(root @ torch.matrix_exp(unpack(Z)) @ root.T - root @ root.T)
+            return self.to_weights @ self.columns.T @ torch.cat(parts)
+
+        return self.to_weights @ axes, change
+
     def admissible(self, c: Tensor, slack: float = 0.0) -> bool:
         member = self.columns @ c
         return self.weakest_input(member) > 0 and self.negativity(member) <= slack
@@ -75,6 +107,11 @@ class PlanCosts(CostSpace):
         s, directions = singular_directions(rows)
         excess = (s.square() - s[0] ** 2).sqrt()[:, None] * directions.T / positive(s[-1])
         return self.normalised(select_cost(_Rows(self, excess), self.family(alike, error), PRECISION))
+
+
+def _root(matrix: Tensor, faintest: float) -> Tensor:
+    values, axes = torch.linalg.eigh(matrix)
+    return axes * values.clamp(min=faintest * positive(values.abs().max())).sqrt()
 
 
 @dataclass(frozen=True)
