@@ -65,7 +65,7 @@ def _judgement(problem: PlanProblem, model: CostModel, verdict: Verdict, replan:
     x = problem.demos.x + problem.setpoint
     return Judgement(
         verdict=verdict,
-        notes=[*problem.log.notes, *problem.notes],
+        notes=list(problem.log.notes),
         residuals={"replanning": verdicts.misfit(replan)[0] if replan else torch.inf},
         evidence=_evidence(replan.problem if replan else problem, replan, model.outcome.history),
         used=[(i, 0.0, float(run.t[-1])) for i, run in enumerate(problem.log)],
@@ -89,7 +89,7 @@ def _suboptimality(replan: Replan, verdict: Verdict) -> float | None:
     """
     problem, grid, objective = replan.problem, replan.grid, replan.objective
     w, hessian = replan.optimum.path.w, replan.optimum.local.hessian
-    if problem.log.n_inputs == 0 or len(problem.observed) < grid.n:
+    if problem.incomplete:
         return 0.0 if verdict.status == "ok" else None
     away = (grid.through(problem.grid.runs(problem.w)).w - w) * grid.linked
     away[grid.t >= torch.stack([clock[-1] for clock in grid.clocks])[grid.run]] = 0

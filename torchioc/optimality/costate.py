@@ -21,6 +21,7 @@ from torchioc.forward.transcription import Objective, Path
 from torchioc.identification.plans import PlanProblem
 from torchioc.linalg import least_squares, pack, singular_directions, spread_evenly, triangle
 from torchioc.nn import CostModel
+from torchioc.optimality.hjb import _non_negative
 from torchioc.optimality.plan_costs import PRECISION, PlanCosts
 from torchioc.optimality.replans import Replan
 
@@ -28,7 +29,7 @@ _ROUNDING = 1e-13  # of the rows, relative to the largest singular value
 _TIED = 100.0  # the errors of rounding, or of a planner, differ by this much between directions
 _AT_LIMIT = 3.0  # noise levels
 _MOST_VALUE_ROWS = 4000
-_RIDGE = 1e-6  # keeps the head of a network, whose features are nearly dependent, from large weights
+_RIDGE = 1e-3  # keeps the head of a network, whose features are nearly dependent, near its trained weights
 
 
 class CostateRows:
@@ -65,14 +66,8 @@ class CostateRows:
         """The squared residual relative to that of Q = 0."""
         return self.residual(model).square().sum() / (self._effort_rows @ pack(model.R)).square().sum()
 
-    @torch.no_grad()
     def fit_head(self, model: CostModel) -> None:
-        """Set W_Q, and V if there is one, by least squares for the model's present features and R."""
-        efforts, features = self.factor(model.Q.basis).tensor_split([len(pack(model.R))], 1)
-        ridge = _RIDGE * features.norm(dim=0).diag() * model.Q.basis.learnable
-        targets = torch.cat([-efforts @ pack(model.R), 0 * ridge[0]])
-        model.assign(W_Q=least_squares(torch.cat([features, ridge]), targets[:, None])[:, 0])
-        fit_value(model, self.problem)
+        fit_plan_heads([model], [self.problem])
 
     @cached_property
     def _stages(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -132,6 +127,22 @@ def solve_rows(problems: Sequence[PlanProblem]) -> list[CostModel]:
         s, directions = singular_directions(rows)
         alike = directions[:, s <= s[0] + PRECISION * s[-1]]
     return models_of(costs.plainest(alike, rows), costs, problems)
+
+
+@torch.no_grad()
+def fit_plan_heads(models: Sequence[CostModel], problems: Sequence[PlanProblem]) -> None:
+    """One W_Q by least squares, for float64 `models` that share R and σ_Q, and each one's V if it has one."""
+    R, Q = pack(models[0].R), models[0].Q
+    rows = torch.cat([CostateRows(problem).factor(Q.basis) for problem in problems])
+    features, targets = rows[:, len(R) :], -rows[:, : len(R)] @ R
+    if Q.basis.learnable:
+        ridge = _RIDGE * features.norm(dim=0).diag()
+        features, targets = torch.cat([features, ridge]), torch.cat([targets, ridge @ Q.weights])
+    signed = not (Q.basis.learnable and Q.basis.squared)
+    W_Q = least_squares(features, targets[:, None])[:, 0] if signed else _non_negative(features, targets)
+    for model, problem in zip(models, problems, strict=True):
+        model.assign(W_Q=W_Q)
+        fit_value(model, problem)
 
 
 def models_of(c: Tensor, costs: PlanCosts, problems: Sequence[PlanProblem]) -> list[CostModel]:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from matplotlib.figure import Figure
 
-from torchioc.report import cost_figures, evidence_figures
+from torchioc.report import cost_figures, evidence_figures, replanned_runs
 from torchioc.report.drawing import handed_to_pyplot
 
 if TYPE_CHECKING:
@@ -14,6 +14,7 @@ _DRAWINGS = (
     cost_figures.weights,
     cost_figures.slices,
     evidence_figures.inputs,
+    replanned_runs.replanning,
     evidence_figures.residuals,
     evidence_figures.excitation,
     cost_figures.equivalent_costs,

@@ -1,6 +1,7 @@
 """g from a learner's excited record: its increments are regressed on ∫σ_g u, beside a polynomial drift."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -40,6 +41,7 @@ class InputEstimate:
     variants: list[InputDynamics]  # their deviations from g are draws of its error
     error: float  # relative, in normalised units
     misfit: float  # the share of the input's effect that σ_g cannot express
+    drift_rows: Callable[[InputDynamics], tuple[Terms, Tensor, Tensor]]  # to fit the drift beside a g
 
 
 @dataclass(frozen=True)
@@ -150,11 +152,16 @@ class _Search:
         self.span = len(chosen.combine.kernel) if chosen.combine.kernel.min() > 0 else 1
         return chosen, error
 
-    def model(self, trial: _Trial) -> Model:
-        g, combine = self.g.reweighted(trial.weights[0]), self.panels.taper(self.span, self.most)
-        combine = combine.trusting(self.trust.sqrt())
+    def drift_rows(self, g: InputDynamics) -> tuple[Terms, Tensor, Tensor]:
+        """The drift's terms, their integrals, and what `g` leaves of the increments for them to explain."""
+        combine = self.panels.taper(self.span, self.most).trusting(self.trust.sqrt())
         unforced = self.panels.increments - self.panels.integrals(g.apply_to)
-        return Model(self.terms, least_squares(combine(self.drift), combine(unforced), 1e-9), g)
+        return self.terms, combine(self.drift), combine(unforced)
+
+    def model(self, trial: _Trial) -> Model:
+        g = self.g.reweighted(trial.weights[0])
+        terms, columns, unforced = self.drift_rows(g)
+        return Model(terms, least_squares(columns, unforced, 1e-9), g)
 
     def resolve_fast_poles(self) -> None:
         """Start the path from a linear model where the step is long beside the fastest pole."""
@@ -255,4 +262,6 @@ def _estimate(search: _Search) -> InputEstimate:
         velocity = search.model(trial)
         record = refined(learner, velocity, search.pieces)[0] if search.pieces > 1 else learner
         windows = replace(plan_windows(record, search.span * search.pieces), velocity=velocity)
-    return InputEstimate(forms[0], trial.weights[0], windows, forms[1:], error, search.misfit(trial))
+    return InputEstimate(
+        forms[0], trial.weights[0], windows, forms[1:], error, search.misfit(trial), search.drift_rows
+    )
