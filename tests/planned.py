@@ -179,3 +179,36 @@ class Swing(System):
         x, u, solved = plan(task, self.Q, self.R, self.sample_starts(count, seed), t)
         assert solved.all()
         return Trajectories(t, x, u)
+
+
+def linear_plans(A, B, Q, R, starts, t, end=None):
+    """x and u from the Hamiltonian's exponential: to a fixed `end`, or with no terminal cost."""
+    n = len(A)
+    H = torch.cat([torch.cat([A, -B @ R.inverse() @ B.T], 1), torch.cat([-Q, -A.T], 1)])
+    flow = torch.matrix_exp(H * t[:, None, None])
+    rows, goal = (flow[-1, n:], 0) if end is None else (flow[-1, :n], end)
+    costates = torch.linalg.solve(rows[:, n:], (goal - starts @ rows[:, :n].T).T).T
+    x, costate = torch.einsum("tij,rj->rti", flow, torch.cat([starts, costates], 1)).split(n, -1)
+    return x, -costate @ B @ R.inverse()
+
+
+def draws(*shape, seed=0):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+
+
+def noisy(values, level, seed=0):
+    return values + level * values.std((0, 1)) * draws(*values.shape, seed=seed)
+
+
+def stacked(log):
+    """t, x and u of runs on one clock, with T − 1 inputs if these are held."""
+    t, x, u = zip(*log, strict=True)
+    return t[0], torch.stack(x), torch.stack(u)[:, : -1 if log.held else None]
+
+
+def error(found, truth):
+    return float((found - truth).norm() / truth.norm())
+
+
+def holds(interval, truth):
+    return bool(((interval[0] <= truth) & (truth <= interval[1])).all())

@@ -5,7 +5,7 @@ that the dynamics allow. So the rows are that gradient, projected on those motio
 over λ, found by a banded solve. A start, a free end and an input at its limit cannot move, and give no row.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -42,7 +42,7 @@ class CostateRows:
             pinned[self.grid.last] = True
         self.kkt = KKT((1 + RIGID * pinned.to(w)).diag_embed(), self.grid.dynamics(w)[1], self.grid.edges)
 
-    def gradients(self, basis: Basis) -> Tensor:
+    def gradients(self, basis: Callable[[Tensor], Tensor]) -> Tensor:
         """Of each term of the cost, (N, p, P): the packed R, then the features."""
         w, m = self.problem.w, self.grid.m
         weights = w.new_zeros(m * (m + 1) // 2 + basis(self.problem.state_scale).shape[-1])
