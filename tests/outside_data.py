@@ -9,6 +9,7 @@ TORCHIOC_TEST_DATA names a folder that holds:
 - formats/: sample_log_small.ulg (PX4/pyulog), C-Shape-1_joints.bag (dgerod/more-dmps), test2.bag
   (cra-ros-pkg/robot_localization), raw1.tdms (adamreeve/npTDMS), short.lvm (ladisk/lvm_read) and
   adm101s2.mat (alexmchughnz/ENME403-lab)
+- plans/{pendulum,cartpole}.npz: t, x and u from wanxinjin/Pontryagin-Differentiable-Programming
 - scope/scope_49.csv: from LucienMorey/ball_and_beam_control
 """
 

@@ -30,8 +30,11 @@ def cart(x, **arguments):
 @pytest.mark.parametrize("structure", ["diagonal", "full"])
 def test_the_cart_from_its_two_positions(structure):
     fit = cart(runs(A - B @ K)[..., POSITIONS], observed=POSITIONS, structure=structure)
-    assert fit.ok and fit.method == "matching" and error(fit.Q_matrix, Q) < 1e-4
-    assert error(lqr(A, B, fit.Q_matrix, fit.R)[0], K) < 1e-5 and error(fit.K, K) < 1e-5
+    assert fit.ok
+    assert fit.method == "matching"
+    assert error(fit.Q_matrix, Q) < 1e-4
+    assert error(lqr(A, B, fit.Q_matrix, fit.R)[0], K) < 1e-5
+    assert error(fit.K, K) < 1e-5
     assert fit.free_directions == (6 if structure == "full" else 0)
     x = draws(5, 4)
     assert error(fit.V(x), (x @ lqr(A, B, Q, R)[1] * x).sum(1)) < 1e-4
@@ -39,7 +42,9 @@ def test_the_cart_from_its_two_positions(structure):
 
 def test_noisy_positions(tmp_path):
     fit = cart(noisy(runs(A - B @ K, 8)[..., POSITIONS], 0.005), observed=POSITIONS)
-    assert fit.ok and error(fit.K, K) < 0.006 and holds(fit.intervals["K"], K)
+    assert fit.ok
+    assert error(fit.K, K) < 0.006
+    assert holds(fit.intervals["K"], K)
     fit.save(tmp_path / "fit.npz")
     loaded = ioc.load(tmp_path / "fit.npz")
     new = loaded.plan([0.1, 0, 0.1, 0], T[:20])
@@ -52,7 +57,9 @@ def test_inputs_with_some_states_in_another_order_and_about_a_setpoint():
     x, setpoint = runs(A - B @ K), tensor([2, 0, 0, 0])
     log = Trajectories(T, (x + setpoint)[..., [2, 0]], -x @ K.T, ["angle", "place"])
     fit = ioc.fit(log, f=A, g=B, observed=[2, 0], setpoint=setpoint, structure="diagonal")
-    assert fit.ok and error(fit.K, K) < 1e-4 and fit.state_names == ["place", "x2", "angle", "x4"]
+    assert fit.ok
+    assert error(fit.K, K) < 1e-4
+    assert fit.state_names == ["place", "x2", "angle", "x4"]
 
 
 def test_a_discrete_design():
@@ -61,14 +68,17 @@ def test_a_discrete_design():
     for _ in T[1:]:
         x.append(x[-1] @ (Ad - Bd @ gain).T)
     fit = cart(torch.stack(x, 1)[..., POSITIONS], observed=POSITIONS, design=Design(period=0.02))
-    assert fit.ok and error(fit.Q_matrix, Q) < 1e-5 and error(fit.K, gain) < 1e-6
+    assert fit.ok
+    assert error(fit.Q_matrix, Q) < 1e-5
+    assert error(fit.K, gain) < 1e-6
 
 
 def test_a_part_that_never_shows_is_underdetermined():
     pair = torch.block_diag(*[tensor([[0, 1], [0, 0]])] * 2), torch.block_diag(*[tensor([[0], [1]])] * 2)
     x = runs(pair[0] - pair[1] @ lqr(*pair, Q / 10, torch.eye(2).double())[0])
     fit = cart(x[..., :1], f=pair[0], g=pair[1], observed=[0])
-    assert fit.status == "underdetermined" and "more of the states" in fit.advice
+    assert fit.status == "underdetermined"
+    assert "more of the states" in fit.advice
 
 
 def test_a_gain_that_no_cost_gives_is_not_ok():
@@ -85,7 +95,9 @@ def test_a_nonlinear_loop_without_inputs():
 
     t, x, u = stacked(demonstrate(swing, 0.5 * swing.sample_starts(4), T[:100:4]))
     fit = ioc.fit(Trajectories(t, x), g=swing, cost_basis=features, value_basis=ioc.Polynomial(4))
-    assert fit.ok and error(fit.W_Q, tensor([8, 4])) < 1e-3 and error(fit.policy(x), u) < 0.02
+    assert fit.ok
+    assert error(fit.W_Q, tensor([8, 4])) < 1e-3
+    assert error(fit.policy(x), u) < 0.02
 
 
 def test_a_log_without_inputs_needs_a_whole_model():

@@ -26,7 +26,9 @@ def test_a_continuous_plan_follows_the_hamiltonian_flow(end):
     t = torch.linspace(0, 2, 11).double()
     x, u, solved = plan(task(), state_cost, R, STARTS, t, None if end is None else end.expand(3, -1))
     exact = linear_plans(A, B, Q, R, STARTS, t, end)
-    assert solved.all() and error(x, exact[0]) < 1e-6 and error(u, exact[1]) < 3e-5
+    assert solved.all()
+    assert error(x, exact[0]) < 1e-6
+    assert error(u, exact[1]) < 3e-5
 
 
 @pytest.mark.parametrize("period", [None, 0.1])
@@ -34,7 +36,8 @@ def test_an_endless_plan_obeys_the_riccati_gain(period):
     t = 0.1 * torch.arange(8).double()
     x, u, solved = plan(task(period=period, end="infinite", discount=0.3), state_cost, R, STARTS, t)
     K = solve_riccati(A, B, Q, R, 0.3, period)[0]
-    assert solved.all() and error(u[:, :-1], -x[:, :-1] @ K.T) < 3e-5
+    assert solved.all()
+    assert error(u[:, :-1], -x[:, :-1] @ K.T) < 3e-5
 
 
 def test_the_states_converge_to_fourth_order():
@@ -57,7 +60,9 @@ def test_a_limited_plan_has_no_cheaper_neighbour():
         state, cost = case.step(state, each), cost + case.Q(state) + case.efforts[0] * each @ each
     (slope,) = torch.autograd.grad(cost + case.Q(state), inputs)
     limited = inputs.abs() >= 12
-    assert limited.any() and slope[~limited].abs().max() < 1e-6 and (slope * inputs)[limited].max() < 0
+    assert limited.any()
+    assert slope[~limited].abs().max() < 1e-6
+    assert (slope * inputs)[limited].max() < 0
 
 
 def test_the_linear_quadratic_shortcut_gives_the_same_derivatives():

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
-from outside_data import DATA, needs_data
+from outside_data import DATA, needs_real_logs
 from planned import CASES, PI, Swing, draws, error, holds, linear_plans, noisy, stacked, tensor
 
 import torchioc as ioc
@@ -47,17 +47,20 @@ def forms(t, x, u):
 def test_whole_runs_fragments_and_runs_without_inputs_give_the_weights(name):
     for signals in forms(*plans(name)):
         fit = fitted(name, *signals)
-        assert fit.ok and worst(fit, name) < 1e-6 and fit.free_directions == 0
+        assert fit.ok
+        assert worst(fit, name) < 1e-6
+        assert fit.free_directions == 0
 
 
-@needs_data
+@needs_real_logs
 @pytest.mark.parametrize("name", ["pendulum", "cartpole"])
 def test_the_published_plans(name):
     with np.load(DATA / "plans" / f"{name}.npz") as saved:
         t, x, u = (torch.from_numpy(saved[key]) for key in "txu")
     for signals in forms(t, x, u):
         fit = fitted(name, *signals)
-        assert fit.ok and worst(fit, name) < 1e-6
+        assert fit.ok
+        assert worst(fit, name) < 1e-6
 
 
 @pytest.mark.parametrize("logged", [2, 3])
@@ -75,7 +78,9 @@ def test_noisy_plans_are_matched_and_the_intervals_hold_the_truth(name, bound):
     (t, x, u), truth, covered = plans(name), CASES[name].truth[:-1], []
     for seed in range(6):
         fit = fitted(name, t, noisy(x, 0.01, seed), noisy(u, 0.01, 99 + seed), design=RUNNING)
-        assert fit.ok and fit.method == "matching" and error(fit.W_Q, truth) < bound
+        assert fit.ok
+        assert fit.method == "matching"
+        assert error(fit.W_Q, truth) < bound
         assert fit.suboptimality < 0.01
         covered.append(holds(fit.intervals["W_Q"], truth))
     assert sum(covered) >= 4
@@ -88,14 +93,17 @@ def test_matching_improves_on_the_rows_and_says_when_it_stopped_short():
         fitted("cartpole", *signals, method=method) for method in ("convex", "matching", ioc.Matching(1))
     )
     assert worst(matched, "cartpole") < worst(rows, "cartpole") / 2
-    assert short.status == "not_converged" and "iterations=1" in short.reason
+    assert short.status == "not_converged"
+    assert "iterations=1" in short.reason
 
 
 @pytest.mark.parametrize("structure", ["diagonal", "full"])
 def test_a_continuous_plan_to_a_target(structure):
     x, u = linear_plans(A, B, Q, R, draws(4, 4), T, TARGET)
     fit = ioc.fit(Trajectories(T, x, u), f=A, g=B, structure=structure, design=FREE)
-    assert fit.ok and error(fit.Q_matrix, Q) < 1e-4 and error(fit.R, R) < 1e-4
+    assert fit.ok
+    assert error(fit.Q_matrix, Q) < 1e-4
+    assert error(fit.R, R) < 1e-4
     # The rate of change of any quadratic form in the two positions costs the same between given ends.
     assert fit.free_directions == (3 if structure == "full" else 0)
     starts = draws(2, 4, seed=1)
@@ -112,14 +120,16 @@ def test_uneven_runs_under_a_discount():
         runs.append((t, *(part[0] * (rate / 2 * t[:, None]).exp() for part in (x, u))))
     log = Trajectories(*map(list, zip(*runs, strict=True)))
     fit = ioc.fit(log, f=A, g=B, structure="diagonal", discount=rate, design=FREE)
-    assert fit.ok and error(fit.Q_matrix, Q) < 1e-3
+    assert fit.ok
+    assert error(fit.Q_matrix, Q) < 1e-3
 
 
 def test_independent_axes_leave_their_ratio_free():
     apart, pushed = A * torch.eye(4).roll(2, 1), torch.eye(4).double()[:, 2:]
     x, u = linear_plans(apart, pushed, Q, R, draws(4, 4), T, TARGET)
     fit = ioc.fit(Trajectories(T, x, u), f=apart, g=pushed, structure="diagonal", design=FREE)
-    assert fit.ok and fit.free_directions == 1
+    assert fit.ok
+    assert fit.free_directions == 1
     assert (
         error(fit.Q_matrix.diagonal() / fit.R.diagonal().repeat(2), Q.diagonal() / R.diagonal().repeat(2))
         < 1e-4
@@ -128,15 +138,19 @@ def test_independent_axes_leave_their_ratio_free():
 
 def test_cross_terms_that_never_come_into_play_are_noted():
     fit = fitted("quadrotor", structure="full")
-    assert fit.ok and worst(fit, "quadrotor") < 1e-6 and fit.free_directions == 3
+    assert fit.ok
+    assert worst(fit, "quadrotor") < 1e-6
+    assert fit.free_directions == 3
     assert any("cross terms" in note for note in fit.notes)
 
 
 def test_a_goal_is_a_setpoint_or_part_of_the_basis():
     fit = fitted("pendulum", cost_basis="polynomial", setpoint=[PI, 0], design=RUNNING)
-    assert fit.ok and error(fit.Q_matrix, tensor([1e4, 1e3]).diag()) < 1e-6
+    assert fit.ok
+    assert error(fit.Q_matrix, tensor([1e4, 1e3]).diag()) < 1e-6
     missed = fitted("pendulum", cost_basis="polynomial", design=RUNNING)
-    assert not missed.ok and "setpoint" in missed.advice
+    assert not missed.ok
+    assert "setpoint" in missed.advice
 
 
 def test_constant_and_collinear_features_change_nothing():
@@ -147,17 +161,20 @@ def test_constant_and_collinear_features_change_nothing():
         return torch.cat([own, torch.ones_like(own[..., :1]), own.sum(-1, keepdim=True)], -1)
 
     fit, x = fitted("cartpole", cost_basis=features), draws(20, 4)
-    assert fit.ok and error(fit.Q(x), 10 * (case.Q(x) - case.Q(0 * x))) < 1e-6
+    assert fit.ok
+    assert error(fit.Q(x), 10 * (case.Q(x) - case.Q(0 * x))) < 1e-6
 
 
 @pytest.mark.parametrize("logged", [2, 3])
 def test_samples_at_a_limit(logged):
     signals = stacked(CASES["pendulum"].plans((tensor([-12]), tensor([12]))))
     fit = fitted("pendulum", *signals[:logged], input_limits=(-12, 12), design=RUNNING)
-    assert fit.ok and worst(fit, "pendulum") < 1e-6
+    assert fit.ok
+    assert worst(fit, "pendulum") < 1e-6
     assert error(stacked(fit.plan(signals[1][:, 0], signals[0]))[2], signals[2]) < 1e-6
     ignored = fitted("pendulum", *signals[:logged], design=RUNNING)
-    assert not ignored.ok and "input_limits" in ignored.advice
+    assert not ignored.ok
+    assert "input_limits" in ignored.advice
 
 
 def test_too_short_a_fragment_is_underdetermined():
@@ -175,14 +192,15 @@ def test_a_fit_is_saved_plans_again_and_reports(tmp_path):
     fit = fitted("cartpole", t, x, design=RUNNING)
     fit.save(tmp_path / "fit.npz")
     loaded = ioc.load(tmp_path / "fit.npz", g=case.system, cost_basis=case.features)
-    assert loaded.summary() == fit.summary() and loaded.to_dict()["W_V"] is None
+    assert loaded.summary() == fit.summary()
+    assert loaded.to_dict()["W_V"] is None
     others = replace(case, starts=[[0.3, 0.1, 0, 0]]).plans()
     assert error(loaded.plan(others.x[0], t).u, others.u) < 1e-6
     assert ioc.verify(loaded, case.system, expert=Trajectories(t, x, u)).worst_error < 1e-6
     loaded.report(tmp_path / "report.html")
     assert "Logged and replanned runs" in (tmp_path / "report.html").read_text()
     for absent in (lambda: fit.V(x[0]), lambda: fit.policy(x[0]), lambda: fit.W_V):
-        with pytest.raises(DataError, match="fit.plan"):
+        with pytest.raises(DataError, match=r"fit\.plan"):
             absent()
 
 
@@ -220,7 +238,8 @@ def test_a_learner_gives_a_discrete_plant(tmp_path):
     before, pushes = draws(400, 2) * tensor([1.5, 6]) + tensor([1.3, 4]), 15 * draws(400, 1, seed=1)
     learner = Trajectories(t[:2], torch.stack([before, case.step(before, pushes)], 1), pushes[:, None])
     fit = fitted("pendulum", g=None, learner=learner, design=replace(RUNNING, period=0.1))
-    assert fit.ok and worst(fit, "pendulum") < 0.01
+    assert fit.ok
+    assert worst(fit, "pendulum") < 0.01
     fit.save(tmp_path / "fit.npz")
     again = ioc.load(tmp_path / "fit.npz", cost_basis=case.features).plan(x[:, 0], t)
     assert error(stacked(again)[2], u) < 0.01
@@ -240,7 +259,8 @@ def test_a_learner_gives_a_continuous_plant(known, noise):
         states, inputs = [*states, z[:, :4]], [*inputs, z[:, 4:] @ mix.T]
     learner = Trajectories(t, noisy(torch.stack(states), noise), torch.stack(inputs))
     fit = ioc.fit(Trajectories(T, x), learner=learner, structure="diagonal", design=FREE, **known)
-    assert fit.ok and error(fit.Q_matrix, Q) < (0.05 if noise else 1e-3)
+    assert fit.ok
+    assert error(fit.Q_matrix, Q) < (0.05 if noise else 1e-3)
     assert not noise or holds(fit.intervals["Q_matrix"], Q)
 
 
