@@ -13,7 +13,7 @@ from matplotlib import pyplot
 import torchioc as ioc
 from torchioc.forward import demonstrate
 from torchioc.report.page import page
-from torchioc.report.tables import share
+from torchioc.report.text import share
 from torchioc.systems import LinearSystem
 
 A, B = [[0, 1], [0, 0]], [[0], [1]]

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import torch
 
-from torchioc.diagnostics.agreement import disagreeing, shared_verdict, with_shared_errors
+from torchioc.diagnostics.agreement import disagreeing, shared_verdict
 from torchioc.diagnostics.judge import judge
 from torchioc.diagnostics.judgement import Judgement
 from torchioc.methods.choice import checked_model
@@ -40,8 +40,7 @@ def fit_shared(problems: Sequence[Problem], method: Method, titles: Sequence[str
             judged[i] = model, replace(judged[i][1], verdict=verdict)
 
     fits = [fit_of(problems[i], *judged[i], method.name) for i in everyone]
-    model, first = judged[sharing[0]]
-    whole = with_shared_errors(first, [problems[i] for i in sharing], model)
+    whole = judged[sharing[0]][1]
     solution = copy.deepcopy(fits[0]._solution)
     solution.policy = None
     notes = ["Q takes states from the setpoint of scenario 0. Each of fit.scenarios has its own."]

@@ -2,16 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
-from torchioc.diagnostics.advice import Verdict
+from torchioc.diagnostics import advice
+from torchioc.diagnostics.advice import OK, Verdict
 from torchioc.diagnostics.equivalence import equivalent_costs
+from torchioc.diagnostics.excitation import excitation
 from torchioc.diagnostics.intervals import deviations, intervals
 from torchioc.diagnostics.judgement import Judgement
 from torchioc.nn import CostModel
-from torchioc.optimality.analysis import analyse
-from torchioc.optimality.joint import analyse_jointly
-from torchioc.problem import FeedbackProblem, Problem
+from torchioc.optimality.analysis import GAP_TOLERANCE, MOST_UNCERTAINTY, analyse
+from torchioc.optimality.joint import JointReduction, analyse_jointly
+from torchioc.optimality.reduction import Change
+from torchioc.problem import FeedbackProblem
 
+_SIGNIFICANT = 3.0  # standard errors by which a scenario must miss the shared cost to disagree
 _ORDINALS = ("first", "second", "third", "fourth", "fifth", "sixth")
 
 
@@ -32,10 +37,10 @@ def shared_verdict(judgements: Sequence[Judgement], titles: Sequence[str]) -> Ve
     own_faults = [i for i in failed if verdicts[i] != disagreeing(titles[i])]
     if own_faults:
         worst = max(own_faults, key=lambda i: max(judgements[i].residuals.values()))
-        status, reason, advice = verdicts[worst]
+        status, reason, cure = verdicts[worst]
         if status == "poor_fit" and len(verdicts) > 1:
-            advice += f" If {titles[worst]} is ok when fitted alone, it disagrees with the others."
-        return Verdict(status, f"In {titles[worst]}: {reason}", advice)
+            cure += f" If {titles[worst]} is ok when fitted alone, it disagrees with the others."
+        return Verdict(status, f"In {titles[worst]}: {reason}", cure)
     if len(failed) == 1:
         place = f", the {_ORDINALS[failed[0]]} in the list," if failed[0] < len(_ORDINALS) else ""
         return verdicts[failed[0]]._replace(
@@ -48,17 +53,32 @@ def shared_verdict(judgements: Sequence[Judgement], titles: Sequence[str]) -> Ve
     )
 
 
-def with_shared_errors(judgement: Judgement, problems: Sequence[Problem], model: CostModel) -> Judgement:
-    """With the intervals and the equivalents of the cost of `model`, from all of `problems` together."""
-    feedback = [problem.training_share() for problem in problems if isinstance(problem, FeedbackProblem)]
-    if len(feedback) < 2 or problems[0].learnable:
-        return judgement
-    joint = analyse_jointly([analyse(problem) for problem in feedback])
-    space = joint.family.space
+def pooled(
+    judgements: Sequence[Judgement], problems: Sequence[FeedbackProblem], model: CostModel
+) -> list[Judgement]:
+    """`judgements` of the cost of `model` on each plant alone, revised by what all plants show together."""
+    joint = analyse_jointly([analyse(problem.training_share()) for problem in problems])
+    reduction, space = joint.reduction, joint.family.space
+    assert isinstance(reduction, JointReduction)
     member = space.member(model.R, model.Q.weights)
-    return replace(
-        judgement,
-        intervals=intervals(joint, space.parts(member)),
-        deviations=deviations(joint, space.parts(member)),
-        equivalents=equivalent_costs(joint.family, member),
+    lag = float(reduction.forward_errors(member, [Change(member - joint.member, None, 0.0)])[0])
+    firm = (
+        not model.outcome.stopped and reduction.stable(member) and joint.uncertainty + lag <= MOST_UNCERTAINTY
     )
+    shared: dict[str, Any] = {
+        "intervals": intervals(joint, space.parts(member)),
+        "deviations": deviations(joint, {"R": model.R, "W_Q": model.Q.weights}),
+        "equivalents": equivalent_costs(joint.family, member),
+    }
+    revised = []
+    for judgement, problem, (own, cost) in zip(judgements, problems, reduction.own(member), strict=True):
+        verdict, gap = judgement.verdict, own.policy_error(cost) - own.excess
+        noisy = (
+            verdict.reason == advice.uncertain(problem, excitation(problem), "noise", own.uncertainty).reason
+        )
+        # One cost cannot follow the noise of every log, and a weak log can lean on the others.
+        if firm and (verdict.status == "not_converged" or noisy):
+            verdict = OK if gap <= GAP_TOLERANCE + _SIGNIFICANT * own.uncertainty else advice.lagging(gap)
+        both = shared | {"intervals": judgement.intervals | shared["intervals"]}
+        revised.append(replace(judgement, verdict=verdict, **both))
+    return revised

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import torch
 
+from torchioc.diagnostics.agreement import pooled
 from torchioc.diagnostics.feedback import judge_feedback
 from torchioc.diagnostics.judgement import Judgement
 from torchioc.diagnostics.replanning import judge_jointly
@@ -23,7 +24,8 @@ def judge(problems: Sequence[Problem], models: Sequence[CostModel]) -> list[Judg
     if plans := [problem for problem in problems if isinstance(problem, PlanProblem)]:
         return judge_jointly(plans, models)
     laws = [problem for problem in problems if isinstance(problem, FeedbackProblem)]
-    return [_by_logged_runs(judge_feedback(*pair), pair[0]) for pair in zip(laws, models, strict=True)]
+    alone = [_by_logged_runs(judge_feedback(*pair), pair[0]) for pair in zip(laws, models, strict=True)]
+    return alone if len(laws) == 1 or laws[0].learnable else pooled(alone, laws, models[0])
 
 
 def _by_logged_runs(judgement: Judgement, problem: FeedbackProblem) -> Judgement:

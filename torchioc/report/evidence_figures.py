@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from torchioc.report.drawing import FITTED, LOGGED, USED, array, grid, label, panels
 
@@ -139,4 +139,4 @@ def _plain_logarithms(axes: Axes, which: str) -> None:
         if high < 100 * low:
             axes.set(**{f"{letter}lim": decades})
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axis.minorticks_off()
+        axis.set_minor_locator(NullLocator())
