@@ -63,9 +63,14 @@ def check_request(
     check_choice("structure", structure, ("full", "diagonal"))
     design = checked_design(design, g, f)
     n, m = demos.n_states, demos.n_inputs
-    if observed is not None or m == 0:
+    incomplete = observed is not None or m == 0
+    if incomplete and isinstance(learner, Trajectories):
+        n, m = learner.n_states if observed is not None else n, m or learner.n_inputs
+    elif incomplete:
         n, m = sizes_of(g, f, n if observed is None else None, m or None)
-    g, f = split_models(g, f, learner)
+    # Planning again needs f, which a learner may supply beside a given g.
+    replanned = incomplete or design.horizon == "finite"
+    g, f = split_models(g, f, None if replanned and g is not None else learner)
     return Request(
         demos=demos,
         g=g,

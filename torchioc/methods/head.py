@@ -15,7 +15,7 @@ from torchioc.nn.drifts import MatrixDrift
 from torchioc.nn.functions import Policy
 from torchioc.nn.steps import LinearStep
 from torchioc.optimality.analysis import Analysis, analyse
-from torchioc.optimality.costate import CostateRows
+from torchioc.optimality.costate import fit_plan_heads
 from torchioc.optimality.family import Family
 from torchioc.optimality.general_reduction import GeneralReduction
 from torchioc.optimality.hjb import policy_features, shared_head
@@ -37,26 +37,23 @@ def fit_head(model: CostModel, demos: Trajectories, arguments: dict[str, Any]) -
     exact = in_float64(model)
     if not all(tensor.isfinite().all() for tensor in exact.parameters()):
         raise DataError("The model holds NaN or infinite weights. Train it with a lower learning rate.")
-    problem = pose_for(exact, demos, arguments)
-    if isinstance(problem, PlanProblem):
-        CostateRows(problem).fit_head(exact)
-    else:
-        fit_heads([exact], [problem])
+    fit_heads([exact], [pose_for(exact, demos, arguments)])
     model.assign(*(part.to(model.R) for part in (exact.R, exact.V.weights, exact.Q.weights)))
 
 
 @torch.no_grad()
 def fit_heads(models: Sequence[CostModel], problems: Sequence[Problem]) -> None:
     """One W_Q for float64 `models` that share R and σ_Q, from the value rows of all their plants."""
+    if plans := [problem for problem in problems if isinstance(problem, PlanProblem)]:
+        return fit_plan_heads(models, plans)
     laws, basis = [problem for problem in problems if isinstance(problem, FeedbackProblem)], models[0].Q.basis
     if laws[0].learnable:
         thinned = [problem.thinned(_MOST_ROWS) for problem in laws]
         W_Q = shared_head(list(zip(thinned, models, strict=True)), basis).weights
     else:
         analyses = list(map(analyse, laws))
-        for model, plainest in zip(
-            models, sharing_one_cost(list(map(_of_own_policy, models, analyses))), strict=True
-        ):
+        selected = sharing_one_cost(list(map(_of_own_policy, models, analyses)))
+        for model, plainest in zip(models, selected, strict=True):
             _move_to(model, plainest, len(models) > 1)
         W_Q = shared_head(list(zip(map(_as_analysed, analyses), models, strict=True)), basis).weights
         space = analyses[0].family.space

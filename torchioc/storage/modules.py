@@ -13,6 +13,7 @@ from torchioc.errors import DataError
 from torchioc.nn.drifts import KnownDrift, MatrixDrift, NetworkDrift
 from torchioc.nn.functions import Expansion, LinearPolicy, Policy
 from torchioc.nn.input_dynamics import ConstantInput, ExpandedInput, InputDynamics, KnownInput
+from torchioc.nn.polynomial_map import PolynomialMap
 from torchioc.nn.running_cost import Cost
 from torchioc.nn.solution import Solution
 from torchioc.nn.steps import HeldStep, KnownStep, LinearStep
@@ -129,6 +130,7 @@ def _describe_input(g: InputDynamics, states: Tensor) -> dict[str, Any]:
     if isinstance(g, KnownStep):
         return _describe_callable(_of_states(g.function, g.steady_input), states) | {
             "kind": "step",
+            "polynomial": _describe_polynomial(getattr(g.function, "__self__", None), "transition"),
             "period": g.period,
         }
     assert isinstance(g, KnownInput)
@@ -169,7 +171,10 @@ def _describe_drift(f: nn.Module, states: Tensor) -> dict[str, Any]:
     if isinstance(f, NetworkDrift):
         return {"kind": "network", **dict(f.named_buffers())}
     assert isinstance(f, KnownDrift)
-    return _describe_callable(f.function, states) | {"steady_input": f.steady_input}
+    return _describe_callable(f.function, states) | {
+        "steady_input": f.steady_input,
+        "polynomial": _describe_polynomial(f, "function"),
+    }
 
 
 def _rebuild_drift(saved: dict[str, Any], g: InputDynamics, frame: _Frame) -> nn.Module:
@@ -195,6 +200,12 @@ def _describe_callable(function: Any, states: Tensor) -> dict[str, Any]:
     }
 
 
+def _describe_polynomial(owner: Any, name: str) -> dict[str, Tensor] | None:
+    """A plant that was estimated from a learner."""
+    fitted = getattr(owner, name, None)
+    return dict(fitted.state_dict()) if isinstance(fitted, PolynomialMap) else None
+
+
 def _describe_system(method: Any) -> dict[str, Any] | None:
     system = getattr(method, "__self__", None)
     if type(system) not in _SYSTEMS.values():
@@ -204,6 +215,8 @@ def _describe_system(method: Any) -> dict[str, Any] | None:
 
 
 def _handed_back(saved: dict[str, Any], keyword: str, given: Any) -> Any:
+    if saved.get("polynomial"):
+        return PolynomialMap(**saved["polynomial"])
     function = _BUILT_IN.get(saved["built_in"], given)
     if function is None and (system := saved.get("system")) and system["method"] in ("f", "g"):
         function = getattr(_SYSTEMS[system["name"]](**system["arguments"]), system["method"])
