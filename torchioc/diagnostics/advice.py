@@ -5,7 +5,6 @@ from typing import NamedTuple
 import torch
 
 from torchioc.diagnostics.excitation import Excitation, combination
-from torchioc.linalg import least_squares, ratio
 from torchioc.problem import FeedbackProblem
 
 
@@ -16,6 +15,8 @@ class Verdict(NamedTuple):
 
 
 OK = Verdict("ok", "The cost is admissible, and explains both the policy and the motion on held-out data.")
+UNEXPLAINED_POLICY = "The best policy of this value_basis leaves"
+UNEXPLAINED_MOTION = "The policy is explained, but the logged motion misses the HJB equation"
 _MORE_RUNS = "Add runs to demos that start in other directions"
 
 
@@ -96,16 +97,8 @@ def poor_input(misfit: float) -> Verdict:
 
 
 def poor_policy(problem: FeedbackProblem, misfit: float) -> Verdict:
-    richer = "add runs or widen the MLP" if problem.value_basis.learnable else 'try value_basis="mlp"'
-    general = (
-        "Check that all runs come from one controller, that the states include everything it feeds back, and "
-        f"that any reference is subtracted. If the controller is nonlinear, {richer}."
-    )
-    return Verdict(
-        "poor_fit",
-        f"The inputs are no function of the state in this value_basis: {_share(misfit)} is unexplained.",
-        _clipping(problem) or _offset(problem) or general,
-    )
+    """`diagnose` finds the advice."""
+    return Verdict("poor_fit", f"{UNEXPLAINED_POLICY} {_share(misfit)} of the inputs unexplained.")
 
 
 def poor_motion(problem: FeedbackProblem, misfit: float) -> Verdict:
@@ -118,11 +111,10 @@ def poor_motion(problem: FeedbackProblem, misfit: float) -> Verdict:
             f"With the given f, the HJB equation misses by {_share(misfit)}.",
             f"Check f and g, or {richer}.",
         )
-    setpoint = "Check the setpoint. " if problem.law.steady_input is not None else ""
     return Verdict(
         "poor_fit",
-        f"The policy is explained, but the logged motion misses the HJB equation by {_share(misfit)}.",
-        f"{setpoint}With friction, filters or disturbances in the log, supply f, the drift that the "
+        f"{UNEXPLAINED_MOTION} by {_share(misfit)}.",
+        f"With friction, filters or disturbances in the log, supply f, the drift that the "
         f"controller was designed for. If the motion is clean, {richer}.",
     )
 
@@ -169,27 +161,4 @@ def _directions(problem: FeedbackProblem, seen: Excitation, marked: torch.Tensor
 def _share(value: float) -> str:
     return (
         "over 100 %" if not value < 1 else f"{100 * value:.2g} %" if value < 0.1 else f"{100 * value:.0f} %"
-    )
-
-
-def _clipping(problem: FeedbackProblem) -> str:
-    u = problem.law.record.u
-    low, high = u.amin(0), u.amax(0)
-    pinned = torch.maximum((u == low).sum(0), (u == high).sum(0))
-    if problem.limits is not None or (pinned[low < high] < max(0.002 * len(u), 4)).all():
-        return ""
-    return (
-        f"The inputs rest at their extremes, {float(low.min()):.4g} or {float(high.max()):.4g}, as if "
-        "clipped. Declare input_limits=(low, high)."
-    )
-
-
-def _offset(problem: FeedbackProblem) -> str:
-    x, u = problem.samples(2000)
-    x, u = x / problem.state_scale, u / problem.input_scale
-    linear, affine = (u - rows @ least_squares(rows, u) for rows in (x, torch.cat([x, x[:, :1] * 0 + 1], 1)))
-    if ratio(affine, linear) > 0.5:
-        return ""
-    return (
-        "The inputs have an offset. Declare setpoint, the state that the controller steers to, or correct it."
     )

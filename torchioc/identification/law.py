@@ -1,18 +1,26 @@
 """The feedback law that a log shows: where it holds, and its delay, offset and integrators."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchioc.data.trajectories import Trajectories
-from torchioc.design import AUTO, Design, declared_offset
-from torchioc.identification.offset import Offset
+from torchioc.design import AUTO, Design, declared_integral, declared_offset
+from torchioc.errors import DataError
+from torchioc.identification import law_notes
+from torchioc.identification.bad_samples import find_spikes, mended
+from torchioc.identification.delay import LONGEST_BLURRED, with_delay
+from torchioc.identification.integrators import Integrating, find_integrators, integrating
+from torchioc.identification.law_notes import Stretch
+from torchioc.identification.law_regression import Log, cubic
+from torchioc.identification.offset import Intercept, law_intercept, resting_input
+from torchioc.identification.stretches import Explanation, explain, other_laws, stretch_rows
 from torchioc.identification.updates import find_updates, limit_sides
 
 Limits = tuple[Tensor, Tensor]
-Stretch = tuple[int, float, float]  # a run, and seconds from its start
+_MOST_CURVED_STATES = 5  # a cubic then has 55 terms
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,8 @@ class Law:
     design: Design  # with what was found in place of "auto"
     used: list[Stretch]
     notes: list[str]
+    rivals: list[list[Stretch]] = field(default_factory=list)  # where other gains hold
+    other_integrals: list[list[int]] = field(default_factory=list)  # states whose integrals fit as well
 
     def steady(self, balancing: Tensor | None) -> Tensor:
         """The input to measure `answers` from. `balancing` holds a given f at the setpoint."""
@@ -40,31 +50,153 @@ class Law:
 
 
 def identify_law(demos: Trajectories, design: Design, limits: Limits | None, setpoint: Tensor | None) -> Law:
-    u, edges, notes = demos.u.detach().cpu().numpy(), np.array(demos.edges), []
-    record = demos.with_values(demos.x, demos.u if limits is None else demos.u.clamp(*limits))
-    shows, kinks = find_updates(u, edges), None
-    if shows is not None:
-        record.held = True
-        notes.append("The inputs change in regular steps, and were taken as held between them.")
-    else:
-        shows = np.ones(len(u), bool)
-        shows[edges[1:] - 1] = not record.held
+    like = demos.x.new_tensor
+    log = read_log(demos, limits, setpoint, design.period is not None)
+    law, sums = _explanation(log, design, declared_integral(design, demos.state_names))
+    rivals = other_laws(law) if design.stretches == AUTO else []
+    if design.stretches != AUTO and law.cut.any():
+        law = replace(law, cut=np.zeros_like(law.cut))
+    steady = _steady_input(law, design, sums is not None, setpoint is not None)
+    x, u, answers, kinks = _signals(law, design, steady, sums is not None)
+    if log.sides is not None and not log.held:
+        kinks[:-1] |= (log.sides[1:] != log.sides[:-1]).any(1)
+
+    bounds = stretch_rows(law) if design.stretches == AUTO else np.stack([log.edges[:-1], log.edges[1:]], 1)
+    lengths, names = np.diff(bounds)[:, 0], demos.state_names
+    is_cut = lengths.sum() < len(log.t)
+    if sums is not None:
+        names = [*names, *law_notes.integrator_names(sums.C, names)]
+    if setpoint is not None:
+        x = x + np.pad(setpoint.cpu().numpy(), (0, len(names) - len(setpoint)))
+    shown = np.zeros(len(x), bool)
+    shown[law.rows[law.kept]] = True
+    taken = np.concatenate([np.arange(*bound) for bound in bounds]) if is_cut else slice(None)
+    acted = torch.from_numpy(u[taken]).to(demos.x.device)
+    record = demos.with_values(torch.from_numpy(x[taken]).to(acted.device), acted)
+    record.held, record.state_names = log.held, names
+    if is_cut:
+        record.t = like(log.t[taken] - np.repeat(log.t[bounds[:, 0]], lengths))
+        record.edges = [0, *lengths.cumsum().tolist()]
+        record.origins = demos.origins[log.run[bounds[:, 0]]] + like(log.t[bounds[:, 0]])
+
+    found = replace(design, delay=law.delay)
+    if design.offset == AUTO:
+        shows_offset = steady is not None and steady.significant.any()
+        found = replace(
+            found, offset=steady.value * steady.significant + 0.0 if steady and shows_offset else None
+        )
+    if design.integral == AUTO:
+        found = replace(found, integral=None if sums is None else sums.C.argmax(1))
+    return Law(
+        record=record,
+        answers=acted if answers is u else like(answers[taken]),
+        rows=torch.from_numpy(np.flatnonzero(shown[taken])).to(acted.device),
+        kinks=torch.from_numpy(kinks[taken]).to(acted.device) if kinks.any() else None,
+        steady_input=steady and like(steady.value),
+        steady_error=steady and like(steady.error),
+        integrated=sums and like(sums.C),
+        design=found,
+        used=law_notes.timed(log, bounds),
+        notes=law_notes.remarks(law, bounds, sums, design, found, demos, setpoint is not None),
+        rivals=[law_notes.timed(log, stretch_rows(rival)) for rival in rivals],
+        other_integrals=sums.alike if sums else [],
+    )
+
+
+def read_log(demos: Trajectories, limits: Limits | None, setpoint: Tensor | None, discrete: bool) -> Log:
+    """The log without its spikes. A `discrete` design holds its inputs."""
+    centred = demos.x if setpoint is None else demos.x - setpoint
+    t, x, u = (values.detach().cpu().numpy() for values in (demos.t, centred, demos.u))
+    edges, sides = np.array(demos.edges), None
+    state_spikes, input_spikes = find_spikes(x, edges), find_spikes(u, edges)
+    updates = find_updates(u, edges)
+    x, u = mended(t, x, edges, *state_spikes), mended(t, u, edges, *input_spikes)
+    shows, sound = np.ones((2, len(t)), bool)
+    shows[edges[1:] - 1] = not demos.held
+    shows[input_spikes[0]] = sound[state_spikes[0]] = False
+    if updates is not None:
+        shows &= updates
     if limits is not None:
         low, high = (side.cpu().expand(u.shape[1]).numpy() for side in limits)
-        sides = limit_sides(u, low, high, edges)
+        sides, u = limit_sides(u, low, high, edges), u.clip(low, high)
         shows &= ~sides.any(1)
-        if not record.held:
-            kinks = torch.from_numpy(np.append((sides[1:] != sides[:-1]).any(1), False)).to(demos.x.device)
-        if sides.any():
-            share = sides.any(1).mean()
-            notes.append(f"{share:.1%} of the samples are at an input limit and do not show the policy.")
-    rows = torch.from_numpy(np.flatnonzero(shows)).to(demos.x.device)
-    steady = declared_offset(design, demos.n_inputs)
-    error = None if steady is None else 0 * steady
-    if setpoint is not None and design.offset == AUTO and len(rows):
-        x = demos.x - setpoint
-        steady = Offset(x, record.u, rows, x.abs().amax(0).clamp(min=1e-300))(x, record.u)
-        error = torch.full_like(steady, torch.inf)
-    used = [(run, 0.0, float(demos.t[stop - 1])) for run, stop in enumerate(demos.edges[1:])]
-    found = replace(design, delay=0, offset=None, integral=None)
-    return Law(record, record.u, rows, kinks, steady, error, None, found, used, notes)
+    spikes = np.union1d(state_spikes[0], input_spikes[0])
+    return Log(
+        t, x, u, edges, demos.held or discrete or updates is not None, sides, updates, shows, sound, spikes
+    )
+
+
+def _explanation(log: Log, design: Design, C: Tensor | None) -> tuple[Explanation, Integrating | None]:
+    """A linear law if that leaves only noise. Else one with integrators, or a curved one, if far better."""
+    delay = None if design.delay == AUTO else design.delay
+    n, discrete, count = log.x.shape[1], design.period is not None, len(log.answered(delay or 0))
+    if count < 2 * n + 8:
+        where = " within the input_limits" * (log.sides is not None and bool(log.sides.any()))
+        raise DataError(
+            f"There are too few samples{where}: {count}, where {n} states need at least {2 * n + 8}. "
+            f"Record longer or more runs{', or shorten design.delay' * bool(delay)}."
+        )
+    if C is not None:
+        declared = integrating(log, C.numpy(), delay, discrete)
+        return declared.law, declared
+
+    prompt = explain(log, log.x, delay or 0)
+    law = with_delay(prompt) if delay is None else prompt
+    # Under noise, an integrator can pass for a delay, or for a level that differs from run to run.
+    if law.sharp and (law.exact or (prompt.sharp and not law.cut.any() and not law.steps)):
+        return law, None
+    sums = find_integrators(prompt, delay, discrete) if design.integral == AUTO else None
+    if sums is not None and (sums.law.exact or not (law.sharp and 0 < law.delay <= LONGEST_BLURRED)):
+        return sums.law, sums
+    if not law.sharp and n <= _MOST_CURVED_STATES:
+        curved = explain(log, cubic(log.x), delay or 0)
+        if 2 * curved.misfit[0] < law.misfit[0] and curved.kept.sum() >= 0.5 * law.kept.sum():
+            return with_delay(curved) if delay is None else curved, None
+    return law, None
+
+
+def _steady_input(law: Explanation, design: Design, integrates: bool, has_setpoint: bool) -> Intercept | None:
+    given = declared_offset(design, law.log.u.shape[1])
+    if given is not None:
+        return Intercept(given.numpy(), 0 * given.numpy())
+    if design.offset is None and not has_setpoint:
+        return None
+    found = resting_input(law) if integrates else law_intercept(law)
+    levels = law.levels[list(dict.fromkeys(law.group[law.kept][:: 1 + len(law.rows) // 10_000].tolist()))]
+    if integrates:  # as a rule an integrator starts from zero, and then the first level is the exact trim
+        margin = np.clip(0.05 * np.abs(found.value), found.error, 10 * found.error)
+        found = found._replace(
+            value=np.where(np.abs(levels[0] - found.value) < margin, levels[0], found.value)
+        )
+    elif len(levels) > 1 and (np.abs(levels) <= found.error).all(1).any():
+        found = found._replace(value=0 * found.value)  # the setpoint was the origin for a while
+    if design.offset is None:  # a setpoint still needs its steady input, but a given f decides it
+        return found._replace(error=found.error + np.inf)
+    if has_setpoint:
+        return found
+    return found._replace(value=found.value * found.significant) if found.significant.any() else None
+
+
+def _signals(
+    law: Explanation, design: Design, steady: Intercept | None, integrates: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """States with any integrators, the inputs that acted, those that answered, and the steps to avoid."""
+    log, (n, m) = law.log, (law.log.x.shape[1], law.log.u.shape[1])
+    bad, kinks = law.rows[law.bad], np.zeros(len(log.t), bool)
+    x = mended(log.t, log.x, log.edges, bad.repeat(n), np.tile(np.arange(n), len(bad)))
+    u = mended(log.t, log.u, log.edges, bad.repeat(m) + law.delay, np.tile(np.arange(m), len(bad)))
+    for rows in (bad, bad + law.delay, log.spikes):
+        kinks[rows] = kinks[rows - 1] = True
+    answers = np.roll(u, -law.delay, 0) if law.delay else u
+    if integrates or (design.offset == AUTO and law.steps):
+        rows, groups = law.rows[law.kept], law.group[law.kept]
+        # Rows that show no answer take the group of the next one in their run, or else of the last.
+        place = np.searchsorted(rows, np.arange(len(x))).clip(max=len(rows) - 1)
+        group = groups[np.where(log.run[rows[place]] == log.run, place, place - 1)]
+        surplus = law.levels - (0 if steady is None else steady.value)
+        if integrates:
+            x = np.concatenate([x, law.features[:, n:] + (surplus @ np.linalg.pinv(law.gain[n:]))[group]], 1)
+        else:
+            answers = answers - surplus[group]
+        kinks[:-1] |= np.diff(group) != 0
+    return x, u, answers, kinks
