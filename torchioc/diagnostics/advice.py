@@ -88,6 +88,14 @@ def uncertain_input(error: float) -> Verdict:
     )
 
 
+def extrapolated(where: str) -> Verdict:
+    return Verdict(
+        "underdetermined",
+        f"The learned g is extrapolating: {where}.",
+        "Record a learner that ranges as widely as the expert does, or pass g.",
+    )
+
+
 def poor_input(misfit: float) -> Verdict:
     return Verdict(
         "poor_fit",

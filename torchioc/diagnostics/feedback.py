@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from torch import Tensor, nn
 
-from torchioc.diagnostics.advice import Verdict
+from torchioc.diagnostics.advice import OK, Verdict
 from torchioc.diagnostics.diagnosis import diagnose
 from torchioc.diagnostics.equivalence import equivalent_costs
 from torchioc.diagnostics.evidence import gather
@@ -15,6 +15,7 @@ from torchioc.diagnostics.notes import notes
 from torchioc.diagnostics.readings import other_reading
 from torchioc.diagnostics.slip_advice import slip_notes
 from torchioc.diagnostics.status import HeldOut, held_out, judge_fixed, judge_learned, judge_model
+from torchioc.diagnostics.suboptimality import suboptimality
 from torchioc.nn import CostModel
 from torchioc.nn.functions import Expansion, LinearPolicy, Policy
 from torchioc.nn.input_dynamics import ConstantInput
@@ -34,7 +35,8 @@ def judge_feedback(problem: FeedbackProblem, model: CostModel) -> Judgement:
         verdict = judge_learned(problem, seen, model, held)
         if verdict.status == "poor_fit":
             verdict = _linear_loop_is_not_optimal(problem, seen) or verdict
-        return _judgement(problem, model, policy, seen, held, verdict, notes(problem, False, False))
+        judgement = _judgement(problem, model, policy, seen, held, verdict, notes(problem, False, False))
+        return replace(judgement, suboptimality=suboptimality(problem, model, policy, None, verdict == OK))
     analysis = analyse(fitted)
     best, space = analysis.model(), analysis.family.space
     reference = held_out(unseen, best, best.outcome.matched_policy)
@@ -45,12 +47,14 @@ def judge_feedback(problem: FeedbackProblem, model: CostModel) -> Judgement:
     verdict, reading = other_reading(problem, analysis, verdict)
     centres = space.parts(member) | ({"K": policy.K} if isinstance(policy, LinearPolicy) else {})
     remarks = reading + notes(problem, space.quadratic, analysis.linearised)
+    explained = verdict.status in ("ok", "not_optimal") and analysis.reduction.stable(analysis.member)
     return replace(
         _judgement(problem, model, policy, seen, held, verdict, remarks),
         intervals=intervals(analysis, centres),
         deviations={
             name: moves for name, moves in deviations(analysis, centres).items() if name in ("R", "W_Q")
         },
+        suboptimality=suboptimality(problem, model, policy, analysis, explained),
         equivalents=equivalent_costs(analysis.family, member),
     )
 

@@ -1,5 +1,6 @@
 """Remarks on a fit that leave its status as it is."""
 
+from torchioc.diagnostics.extrapolation import extrapolation
 from torchioc.diagnostics.residuals import model_mismatch
 from torchioc.identification.noise import Noise
 from torchioc.problem import FeedbackProblem
@@ -21,6 +22,8 @@ def notes(problem: FeedbackProblem, quadratic: bool, linearised: bool) -> list[s
             else "better than 0.001"
         )
         found.append(f"g was estimated from the learner, to {accuracy} %.")
+    if beyond := extrapolation(problem):
+        found.append(f"g is extrapolated: {beyond.where}.")
     if linearised:
         found.append(
             "The cost is that for the plant's linearisation; the HJB residual shows what this leaves out."

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchioc.diagnostics import advice
 from torchioc.diagnostics.advice import OK, Verdict
 from torchioc.diagnostics.excitation import Excitation
+from torchioc.diagnostics.extrapolation import extrapolation
 from torchioc.diagnostics.residuals import (
     MOST_JUDGED,
     Residuals,
@@ -28,7 +29,7 @@ from torchioc.optimality.analysis import (
     Analysis,
 )
 from torchioc.optimality.stability import closed_loop_is_stable
-from torchioc.problem import FeedbackProblem
+from torchioc.problem import FeedbackProblem, is_linear_quadratic
 
 # A learned cost has no intervals, and its forward error reaches three times its HJB residual.
 LEARNED_TOLERANCE = Misfit(policy=0.02, motion=0.015)
@@ -62,7 +63,7 @@ def judge_fixed(problem: FeedbackProblem, seen: Excitation, analysis: Analysis, 
     """The first fault found. Each test means something only once those before it have passed."""
     return (
         _missing_directions(problem, seen, analysis)
-        or _too_slowly_sampled(problem)
+        or _left_open(problem)
         or _poor_fit(problem, analysis.misfit, analysis.explained, FIXED_TOLERANCE)
         or _more_than_noise(problem)
         or _uncertain(problem, seen, analysis)
@@ -97,7 +98,11 @@ def _missing_directions(problem: FeedbackProblem, seen: Excitation, analysis: An
     return advice.unexcited(problem, seen, missing) if missing.any() else None
 
 
-def _too_slowly_sampled(problem: FeedbackProblem) -> Verdict | None:
+def _left_open(problem: FeedbackProblem) -> Verdict | None:
+    """What no residual would show: a g that is guessed, and modes too fast for the log."""
+    beyond = extrapolation(problem)
+    if beyond is not None and beyond.error > MOST_UNCERTAINTY:
+        return advice.extrapolated(beyond.where)
     state = unresolved_state(problem) if problem.f is None else None
     return None if state is None else advice.too_fast(problem.state_names[state])
 
@@ -108,7 +113,7 @@ def _more_than_noise(problem: FeedbackProblem) -> Verdict | None:
     if noise is None or not noise.coloured:
         return None
     lasting = noise.lasting if problem.f is None else noise.lasting._replace(motion=0.0)
-    return _poor_fit(problem, lasting, Misfit(0.0, 0.0), _MOST_COLOUR)
+    return _poor_fit(problem, lasting, Misfit(0.0, 0.0), _MOST_COLOUR if is_linear_quadratic(problem) else FIXED_TOLERANCE)
 
 
 def _uncertain(problem: FeedbackProblem, seen: Excitation, analysis: Analysis) -> Verdict | None:
@@ -117,17 +122,17 @@ def _uncertain(problem: FeedbackProblem, seen: Excitation, analysis: Analysis) -
             return advice.unexcited_terms(problem, seen, basis)
     if analysis.uncertainty <= MOST_UNCERTAINTY:
         return None
-    return advice.uncertain(problem, seen, analysis.main_doubt, analysis.uncertainty)
+    return advice.uncertain(problem, seen, analysis.main_source, analysis.uncertainty)
 
 
 def _not_optimal(problem: FeedbackProblem, seen: Excitation, analysis: Analysis) -> Verdict | None:
     gap, uncertainty = analysis.excess, analysis.uncertainty
     if not analysis.reduction.stable(analysis.member):
         return advice.unstable(problem)
-    if not gap <= GAP_TOLERANCE + 3 * uncertainty:
+    if not analysis.admissible:
         return advice.inadmissible(problem, gap)
     if gap + uncertainty > 2 * MOST_UNCERTAINTY:
-        return advice.uncertain(problem, seen, analysis.main_doubt, gap + uncertainty)
+        return advice.uncertain(problem, seen, analysis.main_source, gap + uncertainty)
     return None
 
 
@@ -151,7 +156,7 @@ def judge_learned(problem: FeedbackProblem, seen: Excitation, model: CostModel, 
     if len(problem.demos) < _FEWEST_LEARNED_RUNS:
         return advice.too_few_runs(len(problem.demos), _FEWEST_LEARNED_RUNS)
     poor = (
-        _too_slowly_sampled(problem)
+        _left_open(problem)
         or _poor_fit(problem, misfit, held.explained, LEARNED_TOLERANCE)
         or _more_than_noise(problem)
     )

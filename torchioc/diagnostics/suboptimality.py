@@ -1,6 +1,7 @@
 """How much more the expert's matched policy pays under the reported cost than the optimal policy does."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -8,7 +9,17 @@ from torch import Tensor
 from torchioc.errors import DataError
 from torchioc.forward.riccati import dlqr, lqr
 from torchioc.identification.loop import LinearLoop
-from torchioc.linalg import eye, lyapunov, stein
+from torchioc.linalg import eye, least_squares, lyapunov, stein
+from torchioc.nn import CostModel
+from torchioc.nn.functions import Expansion, LinearPolicy, Policy
+from torchioc.nn.input_dynamics import input_cost
+from torchioc.optimality.analysis import Analysis
+from torchioc.optimality.hjb import Function, hjb_terms, row_weights, value_decrease
+from torchioc.optimality.linear_reduction import LinearReduction
+from torchioc.problem import FeedbackProblem
+
+_MOST_STATES, _MOST_ROWS = 20_000, 2000  # enough for the two digits that are shown
+_WEAKEST = 1e-3  # of the directions of V that the improvement moves; the log leaves weaker ones open
 
 
 def loop_suboptimality(loop: LinearLoop, Q: Tensor, R: Tensor, discount: float, states: Tensor) -> float | None:
@@ -32,3 +43,38 @@ def loop_suboptimality(loop: LinearLoop, Q: Tensor, R: Tensor, discount: float, 
     excess = evaluate(A - B @ K, (K - best).T @ curvature @ (K - best))
     paid, least = (float((states @ matrix * states).sum()) for matrix in (excess, P))
     return max(paid, 0.0) / least if least > 0 else None
+
+
+def suboptimality(
+    problem: FeedbackProblem, model: CostModel, policy: Function, analysis: Analysis | None, explained: bool
+) -> float | None:
+    """Exact on a linear loop. Elsewhere it is an estimate, which needs the model to have `explained` the log."""
+    if analysis is not None and isinstance(analysis.reduction, LinearReduction) and isinstance(policy, LinearPolicy):
+        space, loop = analysis.family.space, replace(analysis.reduction.loop, K=policy.K)
+        Q = space.parts(space.member(model.R, model.Q.weights))["Q_matrix"]
+        return loop_suboptimality(loop, Q, model.R, problem.discount, problem.samples(_MOST_STATES)[0])
+    return _by_policy_improvement(problem.thinned(_MOST_ROWS), model, policy) if explained else None
+
+
+def _by_policy_improvement(problem: FeedbackProblem, model: CostModel, policy: Function) -> float | None:
+    """One step of policy iteration from the model's V stands in for the optimum.
+
+    The excess is then paid along the logged runs, where each sample counts once for every earlier one.
+    """
+    basis, rows = model.V.basis, []
+    for motion in problem.value_rows(len(model.V.weights))[0]:
+        decrease, effort = hjb_terms(model, motion, problem.discount)
+        left = effort + motion.mean(model.Q(motion.x)) - decrease
+        row = torch.cat([value_decrease(basis, motion, problem.discount), left[:, None]], 1)
+        rows.append(row * row_weights(problem, motion)[:, None])
+    system = torch.cat(rows)
+    V = Expansion(basis, model.V.weights + least_squares(system[:, :-1], system[:, -1:], _WEAKEST)[:, 0])
+    x, age = problem.samples()[0], problem.demos.t[problem.rows]
+    u, best = policy(x), Policy(model.R, V, model.g)(x)
+    excess = input_cost(model.R, u - best)
+    if (step := problem.step) is not None:
+        prices = [input_cost(model.R, each) + step.fade * V(step.advance(x, each)) for each in (u, best)]
+        excess = prices[0] - prices[1]
+    counts = -torch.expm1(-problem.discount * age) if problem.discount else age
+    share = float(counts @ excess / (counts @ (model.Q(x) + input_cost(model.R, best))))
+    return max(share, 0.0) if math.isfinite(share) else None

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from torchioc.identification.channel_filter import ChannelFilter
+from torchioc.identification.colour import unpredicted
 from torchioc.identification.samples import Array
 
 DRAWS = 32  # they give a standard error to an eighth of itself
@@ -83,7 +84,8 @@ class Normal:
         self.blur = np.zeros((channels, size, size))  # the Gram matrix of the features' noise
         self.scores = np.zeros((channels, DRAWS, size))  # under random signs, for the errors
 
-    def add(self, rows: Rows) -> "Normal":
+    def add(self, rows: Rows, beyond_past: bool = False) -> "Normal":
+        """`beyond_past` leaves only what earlier innovations do not predict, as coloured noise would let them."""
         features = self.units(rows.states).T * rows.factor
         present, innovations = rows.field(rows.states).T * rows.factor, rows.innovations
         block = _BLOCK if len(rows.factor) > 100 * _BLOCK * len(features) ** 0.5 else 1
@@ -100,6 +102,8 @@ class Normal:
                 self.blur[i] += columns @ columns.T
             columns = rows.filter.whitened(i, np.vstack([features, present[i]]))
             columns[-1] += innovation
+            if beyond_past:
+                columns[:, rows.factor > 0] = unpredicted(columns[:, rows.factor > 0], innovation[rows.factor > 0])
             self.gram[i] += columns @ columns.T
             scores = (columns[:-1] * innovation)[:, : blocks * block]
             self.scores[i] += signs @ (scores.reshape(len(scores), blocks, block) @ np.ones(block)).T
@@ -128,27 +132,26 @@ class Normal:
             curvatures, axes = np.linalg.eigh(rest[:-1, :-1] + shares @ shares.T / _MOST_BLUR**2)
         return inverse, rest, curvatures.clip(min=0), axes
 
-    def _deviances(self, channel: int, inflation: float) -> tuple[Array, Array]:
-        """Ridges, and −2 log evidence beside the linear model's. Colour leaves 1 sample in `inflation`."""
+    def _deviances(self, channel: int) -> tuple[Array, Array]:
+        """Ridges, and −2 log evidence beside the linear model's."""
         _, rest, curvatures, axes = self._beyond_linear(channel)
         n = len(self.units.inner)
         ridges = _RIDGES * (self.gram[channel].diagonal()[n:-1].sum() + 1e-300)
         # An exact channel has only the resolution's residual, which rounding must not seem to lower.
         whole = max(rest[-1, -1], 0) + 1e-12 * self.gram[channel, -1, -1] + 1e-300
         explained = (np.square(rest[-1, :-1] @ axes) / (curvatures + ridges[:, None])).sum(1)
-        fit = self.count / inflation * np.log((1 - explained / whole).clip(min=1e-12))
+        fit = self.count * np.log((1 - explained / whole).clip(min=1e-12))
         return ridges, fit + np.log1p(curvatures / ridges[:, None]).sum(1)
 
-    def evidence(self, inflation: Array | None = None) -> float:
+    def evidence(self) -> float:
         """Twice the log of the Bayes factor for the units, against a linear field."""
-        inflation = np.ones(len(self.gram)) if inflation is None else inflation
-        return -sum(float(self._deviances(i, factor)[1].min()) for i, factor in enumerate(inflation))
+        return -sum(float(self._deviances(channel)[1].min()) for channel in range(len(self.gram)))
 
     def solved(self) -> Field:
         n, rng = len(self.units.inner), np.random.default_rng(0)
         solutions = []
         for i, gram in enumerate(self.gram):
-            ridges, deviances = self._deviances(i, 1.0)
+            ridges, deviances = self._deviances(i)
             ridge = ridges[deviances.argmin()]
             inverse, _, curvatures, axes = self._beyond_linear(i)
             sides = np.vstack([gram[-1, :-1], self.scores[i]])

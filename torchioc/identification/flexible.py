@@ -7,16 +7,17 @@ from functools import partial
 import numpy as np
 
 from torchioc.identification.channel_filter import SENSOR, Residuals, likeliest_channels
-from torchioc.identification.colour import inflation
 from torchioc.identification.fields import Field, Normal, Rows, Units
+from torchioc.identification.unit_training import trained
 from torchioc.identification.samples import Array, Log, Samples, chi_square_limit, earlier
 
 _SHARPNESS = (2.0, 0.7, 4.5)  # bends across a state's range; the first serves the test for linearity
 _TEST_UNITS = 32
-_MOST_UNITS = 256  # the cost grows with their square
+_UNITS_IN_A_PLANE = 64
 _SAMPLES_PER_UNIT = 8
 _MOST_ROUNDS = 8
-_SEARCH_SAMPLES = 12_000  # fix the variances and the choice of units well enough
+_LINEAR_SAMPLES = 12_000  # fix the variances well enough
+_TRAINING_SAMPLES = 60_000  # and these, the units
 _GRAM_SAMPLES = 250_000  # fix the curvature of the likelihood to a few per cent
 _CHUNK_VALUES = 1 << 18  # stay within the processor's cache
 
@@ -80,21 +81,20 @@ def _settled(make: RowMaker, rows: Rows, units: Units, rounds: int) -> tuple[Row
     return rows, Normal(units, rows.field.weights.shape[1]).add(rows)
 
 
-def _fitted(make: RowMaker, start: Field, may_bend: bool) -> Rows:
-    """A linear field, unless a test that allows for coloured noise rejects it."""
-    linear, normal = _settled(make, make(start, None, 4), start.units, _MOST_ROUNDS)
-    linear = make(normal.solved(), linear.filter.variances, 0)
-    x = linear.states[linear.factor > 0]
-    most, limit = len(x) // _SAMPLES_PER_UNIT, chi_square_limit(len(normal.gram))
+def _fitted(make: RowMaker, start: Field, may_bend: bool, expects_linear: bool) -> Rows:
+    """A linear field, unless a test rejects it. Where one is expected, the test allows for coloured noise."""
+    rows, normal = _settled(make, make(start, None, 4), start.units, _MOST_ROUNDS)
+    x, channels = rows.states[rows.factor > 0], len(normal.gram)
+    most, limit = len(x) // _SAMPLES_PER_UNIT, chi_square_limit(channels)
     few = Units.among(x, min(_TEST_UNITS, most), _SHARPNESS[0])
-    if not may_bend or Normal(few, len(normal.gram)).add(linear).evidence() < limit:
-        return linear
-    rows, normal = _settled(make, linear, few, 2)
-    if normal.evidence(inflation(rows.innovations[:, rows.factor > 0])) < limit:
-        return linear
-    count = min(_MOST_UNITS, most, 16 * x.shape[1] ** 2)
-    choices = (Normal(Units.among(x, count, value), len(normal.gram)).add(rows) for value in _SHARPNESS)
-    rows, normal = _settled(make, rows, max(choices, key=Normal.evidence).units, _MOST_ROUNDS // 2)
+    if may_bend and Normal(few, channels).add(rows, expects_linear).evidence() > limit:
+        rows, n = _settled(make, rows, few, 1)[0], x.shape[1]
+        if n <= 2:
+            choices = [Units.among(x, min(most, _UNITS_IN_A_PLANE), value) for value in _SHARPNESS]
+        else:
+            choices = [trained(Units.among(x, min(most // n + 1, 16 + 4 * n), _SHARPNESS[0]), rows)]
+        normal = max((Normal(units, channels).add(rows) for units in choices), key=Normal.evidence)
+        rows, normal = _settled(make, make(normal.solved(), rows.filter.variances, 4), normal.units, 3)
     return make(normal.solved(), rows.filter.variances, 0)
 
 
@@ -108,12 +108,12 @@ class Flexible:
     sensed: Array  # (n,), the states that have sensor noise
 
 
-def fit_flexible(log: Log) -> Flexible:
+def fit_flexible(log: Log, expects_linear: bool) -> Flexible:
     n, m = log.whole.x.shape[1], log.whole.u.shape[1]
-    samples = log.some(max(_SEARCH_SAMPLES, 250 * n))
+    samples = log.some(max(_LINEAR_SAMPLES if expects_linear or n <= 2 else _TRAINING_SAMPLES, 250 * n))
     # A controller with integrators is taken to be designed on a linear model.
     may_bend = not samples.integrals.size
-    motion = _fitted(partial(motion_rows, log, samples), Field(Units.none(n), np.zeros((n, n))), may_bend)
+    motion = _fitted(partial(motion_rows, log, samples), Field(Units.none(n), np.zeros((n, n))), may_bend, expects_linear)
     sensed = motion.filter.shows(SENSOR)
     motion = motion_rows(log, samples, motion.field, _without_sensor(motion.filter.variances, ~sensed), 2)
     # From plain regression, a law that is exact in the logged states stays exact.
@@ -122,7 +122,7 @@ def fit_flexible(log: Log) -> Flexible:
         Units.none(x.shape[1]),
         np.linalg.lstsq(x, samples.answers[samples.shows_policy], None)[0].reshape(-1, m),
     )
-    policy = _fitted(partial(policy_rows, samples, _known_states(samples, motion, sensed)), start, may_bend)
+    policy = _fitted(partial(policy_rows, samples, _known_states(samples, motion, sensed)), start, may_bend, expects_linear)
     return Flexible(samples, motion, policy, sensed)
 
 

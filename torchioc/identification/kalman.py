@@ -18,7 +18,8 @@ from numpy.lib.stride_tricks import as_strided
 from torchioc.identification.channel_filter import step_factors
 from torchioc.identification.samples import RESOLUTION, Array, Samples, earlier
 
-KINDS = ("disturbance", "action", "sensor")
+# In the order in which they are dropped if the others can do without them.
+KINDS = ("input_sensor", "disturbance", "action", "sensor")
 
 _RIDGE = 1e-10  # keeps the factorisation clear of rounding
 _INPUT_RIDGE = 1e-4  # an exact input beside noisy states would make the likelihood a spike
@@ -28,21 +29,27 @@ _SETTLED = 0.5  # a gain in log-likelihood that is worth no further step: one st
 
 @dataclass(frozen=True)
 class Variances:
-    sensor: Array  # (2, n + m): the additive part, and the part per squared size of the signal
+    sensor: Array  # (2, n): the additive part, and the part per squared size of the signal
+    input_sensor: Array  # (2, m)
     disturbance: Array  # (n, n), per second
     action: Array  # (m, m)
 
     def without(self, kind: str) -> "Variances":
         """Action noise and the inputs' sensor noise look much alike, so each inherits from the other."""
-        sensor, n = self.sensor.copy(), len(self.disturbance)
-        sensor[0, n:] += self.action.diagonal() * (kind == "action")
-        action = self.action + np.diag(self.sensor[0, n:]) * (kind == "sensor")
-        return replace(self, **{"sensor": sensor, "action": action, kind: 0 * getattr(self, kind)})
+        if kind == "action":
+            sensor = self.input_sensor + np.outer([1, 0], self.action.diagonal())
+            return replace(self, input_sensor=sensor, action=0 * self.action)
+        action = self.action + np.diag(self.input_sensor[0]) * (kind == "input_sensor")
+        return replace(self, **{"action": action, kind: 0 * getattr(self, kind)})
 
     def count(self, kind: str) -> int:
         """The number of parameters of a kind."""
         values = getattr(self, kind)
-        return int(np.count_nonzero(values if kind == "sensor" else np.triu(values)))
+        return int(np.count_nonzero(values if kind.endswith("sensor") else np.triu(values)))
+
+    @property
+    def sensors(self) -> Array:
+        return np.hstack([self.sensor, self.input_sensor])
 
 
 @dataclass(frozen=True)
@@ -58,7 +65,7 @@ class Filter:
         from scipy.linalg import cholesky_banded
 
         self.equations, self.variances = equations, variances
-        self.sensor = variances.sensor[0] + variances.sensor[1] * equations.samples.sizes
+        self.sensor = variances.sensors[0] + variances.sensors[1] * equations.samples.sizes
         band, samples = self._covariance(), equations.samples
         # Exact equations get a little noise, in the model and in fact, so that rounding shows no pattern.
         ridges = np.repeat([_RIDGE, _INPUT_RIDGE], [samples.x.shape[1], samples.u.shape[1]])
@@ -135,8 +142,10 @@ class Filter:
             for part in (squares[0], squares[1:].sum(0))
         )
         ratios = asked / np.maximum(expected, np.finfo(float).tiny)
+        sensors = old.sensors * step_factors(ratios, old.sensors * expected / len(samples))
         return Variances(
-            old.sensor * step_factors(ratios, old.sensor * expected / len(samples)),
+            sensors[:, :n],
+            sensors[:, n:],
             _rescaled(old.disturbance, multipliers[..., :n] * np.sqrt(samples.steps)[:, None], linked),
             _rescaled(old.action, multipliers[..., n:], np.count_nonzero(samples.shows_policy)),
         )

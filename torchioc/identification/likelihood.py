@@ -169,7 +169,8 @@ def fit_loop(start: Model, first: Variances) -> Fitted:
     if first.action.any() and found.sensor.mean(0)[: len(model.A)].any():
         other = replace(model, seen=not model.seen)
         model, found = _likelier(model, found, other, first, 0.0)
-    for kind in KINDS:
+    # A held input is a command, but one that varies freely was measured, and its noise is most likely there.
+    for kind in KINDS if part.held else (*KINDS[1:], KINDS[0]):
         if count := found.variances.count(kind):
             model, found = _likelier(
                 model, found, model, found.variances.without(kind), chi_square_limit(count) / 2

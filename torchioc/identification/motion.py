@@ -123,11 +123,8 @@ def _log(problem: FeedbackProblem) -> Log:
 
 def _with_noise(problem: FeedbackProblem, log: Log) -> FeedbackProblem:
     """The motion loses its sensor noise, and so do the policy's states unless the controller saw it."""
-    record, demos, constant = problem.windows.record, problem.demos, isinstance(problem.g, ConstantInput)
-    needs_drift = problem.design.period is not None
-    noise, sensor = read_noise(
-        log, constant, problem.f is not None, problem.law.integrated, problem.state_scale, needs_drift
-    )
+    record, demos = problem.windows.record, problem.demos
+    noise, sensor = read_noise(problem, log)
     if sensor is not None:
         own, found = log.whole.x.shape[1], torch.from_numpy(sensor).to(record.x.device)
         x = torch.sub(record.x[:, :own], found[:, :own], out=found[:, :own])
@@ -153,7 +150,7 @@ def _with_step(problem: FeedbackProblem, log: Log) -> FeedbackProblem:
         linear = LinearDrift(problem)
         drift = MatrixDrift(linear.A * scale[:, None] / scale)
         if not is_linear_quadratic(problem) and linear.misfit > NEGLIGIBLE:
-            noise = read_noise(log, False, False, problem.law.integrated, scale, needs_drift=True)[0]
+            noise = read_noise(problem, log)[0]
             drift = noise.best.drift or drift
             problem = replace(
                 problem, drift=drift, floor=noise.floor, errors=replace(problem.errors, noise=noise)

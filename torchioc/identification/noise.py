@@ -22,6 +22,8 @@ from torchioc.identification.roughness import NEGLIGIBLE
 from torchioc.identification.samples import RESOLUTION, Array, Log, Samples
 from torchioc.identification.weighting import error_floor
 from torchioc.nn.drifts import MatrixDrift, NetworkDrift
+from torchioc.nn.input_dynamics import ConstantInput
+from torchioc.problem import FeedbackProblem, is_linear_quadratic
 
 _WINDOW = 6  # steps, as in the quadrature that the drift would replace
 _SLIGHT = 1e-3  # noise below this share harms less than the approximation of a nonlinear field would
@@ -58,11 +60,11 @@ class _Reading(NamedTuple):
     noise: Noise
 
 
-def read_noise(
-    log: Log, constant_g: bool, given_f: bool, integrated: Tensor | None, like: Tensor, needs_drift: bool
-) -> tuple[Noise, Array | None]:
-    """Also the sensor noise of the log's first columns, in the user's units. Modules follow `like`."""
-    found = fit_flexible(log)
+def read_noise(problem: FeedbackProblem, log: Log) -> tuple[Noise, Array | None]:
+    """Also the sensor noise of the log's first columns, in the user's units."""
+    integrated, given_f = problem.law.integrated, problem.f is not None
+    constant_g, needs_drift = isinstance(problem.g, ConstantInput), problem.design.period is not None
+    found = fit_flexible(log, is_linear_quadratic(problem))
     reading = _by_channel(log, found, needs_drift)
     linear = constant_g and integrated is None and found.motion.field.linear and found.policy.field.linear
     most = affordable_samples(*log.whole.x.shape[1:], log.whole.u.shape[1]) if linear else 0
@@ -70,7 +72,7 @@ def read_noise(
     needed = not given_f or _input_misfit(found, found.samples.x) > NEGLIGIBLE
     if needed and most and (len(log) <= most or any(reading.noise.lasting)):
         reading = _by_likelihood(log, found, reading, most)
-    scale, m = like.new_tensor(log.scale), log.whole.u.shape[1]
+    scale, m = problem.state_scale.new_tensor(log.scale), log.whole.u.shape[1]
     draws = {
         source: _draws(*fields, scale[:-m], scale[-m:], integrated)
         for source, fields in reading.fields.items()
@@ -182,7 +184,7 @@ def _first_variances(found: Flexible) -> Variances:
     # The likelihood's disturbance is the same at every state, so it starts from a typical one.
     disturbance = revived[2] + revived[3] * np.median(samples.sizes[:, : len(motion.white)].sum(1))
     return Variances(
-        np.hstack([revived[SENSOR], inputs]),
+        revived[SENSOR], inputs,
         np.diag(disturbance),
         np.diag(np.median(policy.white, 1) / 3 * (not exact)),
     )

@@ -20,6 +20,7 @@ from torchioc.optimality.family import Family
 from torchioc.optimality.general_reduction import GeneralReduction
 from torchioc.optimality.hjb import value_residuals
 from torchioc.optimality.linear_reduction import LinearReduction
+from torchioc.optimality.nearest import MOST_STATES, nearest_cost
 from torchioc.optimality.reduction import Change, Reduction
 from torchioc.optimality.selection import select_cost
 from torchioc.problem import FeedbackProblem, Problem, is_linear_quadratic
@@ -63,7 +64,7 @@ class Analysis:
         return self.family.space.problem
 
     @cached_property
-    def doubts(self) -> dict[str, float]:
+    def uncertainties(self) -> dict[str, float]:
         """The root mean square error of the policy that minimises the cost, by source."""
         return {
             source: _root_mean_square(self.reduction.forward_errors(self.member, changes))
@@ -72,15 +73,20 @@ class Analysis:
 
     @property
     def uncertainty(self) -> float:
-        return sum(doubt**2 for doubt in self.doubts.values()) ** 0.5
+        return sum(error**2 for error in self.uncertainties.values()) ** 0.5
 
     @property
-    def main_doubt(self) -> str:
-        return max(self.doubts, key=self.doubts.__getitem__)
+    def main_source(self) -> str:
+        return max(self.uncertainties, key=self.uncertainties.__getitem__)
 
     @cached_property
     def excess(self) -> float:
         return self.policy_error(self.member)
+
+    @property
+    def admissible(self) -> bool:
+        """Whether the cost makes the policy optimal, within three standard errors."""
+        return self.excess <= GAP_TOLERANCE + 3 * self.uncertainty
 
     def policy_error(self, member: Tensor) -> float:
         """How far the policy that minimises a cost is from the expert's, beyond what the bases miss."""
@@ -130,7 +136,7 @@ def analyse(problem: FeedbackProblem) -> Analysis:
 def _error_bound(problem: FeedbackProblem, analysis: Analysis) -> float:
     if (
         analysis.misfit.motion > FIXED_TOLERANCE.motion + NOISE_MARGIN * analysis.explained.motion
-        or not analysis.excess <= GAP_TOLERANCE + 3 * analysis.uncertainty
+        or not analysis.admissible
         or not analysis.reduction.stable(analysis.member)
     ):
         return torch.inf
@@ -168,9 +174,12 @@ def general_terms(problem: Problem) -> int:
 
 
 def analyse_loop(
-    space: CostSpace, loop: LinearLoop, draws: dict[str, list[LinearLoop]], least_error: float = 0.0
+    space: CostSpace, loop: LinearLoop, draws: dict[str, list[LinearLoop]], least_error: float = 0.0, nearest: bool = True
 ) -> Analysis:
-    """The costs for which `loop` is optimal. `draws` hold loops that differ from it by draws of its error."""
+    """The costs for which `loop` is optimal. `draws` hold loops that differ from it by draws of its error.
+
+    Where there is none, the `nearest` is searched for.
+    """
     if space.n > _MOST_FULL_STATES and not space.problem.diagonal:
         raise DataError(
             f"A full quadratic cost is limited to {_MOST_FULL_STATES} states, and there are {space.n}. "
@@ -179,11 +188,15 @@ def analyse_loop(
     reduction = LinearReduction(space, loop)
     counted = (loops for source, loops in draws.items() if source != "sampling")
     error = max(sum(reduction.distance(loops) ** 2 for loops in counted) ** 0.5, least_error)
-    return _selected(
-        reduction,
-        error,
-        lambda member: {name: reduction.changes(member, loops) for name, loops in draws.items() if loops},
-    )
+
+    def changes(member: Tensor) -> Changes:
+        return {name: reduction.changes(member, loops) for name, loops in draws.items() if loops}
+
+    found = _selected(reduction, error, changes)
+    if not nearest or space.n > MOST_STATES or found.excess <= GAP_TOLERANCE or found.admissible:
+        return found
+    member = nearest_cost(reduction, found.member)
+    return replace(found, member=member, errors=changes(member))
 
 
 def analyse_linear(problem: FeedbackProblem) -> Analysis:

@@ -87,11 +87,11 @@ def shared_head(plants: Sequence[tuple[FeedbackProblem, Policy | CostModel]], ba
     features, implied = factor[:, :-1], factor[:, -1:]
     weights = least_squares(features, implied)[:, 0]
     if basis.squared and weights.min() < 0:
-        weights = _non_negative(features, implied[:, 0])
+        weights = non_negative(features, implied[:, 0])
     return Expansion(basis, weights)
 
 
-def _non_negative(A: Tensor, b: Tensor) -> Tensor:
+def non_negative(A: Tensor, b: Tensor) -> Tensor:
     from scipy.optimize import nnls
 
     scale = positive(A.norm(dim=0))

@@ -35,6 +35,6 @@ def quadratic_start(problem: FeedbackProblem) -> CostModel | None:
     if linear is None:
         return None
     fitted = LoopRegression(problem.errors.denoised(linear, _MOST_SAMPLES))
-    model = analyse_loop(CostSpace(linear), fitted.loop, {}, max(*fitted.misfit, 1e-8)).model()
+    model = analyse_loop(CostSpace(linear), fitted.loop, {}, max(*fitted.misfit, 1e-8), nearest=False).model()
     model.g = problem.actuation
     return model.requires_grad_(False)

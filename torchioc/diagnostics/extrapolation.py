@@ -1,0 +1,52 @@
+"""Where the expert goes beyond the learner's states, so that a g learned from them is extrapolated."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchioc.linalg import spread_evenly, whitener
+from torchioc.nn.input_dynamics import ExpandedInput
+from torchioc.problem import FeedbackProblem
+
+_MOST_SAMPLES = 5000
+_MARGIN = 1.15  # of the learner's range; a smooth g does not go wrong at its very edge
+_FEW = 0.01  # a share of the samples that moves no fit
+
+
+class Extrapolation(NamedTuple):
+    where: str
+    error: float  # of g there, relative; infinite where nothing bounds it
+
+
+def extrapolation(problem: FeedbackProblem) -> Extrapolation | None:
+    """None for a g that is given or constant, or that the learner covers."""
+    estimate = problem.errors.estimate
+    if estimate is None or not isinstance(estimate.g, ExpandedInput):
+        return None
+    visited = estimate.windows.record.x
+    own, x = spread_evenly(visited, _MOST_SAMPLES), problem.samples(_MOST_SAMPLES)[0][:, : visited.shape[1]]
+    low, high = visited.amin(0), visited.amax(0)
+    along = ((2 * x - low - high) / (high - low).clamp(min=1e-300)).abs()
+    across = _leverage(own - own.mean(0), x - own.mean(0))
+    reach = torch.maximum(along.amax(1), across)
+    outside = reach > _MARGIN
+    if outside.double().mean() < _FEW:
+        return None
+    state, place = int(along.amax(0).argmax()), "in combinations of states that it never took"
+    if along.max() > _MARGIN:
+        ends = [float(end[state] + problem.setpoint[state]) for end in (low, high, x.amin(0), x.amax(0))]
+        place = "in {}: g was learned from {:.3g} to {:.3g}, and is used from {:.3g} to {:.3g}".format(problem.state_names[state], *ends)
+    where = f"{outside.double().mean():.0%} of the expert's samples lie beyond the learner's, {place}"
+    if estimate.g.basis.learnable:
+        return Extrapolation(where, torch.inf)
+    # An error of fixed terms grows with their leverage, and that of the first missing term by one power more.
+    growth = _leverage(*(estimate.g.features(states).flatten(1) for states in (own, x[outside]))) * reach[outside]
+    return Extrapolation(where, max(estimate.error, estimate.misfit) * float(growth.square().mean().sqrt()))
+
+
+def _leverage(known: Tensor, new: Tensor) -> Tensor:
+    """The Mahalanobis norm of each `new` row, beside the largest among the `known` ones."""
+    scale = known.norm(dim=0).clamp(min=1e-300)
+    axes = whitener(known / scale, 1e-9) / scale[:, None]
+    return (new @ axes).norm(dim=1) / (known @ axes).norm(dim=1).max()
