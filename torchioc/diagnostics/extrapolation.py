@@ -36,12 +36,16 @@ def extrapolation(problem: FeedbackProblem) -> Extrapolation | None:
     state, place = int(along.amax(0).argmax()), "in combinations of states that it never took"
     if along.max() > _MARGIN:
         ends = [float(end[state] + problem.setpoint[state]) for end in (low, high, x.amin(0), x.amax(0))]
-        place = "in {}: g was learned from {:.3g} to {:.3g}, and is used from {:.3g} to {:.3g}".format(problem.state_names[state], *ends)
+        place = "in {}: g was learned from {:.3g} to {:.3g}, and is used from {:.3g} to {:.3g}".format(
+            problem.state_names[state], *ends
+        )
     where = f"{outside.double().mean():.0%} of the expert's samples lie beyond the learner's, {place}"
     if estimate.g.basis.learnable:
         return Extrapolation(where, torch.inf)
     # An error of fixed terms grows with their leverage, and that of the first missing term by one power more.
-    growth = _leverage(*(estimate.g.features(states).flatten(1) for states in (own, x[outside]))) * reach[outside]
+    growth = (
+        _leverage(*(estimate.g.features(states).flatten(1) for states in (own, x[outside]))) * reach[outside]
+    )
     return Extrapolation(where, max(estimate.error, estimate.misfit) * float(growth.square().mean().sqrt()))
 
 

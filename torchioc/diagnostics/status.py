@@ -113,7 +113,9 @@ def _more_than_noise(problem: FeedbackProblem) -> Verdict | None:
     if noise is None or not noise.coloured:
         return None
     lasting = noise.lasting if problem.f is None else noise.lasting._replace(motion=0.0)
-    return _poor_fit(problem, lasting, Misfit(0.0, 0.0), _MOST_COLOUR if is_linear_quadratic(problem) else FIXED_TOLERANCE)
+    return _poor_fit(
+        problem, lasting, Misfit(0.0, 0.0), _MOST_COLOUR if is_linear_quadratic(problem) else FIXED_TOLERANCE
+    )
 
 
 def _uncertain(problem: FeedbackProblem, seen: Excitation, analysis: Analysis) -> Verdict | None:

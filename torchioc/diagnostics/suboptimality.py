@@ -22,7 +22,9 @@ _MOST_STATES, _MOST_ROWS = 20_000, 2000  # enough for the two digits that are sh
 _WEAKEST = 1e-3  # of the directions of V that the improvement moves; the log leaves weaker ones open
 
 
-def loop_suboptimality(loop: LinearLoop, Q: Tensor, R: Tensor, discount: float, states: Tensor) -> float | None:
+def loop_suboptimality(
+    loop: LinearLoop, Q: Tensor, R: Tensor, discount: float, states: Tensor
+) -> float | None:
     """Summed over `states` (N, n). None where the loop is unstable, or the cost has no optimal policy."""
     A, B, K = loop.A, loop.B, loop.K
     if loop.period is None:
@@ -49,7 +51,11 @@ def suboptimality(
     problem: FeedbackProblem, model: CostModel, policy: Function, analysis: Analysis | None, explained: bool
 ) -> float | None:
     """Exact on a linear loop. Elsewhere it is an estimate, which needs the model to have `explained` the log."""
-    if analysis is not None and isinstance(analysis.reduction, LinearReduction) and isinstance(policy, LinearPolicy):
+    if (
+        analysis is not None
+        and isinstance(analysis.reduction, LinearReduction)
+        and isinstance(policy, LinearPolicy)
+    ):
         space, loop = analysis.family.space, replace(analysis.reduction.loop, K=policy.K)
         Q = space.parts(space.member(model.R, model.Q.weights))["Q_matrix"]
         return loop_suboptimality(loop, Q, model.R, problem.discount, problem.samples(_MOST_STATES)[0])

@@ -12,6 +12,7 @@ import numpy as np
 from torchioc.identification.samples import RESOLUTION, Array, chi_square_limit
 
 SENSOR, WHITE = slice(0, 2), slice(2, 4)  # of the four variances: each kind is additive, then proportional
+_FORGOTTEN = 1e-3  # a share of the last innovation that is not worth carrying over
 _SETTLED = 0.3  # a gain in log-likelihood, for each channel, that is well within one standard error
 
 
@@ -73,7 +74,7 @@ class ChannelFilter:
         """The innovations of `columns` (L, N), as if they were residuals of that channel."""
         from scipy.linalg.lapack import dtbtrs
 
-        if self._links[channel].any():
+        if self._links[channel].min() < -_FORGOTTEN:
             band = np.stack([self._links[channel]] * 2, 1).T
             columns = dtbtrs(band, columns.T, uplo="L", diag="U")[0].T
         return np.asarray(columns / np.sqrt(self.pivots[channel]))

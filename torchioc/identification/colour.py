@@ -27,7 +27,9 @@ def _past(innovations: Array, decays: tuple[float, ...], ages: Array) -> Array:
 def unpredicted(columns: Array, innovations: Array) -> Array:
     """`columns` (L, N), less their regression on the past of one channel's `innovations` (N,)."""
     past = _past(innovations[:, None], _DECAYS, np.arange(len(innovations)))
-    return np.asarray(columns - columns @ past @ np.linalg.pinv(past.T @ past, 1e-12, hermitian=True) @ past.T)
+    return np.asarray(
+        columns - columns @ past @ np.linalg.pinv(past.T @ past, 1e-12, hermitian=True) @ past.T
+    )
 
 
 def memories(innovations: Array, samples: Samples) -> tuple[float, ...]:

@@ -6,6 +6,7 @@ The strength of the prior is the likeliest one, so the units vanish where the da
 from dataclasses import dataclass, field
 
 import numpy as np
+import torch
 
 from torchioc.identification.channel_filter import ChannelFilter
 from torchioc.identification.colour import unpredicted
@@ -37,10 +38,15 @@ class Units:
         odds = np.linalg.norm(x, axis=1) + 1e-12
         return cls(inner, -(x[rng.choice(len(x), count, p=odds / odds.sum())] * inner.T).sum(1))
 
+    def bends(self, x: Array) -> Array:
+        hidden = (
+            torch.addmm(*(torch.from_numpy(values) for values in (self.bias, x, self.inner))).tanh_().numpy()
+        )
+        hidden -= np.tanh(self.bias)
+        return hidden
+
     def __call__(self, x: Array) -> Array:
-        if not len(self.bias):
-            return x
-        return np.hstack([x, np.tanh(x @ self.inner + self.bias) - np.tanh(self.bias)])
+        return np.hstack([x, self.bends(x)]) if len(self.bias) else x
 
 
 @dataclass(frozen=True)
@@ -54,7 +60,8 @@ class Field:
         return not self.weights[len(self.units.inner) :].any()
 
     def __call__(self, x: Array) -> Array:
-        return np.asarray(self.units(x) @ self.weights)
+        linear, outer = np.split(self.weights, [x.shape[1]])
+        return np.asarray(x @ linear + self.units.bends(x) @ outer if len(outer) else x @ linear)
 
 
 @dataclass(frozen=True)
@@ -103,7 +110,9 @@ class Normal:
             columns = rows.filter.whitened(i, np.vstack([features, present[i]]))
             columns[-1] += innovation
             if beyond_past:
-                columns[:, rows.factor > 0] = unpredicted(columns[:, rows.factor > 0], innovation[rows.factor > 0])
+                columns[:, rows.factor > 0] = unpredicted(
+                    columns[:, rows.factor > 0], innovation[rows.factor > 0]
+                )
             self.gram[i] += columns @ columns.T
             scores = (columns[:-1] * innovation)[:, : blocks * block]
             self.scores[i] += signs @ (scores.reshape(len(scores), blocks, block) @ np.ones(block)).T

@@ -8,8 +8,8 @@ import numpy as np
 
 from torchioc.identification.channel_filter import SENSOR, Residuals, likeliest_channels
 from torchioc.identification.fields import Field, Normal, Rows, Units
-from torchioc.identification.unit_training import trained
 from torchioc.identification.samples import Array, Log, Samples, chi_square_limit, earlier
+from torchioc.identification.unit_training import trained
 
 _SHARPNESS = (2.0, 0.7, 4.5)  # bends across a state's range; the first serves the test for linearity
 _TEST_UNITS = 32
@@ -113,7 +113,9 @@ def fit_flexible(log: Log, expects_linear: bool) -> Flexible:
     samples = log.some(max(_LINEAR_SAMPLES if expects_linear or n <= 2 else _TRAINING_SAMPLES, 250 * n))
     # A controller with integrators is taken to be designed on a linear model.
     may_bend = not samples.integrals.size
-    motion = _fitted(partial(motion_rows, log, samples), Field(Units.none(n), np.zeros((n, n))), may_bend, expects_linear)
+    motion = _fitted(
+        partial(motion_rows, log, samples), Field(Units.none(n), np.zeros((n, n))), may_bend, expects_linear
+    )
     sensed = motion.filter.shows(SENSOR)
     motion = motion_rows(log, samples, motion.field, _without_sensor(motion.filter.variances, ~sensed), 2)
     # From plain regression, a law that is exact in the logged states stays exact.
@@ -122,7 +124,9 @@ def fit_flexible(log: Log, expects_linear: bool) -> Flexible:
         Units.none(x.shape[1]),
         np.linalg.lstsq(x, samples.answers[samples.shows_policy], None)[0].reshape(-1, m),
     )
-    policy = _fitted(partial(policy_rows, samples, _known_states(samples, motion, sensed)), start, may_bend, expects_linear)
+    policy = _fitted(
+        partial(policy_rows, samples, _known_states(samples, motion, sensed)), start, may_bend, expects_linear
+    )
     return Flexible(samples, motion, policy, sensed)
 
 

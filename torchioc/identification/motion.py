@@ -18,7 +18,7 @@ from torchioc.identification.law import Law
 from torchioc.identification.learner.input_regression import InputEstimate, estimate_input_dynamics
 from torchioc.identification.learner.probing import Probing, record_learner
 from torchioc.identification.noise import read_noise
-from torchioc.identification.roughness import NEGLIGIBLE, is_noisy
+from torchioc.identification.roughness import NEGLIGIBLE, acts_as_held, is_noisy
 from torchioc.identification.samples import Array, Log, Samples
 from torchioc.identification.uncertainty import Errors
 from torchioc.identification.weighting import floor_of_misfit
@@ -124,6 +124,13 @@ def _log(problem: FeedbackProblem) -> Log:
 def _with_noise(problem: FeedbackProblem, log: Log) -> FeedbackProblem:
     """The motion loses its sensor noise, and so do the policy's states unless the controller saw it."""
     record, demos = problem.windows.record, problem.demos
+    if not record.held and acts_as_held(log):
+        record, log = (
+            record.with_values(record.x, record.u),
+            replace(log, whole=replace(log.whole, held=True)),
+        )
+        record.held = True
+        problem = replace(problem, windows=plan_windows(record, kinks=problem.law.kinks))
     noise, sensor = read_noise(problem, log)
     if sensor is not None:
         own, found = log.whole.x.shape[1], torch.from_numpy(sensor).to(record.x.device)

@@ -184,7 +184,8 @@ def _first_variances(found: Flexible) -> Variances:
     # The likelihood's disturbance is the same at every state, so it starts from a typical one.
     disturbance = revived[2] + revived[3] * np.median(samples.sizes[:, : len(motion.white)].sum(1))
     return Variances(
-        revived[SENSOR], inputs,
+        revived[SENSOR],
+        inputs,
         np.diag(disturbance),
         np.diag(np.median(policy.white, 1) / 3 * (not exact)),
     )

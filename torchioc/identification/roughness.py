@@ -3,12 +3,13 @@
 import numpy as np
 import torch
 
-from torchioc.identification.samples import Array, Samples
+from torchioc.identification.samples import Array, Log, Samples, chi_square_limit
 from torchioc.linalg import spread_evenly
 
 NEGLIGIBLE = 3e-6  # of a signal's range: the level of six printed digits, or of a float32 simulation
 _WIDTH = 9
 _MOST_STENCILS = 1500
+_HOLD_SAMPLES = 20_000
 _SHRINKING = 0.6  # two orders of differences shrink a mode by more than this if a step turns it under π/2
 
 
@@ -66,3 +67,25 @@ def _is_linear(log: Samples, scale: Array) -> bool:
         and np.abs(wanted - given @ np.linalg.lstsq(given, wanted, None)[0]).max() < NEGLIGIBLE
         for given, wanted in ((shown[:, :-m], shown[:, -m:]), (before, log.x[ends] / scale[:n]))
     )
+
+
+def acts_as_held(log: Log) -> bool:
+    """Whether rough inputs were held between samples, though the log does not say so.
+
+    The third difference of the states then follows g·h·Δ²u of the inputs before, and not of those after.
+    Noise that only the inputs' sensor has follows neither, and an input that varies freely follows both.
+    """
+    samples = log.some(_HOLD_SAMPLES)
+    rows = np.flatnonzero(samples.ages >= 3)
+    x, u = (np.stack([values[rows - lag] for lag in (3, 2, 1, 0)]) for values in (samples.x, samples.u))
+    effects = (
+        np.stack([log.effect(x[2], bend) for bend in np.diff(u, 2, axis=0)], -1)
+        * samples.steps[rows, None, None]
+    )
+    jerks = np.diff(x, 3, axis=0)[0]
+    weights = 1 / (jerks.std(0) + NEGLIGIBLE)
+    effects, jerks = (effects * weights[:, None]).reshape(-1, 2), (jerks * weights).ravel()
+    inverse = np.linalg.pinv(effects.T @ effects)
+    shares = inverse @ (effects.T @ jerks)
+    error = np.sqrt(chi_square_limit(1) * inverse.diagonal() * np.var(jerks - effects @ shares))
+    return bool((np.abs(shares - [1, 0]) + error < 0.25).all())

@@ -18,7 +18,9 @@ _INNER_SPREAD, _OUTER_SPREAD = 2.0, 0.2
 def trained(units: Units, rows: Rows) -> Units:
     """By L-BFGS on the hidden layer, with the outer weights solved for at each step."""
     x, targets, weights = _blocks(rows)
-    inner, bias = (torch.tensor(values, device="cpu", requires_grad=True) for values in (units.inner, units.bias))
+    inner, bias = (
+        torch.tensor(values, device="cpu", requires_grad=True) for values in (units.inner, units.bias)
+    )
     hidden = torch.arange(sum(inner.shape), device="cpu") >= len(inner)
     variance = [float(targets.square().mean())]
 
@@ -37,7 +39,9 @@ def trained(units: Units, rows: Rows) -> Units:
         return total
 
     for _ in range(3):  # the noise is known only once the fit is good
-        optimiser = torch.optim.LBFGS([inner, bias], max_iter=_ITERATIONS // 3, history_size=20, line_search_fn="strong_wolfe")
+        optimiser = torch.optim.LBFGS(
+            [inner, bias], max_iter=_ITERATIONS // 3, history_size=20, line_search_fn="strong_wolfe"
+        )
         loss()
         variance[0] = variance[-1]
         optimiser.step(loss)

@@ -174,7 +174,11 @@ def general_terms(problem: Problem) -> int:
 
 
 def analyse_loop(
-    space: CostSpace, loop: LinearLoop, draws: dict[str, list[LinearLoop]], least_error: float = 0.0, nearest: bool = True
+    space: CostSpace,
+    loop: LinearLoop,
+    draws: dict[str, list[LinearLoop]],
+    least_error: float = 0.0,
+    nearest: bool = True,
 ) -> Analysis:
     """The costs for which `loop` is optimal. `draws` hold loops that differ from it by draws of its error.
 

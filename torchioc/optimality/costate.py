@@ -21,7 +21,7 @@ from torchioc.forward.transcription import Objective, Path
 from torchioc.identification.plans import PlanProblem
 from torchioc.linalg import least_squares, pack, singular_directions, spread_evenly, triangle
 from torchioc.nn import CostModel
-from torchioc.optimality.hjb import _non_negative
+from torchioc.optimality.hjb import non_negative
 from torchioc.optimality.plan_costs import PRECISION, PlanCosts
 from torchioc.optimality.replans import Replan
 
@@ -139,7 +139,7 @@ def fit_plan_heads(models: Sequence[CostModel], problems: Sequence[PlanProblem])
         ridge = _RIDGE * features.norm(dim=0).diag()
         features, targets = torch.cat([features, ridge]), torch.cat([targets, ridge @ Q.weights])
     signed = not (Q.basis.learnable and Q.basis.squared)
-    W_Q = least_squares(features, targets[:, None])[:, 0] if signed else _non_negative(features, targets)
+    W_Q = least_squares(features, targets[:, None])[:, 0] if signed else non_negative(features, targets)
     for model, problem in zip(models, problems, strict=True):
         model.assign(W_Q=W_Q)
         fit_value(model, problem)

@@ -39,7 +39,9 @@ def nearest_cost(reduction: LinearReduction, member: Tensor) -> Tensor:
         miss.backward()
         return miss
 
-    optimiser = torch.optim.LBFGS(factors, max_iter=_ITERATIONS, tolerance_change=1e-6, line_search_fn="strong_wolfe")
+    optimiser = torch.optim.LBFGS(
+        factors, max_iter=_ITERATIONS, tolerance_change=1e-6, line_search_fn="strong_wolfe"
+    )
     with suppress(DataError):  # a trial without a stabilising solution ends the search
         optimiser.step(distance)
     return torch.as_tensor(best[1] * (space.m / space.trace(best[1])))

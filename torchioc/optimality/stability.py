@@ -9,10 +9,10 @@ from torchioc.forward.derivatives import quadratic_part
 from torchioc.identification.drift import LinearDrift
 from torchioc.linalg import least_squares, ratio
 from torchioc.nn.functions import Expansion
-from torchioc.problem import FeedbackProblem
+from torchioc.problem import FeedbackProblem, Problem
 
 
-def linear_gain(problem: FeedbackProblem, policy: Callable[[Tensor], Tensor]) -> Tensor | None:
+def linear_gain(problem: Problem, policy: Callable[[Tensor], Tensor]) -> Tensor | None:
     """K if the policy is u = −Kx throughout the data's range."""
     x = problem.cloud(2 * len(problem.state_scale) + 30)
     u = policy(x)
