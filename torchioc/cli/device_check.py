@@ -145,9 +145,12 @@ def _agrees(kind: str, device: torch.device) -> bool:
     except (RuntimeError, TypeError, DataError) as error:
         print(f"{kind:<11}failed: {str(error).splitlines()[0]}", flush=True)
         return False
-    low, high = ours.region
-    x = low + (high - low) * Randomness(0).uniform(100, len(low))
-    difference = max(ratio(theirs.Q(x).cpu() - ours.Q(x), ours.Q(x)), ratio(theirs.R.cpu() - ours.R, ours.R))
+    x = ours.evidence.x
+    # Networks may settle on different costs with one policy, so only that is compared.
+    parts = [
+        (fit.policy(x),) if ours.free_directions is None else (fit.Q(x), fit.R) for fit in (ours, theirs)
+    ]
+    difference = max(ratio(other.cpu() - own, own) for own, other in zip(*parts, strict=True))
     status = "" if theirs.status == ours.status else f"  {theirs.status}, and {ours.status} on the CPU"
     figures = f"{on_cpu:>8.2f}{on_device:>11.2f}{on_cpu / on_device:>10.1f}{difference:>12.0e}"
     print(f"{kind:<11}{figures}{status}", flush=True)
