@@ -112,16 +112,14 @@ def _rounding(loop: LinearLoop) -> tuple[list[LinearLoop], list[str]]:
     size, single = K.abs(), K.equal(K.float().double())
     noise = size * (2 * torch.finfo(torch.float32 if single else torch.float64).eps)
     lead = 10 ** torch.where(size > 0, size, size.max()).clamp(min=1e-100).log10().floor()
-
-    def coarsest(unit: Tensor) -> Tensor:
-        digits = torch.arange(_FEWEST_DIGITS, _EXACT_DIGITS, dtype=K.dtype, device=K.device)
-        steps = unit / 10 ** (digits[:, None, None] - 1)
-        fits = ((K - (K / steps).round() * steps).abs() <= noise).flatten(1).all(1)
-        return steps[fits.int().argmax()] * fits.any()
-
-    step = torch.maximum(coarsest(lead) * (size > 0), coarsest(lead.max()))
-    if not step.any():
+    digits = torch.arange(_FEWEST_DIGITS - 1, _EXACT_DIGITS - 1, dtype=K.dtype, device=K.device)
+    # Each candidate's step for every entry: by significant digits, and by decimals.
+    steps = torch.stack([lead, lead.max().expand_as(lead)])[:, None] / 10 ** digits[:, None, None]
+    fits = ((K - (K / steps).round() * steps).abs() <= noise).flatten(2).all(2)
+    if not fits.any():
         return [], []
+    by_digits, by_decimals = (steps * fits[..., None, None]).amax(1)
+    step = torch.maximum(by_digits * (size > 0), by_decimals)
     random, count = Randomness(0, K.device), _DRAWS if K.numel() < _MANY_ENTRIES else _DRAWS // 4
     draws = [replace(loop, K=K + step * (random.uniform(*K.shape) - 0.5)) for _ in range(count)]
     return draws, [f"K was taken as rounded, by up to {float(step.max()) / 2:.1g}. The intervals cover that."]

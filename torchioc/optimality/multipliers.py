@@ -3,8 +3,6 @@
 Every iterate lies in the family exactly, so the tolerance bears on how plain the cost is, not on its gain.
 """
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
@@ -59,22 +57,23 @@ class _Point:
 
     def __init__(self, family: Family, x: Tensor, floor: Tensor, weight: float) -> None:
         self.family, self.x, self.floor, self.weight = family, x, floor, weight
-        self.sizes = [family.space.split, len(x) - family.space.split]
-        parts, self.derivatives = zip(*map(_negative_part, (x - floor).split(self.sizes)), strict=True)
-        self.shortfall = torch.cat(parts)
+        values, self.vectors = torch.linalg.eigh(family.space.joined(x - floor))
+        count = int((values < 0).sum())
+        below, self.active = values[:count, None], self.vectors[:, :count]
+        # Divided differences of min(λ, 0). A mixed pair stands for its mirror image too, as packing averages.
+        self.slopes = torch.cat([below.new_ones(count, count), 2 * below / (below - values[count:])], 1)
+        self.shortfall = family.space.separated(self.active @ (below * self.active.T))
         pull = weight * family.space.off_diagonal(x, family.tie, power=2)
         self.value = float(x @ pull + self.shortfall @ self.shortfall) / 2
         self.gradient = family.transposed(pull + self.shortfall)
 
     def _curvature(self, z: Tensor) -> Tensor:
-        move = self.family.members(z)
-        result = self.weight * self.family.space.off_diagonal(move, self.family.tie, power=2)
-        for derivative, part, out in zip(
-            self.derivatives, move.split(self.sizes), result.split(self.sizes), strict=True
-        ):
-            if derivative is not None:
-                out.add_(derivative(part))
-        return self.family.transposed(result)
+        space, move = self.family.space, self.family.members(z)
+        turned = self.slopes * (self.active.T @ space.joined(move) @ self.vectors)
+        bend = space.separated(self.active @ (turned @ self.vectors.T))
+        return self.family.transposed(
+            bend.add_(space.off_diagonal(move, self.family.tie, 2), alpha=self.weight)
+        )
 
     def after_newton_step(self, damping: float = 0.0) -> "_Point":
         # The active eigenvalues change from step to step, so one digit is all that a step is worth.
@@ -85,18 +84,3 @@ class _Point:
             if trial.value <= self.value + 1e-4 * length * descent:  # Armijo's rule
                 return trial
         return self
-
-
-def _negative_part(packed: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor] | None]:
-    """The projection of a packed matrix onto the negative cone, and its derivative unless that is zero."""
-    values, vectors = torch.linalg.eigh(unpack(packed))
-    count = int((values < 0).sum())
-    if not count:
-        return torch.zeros_like(packed), None
-    below, active = values[:count, None], vectors[:, :count]
-    # Divided differences of min(λ, 0). A mixed pair stands for its mirror image too, since `pack` averages.
-    weights = torch.cat([torch.ones_like(below * below.T), 2 * below / (below - values[count:])], 1)
-    return (
-        pack(active @ (below * active.T)),
-        lambda change: pack(active @ (weights * (active.T @ unpack(change) @ vectors) @ vectors.T)),
-    )
