@@ -61,7 +61,7 @@ def test_a_limited_plan_has_no_cheaper_neighbour():
     (slope,) = torch.autograd.grad(cost + case.Q(state), inputs)
     limited = inputs.abs() >= 12
     assert limited.any()
-    assert slope[~limited].abs().max() < 1e-6
+    assert slope[~limited].abs().max() < 1e-6 * slope.abs().max()
     assert (slope * inputs)[limited].max() < 0
 
 

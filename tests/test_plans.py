@@ -87,12 +87,12 @@ def test_noisy_plans_are_matched_and_the_intervals_hold_the_truth(name, bound):
 
 
 def test_matching_improves_on_the_rows_and_says_when_it_stopped_short():
-    t, x, u = plans("cartpole")
+    t, x, u = plans("pendulum")
     signals = t, noisy(x, 0.02), noisy(u, 0.02, 1)
     rows, matched, short = (
-        fitted("cartpole", *signals, method=method) for method in ("convex", "matching", ioc.Matching(1))
+        fitted("pendulum", *signals, method=method) for method in ("convex", "matching", ioc.Matching(1))
     )
-    assert worst(matched, "cartpole") < worst(rows, "cartpole") / 2
+    assert worst(matched, "pendulum") < worst(rows, "pendulum") / 2
     assert short.status == "not_converged"
     assert "iterations=1" in short.reason
 

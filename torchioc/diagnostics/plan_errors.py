@@ -32,8 +32,6 @@ _NUDGE = 1e-5  # for the gain's difference quotients
 class PlanErrors(NamedTuple):
     family: Family  # the costs that plan alike
     draws: Tensor  # (k, ·): changes of c whose outer products sum to its covariance
-    step: Tensor  # (k,), to the cost that would match best, admissible or not
-    remaining: float  # the share of the misfit which that step would leave
     blind: int  # directions that change new plans, but not the logged signals
     assumed: int  # such directions that only add cross terms to a diagonal cost; they count as equivalents
     spare: int  # equations beyond the unknowns
@@ -51,7 +49,8 @@ def plan_errors(found: Match, costs: PlanCosts, c: Tensor) -> PlanErrors:
     shown, hidden = found.shown(costs.to_weights)
     rows = found.rows(costs.to_weights @ shown)
     U, s, Vh = torch.linalg.svd(rows[:, :-1], full_matrices=False)
-    axes, left = shown @ Vh.T / s, rows[:, -1] - U @ (U.T @ rows[:, -1])
+    axes = shown @ Vh.T / s
+    # A method may have stopped short of the best match, by this step.
     step, plant = axes @ (U.T @ rows[:, -1]), axes @ (U.T @ _plant_shifts(found, costs))
     draws = torch.cat([axes * found.inflation, plant, step[:, None]], 1)
     effects = [part for replan in found.replans for part in _effects(replan, costs)]
@@ -68,8 +67,6 @@ def plan_errors(found: Match, costs: PlanCosts, c: Tensor) -> PlanErrors:
     return PlanErrors(
         family=costs.family(alike, found.inflation * float(s.reciprocal().norm())),
         draws=draws,
-        step=step,
-        remaining=float(left.norm() / positive(rows[:, -1].norm())),
         blind=blind.shape[1],
         assumed=assumed,
         spare=sum(map(_equations, found.replans)) - max(len(s), 1),

@@ -1,21 +1,22 @@
 """The status of a cost that is judged by planning again, with its reason and advice."""
 
 import torch
-from torch import Tensor
 
 from torchioc.diagnostics.advice import Verdict
 from torchioc.diagnostics.plan_errors import MOST_UNCERTAINTY, PlanErrors, spread
 from torchioc.identification.plans import PlanProblem
 from torchioc.linalg import ratio, spread_evenly
 from torchioc.nn import CostModel
+from torchioc.optimality.levenberg import Match, match
 from torchioc.optimality.plan_costs import PlanCosts
-from torchioc.optimality.replans import Replan
+from torchioc.optimality.replans import Replan, replanned
 
 _TOLERANCE, _LEARNED_TOLERANCE = 0.01, 0.02  # of each signal, beyond its noise; as for a feedback law
 _CHANCE = 3.5  # standard errors of an autocovariance: a level of 0.02 % for each signal
 _UNDERSTATED = 10.0  # the most by which the smoother's residual understates the noise, with room to spare
 _FEWEST_LEARNED_RUNS = 10  # so that two are held out
 _NEGATIVE = 1e-6  # of the cost's size; a Q that dips less is rounding
+_FREE_STEPS = 12  # from the edge of the admissible costs, a true one beyond it takes about six
 _POLICY_SAMPLES = 2000  # enough to know a policy's error to a few per cent of itself
 
 OK = Verdict("ok", "The cost is admissible, and planning again with it gives the runs back.")
@@ -42,20 +43,31 @@ def misfit(replan: Replan) -> tuple[float, str]:
     return float(largest), [*problem.state_names, *problem.input_names][replan.readout.channels[worst]]
 
 
-def of_fixed(
-    replan: Replan, model: CostModel, errors: PlanErrors, costs: PlanCosts, c: Tensor
-) -> Verdict:
+def remedy(found: Match, costs: PlanCosts) -> str:
+    """Where the plans of `found` miss the runs, what gives them back: "other", "negative" weights, or ""."""
+
+    def misses(each: Match) -> bool:
+        return max(misfit(replan)[0] for replan in each.replans) > _TOLERANCE
+
+    if not misses(found) or misses(free := match(Match.evenly(found.replans), costs.to_weights, _FREE_STEPS)):
+        return ""
+    admissible = replanned([each.problem for each in free.replans], costs.objective(free.plainest(costs)))
+    return (
+        "other"
+        if admissible and not misses(match(Match.evenly(admissible), None, _FREE_STEPS))
+        else "negative"
+    )
+
+
+def of_fixed(replan: Replan, model: CostModel, errors: PlanErrors, costs: PlanCosts, cure: str) -> Verdict:
     (miss, signal), stopped = misfit(replan), model.outcome.stopped
-    mendable = miss > _TOLERANCE and errors.remaining * miss <= _TOLERANCE
-    if not costs.admissible(c, _NEGATIVE) or (mendable and not costs.admissible(c + errors.step, _NEGATIVE)):
-        return _NEGATIVE_WEIGHT
     more = "Use method=Matching(), with more iterations if it was used."
-    if mendable:
-        reason = f"The replanned runs miss {signal} by {miss:.1%}, and other weights would do better."
-        return Verdict("not_converged", f"{reason} {stopped}".strip(), more)
+    if cure == "negative" or not costs.admissible(costs.of(model), _NEGATIVE):
+        return _NEGATIVE_WEIGHT
     if miss > _TOLERANCE:
-        return _poor_fit(replan)
-    if doubt := _doubt(errors, len(c)):
+        reason = f"The replanned runs miss {signal} by {miss:.1%}, and other weights do better. {stopped}"
+        return Verdict("not_converged", reason.strip(), more) if cure else _poor_fit(replan)
+    if doubt := _doubt(errors):
         if stopped:
             return Verdict("not_converged", f"{stopped} {doubt}", more)
         plant = "Most of that is from the estimated plant. Give f and g, or a longer learner near the runs."
@@ -91,8 +103,8 @@ def caveats(problem: PlanProblem, errors: PlanErrors) -> list[str]:
     return notes
 
 
-def _doubt(errors: PlanErrors, weights: int) -> str:
-    if errors.spare < 1 or errors.family.dimension == weights > 1:
+def _doubt(errors: PlanErrors) -> str:
+    if errors.spare < 1 or errors.family.dimension == len(errors.draws) > 1:
         return "The runs are so short that they could be optimal for many costs."
     if errors.blind:
         return (

@@ -20,7 +20,7 @@ from torchioc.nn import CostModel
 from torchioc.nn.functions import Expansion, LinearPolicy, Policy
 from torchioc.optimality.levenberg import Match, match
 from torchioc.optimality.plan_costs import PlanCosts
-from torchioc.optimality.replans import Replan
+from torchioc.optimality.replans import Replan, replanned
 from torchioc.optimality.stability import linear_gain
 
 _ITERATIONS = 30  # for the runs' own unknowns, which take about five
@@ -44,9 +44,10 @@ def judge_jointly(problems: Sequence[PlanProblem], models: Sequence[CostModel]) 
         return [_judgement(*pair, verdicts.NO_MINIMUM, None) for pair in pairs]
     errors, member, judgements = plan_errors(found, costs, c), costs.columns @ c, []
     equivalents = equivalent_costs(errors.family, member * costs.m / costs.trace(member))
+    cure = verdicts.remedy(found, costs)
     for (problem, model), replan in zip(pairs, found.replans, strict=True):
         intervals, deviations = plan_intervals(errors, costs, c, replan)
-        verdict = verdicts.of_fixed(replan, model, errors, costs, c)
+        verdict = verdicts.of_fixed(replan, model, errors, costs, cure)
         plain = _judgement(problem, model, verdict, replan)
         notes = plain.notes + verdicts.caveats(problem, errors)
         judgements.append(
@@ -57,8 +58,8 @@ def judge_jointly(problems: Sequence[PlanProblem], models: Sequence[CostModel]) 
 
 def _matched(problems: Sequence[PlanProblem], objective: Objective) -> Match | None:
     """The plans of this cost that are nearest to the held-out runs."""
-    replans = [replan for problem in problems if (replan := Replan.of(problem.split()[1], objective))]
-    return match(Match.evenly(replans), None, _ITERATIONS) if len(replans) == len(problems) else None
+    replans = replanned([problem.split()[1] for problem in problems], objective)
+    return match(Match.evenly(replans), None, _ITERATIONS) if replans else None
 
 
 def _judgement(problem: PlanProblem, model: CostModel, verdict: Verdict, replan: Replan | None) -> Judgement:

@@ -1,12 +1,12 @@
 """The whole plant from a learner's excited log, for problems that are fitted by planning again."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchioc.bases import Context
+from torchioc.bases import Context, Polynomial
 from torchioc.bases.resolve import build_basis
 from torchioc.data.trajectories import Trajectories
 from torchioc.errors import DataError
@@ -25,7 +25,7 @@ from torchioc.systems import DiscreteSystem
 
 _MOST_ROWS, _MOST_TERMS = 6000, 500  # a regression of this size takes about a second
 _ROWS_PER_TERM = 4  # with fewer, a polynomial swings between the samples
-_GAIN = 0.9  # richer terms must bring the held-out residual below this share, or chance could explain it
+_GAIN = 0.9  # each richer rung must cut the held-out residual to this share, or chance could explain it
 _EXACT = 1e-10  # of the states' range: rounding
 _SIGNIFICANT = 3.5  # standard errors: Student's quantile at 1 %, for the jackknife's seven degrees of freedom
 
@@ -100,16 +100,39 @@ def _step_maps(log: Trajectories) -> list[PolynomialMap]:
     z, after, scale = torch.cat([log.x, log.u], 1)[rows], log.x[rows + 1], peak(log.x)
     if len(rows) < (fewest := FOLDS * _ROWS_PER_TERM + z.shape[1]):
         raise DataError(f"The learner has {len(rows)} steps, and needs at least {fewest}. Record for longer.")
-    rungs = ladder(z, min(_MOST_TERMS, len(rows) // _ROWS_PER_TERM))
-    least, chosen, stalls = torch.inf, None, 0
-    for terms in rungs:
-        error, stalls = float(unexplained(terms(z), after / scale).square().mean().sqrt()), stalls + 1
-        if error < _GAIN * least:
-            least, chosen, stalls = error, terms, 0
-        if stalls == 2 or least < _EXACT:  # an odd function gains nothing from one even degree
-            break
-    assert chosen is not None
+    n, most = log.n_states, min(_MOST_TERMS, len(rows) // _ROWS_PER_TERM)
+    joint = list(ladder(z, most // 2))
+
+    def best(candidates: Iterable[Terms]) -> Terms:
+        scored: list[tuple[float, Terms]] = []
+        for terms in candidates:
+            error = float(unexplained(terms(z), after / scale).square().mean().sqrt())
+            scored.append((error / _GAIN ** len(scored), terms))
+            least = min(range(len(scored)), key=lambda i: scored[i][0])
+            # An odd function gains nothing from one even degree.
+            if error < _EXACT or len(scored) - least > 2:
+                break
+        return scored[least][1]
+
+    # Plants are far more nonlinear in their states than in their inputs, so the two degrees climb in turn.
+    chosen = joint[0]
+    for _ in range(2):
+        drift = best(_union(terms, chosen, n) for terms in ladder(z[:, :n], most))
+        chosen = best(_union(drift, terms, n) for terms in joint)
     return [_polynomial(chosen, chosen(z), after, 0 * z[0], draw) for draw in range(1 + FOLDS)]
+
+
+def _union(drift: Terms, joint: Terms, n: int) -> Terms:
+    """The terms of `drift` that hold only the `n` states, and those of `joint` that hold an input."""
+    monomials = [term for term in drift.monomials.monomials if all(i < n for i in term)]
+    monomials += [term for term in joint.monomials.monomials if any(i >= n for i in term)]
+    size = len(joint.centre)
+    context = Context("input", joint.radius, [str(i) for i in range(size)])
+    return Terms(Polynomial(terms=_exponents(monomials, size)).build(context), joint.centre, joint.radius)
+
+
+def _exponents(monomials: list[tuple[int, ...]], size: int) -> list[list[int]]:
+    return [[term.count(i) for i in range(size)] for term in monomials]
 
 
 def _polynomial(terms: Terms, columns: Tensor, targets: Tensor, origin: Tensor, draw: int) -> PolynomialMap:
@@ -119,7 +142,7 @@ def _polynomial(terms: Terms, columns: Tensor, targets: Tensor, origin: Tensor, 
     if draw:
         shifts = leave_out(basis, without(basis, targets))[1]
         along = along + (FOLDS - 1) ** 0.5 * (shifts[draw - 1] - shifts.mean(0))
-    exponents = [[term.count(i) for i in range(len(origin))] for term in terms.monomials.monomials]
+    exponents = _exponents(terms.monomials.monomials, len(origin))
     weights = least_squares(basis.T @ columns, along)
     return PolynomialMap(
         torch.tensor(exponents, device=origin.device), terms.centre + origin, terms.radius, weights

@@ -14,9 +14,9 @@ from torchioc.linalg import Randomness, singular_directions
 from torchioc.methods.method import Method
 from torchioc.nn import CostModel
 from torchioc.optimality.costate import exact_solutions, models_of, stacked_rows
-from torchioc.optimality.levenberg import Match, descend, match
+from torchioc.optimality.levenberg import Match, descend, match, own_unknowns
 from torchioc.optimality.plan_costs import PRECISION, PlanCosts
-from torchioc.optimality.replans import Replan
+from torchioc.optimality.replans import Replan, replanned
 from torchioc.problem import Problem
 
 # Of the neutral cost in the first start, since noise takes the rows' answer to the edge of the admissible.
@@ -25,6 +25,8 @@ _DESCENTS, _SEARCH_STEPS = 6, 25  # a descent that finds the truth takes about t
 _SPREAD = 1.5  # of the logarithm of a random weight: two decades in all
 _CLOSE = 3e-4  # of the signals' range; a coarse grid errs by less, and a false minimum by far more
 _WHITE = 2.0  # residuals are noise if at least every second one is independent
+_LINEAR = 0.3  # of R: over a smaller change of the cost, its derivatives hold
+_OWN_STEPS, _WORSE = 3, 1.2  # to compare two costs by their plans; a smaller ratio of distances is a tie
 _RIDGE_ROUNDS = 4  # each squares the share of the ridge that was not due to noise
 
 
@@ -90,7 +92,7 @@ def _search(problems: list[PlanProblem], costs: PlanCosts, guess: Tensor, steps:
     """The best of descents among admissible costs, up to the first that leaves little but noise."""
 
     def chart(now: Match) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        return costs.chart(now.replans[0].objective.weights)
+        return costs.chart(now.weights)
 
     # Unobserved states can hide from the completion in the plant's zero dynamics, and mislead the rows.
     hidden, found = any(len(problem.observed) < problem.grid.n for problem in problems), []
@@ -104,23 +106,28 @@ def _search(problems: list[PlanProblem], costs: PlanCosts, guess: Tensor, steps:
 def _starts(problems: list[PlanProblem], costs: PlanCosts, guess: Tensor) -> Iterator[list[Replan]]:
     """Plans under the first blend of `guess` that has any, under the neutral cost, then under random ones."""
 
-    def replanned(c: Tensor) -> list[Replan]:
-        replans = [Replan.of(problem, costs.objective(c)) for problem in problems]
-        return [each for each in replans if each] if all(replans) else []
+    def planned(c: Tensor) -> list[Replan]:
+        return replanned(problems, costs.objective(c))
 
     blends = (guess.lerp(costs.neutral(), share) for share in _NEUTRAL_SHARES)
-    yield from islice(filter(None, map(replanned, blends)), 1)
+    yield from islice(filter(None, map(planned, blends)), 1)
     random = Randomness(problems[0].seed, guess.device)
     others = (costs.neutral(_SPREAD * (i > 0), random) for i in range(2 * _DESCENTS))
-    yield from filter(None, map(replanned, others))
+    yield from filter(None, map(planned, others))
 
 
 def _selected(found: Match, costs: PlanCosts) -> Tensor:
     """The plainest admissible cost that gives the logged signals as the matched one does, or the nearest."""
-    c = costs.of_weights(found.replans[0].objective.weights)
-    shown, hidden = found.shown(costs.to_weights)
-    # The matched cost is among the hidden directions, but for their error.
-    hidden = hidden + (c - hidden @ (c @ hidden))[:, None] * (c @ hidden)
-    rows = found.rows(costs.to_weights @ shown)[:, :-1]
-    slopes, error = rows @ shown.T, found.inflation * float(torch.linalg.svdvals(rows).reciprocal().norm())
-    return costs.plainest(torch.linalg.qr(hidden).Q, slopes - (slopes @ c)[:, None] * c, error)
+    c, plainest = costs.of_weights(found.weights), found.plainest(costs)
+    if (plainest - c).norm() < _LINEAR * costs.weakest_input(costs.columns @ c):
+        return plainest
+
+    def distance(c: Tensor) -> float:
+        replans = replanned([each.problem for each in found.replans], costs.objective(c))
+        return descend(Match.evenly(replans), own_unknowns, _OWN_STEPS).distance if replans else torch.inf
+
+    # Selection sees only derivatives, which mislead far from the match.
+    if (first := distance(plainest)) < _WORSE * found.distance + _CLOSE:
+        return plainest
+    clipped = costs.normalised(costs.clipped(costs.columns @ c))
+    return clipped if _WORSE * distance(clipped) < first else plainest

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchioc.forward.planning import grid_error
 from torchioc.identification.completion import LEAST_NOISE
 from torchioc.linalg import TINY, pack, positive, symmetric, triangle, unpack
-from torchioc.optimality.plan_costs import PRECISION
+from torchioc.optimality.plan_costs import PRECISION, PlanCosts
 from torchioc.optimality.replans import Replan, resolved
 
 _ROUNDING = 1e-11  # relative; of a derivative through the forward solve, at best
@@ -18,6 +18,8 @@ _SETTLED = 0.02  # a gain in χ² below this moves the weights by a seventh of t
 # A step is at most half the inverse of the damping, for a cost of size one.
 _FIRST_DAMPING, _LATER_DAMPING, _MOST_DAMPING = 0.1, 1e-3, 1e3
 _UNKNOWN = 3.0  # a direction is hidden if a move by the cost's whole size is within this many standard errors
+# Eight steps that gain under 3 % of χ² in all crawl along a valley. The intervals hold the rest of the way.
+_PATIENCE, _CRAWL = 8, 0.03
 _ROUNDS = 8  # of new noise levels or a new grid; three are usual
 _STEADY = 0.1  # a noise level that changes by less than this share changes the weights by nothing
 _GRID_ERROR = 1e-4  # of the inputs; the states, and so the weights, are ten times better
@@ -41,6 +43,10 @@ class Match(NamedTuple):
 
     def pairs(self) -> list[tuple[Replan, Tensor]]:
         return list(zip(self.replans, self.noises, strict=True))
+
+    @property
+    def weights(self) -> Tensor:
+        return self.replans[0].objective.weights
 
     @property
     def distance(self) -> float:
@@ -94,6 +100,16 @@ class Match(NamedTuple):
         chance = _UNKNOWN * self.inflation / sum(map(len, rows)) ** 0.5 if above_noise else 0.0
         return resolved(triangle(rows), triangle(jumps), self.precision * largest + chance)
 
+    def plainest(self, costs: PlanCosts) -> Tensor:
+        """The plainest admissible cost that gives these signals, or to first order the nearest to that."""
+        c = costs.of_weights(self.weights)
+        shown, hidden = self.shown(costs.to_weights)
+        # The matched cost is among the hidden directions, but for their error.
+        hidden = torch.linalg.qr(hidden + (c - hidden @ (c @ hidden))[:, None] * (c @ hidden)).Q
+        rows = self.rows(costs.to_weights @ shown)[:, :-1]
+        slopes, error = rows @ shown.T, self.inflation * float(torch.linalg.svdvals(rows).reciprocal().norm())
+        return costs.plainest(hidden, slopes - (slopes @ c)[:, None] * c, error)
+
 
 # Coordinates z about a match: the derivative of the weights by z, and their change for any z.
 Chart = Callable[[Match], tuple[Tensor, Callable[[Tensor], Tensor]]]
@@ -106,15 +122,18 @@ def descend(
 
     The grid stays as it is, and so do the noise levels but for a factor for each problem.
     """
+    gains: list[float] = []
     while True:
         now = now._replace(noises=[_rescaled(*pair) for pair in now.pairs()])
         columns, change = chart(now)
         z, owns, promised = _step(now, columns, damping * now.chi_square**0.5)
         settled = promised <= _SETTLED * now.dependence or damping >= _MOST_DAMPING or now.distance < enough
+        settled |= len(gains) >= _PATIENCE and sum(gains[-_PATIENCE:]) < _CRAWL
         if settled or now.steps >= steps:
             return now._replace(settled=settled)
         trial = _moved(now, change(z), owns)
         gained = now.chi_square - trial.chi_square if trial else 0.0
+        gains.append(max(gained / now.chi_square, 0.0))
         now = (trial if trial and gained > 0 else now)._replace(steps=now.steps + 1)
         damping *= 0.1 if gained > 0.9 * promised else 0.4 if gained > 0.25 * promised else 4
 
@@ -142,7 +161,7 @@ def match(now: Match, to_weights: Tensor | None, steps: int) -> Match:
 
 
 def _linear_chart(to_weights: Tensor | None, now: Match) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-    weights, m = now.replans[0].objective.weights, now.replans[0].grid.m
+    weights, m = now.weights, now.replans[0].grid.m
     free = weights[:, None][:, :0] if to_weights is None else to_weights @ now.shown(to_weights, False)[0]
 
     def change(z: Tensor) -> Tensor:
@@ -150,6 +169,9 @@ def _linear_chart(to_weights: Tensor | None, now: Match) -> tuple[Tensor, Callab
         return torch.cat([pack(_kept_definite(unpack(weights[: len(r)]), unpack(r))), q])
 
     return free, change
+
+
+own_unknowns: Chart = partial(_linear_chart, None)  # the weights stay
 
 
 def _grid_tolerance(replan: Replan) -> float:

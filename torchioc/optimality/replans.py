@@ -1,5 +1,6 @@
 """The logged runs planned again with a cost, and how they move with its weights and with their own ends."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -131,6 +132,12 @@ class Replan:
             return self
         readout = Readout(grid, self.problem.log, self.problem.observed)
         return replace(self, grid=grid, readout=readout, objective=objective, optimum=optimum)
+
+
+def replanned(problems: Sequence[PlanProblem], objective: Objective) -> list[Replan]:
+    """For each problem, or for none if the cost has no minimum near the runs of one."""
+    replans = [replan for problem in problems if (replan := Replan.of(problem, objective))]
+    return replans if len(replans) == len(problems) else []
 
 
 def eliminate(own: Tensor, columns: Tensor, edges: list[int], damping: float = 0.0) -> Elimination:
