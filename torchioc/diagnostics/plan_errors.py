@@ -77,7 +77,7 @@ def plan_errors(found: Match, costs: PlanCosts, c: Tensor) -> PlanErrors:
 
 
 def _effects(replan: Replan, costs: PlanCosts) -> list[tuple[Tensor, Tensor]]:
-    """Rows of the relative change of all signals with c, and of its error: on the runs, and from new starts."""
+    """Rows of all signals' relative change with c, and of its error: on the runs, and from new starts."""
     grid, count = replan.grid, len(costs.to_weights)
     places = tuple(index[grid.samples] for index in grid.places())
     sizes = spread(replan.optimum.path.w[places])
@@ -106,7 +106,7 @@ def _at_limit(replan: Replan) -> Tensor:
 
 
 def _only_cross_terms(hidden: Tensor, alike: Tensor, costs: PlanCosts, c: Tensor) -> bool:
-    """Whether `c` is diagonal, which chance would not have allowed, and `alike` holds all such in `hidden`."""
+    """Whether `c` is diagonal, which chance would not allow, and `alike` holds all such in `hidden`."""
     cross = costs.cross_terms
     s, directions = singular_directions(cross @ hidden)
     diagonal = hidden @ directions[:, s < _DIAGONAL]

@@ -7,6 +7,7 @@ from torchioc.diagnostics.plan_errors import MOST_UNCERTAINTY, PlanErrors, sprea
 from torchioc.identification.plans import PlanProblem
 from torchioc.linalg import ratio, spread_evenly
 from torchioc.nn import CostModel
+from torchioc.nn.steps import HeldStep, LinearStep
 from torchioc.optimality.levenberg import Match, match
 from torchioc.optimality.plan_costs import PlanCosts
 from torchioc.optimality.replans import Replan, replanned
@@ -127,10 +128,12 @@ def _more_data(problem: PlanProblem) -> str:
 
 def _poor_fit(replan: Replan) -> Verdict:
     problem, (miss, signal) = replan.problem, misfit(replan)
+    sampled = isinstance(problem.step, HeldStep | LinearStep)
     causes = [
         "that the model and the unit of time are right",
         "that setpoint or cost_basis is about the goal",
         *(["design.period, if the plans were made in discrete time"] if problem.task.period is None else []),
+        *(["a DiscreteSystem, if the planner stepped by Euler's rule"] if sampled else []),
         *(["input_limits, if the inputs were limited"] if problem.limits is None else []),
         {
             "free": "design.offset, if inputs are paid from a steady value",

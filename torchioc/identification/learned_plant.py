@@ -39,7 +39,7 @@ class LearnedPlant(NamedTuple):
 def learn_plant(
     request: Request, setpoint: Tensor, steady: Tensor | None, pose: Callable[..., Dynamics]
 ) -> LearnedPlant:
-    """`pose(g, f, steady_input=)` checks and centres a model. Without `steady`, one must hold the setpoint."""
+    """`pose(g, f, steady_input=)` checks and centres a model. No `steady` asks for an equilibrium."""
     log, period = _excited_log(request, setpoint, steady), request.design.period
     inputs: list[Any] = [None] * (1 + FOLDS)
     if request.g is None and request.f is None and period and _steps_by(log, period):
@@ -156,7 +156,7 @@ def _settled(
     steady: Tensor | None,
     m: int,
 ) -> Tensor:
-    """The steady input. Where the setpoint is an equilibrium under it, `maps` are shifted to make that exact."""
+    """The steady input. If the setpoint is an equilibrium under it, `maps` are shifted to make it exact."""
 
     def imbalance(draw: int, u: Tensor) -> Tensor:
         f, g = maps[draw], inputs[draw]

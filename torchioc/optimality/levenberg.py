@@ -190,7 +190,7 @@ def _rescaled(replan: Replan, noise: Tensor) -> Tensor:
 
 
 def _step(now: Match, free: Tensor, damping: float) -> tuple[Tensor, list[Tensor], float]:
-    """The step in the columns of `free` and in each problem's own unknowns, and the fall in χ² that it promises."""
+    """The step along `free` and in each problem's own unknowns, and the fall in χ² that it promises."""
     parts = [each.eliminate(noise, free, each.residual[..., None], damping) for each, noise in now.pairs()]
     rows = torch.cat([part.rows for part in parts])
     U, s, Vh = torch.linalg.svd(rows[:, :-1], full_matrices=False)

@@ -94,7 +94,7 @@ class Replan:
         return eliminate(own * weight, columns * weight, self.problem.log.edges, damping)
 
     def net_response(self, to_weights: Tensor, places: tuple[Tensor, ...], starts_move: bool) -> Tensor:
-        """(N, p, C): how the path moves with each column, while the run's own unknowns undo it at `places`."""
+        """(N, p, C): the path's change with each column, while the run's own unknowns undo it at `places`."""
         slopes, own = self.response.w.nan_to_num().tensor_split([len(to_weights)], -1)
         slopes, own = slopes @ to_weights, own if starts_move else own[..., self.grid.n :]
         undone = eliminate(own[places], slopes[places], self.problem.log.edges).own
@@ -117,7 +117,7 @@ class Replan:
         return replace(self, objective=objective, optimum=optimum)
 
     def regridded(self, tolerance: float) -> Self:
-        """On a grid that suits these plans: fine enough, and with a long enough tail. Itself, if it has one."""
+        """On a grid that is fine enough for these plans, with a long enough tail. Itself, if it has one."""
         grid, w = refined(self.grid, self.optimum.path.w, tolerance), self.optimum.path.w
         tail = self.asymptote.tail(self.objective.weights) if self.asymptote else None
         if tail is not None and grid.tail is not None:
