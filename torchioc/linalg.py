@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
+from torch.overrides import TorchFunctionMode
 
 Result = TypeVar("Result")
 
@@ -175,19 +176,31 @@ def with_gradient(given: object, checked: Tensor) -> Tensor:
     return checked
 
 
-def outside_inference(method: Callable[..., Result]) -> Callable[..., Result]:
-    """For a method that calls `torch.func.vjp`, which gives zeros in inference mode before torch 2.12."""
-    if torch.__version__ >= "2.12":
+def uses_torch_func(method: Callable[..., Result]) -> Callable[..., Result]:
+    """Older `torch.func` gives zeros in inference mode, and fails on a user's `x.new_tensor`."""
+    if torch.__version__ >= "2.13":
         return method
 
     @wraps(method)
     def call(*arguments: Any) -> Result:
-        if torch.compiler.is_compiling() or not torch.is_inference_mode_enabled():
+        if torch.compiler.is_compiling():
             return method(*arguments)
-        with torch.inference_mode(False), torch.no_grad():
-            return method(*(part.clone() if isinstance(part, Tensor) else part for part in arguments))
+        with _PlainTensors():
+            if not torch.is_inference_mode_enabled():
+                return method(*arguments)
+            with torch.inference_mode(False), torch.no_grad():
+                return method(*(part.clone() if isinstance(part, Tensor) else part for part in arguments))
 
     return call
+
+
+class _PlainTensors(TorchFunctionMode):
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.new_tensor:
+            return torch.tensor(
+                *args[1:], **{"dtype": args[0].dtype, "device": args[0].device} | (kwargs or {})
+            )
+        return func(*args, **kwargs or {})
 
 
 def spread_evenly(rows: Tensor, most: int) -> Tensor:

@@ -8,7 +8,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from torchioc.linalg import outside_inference
+from torchioc.linalg import uses_torch_func
 
 Role = Literal["value", "cost", "input"]
 
@@ -48,7 +48,7 @@ class Basis(nn.Module):
         """Wᵀσ(x), (...,)."""
         return self(x) @ weights
 
-    @outside_inference
+    @uses_torch_func
     def gradient(self, x: Tensor, weights: Tensor) -> Tensor:
         """∇(Wᵀσ), (..., n), as one vector-Jacobian product.
 
@@ -57,7 +57,7 @@ class Basis(nn.Module):
         values, pull_back = torch.func.vjp(self, x)[:2]
         return pull_back(weights.expand_as(values))[0]
 
-    @outside_inference
+    @uses_torch_func
     def along(self, x: Tensor, direction: Tensor) -> Tensor:
         """∇σ(x)·direction, (..., L)."""
         values, pull_back = torch.func.vjp(self, x)[:2]

@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from torchioc.linalg import eye, outside_inference, symmetric
+from torchioc.linalg import eye, symmetric, uses_torch_func
 from torchioc.nn.input_dynamics import InputDynamics, Value, input_cost
 from torchioc.systems.sampling import held_flow
 
@@ -29,7 +29,7 @@ class Step(InputDynamics):
     def forward(self, x: Tensor) -> Tensor:
         return self.linearised(x, x.new_zeros(*x.shape[:-1], self.n_inputs))[1].expand(*x.shape, -1)
 
-    @outside_inference
+    @uses_torch_func
     def linearised(self, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         """x⁺, and ∂x⁺/∂u as (n, m) or (..., n, m)."""
         after, pull_back = torch.func.vjp(partial(self.advance, x), u)[:2]
@@ -42,7 +42,7 @@ class Step(InputDynamics):
         after, slopes = self.linearised(x, u)
         return after, self.fade * slopes
 
-    @outside_inference
+    @uses_torch_func
     def greedy(self, R: Tensor, V: Value, x: Tensor) -> Tensor:
         """The minimiser of uᵀRu + fade·V(x⁺) by Newton's method, whose last step carries the gradients."""
 
