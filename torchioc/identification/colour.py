@@ -39,12 +39,18 @@ def memories(innovations: Array, samples: Samples) -> tuple[float, ...]:
     decays = tuple(decay for decay in decays if (1 - decay) * samples.ages.max() > 1)
     if not decays:
         return ()
+    innovations = _blurred(innovations)
     past = _past(innovations, decays, samples.ages)
     # Each channel's own past is the likely culprit, and is tested apart so that the others do not dilute it.
     own = sum(score_statistic(past[:, i::d], innovations[:, i : i + 1]) for i in range(d))
     coloured = own > chi_square_limit(d * len(decays))
     coloured |= score_statistic(past, innovations) > chi_square_limit(d * d * len(decays))
     return decays if coloured else ()
+
+
+def _blurred(innovations: Array) -> Array:
+    """A pattern in innovations that are far smaller than the model allows for does no harm, and is drowned."""
+    return innovations + 0.2 * np.random.default_rng(1).normal(size=innovations.shape)
 
 
 def score_statistic(regressors: Array, innovations: Array) -> float:
@@ -63,7 +69,7 @@ def decoloured(innovations: Array, slopes: Array, decays: tuple[float, ...], sam
     The slopes also lose what a change in the autoregression could mimic, so that its error counts in theirs.
     """
     ages, d = samples.ages, innovations.shape[1]
-    old, past = ages >= _YOUNG, _past(innovations, decays, ages)
+    old, past = ages >= _YOUNG, _past(_blurred(innovations), decays, ages)
     both = np.concatenate([innovations[:, None], slopes], axis=1)
     groups = [(np.flatnonzero(samples.present[:, part.start] & old), part) for part in samples.parts]
     inverses = [np.linalg.pinv(past[rows].T @ past[rows], 1e-12, hermitian=True) for rows, _ in groups]
