@@ -192,6 +192,8 @@ def analyse_loop(
     reduction = LinearReduction(space, loop)
     counted = (loops for source, loops in draws.items() if source != "sampling")
     error = max(sum(reduction.distance(loops) ** 2 for loops in counted) ** 0.5, least_error)
+    if draws.get("noise"):
+        reduction.weigh(draws["noise"], error)
 
     def changes(member: Tensor) -> Changes:
         return {name: reduction.changes(member, loops) for name, loops in draws.items() if loops}

@@ -31,6 +31,8 @@ from torchioc.optimality.reduction import Change
 _LARGEST_RELAXATION = 40  # states; the conic program over all costs takes minutes beyond this
 # A discrete F is not inverted along directions that it shrinks below this, which would magnify K's errors.
 _DEAD = 0.03
+_CHEAPEST = 0.2  # the least weight of an input in the error of a gain, so that none is overlooked
+_SHRINKAGE = 0.1  # of a covariance from few draws, towards equal errors in all entries of the gain
 
 
 class LinearReduction:
@@ -48,6 +50,7 @@ class LinearReduction:
             self.F, self.B = root * (self.A - self.B @ self.K), root * self.B
         # The selected cost is evaluated for its gap, its value and its verdict.
         self._latest: tuple[Tensor, tuple[Tensor, Tensor]] | None = None
+        self.weights: Tensor | None = None  # of the policy's equations, for a diagonal cost
         self.rank = 0  # the dimension of the admitted R, or of the admitted diagonal costs
 
     def policy(self, x: Tensor) -> Tensor:
@@ -128,6 +131,9 @@ class LinearReduction:
             effect = misfit.norm(dim=0)
             effect = torch.where(effect > 1e-12 * effect.max(), effect, positive(effect.max()))
             s, directions = singular_directions(misfit / effect)
+            if (weights := (self.like or self).weights) is not None:
+                effect = positive((weights @ misfit).norm(dim=0))
+                directions = singular_directions(weights @ misfit / effect)[1]
             return s, columns @ (directions / effect[:, None])
         (reach, dead), (U, strengths, Vh) = self._reach, self._input_axes
         R, wanted = self._unknowns(eye(self.space.split + len(reach) * len(dead), reach))
@@ -161,6 +167,23 @@ class LinearReduction:
         span = LyapunovSpan(*((moved + null, moved - null) if self.discrete else (null, moved)), others)
         return span.conditioned() if span.shape[1] > FEW_COLUMNS else span.orthonormal()
 
+    def weigh(self, loops: list[LinearLoop], error: float) -> None:
+        """Generalised least squares, where a diagonal cost has fewer weights than the gain has entries.
+
+        `loops` are draws of the noise, from which the covariance of the equations follows.
+        """
+        if not (self.problem.diagonal and self.space.m > 1 and self._decays and self.family(error).shape[1] == 1):
+            return
+        member = self._admitted[1][:, 0]
+        R = unpack(member[: self.space.split]).diagonal()
+        if (R * R[0] > 0).all():
+            to_gain = R.repeat_interleave(self.space.n).reciprocal()
+            misfits = torch.stack([LinearReduction(self.space, loop, self)._solve(member)[1] for loop in loops])
+            errors = (misfits - self._solve(member)[1]).flatten(1) * to_gain
+            spread = errors.T @ errors / positive(errors.square().sum()) + _SHRINKAGE * eye(len(to_gain), R) / len(to_gain)
+            self.weights = torch.linalg.solve_triangular(torch.linalg.cholesky(spread), to_gain.diag(), upper=False)
+            del self._admitted
+
     def _span(self, diagonal_costs: Tensor) -> Tensor:
         basis = torch.zeros_like(diagonal_costs)
         basis[self.space.diagonal] = torch.linalg.qr(diagonal_costs[self.space.diagonal]).Q
@@ -184,7 +207,10 @@ class LinearReduction:
         if self.discrete:
             curvature = curvature + self.B.T @ self._evaluate(member)[0] @ self.B
         step = torch.linalg.solve(curvature, self._evaluate(members)[1])
-        return step.norm(dim=(-2, -1)) / positive(self.K.norm())
+        # Inputs count by what they cost, so one that is hardly used does not decide alone.
+        prices = positive(curvature.diagonal().abs()).sqrt()[:, None]
+        prices = prices.clamp(min=_CHEAPEST * prices.max())
+        return (prices * step).norm(dim=(-2, -1)) / positive((prices * self.K).norm())
 
     def gap(self, member: Tensor) -> float:
         return float(self._newton_step(member, member))
