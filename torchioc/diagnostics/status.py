@@ -20,6 +20,7 @@ from torchioc.diagnostics.residuals import (
 )
 from torchioc.identification.least_squares import UNSEEN, Misfit
 from torchioc.identification.loop import unresolved_state
+from torchioc.identification.noise import MOST_COLOUR
 from torchioc.nn import CostModel
 from torchioc.optimality.analysis import (
     FIXED_TOLERANCE,
@@ -33,7 +34,6 @@ from torchioc.problem import FeedbackProblem, is_linear_quadratic
 
 # A learned cost has no intervals, and its forward error reaches three times its HJB residual.
 LEARNED_TOLERANCE = Misfit(policy=0.02, motion=0.015)
-_MOST_COLOUR = Misfit(policy=0.15, motion=0.3)
 # How far a method may end from the best cost, as an error of the policy. Its intervals grow by as much.
 _MOST_LAG = 5e-3
 _MOST_NEGATIVITY = 1e-3  # of Q, beside the whole cost
@@ -114,7 +114,7 @@ def _more_than_noise(problem: FeedbackProblem) -> Verdict | None:
         return None
     lasting = noise.lasting if problem.f is None else noise.lasting._replace(motion=0.0)
     return _poor_fit(
-        problem, lasting, Misfit(0.0, 0.0), _MOST_COLOUR if is_linear_quadratic(problem) else FIXED_TOLERANCE
+        problem, lasting, Misfit(0.0, 0.0), MOST_COLOUR if is_linear_quadratic(problem) else FIXED_TOLERANCE
     )
 
 

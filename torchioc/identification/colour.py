@@ -48,6 +48,17 @@ def memories(innovations: Array, samples: Samples) -> tuple[float, ...]:
     return decays if coloured else ()
 
 
+def remembers(residuals: Array, samples: Samples) -> bool:
+    """Whether past states predict the policy's `residuals` (N, m) beyond what coloured action noise would."""
+    rows = samples.shows_policy
+    known = np.hstack([_past(residuals, _DECAYS, samples.ages), samples.x])[rows]
+    past, left = (
+        values[rows] - known @ np.linalg.lstsq(known, values[rows], None)[0]
+        for values in (_past(samples.x, _DECAYS[:3], samples.ages), residuals)
+    )
+    return score_statistic(past, left) > chi_square_limit(past.shape[1] * left.shape[1])
+
+
 def _blurred(innovations: Array) -> Array:
     """A pattern in innovations that are far smaller than the model allows for does no harm, and is drowned."""
     return innovations + 0.2 * np.random.default_rng(1).normal(size=innovations.shape)

@@ -159,7 +159,7 @@ def _drawn(root: Array) -> Array:
     return np.tensordot(mixing * max(count, size) ** 0.5, root, 1)
 
 
-def fit_loop(start: Model, first: Variances) -> Fitted:
+def fit_loop(start: Model, first: Variances, decolour: bool) -> Fitted:
     """The kinds of noise and their variances from part of the log, then the loop from all of it."""
     part = start.samples.thinned(
         max(_NOISE_VALUES // start.samples.present.shape[1] ** 2, _FEWEST_NOISE_SAMPLES)
@@ -178,11 +178,11 @@ def fit_loop(start: Model, first: Variances) -> Fitted:
     model, variances = replace(model, samples=start.samples), found.variances
     white, step = _settled(model, variances, ())
     found = Filter(white.equations, variances)
-    if not (decays := memories(found.innovations, white.samples)):
+    if not (decays := memories(found.innovations, white.samples) if decolour else ()):
         return Fitted(white, found, {"noise": _drawn(step.robust_root())})
     model, last = _settled(white, variances, decays)
     shift = np.vstack([white.A - model.A, white.K - model.K])[None]
-    if last.size > 1:  # the model of the colour did not settle, so it cannot be told which fit is the better
+    if last.size > 1:  # the model of the colour did not settle, so either fit may be the better
         return Fitted(white, found, {"noise": _drawn(step.robust_root()), "colour": shift})
     return Fitted(model, found, {"noise": _drawn(last.robust_root()), "colour": _COLOUR_BIAS * shift})
 

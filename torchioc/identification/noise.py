@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchioc.identification.channel_filter import SENSOR, WHITE
-from torchioc.identification.colour import inflation, lasting_power
+from torchioc.identification.colour import inflation, lasting_power, remembers
 from torchioc.identification.fields import Field, Rows, Units
 from torchioc.identification.flexible import Flexible, fit_flexible, on_whole_log
 from torchioc.identification.kalman import Variances
@@ -25,6 +25,8 @@ from torchioc.nn.drifts import MatrixDrift, NetworkDrift
 from torchioc.nn.input_dynamics import ConstantInput
 from torchioc.problem import FeedbackProblem, is_linear_quadratic
 
+# A lasting residual passes for coloured noise up to these shares. Beyond them it is a misfit.
+MOST_COLOUR = Misfit(policy=0.15, motion=0.3)
 _WINDOW = 6  # steps, as in the quadrature that the drift would replace
 _SLIGHT = 1e-3  # noise below this share harms less than the approximation of a nonlinear field would
 
@@ -152,7 +154,10 @@ def _by_likelihood(log: Log, found: Flexible, first: _Reading, most: int) -> _Re
     samples, n, m = log.some(most), log.whole.x.shape[1], log.whole.u.shape[1]
     A, K = found.motion.field.weights[:n].T, -found.policy.field.weights[:n].T
     B = log.effect(np.zeros((m, n)), np.eye(m)).T
-    fitted = fit_loop(Model(samples, A, B, K, first.noise.seen), _first_variances(found))
+    # An expert with dynamics of its own, a person say, has no true gain. The best match is then the result.
+    residuals = found.policy.filter.residuals.values.T
+    memory = first.noise.lasting.policy > MOST_COLOUR.policy and remembers(residuals, found.samples)
+    fitted = fit_loop(Model(samples, A, B, K, first.noise.seen), _first_variances(found), not memory)
     best = np.hstack([fitted.model.A.T, -fitted.model.K.T])
 
     def fields(changes: Array) -> list[Field | None]:
@@ -160,16 +165,10 @@ def _by_likelihood(log: Log, found: Flexible, first: _Reading, most: int) -> _Re
         return [Field(Units.none(n), best[:, part], errors[..., part]) for part in samples.parts]
 
     levels, sources = _kinds(fitted, samples), {name: fields(own) for name, own in fitted.errors.items()}
-    sensor = (
-        first.sensor
-        if len(samples) < len(log)
-        else fitted.filter.smoothed_noise()
-        if "sensor" in levels
-        else None
-    )
-    noise = replace(
-        first.noise, levels=levels, seen=fitted.model.seen, modelled=True, coloured="colour" in sources
-    )
+    sensor = first.sensor
+    if len(samples) == len(log):
+        sensor = fitted.filter.smoothed_noise() if "sensor" in levels else None
+    noise = replace(first.noise, levels=levels, seen=fitted.model.seen, modelled=True, coloured=memory or "colour" in sources)
     return _Reading(sources, sensor, noise)
 
 

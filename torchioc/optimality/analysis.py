@@ -15,6 +15,7 @@ from torchioc.identification.loop import LinearLoop, LoopRegression
 from torchioc.linalg import ratio
 from torchioc.nn import CostModel
 from torchioc.nn.functions import LinearPolicy
+from torchioc.nn.steps import HeldStep
 from torchioc.optimality.cost_space import CostSpace
 from torchioc.optimality.family import Family
 from torchioc.optimality.general_reduction import GeneralReduction
@@ -247,7 +248,9 @@ def analyse_general(problem: FeedbackProblem) -> Analysis:
     problem = errors.denoised(problem.thinned(most), most)
     reduction, rough = GeneralReduction(problem, CostSpace(problem), errors.g_error), _lower_order(problem)
     coarse = None if rough is None or problem.step else reduction.repeated(rough)
-    copies = errors.replicates(problem, _replicate_count(len(problem.rows) * per_row))
+    # A nonlinear step is integrated and differentiated anew for each draw, which outweighs all else.
+    count = _REPLICATES[0] if isinstance(problem.step, HeldStep) else _replicate_count(len(problem.rows) * per_row)
+    copies = errors.replicates(problem, count)
     others = {source: [reduction.repeated(copy) for copy in own] for source, own in copies.items()}
     misfit, explained, unexplained = _divide_misfit(
         reduction.misfit, others.get("noise", []), errors.misfit(problem)

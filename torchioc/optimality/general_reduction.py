@@ -123,7 +123,7 @@ class GeneralReduction:
             free = free if final else self._rank("hidden", s, self.error, 0)
         stiffness, directions = singular_directions(left @ tied / self.size)
         rank = self._rank("motion", stiffness, self.error, 1)
-        hidden = torch.nn.functional.pad(turn, (0, 0, count, 0))
+        hidden = torch.cat([turn.new_zeros(count, turn.shape[1]), turn])
 
         def members(solutions: Tensor) -> Tensor:
             q = self.space.embedding @ (self.to_cost @ (to_head @ solutions))

@@ -207,10 +207,13 @@ class LinearReduction:
         if self.discrete:
             curvature = curvature + self.B.T @ self._evaluate(member)[0] @ self.B
         step = torch.linalg.solve(curvature, self._evaluate(members)[1])
-        # Inputs count by what they cost, so one that is hardly used does not decide alone.
-        prices = positive(curvature.diagonal().abs()).sqrt()[:, None]
+        return self._gain_error(member, step)
+
+    def _gain_error(self, member: Tensor, changes: Tensor) -> Tensor:
+        """Inputs count by what they cost, so that one which is hardly used does not decide alone."""
+        prices = positive(unpack(member[: self.space.split]).diagonal().abs()).sqrt()[:, None]
         prices = prices.clamp(min=_CHEAPEST * prices.max())
-        return (prices * step).norm(dim=(-2, -1)) / positive((prices * self.K).norm())
+        return (prices * changes).norm(dim=(-2, -1)) / positive((prices * self.K).norm())
 
     def gap(self, member: Tensor) -> float:
         return float(self._newton_step(member, member))
@@ -236,7 +239,7 @@ class LinearReduction:
         def change(other: LinearReduction) -> Change:
             # Without a stable loop no cost can be solved for, and the doubt on the loop itself stands in.
             loop = 0.0 if self._decays else ratio(other.F - self.F, self.F)
-            moved = max(ratio(other.K - self.K, self.K), loop)
+            moved = max(float(self._gain_error(member, other.K - self.K)), loop)
             return Change(other._follow(member, P, self.rank) - own, other.gain - self.gain, moved)
 
         return [change(LinearReduction(self.space, loop, self)) for loop in loops]
