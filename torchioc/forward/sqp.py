@@ -11,8 +11,10 @@ from torchioc.forward.transcription import Grid, Local, Objective, Path
 # Springs stand in for constraints, so that the matrix keeps its shape and cannot be singular.
 RIGID = 1e20  # holds a variable to the last digit
 _LIMIT_STIFFNESS = 1e10  # leaves an excess over the limit whose sign, the multiplier's, is above rounding
-_RELEASES = 12  # rounds of the active set, after which it only grows, so that it cannot cycle
-_BACKTRACKS = 16
+_STIFFENING = (1.0, 1e1, 1e2, 1e3, 1e4, 1e6, 1e8, _LIMIT_STIFFNESS)  # from the size of the cost itself
+_ACTIVE_SET_ROUNDS = 6  # a good guess needs two or three
+_STICKY = 1e-14  # a multiplier that is lost in rounding keeps its limit active
+_BACKTRACKS = 16  # halvings; a shorter step gets nowhere
 _NEAR = 0.02  # a step this short is safe, and the merit function would reject it only for its curvature
 _SHORT = 0.1  # after a step cut to this share, the costates are too poor for Newton's Hessian
 _LEAST_CURVATURE = 1e-6  # keeps Gauss-Newton's Hessian definite
@@ -56,9 +58,9 @@ def minimise(
     return Optimum(path, still & newton, local, kkt)
 
 
-def _springs(grid: Grid, side: Tensor) -> Tensor:
+def _springs(grid: Grid, side: Tensor, limit_stiffness: float = _LIMIT_STIFFNESS) -> Tensor:
     """The curvature (N, p, p) that holds each start, and each input whose `side` of the limits is not 0."""
-    stiffness = _LIMIT_STIFFNESS * side.abs()
+    stiffness = limit_stiffness * side.abs()
     stiffness[grid.first, : grid.n] = RIGID
     return stiffness.diag_embed()
 
@@ -87,17 +89,21 @@ def _convex_hessian(
 
 
 def _bounded_step(grid: Grid, w: Tensor, local: Local) -> tuple[Tensor, Tensor, KKT]:
-    """The step within the limits by a primal-dual active set, the new costates, and their system."""
+    """The step within the limits by a primal-dual active set, the new costates, and their system.
+
+    From a poor guess the active set can cycle. Limits that begin soft and stiffen then lead it to the answer.
+    """
     (low, high), side = grid.bounds(), _side(grid, w)
-    for attempt in range(3 * _RELEASES):
-        stretch = torch.where(side > 0, w - high, torch.where(side < 0, w - low, 0))
-        kkt = KKT(local.hessian + _springs(grid, side), local.jacobian, grid.edges)
-        step, costate = kkt.solve(local.gradient + _LIMIT_STIFFNESS * stretch, local.defect)
-        reached = _side(grid, w + step)
-        reached = reached if attempt < _RELEASES else side.where(side != 0, reached)
-        if torch.equal(reached, side):
-            break
-        side = reached
+    for attempt, stiffness in enumerate((_LIMIT_STIFFNESS, *_STIFFENING)):
+        for _ in range(_ACTIVE_SET_ROUNDS):
+            stretch = torch.where(side > 0, w - high, torch.where(side < 0, w - low, 0))
+            kkt = KKT(local.hessian + _springs(grid, side, stiffness), local.jacobian, grid.edges)
+            step, costate = kkt.solve(local.gradient + stiffness * stretch, local.defect)
+            before, side = side, _side(grid, w + step + _STICKY * side)
+            if torch.equal(before, side):
+                if attempt == 0:
+                    return step, costate, kkt
+                break
     return step, costate, kkt
 
 

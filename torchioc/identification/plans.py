@@ -1,5 +1,6 @@
 """The problem behind a log that shows no feedback law: plans with an end, or runs with signals missing."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -28,6 +29,8 @@ Motion = Callable[[Tensor, Tensor], Tensor]
 
 _FOLDS = 5  # one is held out
 _ON_TIME = 0.05  # of a period: a clock's jitter, within which a sample counts as an update
+_ENOUGH_SAMPLES, _MOST_SAMPLES = 20_000, 200_000  # each takes about 25 kB and 1 ms, with four states
+_FEWEST_IN_RUN = 100  # on average, after thinning, so that a transient is still resolved
 _TRIED = 100  # states, at which a user's callable would show a fault
 
 
@@ -82,7 +85,9 @@ def pose_plans(request: Request) -> PlanProblem:
     n, m, design, limits = request.n_states, request.n_inputs, request.design, request.limits
     observed = request.observed or list(range(n))
     setpoint = request.demos.x.new_zeros(n) if request.setpoint is None else request.setpoint
-    log = request.demos if design.period is None else _at_updates(request.demos, design.period)
+    log = _affordable(
+        request.demos if design.period is None else _at_updates(request.demos, design.period), design.period
+    )
     log = log.with_values(log.x - setpoint[observed], log.u)
     tried = _tried_states(padded(log, observed, n, m).x, request.seed)
     plant, variants, W_g = _plant(request, setpoint, tried)
@@ -196,6 +201,28 @@ def _at_updates(log: Trajectories, period: float) -> Trajectories:
             )
         runs.append((t[kept], x[kept], u[kept]))
     return _joined(runs, log)
+
+
+def _affordable(log: Trajectories, period: float | None) -> Trajectories:
+    """A long log of a smooth motion is thinned. Any other plan has a step for each of its samples."""
+    stride = min(math.ceil(len(log.t) / _ENOUGH_SAMPLES), len(log.t) // (len(log) * _FEWEST_IN_RUN))
+    if stride > 1 and period is None and not log.held:
+        runs = [_thinned(run, stride) for run in log]
+        log = _joined(runs, log)
+        log.notes += (f"One sample in {stride} was used, since each is a step of the replanned runs.",)
+    if len(log.t) > _MOST_SAMPLES:
+        raise DataError(
+            f"Planning {len(log.t):,} samples again would take gigabytes; the limit is {_MOST_SAMPLES:,}. "
+            "Fit fewer runs, or a part of each."
+        )
+    return log
+
+
+def _thinned(run: Samples, stride: int) -> Samples:
+    """The last sample stays, since the plan may end there."""
+    t, x, u = run
+    kept = [*range(0, len(t) - 1, stride), len(t) - 1]
+    return t[kept], x[kept], u[kept]
 
 
 def _chosen(log: Trajectories, runs: list[int]) -> Trajectories:

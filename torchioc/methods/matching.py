@@ -62,7 +62,9 @@ class Matching(Method):
         rows = stacked_rows(plans, costs)
         exact = None if plans[0].task.smooth else exact_solutions(rows, costs)
         if exact is not None:  # the runs are given back to the last digit, so no match is better
-            return models_of(costs.plainest(exact, rows), costs, plans)
+            c = costs.plainest(exact, rows)
+            if exact.shape[1] == 1 or replanned(plans, costs.objective(c)):
+                return models_of(c, costs, plans)
         start = _search(plans, costs, _regressed(rows, costs), min(self.iterations, _SEARCH_STEPS))
         if start is None:
             return models_of(costs.neutral(), costs, plans)

@@ -25,8 +25,8 @@ from torchioc.optimality.hjb import non_negative
 from torchioc.optimality.plan_costs import PRECISION, PlanCosts
 from torchioc.optimality.replans import Replan
 
-_ROUNDING = 1e-13  # of the rows, relative to the largest singular value
-_TIED = 100.0  # the errors of rounding, or of a planner, differ by this much between directions
+_ROUNDING = 1e-12  # of the rows, relative to the largest singular value
+_TIED = 10.0  # the errors of rounding, or of a planner, differ by this much between directions
 _AT_LIMIT = 3.0  # noise levels
 _MOST_VALUE_ROWS = 4000
 _RIDGE = 1e-3  # keeps the head of a network, whose features are nearly dependent, near its trained weights
