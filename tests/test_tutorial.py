@@ -20,10 +20,11 @@ def test_the_tutorial_does_what_it_says(command, tmp_path):
         else:
             outcomes.append(command(*shlex.split(code.replace("\\\n", ""))[1:]))
     listed, good, bad = outcomes
-    assert "data.reference=[target_position,null,null,null]" in listed.printed
-    assert "data.run_id=trial" in listed.printed
-    assert good.result["status"] == "ok"
+    assert "data.inputs=" in listed.printed
+    assert (good.result["status"], good.result["design"]["delay"]) == ("ok", 1)
+    ((_, start, stop),) = good.result["used"]
+    assert 2 < start < 15 < stop
     assert bad.result["status"] != "ok"
-    assert "reference" in bad.printed or "setpoint" in bad.printed
-    np.testing.assert_allclose(names["fit"].Q_matrix.diagonal(), [4, 20, 1, 2], rtol=0.1)
+    assert "design.delay=1" in bad.result["advice"]
+    np.testing.assert_allclose(names["fit"].Q_matrix.diagonal(), [40, 2], rtol=1e-5)
     assert (tmp_path / "weights.pdf").read_bytes().startswith(b"%PDF")

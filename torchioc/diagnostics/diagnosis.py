@@ -197,7 +197,7 @@ def _hidden_state(problem: FeedbackProblem) -> str:
     worst, name = shares.argmax(), problem.input_names[shares.argmax()]
     alone = len(shares) > 1 and np.delete(shares, worst).max() < _MOSTLY * shares[worst]
     return (
-        f"{name} {'alone ' * alone}depends on something that the states lack. Add any rate or filtered "
+        f"{name}{' alone' if alone else ''} depends on more than the states. Add any rate or filtered "
         "signal that the controller feeds back, and subtract any reference or feedforward. If each run is a "
         'plan with an end, pass design.horizon="finite"; if the law is far from linear, value_basis="mlp".'
     )

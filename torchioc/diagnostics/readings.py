@@ -1,5 +1,7 @@
 """Held inputs may come from a continuous design or from a discrete one, and the log cannot tell which."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -22,39 +24,80 @@ def other_reading(
     problem: FeedbackProblem, analysis: Analysis, verdict: Verdict
 ) -> tuple[Verdict, list[str]]:
     """A note with the discrete reading where that differs, and `verdict` with any advice that follows."""
-    if problem.design.period is not None or not problem.law.record.held:
+    if problem.design.period is not None:
+        return verdict, _other_stepping(problem, analysis) if verdict.status == "ok" else []
+    if not (problem.windows.record.held or problem.law.record.held or problem.design.delay):
         return verdict, []
     gaps = problem.demos.t[problem.rows].diff()
     period = float(gaps[gaps > 0].cpu().median())
     cure = f"pass design.period={period:.6g} (in Python, design=Design(period={period:.6g}))"
-    linear = linear_quadratic(problem) if len(problem.state_scale) <= _MOST_STATES else None
-    if linear is None:
+    own = _linear_analysis(problem, analysis)
+    if own is None:
         return verdict, [f"The inputs are held. If the controller was designed in discrete time, {cure}."]
-    own, error = analysis, analysis.family.error
-    if not isinstance(own.reduction, LinearReduction):
-        own = analyse_loop(CostSpace(linear), LoopRegression(linear).loop, {}, error)
-    assert isinstance(own.reduction, LinearReduction)
-    loop, space = own.reduction.loop, own.family.space
+    loop = _loop_of(own)
     sampled = LinearLoop(*sampled_matrices(loop.A, loop.B, period, problem.law.integrated), loop.K, period)
-    other = analyse_loop(space, sampled, {}, error)
-    if not (
-        other.reduction.stable(other.member) and other.excess <= GAP_TOLERANCE + 3 * analysis.uncertainty
-    ):
+    other = _admissible(own, sampled, analysis.uncertainty)
+    if other is None:
         return verdict, []
-    ours, theirs = own.member[space.diagonal], other.member[space.diagonal]
-    change = ((ours - theirs).abs() / theirs.clamp(min=_NEGLIGIBLE_WEIGHT * theirs.max())).max()
     if verdict.status == "not_optimal":
         verdict = verdict._replace(advice=f"A discrete design explains this controller: {cure}.")
-    elif change < _NOTABLE:
+    elif not _differ(own, other):
         return verdict, []
-    parts, where = space.parts(other.member), "A" if own is analysis else "Near the setpoint, a"
-    weights = f"Q = {_shown(parts['Q_matrix'])} and R = {_shown(parts['R'])}"
     return verdict, [
         f"The inputs are held for {period:.4g} s, and the cost above is that of a continuous design. "
-        f"{where} discrete design such as dlqr would have {weights}: "
-        f"for that reading, {cure}. At so coarse a step the answer also depends on how the plant is stepped, "
-        "so pass the discrete model if that is not by a zero-order hold."
+        f"{'A' if own is analysis else 'Near the setpoint, a'} discrete design such as dlqr would have "
+        f"{_weights(other)}: for that reading, {cure}. At so coarse a step the answer also depends on how "
+        "the plant is stepped, so pass the discrete model if that is not by a zero-order hold."
     ]
+
+
+def _other_stepping(problem: FeedbackProblem, analysis: Analysis) -> list[str]:
+    """A closed loop's log does not show how g enters a step. Simulators often take it by Euler's rule."""
+    if problem.f is not None or problem.errors.estimate is not None:
+        return []
+    own = _linear_analysis(problem, analysis)
+    if own is None:
+        return []
+    loop = _loop_of(own)
+    B = problem.g(0 * problem.state_scale) * loop.period
+    other = _admissible(own, replace(loop, A=loop.A + (B - loop.B) @ loop.K, B=B), analysis.uncertainty)
+    if other is not None and not _differ(own, other):
+        return []
+    euler = "no cost would explain the gain" if other is None else f"the weights would be {_weights(other)}"
+    return [
+        "At so coarse a step the answer depends on how the plant is stepped, which was taken to be by a "
+        f"zero-order hold. By Euler's rule {euler}. If in doubt, pass the discrete model as g."
+    ]
+
+
+def _linear_analysis(problem: FeedbackProblem, analysis: Analysis) -> Analysis | None:
+    linear = linear_quadratic(problem) if len(problem.state_scale) <= _MOST_STATES else None
+    if linear is None or isinstance(analysis.reduction, LinearReduction):
+        return linear and analysis
+    return analyse_loop(CostSpace(linear), LoopRegression(linear).loop, {}, analysis.family.error, False)
+
+
+def _loop_of(analysis: Analysis) -> LinearLoop:
+    assert isinstance(analysis.reduction, LinearReduction)
+    return analysis.reduction.loop
+
+
+def _admissible(own: Analysis, loop: LinearLoop, uncertainty: float) -> Analysis | None:
+    other = analyse_loop(own.family.space, loop, {}, own.family.error, nearest=False)
+    fits = other.reduction.stable(other.member) and other.excess <= GAP_TOLERANCE + 3 * uncertainty
+    return other if fits else None
+
+
+def _differ(own: Analysis, other: Analysis) -> bool:
+    ours, theirs = (each.member[own.family.space.diagonal] for each in (own, other))
+    return bool(
+        ((ours - theirs).abs() / theirs.clamp(min=_NEGLIGIBLE_WEIGHT * theirs.max())).max() >= _NOTABLE
+    )
+
+
+def _weights(analysis: Analysis) -> str:
+    parts = analysis.family.space.parts(analysis.member)
+    return f"Q = {_shown(parts['Q_matrix'])} and R = {_shown(parts['R'])}"
 
 
 def _shown(weight: Tensor) -> str:

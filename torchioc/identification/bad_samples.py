@@ -8,6 +8,7 @@ LONGEST_GLITCH = 3  # samples in a row
 _LEAP = 8  # times the channel's usual step, which Gaussian noise never reaches
 _USUAL = 0.9  # the quantile of the steps that counts as usual, so that 5 % of the samples may be wrong
 _LEAST_HEIGHT = 0.02  # of the range. A sensor's last bit flickers below this; the law finds smaller ones
+_NEARBY = 16  # samples on each side
 _CONTRAST = 4  # of both leaps over the steps around them
 _CHUNK_VALUES = 1 << 17  # stays in the cache
 
@@ -24,6 +25,11 @@ def find_spikes(values: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.n
         for start in range(0, len(values), count)
     ]
     rows, columns = np.divmod(np.concatenate(leaps), width)
+    # Noise may be larger here than elsewhere.
+    nearby = values[(rows[:, None] + np.arange(-_NEARBY, _NEARBY)).clip(0, len(values) - 1), columns[:, None]]
+    steps = np.abs(np.diff(nearby))
+    tall = steps[:, _NEARBY - 1] > _LEAP * np.median(steps, axis=1)
+    rows, columns = rows[tall], columns[tall]
     run, found = np.searchsorted(edges, rows, side="right"), []
     for length in range(1, LONGEST_GLITCH + 1):
         inside = (rows - 2 >= edges[run - 1]) & (rows + length + 1 < edges[run])

@@ -11,8 +11,9 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.special import chdtri
 
-from torchioc.identification.law_regression import Log, evenly, fit_windows
-from torchioc.identification.stretches import Explanation, explain, spans
+from torchioc.identification.explanation import Explanation, spans
+from torchioc.identification.law_regression import EXACT, Log, evenly, fit_windows
+from torchioc.identification.stretches import explain
 
 _LEVEL = 1e-4  # of the test that rejects an immediate answer
 _LONGEST_SHARP, _LONGEST = 12, 40  # samples: a computer's delay, and a person's
@@ -36,7 +37,7 @@ def with_delay(prompt: Explanation, own_levels: bool = False) -> Explanation:
     longest = min(_LONGEST_SHARP, len(prompt.rows) // (len(prompt.log.edges) - 1) // 3)
     if delay := _notch(prompt, longest):
         late = at(delay)
-        if late.exact and _needs_its_delay(late, delay - 1):
+        if late.exact and late.complete and _needs_its_delay(late, delay - 1):
             return late
         if not (late.exact or (prompt.sharp and prompt.holds.all())) and all(
             2 * np.hypot(*late.misfit) < np.hypot(*at(delay + side).misfit) for side in (-1, 1)
@@ -45,7 +46,7 @@ def with_delay(prompt: Explanation, own_levels: bool = False) -> Explanation:
     law = _explaining_onsets(prompt, at, longest)
     delay = 0 if own_levels or law.exact or law.delay else _least_predictable(law)
     late = at(delay) if delay else law
-    return late if late.sharp or np.hypot(*law.misfit) > _LOOSE else law
+    return late if late.complete or np.hypot(*law.misfit) > _LOOSE else law
 
 
 def _notch(prompt: Explanation, longest: int) -> int:
@@ -67,19 +68,29 @@ def _explaining_onsets(prompt: Explanation, at: Callable[[int], Explanation], lo
     opening = np.diff(prompt.log.run[prompt.rows], prepend=-1) != 0
     if prompt.holds[opening].mean() > 0.5 and not prompt.cut.any():
         return prompt
-    best, rest = prompt, _first_rest(prompt.log, longest)
-    for delay in range(1, longest + 1):
-        if not (best.exact or delay == rest or delay <= LONGEST_BLURRED):
-            continue
+    if (rest := _first_rest(prompt.log, longest)) and _answers_from_the_start(late := at(rest), prompt):
+        return late
+    best = prompt
+    for delay in range(1, (longest if prompt.exact else min(longest, LONGEST_BLURRED)) + 1):
         late = at(delay)
-        whole = late.sharp and not late.cut.any() and late.bad.sum() < prompt.bad.sum() + opening.sum() / 2
-        if (whole and delay == rest) or (late.sharp and _needs_its_delay(late, best.delay)):
+        if late.complete and _needs_its_delay(late, best.delay):
             best = late
-        elif best.sharp and late.sharp:
+        elif best.complete and late.sharp:
             break
         if (best.exact and not late.exact) or best.holds.all():
             break
     return best
+
+
+def _answers_from_the_start(late: Explanation, prompt: Explanation) -> bool:
+    """Whether the first inputs answer the first states, and not a controller that was switched on later."""
+    (slow, white), opening = late.misfit, np.diff(late.log.run[late.rows], prepend=-1) != 0
+    if late.cut.any() or white > 1.2 * prompt.misfit[1] + EXACT:
+        return False
+    if late.sharp:
+        return bool(late.holds[opening].mean() > 0.5)
+    # A curved policy is missed at any lag, but smoothly only at the true one.
+    return not prompt.sharp and slow < prompt.misfit[0] and 2 * white < prompt.misfit[1]
 
 
 def _needs_its_delay(late: Explanation, shorter: int) -> bool:
@@ -89,7 +100,7 @@ def _needs_its_delay(late: Explanation, shorter: int) -> bool:
     rival = replace(late, delay=shorter, rows=late.rows + shift, bad=~kept).refitted(kept)
     starts = spans(~late.cut, late.log.run[late.rows])[:, 0]
     places = np.flatnonzero(kept)[np.searchsorted(np.flatnonzero(kept), starts).clip(max=kept.sum() - 1)]
-    miss = np.abs(rival.unexplained(places) - rival.levels[rival.group[places]]) / late.log.spread
+    miss = np.abs(rival.unexplained[places] - rival.levels[rival.group[places]]) / late.log.spread
     usual = late.noise if late.exact else max(rival.misfit[1], late.noise)
     missed = miss.max(1) > _SIGMAS * usual
     return bool(missed.mean() >= 0.5 or (late.exact and rival.misfit[1] > _SIGMAS * late.noise))

@@ -8,10 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from torchioc.identification.delay import with_delay
+from torchioc.identification.explanation import Explanation
 from torchioc.identification.law_regression import EXACT, Log, averaged, solve
-from torchioc.identification.stretches import Explanation, explain
+from torchioc.identification.stretches import explain
 
 _GAIN = 3  # times less slow misfit. Sums of smooth signals fit a good part of anything smooth
+_SHORTEST_RUN = 16  # samples. With fewer, the unknown starts alone would fit much
+_ROWS_PER_UNKNOWN = 40  # under noise. Fewer leave too few blocks to measure a slow misfit by
 _MOST_TRIED = 8  # of the sets that fit about as well
 _MOST_SETS = 300  # of states, tried in full; beyond that the best set so far is extended
 
@@ -25,6 +28,8 @@ class Integrating(NamedTuple):
 def find_integrators(plain: Explanation, delay: int | None, discrete: bool) -> Integrating | None:
     """The fewest states whose integrals leave only noise, where the law without them leaves far more."""
     log, n = plain.log, plain.log.x.shape[1]
+    if len(plain.rows) < _SHORTEST_RUN * (len(log.edges) - 1):
+        return None
     rich = _explained(log, np.eye(n), delay, discrete)
     if not _far_better(rich, plain):
         return None
@@ -94,9 +99,15 @@ def _sums(log: Log, outputs: np.ndarray, delay: int, forward: bool) -> np.ndarra
 
 def _far_better(law: Explanation, plain: Explanation) -> bool:
     """Beside the law without sums on the same rows. Sums are free of noise, so only slow misfit counts."""
-    if law.kept.sum() < 0.5 * plain.kept.sum():
+    if law.kept.sum() < 0.5 * plain.kept.sum() or (law.cut.any() and not law.complete):
         return False
-    without = replace(law, features=law.log.x).refitted(law.kept).misfit
+    if not law.exact and law.kept.sum() < _ROWS_PER_UNKNOWN * law.features.shape[1]:
+        return False
+    # On clean data a sum is a state again, so its gain is free to fit a few samples at the edge of a gap.
+    inner = law.kept & (np.convolve(law.cut, np.ones(_SHORTEST_RUN - 1), "same") == 0)
+    if inner.sum() < law.shortest:
+        return False
+    without = replace(law, features=law.log.x, bad=~inner).refitted(inner).misfit
     slow, white = law.misfit
     return slow <= max(white, 100 * EXACT) and _GAIN * max(slow, without[1] / 12, 30 * EXACT) < without[0]
 

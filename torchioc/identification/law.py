@@ -12,11 +12,12 @@ from torchioc.errors import DataError
 from torchioc.identification import law_notes
 from torchioc.identification.bad_samples import find_spikes, mended
 from torchioc.identification.delay import LONGEST_BLURRED, with_delay
+from torchioc.identification.explanation import Explanation
 from torchioc.identification.integrators import Integrating, find_integrators, integrating
 from torchioc.identification.law_notes import Stretch
 from torchioc.identification.law_regression import Log, cubic
 from torchioc.identification.offset import Intercept, law_intercept, resting_input
-from torchioc.identification.stretches import Explanation, explain, other_laws, stretch_rows
+from torchioc.identification.stretches import explain, other_laws, stretch_rows
 from torchioc.identification.updates import find_updates, limit_sides
 
 Limits = tuple[Tensor, Tensor]

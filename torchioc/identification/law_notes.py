@@ -6,10 +6,10 @@ import numpy as np
 
 from torchioc.data.trajectories import Trajectories
 from torchioc.design import AUTO, Design
+from torchioc.identification.explanation import Explanation
 from torchioc.identification.integrators import Integrating
 from torchioc.identification.law_regression import Log
 from torchioc.identification.slips import in_logged_runs
-from torchioc.identification.stretches import Explanation
 
 Stretch = tuple[int, float, float]  # a run, and seconds from its start
 _MOST_LISTED = 4

@@ -73,6 +73,10 @@ def cubic(x: np.ndarray) -> np.ndarray:
     return np.stack([np.prod(factors, 0) for terms in products for factors in terms], 1)
 
 
+def count_groups(group: np.ndarray) -> int:
+    return 1 + int(np.count_nonzero(group[1:] != group[:-1]))
+
+
 def blocks(group: np.ndarray, length: int, most: int) -> np.ndarray:
     """(count, length): positions of at most `most` blocks of consecutive rows, each within one `group`."""
     bounds = np.concatenate([[0], np.flatnonzero(group[1:] != group[:-1]) + 1, [len(group)]])
@@ -96,7 +100,7 @@ def averaged(
     The law holds for the means too, and noise on the states, which would shrink the gain, is weaker in them.
     """
     width = features.shape[1] + 1
-    length = int(np.clip(min(len(rows) // (16 * width), len(rows) // (4 * len(np.unique(group)))), 1, most))
+    length = int(np.clip(min(len(rows) // (16 * width), len(rows) // (4 * count_groups(group))), 1, most))
     places = blocks(group, length, max(_MOST_ROWS // 4, 8 * width))
     means = np.concatenate([features[rows[places]], inputs[rows[places] + delay]], 2).mean(1)
     table = centred(means, group[places[:, 0]])
@@ -107,7 +111,7 @@ class WindowFit(NamedTuple):
     gain: np.ndarray  # (p, m)
     score: float  # the mean logarithm of the share of a window's variance that is left
     noise: np.ndarray  # (m,): the residual's standard deviation where the law holds
-    precision: np.ndarray  # (m,): the least that it is, beside the size of the law's terms
+    exact: bool  # whether the noise is negligible beside the motion, and not merely small where that is
 
 
 def fit_windows(
@@ -129,20 +133,19 @@ def fit_windows(
     gram, totals = x.swapaxes(1, 2) @ x / length, (u**2).mean(1)
     bends = np.diff(x, 2, axis=1)
     signal = gram - _COMPENSATED * bends.swapaxes(1, 2) @ bends / (6 * (length - 2))
-    gains, scores, noises, precisions = [], [], [], []
+    gains, scores, noises, exact = [], [], [], True
     for i in range(u.shape[2]):
         # An input that rests says nothing of a gain.
         moving = totals[:, i] > (100 * EXACT) ** 2
         moving = moving if moving.sum() >= 3 else np.ones_like(moving)
         gain, left, score = _reweighted(gram[moving], signal[moving], x[moving], u[moving, :, i])
         deviation = np.sqrt(left)
-        size = np.sqrt(((terms[moving] / scale * gain) ** 2).sum(2).mean(1)) + 1e-300
         gains.append(gain / scale)
         scores.append(score)
         noises.append(np.median(deviation[deviation <= 4 * np.sort(deviation)[len(left) // 10]]))
-        precisions.append((deviation / size).min())
+        exact &= np.sort(left / (totals[moving, i] + EXACT**2))[len(left) // 16] < (1000 * EXACT) ** 2
     gain = np.stack(gains, 1) * log.spread
-    return WindowFit(gain, float(np.mean(scores)), np.array(noises) * log.spread, np.array(precisions))
+    return WindowFit(gain, float(np.mean(scores)), np.array(noises) * log.spread, bool(exact))
 
 
 def _reweighted(

@@ -66,6 +66,8 @@ class LoopRegression:
 
     def without_quadrature_error(self) -> LinearLoop | None:
         A = sampled_exactly(replace(self.problem, learner=None), self.A, self.B, self.K)
+        if A is not None and (C := self.problem.law.integrated) is not None:
+            A[-len(C) :] = self.A[-len(C) :]  # the design's integrators are exact, however they were summed
         return None if A is None else self._loop(A, self.K)
 
     def hidden_errors(self, level: Misfit, count: int) -> list[LinearLoop]:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from torchioc.identification.law_regression import EXACT, blocks, evenly, solve
-from torchioc.identification.stretches import Explanation
+from torchioc.identification.explanation import Explanation
+from torchioc.identification.law_regression import EXACT, blocks, count_groups, evenly, solve
 
 _LEVEL = 1e-5  # of the two-sided t test for each input
 _PROBED = 2000  # samples, for a level of noise
@@ -33,11 +33,13 @@ def law_intercept(law: Explanation) -> Intercept:
     if not law.exact:  # nor can it be told from a combination of states that is constant but for their noise
         means = law.features[places].mean(1)
         constant = solve(means, np.ones((len(means), 1)))[:, 0]
-        noise = np.diff(law.features[rows[:_PROBED]] @ constant, 2).std() / 6**0.5
+        noise = np.diff(law.features[rows[:_PROBED]] @ constant, 2).std() / (6 * places.shape[1]) ** 0.5
         apart = np.sqrt(((1 - means @ constant) ** 2).mean()) + 1e-300
         u = log.u[evenly(rows, _PROBED) + law.delay]
         remote = np.abs(found.value - u.mean(0)) > 3 * np.ptp(u, axis=0)
-        found = found._replace(error=found.error + np.abs(found.value) * np.maximum(noise / apart, remote))
+        found = found._replace(
+            error=found.error + np.abs(found.value) * np.maximum(2 * (noise / apart) ** 2, remote)
+        )
     if law.sharp:
         return found._replace(error=found.error + 10 * (EXACT + law.misfit[0] * law.exact) * log.spread)
     # What a curved policy leaves unexplained may lean on the intercept, however many samples there are.
@@ -62,7 +64,7 @@ def resting_input(law: Explanation) -> Intercept:
 
 def _blocks(piece: np.ndarray, unknowns: int) -> np.ndarray:
     count = _BLOCKS + unknowns
-    length = min(len(piece) // count, len(piece) // (2 * len(np.unique(piece))))
+    length = min(len(piece) // count, len(piece) // (2 * count_groups(piece)))
     places = blocks(piece, max(length, 1), 4 * count)
     return places[:, :: 1 + places.shape[1] // 2000] if not piece.any() else places
 

@@ -1,0 +1,109 @@
+"""Advice is tested by following it."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+from scipy.linalg import expm
+
+import torchioc as ioc
+from experiments.rigs import Rig
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchioc.FitWarning")
+MASS = Rig(np.array([[0.0, 1], [0, 0]]), np.array([[0.0], [1]]), np.eye(2), np.eye(1), period=0.02)
+CART = Rig.cart()
+
+
+def fitted(rig, demos, design=None, **arguments):
+    design = ioc.Design(period=rig.period, **design or {})
+    return ioc.fit(demos, **{"g": rig.B, "structure": "diagonal", "design": design} | arguments)
+
+
+def advised(fit, argument):
+    """Each value that the advice gives for `argument`."""
+    assert not fit.ok
+    found = re.findall(rf"{argument}=(\[[^]]*\]|\([^)]*\)|\d+|\"\w+\")", fit.advice)
+    assert found, fit.advice
+    return [json.loads(text.replace("(", "[").replace(")", "]")) for text in found]
+
+
+def assert_right(fit, rig):
+    assert fit.ok, fit.summary()
+    np.testing.assert_allclose(fit.Q_matrix.diagonal(), rig.Q.diagonal(), rtol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("rig", "logging", "field"),
+    [
+        (CART, {"delay": 2, "sensor": 0.002}, "delay"),
+        (MASS, {"trim": 7.5}, "offset"),
+        (Rig.cart(integral=(0,)), {}, "integral"),
+    ],
+)
+def test_a_design_that_the_log_contradicts(rig, logging, field):
+    demos = rig.log(**logging)
+    (value,) = advised(fitted(rig, demos, {field: None}, f=rig.A), f"design.{field}")
+    assert_right(fitted(rig, demos, {field: value}, f=rig.A), rig)
+
+
+def test_limits_that_were_not_declared():
+    demos = MASS.log(override=lambda t, x, u: u.clip(-0.2, 0.15))
+    (limits,) = advised(fitted(MASS, demos), "input_limits")
+    assert_right(fitted(MASS, demos, input_limits=limits), MASS)
+
+
+@pytest.mark.parametrize("declared", [None, [1.0, 0]])
+def test_a_setpoint_that_is_missing_or_wrong(declared):
+    demos = MASS.log()
+    demos.x[:, 0] += 2
+    (setpoint,) = advised(fitted(MASS, demos, setpoint=declared), "setpoint")
+    assert_right(fitted(MASS, demos, setpoint=setpoint), MASS)
+
+
+def test_two_gains_in_one_file(tmp_path):
+    other = Rig(CART.A, CART.B, np.diag([80.0, 5, 30, 1]), CART.R)
+    demos = CART.log(runs=1, seconds=8, sensor=0.002, override=lambda t, x, u: u if t < 3 else -x @ other.K.T)
+    np.savez(tmp_path / "log.npz", t=demos.t + 100, x=demos.x, u=demos.u)
+
+    def fit_within(time_range):
+        log = ioc.read_trajectories(
+            tmp_path / "log.npz", time="t", states="x", inputs="u", time_range=time_range
+        )
+        return fitted(CART, log, f=CART.A)
+
+    for rig, time_range in zip((CART, other), advised(fit_within(None), "time_range"), strict=True):
+        assert_right(fit_within(time_range), rig)
+
+
+@pytest.mark.parametrize("runs", [2, 8])
+def test_a_plan_with_an_end(runs):
+    hamiltonian = np.block([[MASS.A, -MASS.B @ MASS.B.T], [-MASS.Q, -MASS.A.T]])
+    t, end = np.linspace(0, 2, 201), expm(2 * hamiltonian)
+    starts = np.eye(2) if runs == 2 else np.random.default_rng(0).normal(size=(runs, 2))
+    first = np.c_[starts, -starts @ np.linalg.solve(end[2:, 2:], end[2:, :2]).T]
+    paths = np.stack([first @ expm(time * hamiltonian).T for time in t], 1)
+    demos, model = ioc.Trajectories(t, paths[..., :2], -paths[..., 3:]), {"f": MASS.A, "g": MASS.B}
+    (horizon,) = advised(ioc.fit(demos, g=MASS.B), "design.horizon")
+    assert "Add any rate" not in ioc.fit(demos, **model).advice
+    assert_right(ioc.fit(demos, **model, structure="diagonal", design=ioc.Design(horizon=horizon)), MASS)
+
+
+def test_a_curved_policy_is_not_blamed_on_the_log():
+    fit = fitted(MASS, MASS.log(override=lambda t, x, u: u - 20 * x[:, :1] ** 3))
+    assert advised(fit, "value_basis") == ["mlp"]
+    assert "horizon" not in fit.advice
+
+
+def test_the_one_input_that_follows_no_law_is_named():
+    rig = Rig.random(4, 2, 1, period=0.02)
+    fit = fitted(
+        rig, rig.log(override=lambda t, x, u: u + np.array([0, np.sin(7 * t)]), sensor=0.001), f=rig.A
+    )
+    assert fit.advice.startswith("u2 alone"), fit.summary()
+
+
+def test_the_stepping_of_the_plant_is_remarked_on_only_where_it_matters():
+    for period, matters in ((0.002, False), (0.2, True)):
+        rig = Rig(MASS.A, MASS.B, MASS.Q, MASS.R, period)
+        assert any("Euler" in note for note in fitted(rig, rig.log(runs=2)).notes) == matters
