@@ -13,11 +13,12 @@ _YOUNG = 2  # samples at the start of a stretch, which have too little past to b
 
 def _faded_past(values: Array, decay: float, ages: Array) -> Array:
     """Exponential sums over the earlier samples of each stretch, for `values` (N, ...)."""
-    from scipy.signal import lfilter
+    from scipy.linalg.lapack import dtbtrs
 
-    sums = earlier(lfilter([1.0], [1.0, -decay], values, axis=0) if decay else values)
-    carried = np.power(decay, ages).reshape(-1, *[1] * (values.ndim - 1))
-    return np.asarray(sums - carried * sums[np.arange(len(ages)) - ages])
+    linked = ages > 0
+    band = np.stack([np.roll(linked, -1) * -decay] * 2, 1).T
+    last = earlier(values).reshape(len(ages), -1) * linked[:, None]
+    return np.asarray((dtbtrs(band, last, uplo="L", diag="U")[0] if decay else last).reshape(values.shape))
 
 
 def _past(innovations: Array, decays: tuple[float, ...], ages: Array) -> Array:

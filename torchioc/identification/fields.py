@@ -13,7 +13,7 @@ from torchioc.identification.colour import unpredicted
 from torchioc.identification.samples import Array
 
 DRAWS = 32  # they give a standard error to an eighth of itself
-_RIDGES = np.append(np.inf, np.logspace(1, -13, 43))  # beside the largest curvature, down to rounding
+_RIDGES = np.append(np.inf, np.logspace(1, -16, 52))  # beside the largest curvature, down to rounding
 _MOST_BLUR = 0.1  # the share of noise in a feature's power at which its weight is halved
 _BLOCK = 16  # samples that share a random sign in a long log, which saves time and changes nothing
 
@@ -147,9 +147,9 @@ class Normal:
         n = len(self.units.inner)
         ridges = _RIDGES * (self.gram[channel].diagonal()[n:-1].sum() + 1e-300)
         # An exact channel has only the resolution's residual, which rounding must not seem to lower.
-        whole = max(rest[-1, -1], 0) + 1e-12 * self.gram[channel, -1, -1] + 1e-300
+        whole = max(rest[-1, -1], 0) + 1e-15 * self.gram[channel, -1, -1] + 1e-300
         explained = (np.square(rest[-1, :-1] @ axes) / (curvatures + ridges[:, None])).sum(1)
-        fit = self.count * np.log((1 - explained / whole).clip(min=1e-12))
+        fit = self.count * np.log((1 - explained / whole).clip(min=1e-15))
         return ridges, fit + np.log1p(curvatures / ridges[:, None]).sum(1)
 
     def evidence(self) -> float:
