@@ -14,7 +14,7 @@ from omegaconf import OmegaConf
 import torchioc as ioc
 from torchioc.cli.arguments import prepare
 from torchioc.cli.dynamics import build_system
-from torchioc.cli.method import build_method
+from torchioc.cli.method_section import build_method
 from torchioc.cli.sections import build
 from torchioc.cli.simulated import Simulation
 from torchioc.cli.usage import usage

@@ -14,7 +14,7 @@ from pathlib import Path
 from types import FrameType
 
 from torchioc.cli.folders import FIT, REPORT, RESULT
-from torchioc.cli.method import build_method
+from torchioc.cli.method_section import build_method
 from torchioc.cli.sections import Section, build
 from torchioc.cli.task import build_task
 from torchioc.cli.vocabulary import spelling

@@ -11,7 +11,7 @@ from torchioc.diagnostics.judgement import Judgement
 from torchioc.diagnostics.suboptimality import loop_suboptimality
 from torchioc.identification.least_squares import UNSEEN
 from torchioc.nn import CostModel
-from torchioc.optimality.analysis import FIXED_TOLERANCE, GAP_TOLERANCE, MOST_UNCERTAINTY, Analysis
+from torchioc.optimality.analysis import FIXED_TOLERANCE, MOST_UNCERTAINTY, Analysis
 from torchioc.optimality.linear_reduction import LinearReduction
 
 _ROUNDING = 1e-6  # an error of the gain, whose square is what it costs
@@ -79,7 +79,7 @@ def _optimality(analysis: Analysis) -> Verdict:
     if not analysis.reduction.stable(analysis.member):
         return Verdict("not_optimal", "The policy does not stabilise the plant.", "Check the sign of g.")
     gap, uncertainty = analysis.excess, analysis.uncertainty
-    if not gap <= GAP_TOLERANCE + 3 * uncertainty:
+    if not analysis.admissible:
         wider = 'structure="full", ' * analysis.problem.diagonal
         sampled = "design.period if the design was discrete, " * (analysis.problem.design.period is None)
         return Verdict(

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchioc.arrays import as_finite
 from torchioc.bases.custom import probe, working_copy
 from torchioc.errors import DataError
-from torchioc.linalg import eye, least_squares
+from torchioc.linalg import eye, least_squares, uses_torch_func
 from torchioc.nn.drifts import KnownDrift, MatrixDrift
 from torchioc.nn.input_dynamics import ConstantInput, InputDynamics, KnownInput, simplest_form
 from torchioc.nn.steps import HeldStep, KnownStep, LinearStep, Step
@@ -31,6 +31,7 @@ class Dynamics(NamedTuple):
     step: Step | None  # for a discrete design whose motion is known
     steady_input: Tensor
 
+    @uses_torch_func
     def linearised(self, n: int) -> tuple[Tensor, Tensor]:
         """A and B at the setpoint: of the step where there is one, and else of f and g."""
         f, step, origin = self.f, self.step, self.steady_input.new_zeros(n)
@@ -285,6 +286,7 @@ def _drift_quotient(step: Step, x: Tensor) -> Tensor:
     return (step.advance(x, x.new_zeros(len(x), step.n_inputs)) - x) / step.period
 
 
+@uses_torch_func
 def _balancing_input(
     velocity: Callable[[Tensor, Tensor], Tensor], x: Tensor, m: int, g_error: float
 ) -> Tensor:
