@@ -55,7 +55,7 @@ class MLP(Basis):
     def build(self, context: Context) -> "MLP":
         scale, n = context.state_scale, len(context.state_scale)
         squared = context.role != "input"
-        width = self.width or max(32, 4 * n)
+        width = self.width or max(32, min(4 * n, 96), 2 * n)
         features = self.features or (max(16, 2 * n) if squared else 8)
         if width * self.depth * (width + features) > _MAX_WEIGHTS:
             raise DataError(f"This MLP has over {_MAX_WEIGHTS:,} weights, the limit. Make it smaller.")
@@ -68,6 +68,9 @@ class MLP(Basis):
             )
             for i, (inputs, outputs) in enumerate(pairwise([n, *[width] * self.depth]))
         )
+        if context.role == "cost":  # most costs that people write are sums of a penalty on each state
+            count, first = min(n, width // 2), built.hidden[0].state_dict()
+            first["weight"][:count], first["bias"][:count] = 2 * eye(n, scale)[:count], 0
         built.readout = _layer(0.1 * random.normal(features, width * self.depth))
         built.skip = _layer(math.sqrt(n) * eye(max(features, n), scale)[:features, :n])
         if squared:

@@ -13,7 +13,6 @@ from torchioc.linalg import Randomness, least_squares, positive, ratio, triangle
 from torchioc.methods.sgd.minibatches import Batch, drift_samples
 from torchioc.problem import FeedbackProblem
 
-_MOST_STRETCH = 3.0  # a state near the origin says little about a direction far from it
 _OUTPUT_SIZE = 4.0  # of the network per unit of state, which suits the learning rate
 _READOUT_ROWS = 8192  # twenty for each unit of the largest default network
 _RIDGE_PASSES = 3  # the ridge follows from the error, which hardly depends on it
@@ -76,8 +75,12 @@ def unexplained(network: MLP, x: Tensor, u: Tensor) -> float:
     return ratio(features @ least_squares(features, u, _CUTOFF) - u, u)
 
 
-def mixed_states(x: Tensor, size: Tensor, random: Randomness) -> Tensor:
-    """Each state turned toward another one by up to a right angle, within the range of all."""
-    other, sine = random.order(len(x)), (2 * random.uniform(len(x), 1) - 1).to(x)
-    stretch = (size / size[other]).sqrt().clamp(max=_MOST_STRETCH)[:, None]
-    return ((1 - sine.square()).sqrt() * x + sine * stretch * x[other]).clamp(x.amin(0), x.amax(0))
+def mixed_states(x: Tensor, time: Tensor, random: Randomness) -> Tensor:
+    """Each state turned by up to a right angle toward one that is as far into its run, within the range of all.
+
+    On a linear plant that gives the states of runs from other starts, which is where the cost will be used.
+    """
+    shuffled = random.order(len(x))
+    order = shuffled[time[shuffled].argsort(stable=True)]
+    other, sine = order.roll(1)[order.argsort()], (2 * random.uniform(len(x), 1) - 1).to(x)
+    return ((1 - sine.square()).sqrt() * x + sine * x[other]).clamp(x.amin(0), x.amax(0))

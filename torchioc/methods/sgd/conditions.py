@@ -105,7 +105,7 @@ class FeedbackConditions(PolicyConditions):
     def __init__(self, problem: FeedbackProblem, weight: ScaledWeight, dtype: torch.dtype) -> None:
         super().__init__(problem, weight, dtype)
         self.register_buffer("cloud", problem.cloud(256))
-        if problem.f is None and problem.step is None:
+        if problem.drift is None and problem.step is None:
             self.drift = DriftNetwork(problem, dtype)
 
     def _start(self) -> None:
@@ -156,17 +156,17 @@ class FeedbackConditions(PolicyConditions):
         problem, logged = self.problem, rows.draw(random, count, size)
         fresh = max(MOST_VALUES // sum(map(torch.numel, logged[0].values())), 1)
         sources = logged[: fresh if problem.step is None else _DISCRETE_BATCHES]
-        x, sizes = (torch.cat([batch[name] for batch in sources]) for name in ("x", "size"))
-        x = mixed_states(x, sizes, random).to(problem.state_scale)
+        x, time = (torch.cat([batch[name] for batch in sources]) for name in ("x", "time"))
+        x = mixed_states(x, time, random).to(problem.state_scale)
         if problem.step is not None:
             u = snapshot().policy(x)
             columns = {"after": problem.step.advance(x, u), "input": u}
         else:
-            f, g = problem.f, problem.g.compact(x)
+            f, g = problem.drift, problem.g.compact(x)
             columns = {"drift": f(x) if self.drift is None else self.drift(x.to(self.drift.unit))}  # type: ignore[misc]
             columns |= {"between_g": g} if g.ndim > 2 else {}
         columns |= {"between": x, "between_size": problem.size(x)}
-        parts = {name: column.to(sizes).split(size) for name, column in columns.items()}
+        parts = {name: column.to(time).split(size) for name, column in columns.items()}
         return [
             batch | {name: part[i % len(part)] for name, part in parts.items()}
             for i, batch in enumerate(logged)

@@ -48,7 +48,7 @@ def policy_samples(problem: FeedbackProblem, dtype: torch.dtype) -> Shares:
     record, g = problem.demos, problem.actuation.leverage(*problem.samples(2))[1]
     rows = spread_evenly(problem.rows, min(_MOST_ROWS, MOST_VALUES // g[0].numel()))
     x = record.x[rows]
-    columns = policy_columns(problem, x, record.u[rows]) | {"x": x}
+    columns = policy_columns(problem, x, record.u[rows]) | {"x": x, "time": record.t[rows]}
     columns = {name: column.to(dtype) for name, column in columns.items()}
     if problem.learnable:
         return _shares(problem, record, rows, columns)

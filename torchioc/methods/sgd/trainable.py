@@ -11,6 +11,7 @@ from torchioc.nn.functions import CholeskyWeight, Expansion
 from torchioc.optimality.policy_rows import scaled_whitener
 
 _GENTLE = 5e-5  # the most penalty on bowls and hidden layers; the rest falls on the readout
+_TUNED_STATES = 12
 _DEPTH_PRICE = 10  # of reading out a deeper layer than the first
 
 
@@ -83,4 +84,6 @@ def roughness(network: MLP, strength: float) -> Tensor:
     weights = [layer.get_parameter("weight").flatten() for layer in network.hidden]
     gentle = torch.cat(weights + ([network.bowl_gains] if network.squared else []))
     shallow, deep = network.readout.weight.square().sum(0).tensor_split([network.width or 0])
-    return min(strength, _GENTLE) * (gentle @ gentle) + strength * (shallow.sum() + _DEPTH_PRICE * deep.sum())
+    total = min(strength, _GENTLE) * (gentle @ gentle) + strength * (shallow.sum() + _DEPTH_PRICE * deep.sum())
+    # The weights that a network needs grow with its states, and its relative error does not.
+    return total * min(_TUNED_STATES / len(network.state_scale), 1)
