@@ -69,8 +69,8 @@ class MLP(Basis):
             for i, (inputs, outputs) in enumerate(pairwise([n, *[width] * self.depth]))
         )
         if context.role == "cost":  # most costs that people write are sums of a penalty on each state
-            count, first = min(n, width // 2), built.hidden[0].state_dict()
-            first["weight"][:count], first["bias"][:count] = 2 * eye(n, scale)[:count], 0
+            axes, first = eye(n, scale).repeat(2, 1)[: width // 2], built.hidden[0].state_dict()
+            first["weight"][: len(axes)], first["bias"][: min(n, len(axes))] = 2 * axes, 0
         built.readout = _layer(0.1 * random.normal(features, width * self.depth))
         built.skip = _layer(math.sqrt(n) * eye(max(features, n), scale)[:features, :n])
         if squared:

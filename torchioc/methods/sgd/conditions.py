@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -10,8 +11,9 @@ from torch import Tensor, nn
 
 from torchioc.identification.plans import PlanProblem
 from torchioc.linalg import Randomness, clip_eigenvalues, eye, positive, ratio, symmetric
+from torchioc.methods.sgd.adjoint import adjoint_misses, adjoint_runs
 from torchioc.methods.sgd.between import DriftNetwork, mixed_states
-from torchioc.methods.sgd.minibatches import MOST_VALUES, Batch, Rows, policy_columns, policy_samples
+from torchioc.methods.sgd.minibatches import MOST_VALUES, Batch, Rows, Shares, divided, policy_columns, policy_samples
 from torchioc.methods.sgd.trainable import ScaledExpansion, ScaledWeight, near_quadratic, whitened
 from torchioc.nn import CostModel
 from torchioc.nn.input_dynamics import greedy_input
@@ -130,6 +132,22 @@ class FeedbackConditions(PolicyConditions):
         # The input's cost is about 1 in these units, and Q is rarely far from it.
         model.Q = near_quadratic(model.Q.basis, cost, x, problem.size(x))
 
+    @cached_property
+    def runs(self) -> Shares | None:
+        """For the costate equation. They depend on the drift, so they are first asked for once it is learned."""
+        runs = None if self.problem.step else adjoint_runs(self.problem, self._drift, self.B.dtype)
+        if runs is None:
+            return None
+        index = torch.arange(len(runs["x"]), device=runs["x"].device)
+        return divided(runs, torch.ones_like(runs["x"][:, 0, 0]), index)
+
+    def run_misses(self, runs: Batch) -> Tensor:
+        return (adjoint_misses(self.model, runs) / self.input_weight.unit).square().sum(-1).mean()
+
+    def _drift(self, x: Tensor) -> Tensor:
+        f: Any = self.problem.drift
+        return f(x) if self.drift is None else self.drift(x.to(self.drift.unit)).to(x)
+
     def scale_cost(self, batch: Batch) -> None:
         """Give Q the size that the value equation implies."""
         Q, x = self.model.Q, batch["between"]
@@ -162,8 +180,7 @@ class FeedbackConditions(PolicyConditions):
             u = snapshot().policy(x)
             columns = {"after": problem.step.advance(x, u), "input": u}
         else:
-            f, g = problem.drift, problem.g.compact(x)
-            columns = {"drift": f(x) if self.drift is None else self.drift(x.to(self.drift.unit))}  # type: ignore[misc]
+            columns, g = {"drift": self._drift(x)}, problem.g.compact(x)
             columns |= {"between_g": g} if g.ndim > 2 else {}
         columns |= {"between": x, "between_size": problem.size(x)}
         parts = {name: column.to(time).split(size) for name, column in columns.items()}

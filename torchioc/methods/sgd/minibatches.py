@@ -82,6 +82,10 @@ def _shares(problem: FeedbackProblem, record: Trajectories, rows: Tensor, column
     group = runs.unique_consecutive(return_inverse=True)[1]
     if group[-1] < _PARTS - 1:
         group = torch.arange(len(rows), device=rows.device) // _BLOCK
+    return divided(columns, odds, group)
+
+
+def divided(columns: Batch, odds: Tensor, group: Tensor) -> Shares:
     aside = group % _PARTS == _PARTS // 2
     parts = (~aside, aside) if aside.any() else (~aside, ~aside)
     return Shares(*(Rows({name: column[i] for name, column in columns.items()}, odds[i]) for i in parts))

@@ -91,6 +91,7 @@ class CostModule(LightningModule):
 
     @torch.inference_mode(False)
     def estimates(self, problems: Sequence[Problem]) -> list[CostModel]:
+        self.to(problems[0].state_scale.device)  # Lightning has moved it to the CPU, and the fixed bases with it
         stopped = self.progress.failure
         if not (stopped or self.finished):
             stopped = (
@@ -214,8 +215,11 @@ class CostModule(LightningModule):
     def _enter_stage(self) -> None:
         progress = self.progress
         progress.step, progress.errors = 0, []
-        if self.stage.name == "policy" and not progress.warm:
+        if progress.stage == bool(self.objective.drifts) and not progress.warm:
             self.objective.prepare_policy_stage("drift loss" in progress.history)
+        if not self.objective.needs(self.stage.name):
+            progress.stage += 1
+            return self._enter_stage()
         self._note(self._validation_error())
         if self.stage.name == "drift":
             start = self._weights()
@@ -231,6 +235,8 @@ class CostModule(LightningModule):
         if self.stage.name == "drift":
             self._try_readout()
         self.objective.load_state_dict(progress.best)
+        if self.stage.name == "cost":
+            self.objective.leave_cost_stage(min(errors))
         if self.stage == self.stages[-1] and self.stage.name == "policy":
             if errors[-1] > 2 * errors[0]:
                 progress.failure = (

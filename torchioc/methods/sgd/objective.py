@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -29,6 +29,7 @@ from torchioc.problem import Problem
 # All measured on the systems of experiments/bases.py.
 _FIXED_STEPS = 600
 _FIXED_PACE, _DRIFT_PACE, _PACE = 5.0, 7.0, 1.7  # plain regression takes longer steps than the HJB equation
+_COST_PACE, _COST_LENGTH, _RUN_ROWS, _RUN_PENALTY, _SETTLED = 2.5, 2, 64, (1e-3, 1e-4), 0.02
 _DRIFT_LENGTH, _LENGTH = 2, 6  # of the stages with a learnable basis, in units of `steps`
 _WEIGHTS = {"policy": 1.0, "cost": 0.5}
 _VALIDATION_ROWS = 2048
@@ -54,6 +55,7 @@ class Objective(nn.Module):
     """A batch is a list with an entry for each problem, or in the drift stage for each drift network."""
 
     shares_units: Tensor  # whether V and Q took over the hidden units of the drift
+    cost_settled: Tensor  # whether the cost stage has found Q and R, so that V is only left to follow
 
     @torch.no_grad()
     def __init__(self, problems: Sequence[Problem], settings: SGD) -> None:
@@ -67,6 +69,7 @@ class Objective(nn.Module):
         for part in self.parts:
             part.model.Q = self.parts[0].model.Q
         self.register_buffer("shares_units", weight.unit.new_zeros((), dtype=torch.bool))
+        self.register_buffer("cost_settled", self.shares_units.clone())
         self.to(self.dtype)
         self.matches_policy_only = all(type(part) is PolicyConditions for part in self.parts)
         steps = usual_steps(problems[0]) if settings.steps is None else settings.steps
@@ -75,8 +78,11 @@ class Objective(nn.Module):
             raise DataError(
                 "Learnable bases and plans are trained by minibatch steps alone. Raise steps above 0."
             )
+        # In a plane the runs lie so close together that V is as easy to learn as Q.
+        thin = all(isinstance(part, FeedbackConditions) and len(part.B) > 2 for part in self.parts)
         stages = [
             Stage("drift", _DRIFT_LENGTH * steps * bool(self.drifts), _DRIFT_PACE),
+            Stage("cost", _COST_LENGTH * steps * thin, _COST_PACE),
             Stage("policy", _LENGTH * steps, _PACE)
             if self.learnable
             else Stage("policy", steps, _FIXED_PACE),
@@ -93,11 +99,14 @@ class Objective(nn.Module):
         functions = [
             f for part in self.parts for f in (part.model.V, part.model.Q) if isinstance(f, ScaledExpansion)
         ]
+        functions = [self.parts[0].model.Q] if stage == "cost" else functions
         modules = self.drifts if stage == "drift" else [*functions, self.parts[0].input_weight]
         return [parameter for parameter in nn.ModuleList(modules).parameters() if parameter.requires_grad]
 
     def resting(self, stage: str, done: float) -> list[nn.Parameter]:
         """Those that wait while the share `done` of the stage has passed."""
+        if stage == "policy" and self.cost_settled:
+            return self.trained("cost")
         if stage != "policy" or done >= _INHERITED_REST or not self.shares_units:
             return []
         return [weight for _, network in self._heirs() for weight in network.hidden.parameters()]
@@ -108,14 +117,17 @@ class Objective(nn.Module):
         if stage == "finish":
             return [[]] * count
         size = math.ceil(size / len(self.parts))
-        if stage == "drift":
-            drawn = [drift.samples.training.draw(random, count, size) for drift in self.drifts]
+        if stage in ("drift", "cost"):
+            size = size if stage == "drift" else max(size // _RUN_ROWS, 1)
+            drawn = [samples.training.draw(random, count, size) for samples in self._samples(stage)]
         else:
             drawn = [part.batches(partial(self.snapshot, part), random, count, size) for part in self.parts]
         return list(map(list, zip(*drawn, strict=True)))
 
     @torch.no_grad()
     def validation(self, stage: str) -> list[Batch]:
+        if stage == "cost":
+            return [self.moved(runs.validation.columns) for runs in self._samples(stage)]
         if stage != "drift":
             return [self.moved(part.validation(partial(self.snapshot, part))) for part in self.parts]
         random = Randomness(0, self.parts[0].problem.state_scale.device)
@@ -128,6 +140,9 @@ class Objective(nn.Module):
             part.rows_of(as_weighed(problem), partial(self.snapshot, part))
             for part, problem in zip(self.parts, problems, strict=True)
         ]
+
+    def _samples(self, stage: str) -> list[Any]:
+        return [drift.samples for drift in self.drifts] if stage == "drift" else [part.runs for part in self.parts]
 
     def moved(self, batch: Batch) -> Batch:
         like = self.parts[0].input_weight.unit
@@ -143,6 +158,8 @@ class Objective(nn.Module):
         """The relative error that `stage` is judged by."""
         if stage == "drift":
             square = _mean([drift.misses(rows) for drift, rows in zip(self.drifts, batch, strict=True)])
+        elif stage == "cost":
+            square = _mean([part.run_misses(runs) for part, runs in zip(self.parts, batch, strict=True)])
         else:
             squares = self.squares(batch)
             square = reduce(torch.add, (_WEIGHTS[name] * value for name, value in squares.items()))
@@ -154,6 +171,8 @@ class Objective(nn.Module):
         penalties: list[tuple[Basis, tuple[float, float], int]]
         if stage == "drift":
             penalties = [(drift.network, _DRIFT_PENALTY, len(self.drifts)) for drift in self.drifts]
+        elif stage == "cost":
+            penalties = [(self.parts[0].model.Q.basis, _RUN_PENALTY, 1)]
         else:
             values = [part.model.V.basis for part in self.parts if not isinstance(part, PlanConditions)]
             penalties = [(basis, of_value, len(values)) for basis in values]
@@ -167,6 +186,12 @@ class Objective(nn.Module):
     def solve_drifts(self) -> None:
         for drift in self.drifts:
             drift.solve_readout(_DRIFT_PENALTY[1])
+
+    def needs(self, stage: str) -> bool:
+        return stage != "cost" or not (self.shares_units or None in self._samples(stage))
+
+    def leave_cost_stage(self, error: float) -> None:
+        self.cost_settled.fill_(error < _SETTLED)
 
     @torch.no_grad()
     def prepare_policy_stage(self, drift_trained: bool) -> None:
@@ -182,6 +207,9 @@ class Objective(nn.Module):
         for drift, network in heirs if self.shares_units else []:
             network.hidden.load_state_dict(drift.network.hidden.state_dict())
             network.readout.weight.mul_(_INHERITED_READOUT)
+        if not self.shares_units and isinstance(Q := part.model.Q.basis, MLP) and len(self.stages) > 1 + bool(self.drifts):
+            Q.readout.weight.mul_(_INHERITED_READOUT)
+            Q.bowl_gains[2 * len(part.B) :] *= 0.2
         part.scale_cost(rows)
 
     def _heirs(self) -> list[tuple[DriftNetwork, MLP]]:

@@ -1,0 +1,110 @@
+"""Policy matching with no network for V: along an optimal run, ∇V is the costate λ that Q implies.
+
+    λ' = ρλ − ∇Q − Aᵀλ,    2Ru + gᵀλ = 0,    with A = ∂(f + gu)/∂x
+
+V is usually far more intricate than Q, and the errors of its network would pass into Q. Adding Kᵀ times the
+second equation to the first, for the expert's linear gain K, makes the recursion stable backward in time.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchioc.forward.derivatives import jacobians
+from torchioc.linalg import eye, least_squares
+from torchioc.methods.sgd.minibatches import MOST_VALUES, Batch
+from torchioc.nn import CostModel
+from torchioc.problem import FeedbackProblem
+
+_MOST_NODES = 101  # of a run: twenty of the fastest time constants, or more
+_FEWEST_NODES, _FEWEST_RUNS = 21, 24
+_TURN = 0.2  # the fastest pole times the step, at which Simpson's rule errs by 1e-5
+_MOST_GROWTH = 1e3  # of the recursion, beyond which float32 does not hold it
+_CHUNK_RUNS = 64
+
+
+@torch.no_grad()
+def adjoint_runs(problem: FeedbackProblem, f: Callable[[Tensor], Tensor], dtype: torch.dtype) -> Batch | None:
+    """A row for each run, from its start. None unless the runs are optimal motions on an even clock."""
+    record, rows, scale = problem.demos, problem.rows, problem.state_scale
+    if problem.errors.noisy or record.held or not problem.windows.record.u.equal(record.u):
+        return None
+    x, u = problem.samples(2000)
+    K = -least_squares(x, u).T
+    speed = float(torch.linalg.eigvals(_closed_loop(problem, f, K, 0 * x[:1], 0 * u[:1])[0]).abs().max())
+    opens = torch.cat([rows[:1] >= 0, (rows.diff() > 1) | (record.t[rows].diff() <= 0)]).nonzero()[:, 0]
+    lengths, step = opens.diff(append=opens.new_tensor([len(rows)])), float(record.t.diff().median())
+    typical = int(lengths.median())
+    stride = max(min(int(_TURN / max(speed * step, 1e-9)), typical // _MOST_NODES), 1)
+    count = min((typical - 1) // (2 * stride) * 2 + 1, _MOST_NODES)
+    nodes = rows[opens[lengths >= typical]][:, None] + stride * torch.arange(count, device=rows.device)
+    nodes = nodes[((record.t[nodes].diff() / (stride * step) - 1).abs() < 1e-3).all(1)]
+    if count < _FEWEST_NODES or len(nodes) < _FEWEST_RUNS or nodes.numel() * len(scale) ** 2 > 4 * MOST_VALUES:
+        return None
+    parts = []
+    for chunk in nodes.split(_CHUNK_RUNS):
+        part = _runs(problem, f, K, record.x[chunk], record.u[chunk], stride * step)
+        if part is None:
+            return None
+        parts.append({name: column.to(dtype) for name, column in part.items()})
+    return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+
+
+def _runs(
+    problem: FeedbackProblem, f: Callable[[Tensor], Tensor], K: Tensor, x: Tensor, u: Tensor, h: float
+) -> Batch | None:
+    scale, n = problem.state_scale, x.shape[-1]
+    A = _closed_loop(problem, f, K, x.flatten(0, 1), u.flatten(0, 1)).view(*x.shape, n).mT
+    first, middle, last = A[:, :-2:2], A[:, 1::2], A[:, 2::2]
+    # The transitions over one step and over two, by the Magnus expansion to fourth order.
+    half = h / 12 * (5 * first + 8 * middle - last) + h**2 / 12 * (first @ middle - middle @ first)
+    whole = h / 3 * (first + 4 * middle + last) + h**2 / 3 * (first @ last - last @ first)
+    half, whole = torch.linalg.matrix_exp(half.contiguous()), torch.linalg.matrix_exp(whole.contiguous())
+    free = _backward(whole, torch.zeros_like(whole), eye(n, x).expand(len(x), n, n))
+    if not (free * scale[:, None] / scale).abs().max() < _MOST_GROWTH:
+        return None
+    weights = problem.size(x[:, ::2]).rsqrt()[..., None] * problem.input_scale
+    g = problem.g(x[:, ::2]).mT * weights[..., None]
+    return {
+        "x": x,
+        "u": u,
+        "gain": K.expand(len(x), *K.shape),
+        "half": 4 * half,
+        "whole": whole,
+        "third": x.new_full((len(x), 1, 1, 1), h / 3),
+        "weights": weights,
+        "input_scale": problem.input_scale.expand(len(x), 1, -1),
+        "weighted_g": g,
+        "free": torch.linalg.qr((g @ free).flatten(1, 2)).Q,  # what the unknown last λ can explain
+    }
+
+
+def _closed_loop(
+    problem: FeedbackProblem, f: Callable[[Tensor], Tensor], K: Tensor, x: Tensor, u: Tensor
+) -> Tensor:
+    """A − gK − ρI at each sample."""
+    with torch.inference_mode(False), torch.enable_grad():
+        states = x.clone().requires_grad_()
+        A = jacobians(f(states) + problem.g.apply_to(states, u.clone()), states)[0]
+    return A - problem.g(x) @ K - problem.discount * eye(x.shape[1], x)
+
+
+def _backward(transitions: Tensor, sources: Tensor, last: Tensor) -> Tensor:
+    """λ_k = transitions_k·λ_{k+1} + sources_k, (runs, K + 1, n, columns)."""
+    costates = [last]
+    for transition, source in zip(transitions.unbind(1)[::-1], sources.unbind(1)[::-1], strict=True):
+        costates.append(torch.baddbmm(source, transition, costates[-1]))
+    return torch.stack(costates[::-1], 1)
+
+
+def adjoint_misses(model: CostModel, runs: Batch) -> Tensor:
+    """u + ½R⁻¹gᵀλ over the root of the state's size, at every second node: (runs, K + 1, m)."""
+    R, weights = model.R, runs["weights"]
+    effort = 2 * runs["u"] @ R
+    slope = (model.Q.gradient(runs["x"]) - effort @ runs["gain"])[..., None]
+    sources = runs["third"] * (slope[:, :-2:2] + runs["half"] @ slope[:, 1::2] + runs["whole"] @ slope[:, 2::2])
+    costates = _backward(runs["whole"], sources, torch.zeros_like(sources[:, 0]))
+    rows = (effort[:, ::2] * weights + (runs["weighted_g"] @ costates)[..., 0]).flatten(1)[..., None]
+    rows = (rows - runs["free"] @ (runs["free"].mT @ rows)).view_as(weights)
+    return rows / runs["input_scale"] @ torch.linalg.inv_ex(2 * R).inverse
