@@ -14,10 +14,10 @@ import torch
 
 import torchioc as ioc
 from torchioc.forward import demonstrate
+from torchioc.linalg import Randomness
 from torchioc.methods.sgd.console import quiet
 from torchioc.methods.sgd.module import CostModule
 from torchioc.methods.sgd.trainer import build_trainer
-from torchioc.posing import stage
 from torchioc.systems import ConverseSystem, Pendulum
 
 SYSTEMS = {"pendulum": Pendulum(), "12 states": ConverseSystem(12, 4)}
@@ -29,11 +29,14 @@ def in_lightning(module: CostModule) -> None:
 
 
 def bare(module: CostModule) -> None:
-    objective, phase, settings = module.objective, module.phase, module.settings
-    optimizer = settings.build_optimizer(objective.trained(phase.stage))
-    for batch in objective.rows.batches(0, phase.steps, settings.batch_size):
+    stage, settings = module.stages[-1], module.settings
+    optimizer = settings.build_optimizer(stage.trained())
+    with torch.no_grad():
+        stage.enter(module.tolerance)
+        (batches,) = stage.batches(Randomness(0), settings.trainer["max_steps"], settings.batch_size)
+    for batch in batches:
         optimizer.zero_grad()
-        objective.loss(batch, phase).backward()
+        stage.loss([batch], 0.0).backward()
         optimizer.step()
 
 
@@ -46,17 +49,24 @@ def main() -> None:
     options = parser.parse_args()
     if min(options.steps, options.repeats) < 1:
         parser.error("--steps and --repeats must be at least 1")
+    # With f given and so few runs, there is only the policy stage.
     # No tolerance is ever met, so that both loops take every step.
     limit = {"max_steps": options.steps}
     settings = ioc.SGD(steps=options.steps, tolerance=1e-300, trainer=limit, progress_bar=False)
     print("| system | bare loop (ms) | Lightning (ms) | ratio |\n| --- | --- | --- | --- |")
     for name, system in SYSTEMS.items():
-        demos = demonstrate(system, system.sample_starts(48), 0.04 * torch.arange(101, dtype=torch.float64))
-        problem = stage(demos, g=system.g, value_basis="mlp", cost_basis="mlp").problem
+        demos = demonstrate(system, system.sample_starts(24), 0.04 * torch.arange(101, dtype=torch.float64))
+        arguments = {
+            "g": system.g,
+            "f": system.f,
+            "value_basis": "mlp",
+            "cost_basis": "mlp",
+            "method": settings,
+        }
         times = {bare: [], in_lightning: []}
         for _ in range(options.repeats):
             for loop, taken in times.items():
-                module, started = CostModule(problem, settings), time.perf_counter()
+                module, started = ioc.lightning_module(demos, **arguments), time.perf_counter()
                 loop(module)
                 taken.append(1000 * (time.perf_counter() - started) / options.steps)
         plain, ours = map(median, times.values())

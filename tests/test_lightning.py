@@ -24,6 +24,7 @@ import torchioc as ioc
 from torchioc.forward import demonstrate
 from torchioc.linalg import ratio
 from torchioc.methods.choice import run_method
+from torchioc.methods.sgd.conditions import as_weighed
 from torchioc.methods.sgd.trainer import hardware
 from torchioc.posing import pose
 from torchioc.systems import LinearSystem
@@ -85,8 +86,8 @@ def test_validate_test_and_predict_see_the_gradient_of_V(basis):
     assert ratio(predicted + slope @ PLANT.B @ estimate.R.inverse() / 2, predicted) < 1e-10
     objective = module.objective
     for run, name, rows in [
-        (trainer.validate, "validation", objective.validation("policy")),
-        (trainer.test, "test", objective.rows_of(module.held_out)),
+        (trainer.validate, "validation", module.stages[-1].validation()),
+        (trainer.test, "test", [objective.parts[0].rows_of(as_weighed(module.held_out[0]))]),
     ]:
         logged = run(module, verbose=False)[0]
         for part, square in objective.squares(rows).items():
@@ -156,9 +157,9 @@ def test_logs_hold_the_history_and_no_fit_overwrites_another(fixed, tmp_path):
     assert steps[0] == BRIEF.steps + len(losses) - 1
 
 
-@pytest.mark.parametrize(("kind", "step"), [("neural", 120), ("fixed", 151)])
+@pytest.mark.parametrize(("kind", "step"), [("neural", 50), ("fixed", 151)])
 def test_an_interrupted_fit_resumes_to_the_very_same_result(kind, step, request, tmp_path):
-    settings = replace(BRIEF, steps=25 if kind == "neural" else 150, tolerance=1e-9)
+    settings = replace(BRIEF, steps=20 if kind == "neural" else 150, tolerance=1e-9)
     problem, handler = request.getfixturevalue(kind), signal.getsignal(signal.SIGINT)
     cut = train(problem, replace(settings, log_dir=tmp_path, trainer={"callbacks": AtStep(step, interrupt)}))
     assert "interrupted" in cut.outcome.stopped

@@ -2,10 +2,13 @@
 
 from dataclasses import replace
 from functools import cache, partial
+from types import SimpleNamespace
 
 import pytest
 import torch
+from planned import Swing
 from scipy.linalg import solve_continuous_are
+from test_discrete import bent, bent_demos
 from torch import nn
 
 import torchioc as ioc
@@ -13,12 +16,14 @@ from torchioc.bases import Context
 from torchioc.forward import demonstrate
 from torchioc.linalg import Randomness, ratio
 from torchioc.methods.choice import run_method
+from torchioc.methods.sgd.adjoint import adjoint_misses, adjoint_runs
 from torchioc.methods.sgd.gauss_newton import GaussNewton, LeastSquares, policy_matching
 from torchioc.methods.sgd.minibatches import drift_samples
 from torchioc.methods.sgd.objective import Objective
 from torchioc.methods.sgd.soap import Soap
+from torchioc.methods.sgd.stages import stages_of
 from torchioc.posing import pose
-from torchioc.systems import ConverseSystem, LinearSystem, NonlinearExample, Pendulum, rollout
+from torchioc.systems import ConverseSystem, DiscreteSystem, LinearSystem, NonlinearExample, Pendulum, rollout
 
 TIMES = 0.04 * torch.arange(101, dtype=torch.float64)
 SMALL = ioc.MLP(width=12, features=6)
@@ -101,13 +106,12 @@ def test_the_finish_has_the_jacobian_of_autograd_and_the_error_of_the_steps():
         pose(runs(plant), g=plant.B).thinned(20) for plant in (PLANT, LinearSystem.random(3, 2, seed=2))
     ]
     objective = Objective(problems, ioc.SGD())
+    stage = stages_of(objective, ioc.SGD())[-1]
     residuals, jacobian = policy_matching(objective.parts)
-    point = Randomness(0).normal(sum(parameter.numel() for parameter in objective.trained("finish")))
+    point = Randomness(0).normal(sum(parameter.numel() for parameter in stage.trained()))
     torch.testing.assert_close(jacobian(point), torch.autograd.functional.jacobian(residuals, point))
-    nn.utils.vector_to_parameters(point, objective.trained("finish"))
-    torch.testing.assert_close(
-        residuals(point).norm(), objective.error(objective.validation("finish"), "finish")
-    )
+    nn.utils.vector_to_parameters(point, stage.trained())
+    torch.testing.assert_close(residuals(point).norm(), stage.error())
 
 
 def test_a_diagonal_structure_keeps_R_diagonal():
@@ -201,8 +205,10 @@ def test_the_implied_cost_of_the_true_value_is_the_true_cost(case):
     arguments = {"f": A if case == "known drift" else None, "input_limits": (-limit, limit)}
     problem = pose(demos, g=B, cost_basis=SMALL, discount=discount, **arguments)
     objective = Objective([problem], QUICK).requires_grad_(False)
-    objective.solve_drifts()
-    (part,), (batch,) = objective.parts, objective.validation("policy")
+    (part,) = objective.parts
+    if part.drift is not None:
+        part.drift.solve_readout(1e-4)
+    batch = part.validation()
     unit, V = part.input_weight.unit, part.model.V
     scale = 2 / (R * unit * unit[:, None]).trace()
     part.input_weight.assign(R * unit * unit[:, None])
@@ -213,9 +219,50 @@ def test_the_implied_cost_of_the_true_value_is_the_true_cost(case):
     assert ratio(part.implied(batch)[1] - expected, expected) < 3e-3
 
 
+@pytest.mark.parametrize("discount", [0.0, 0.5])
+def test_the_costate_of_the_true_cost_gives_the_inputs_of_unfinished_runs(discount):
+    system = ConverseSystem(3, 2)
+    problem = pose(demonstrate(system, system.sample_starts(24), TIMES[:31]), g=system.G, discount=discount)
+    rows = adjoint_runs(problem, system.f, torch.float64)
+    # The same V and policy solve the discounted problem whose Q has ρV more.
+    for factor, low, high in ((1, 0, 1e-5), (1.1, 1e-3, 1)):
+        slope = torch.func.grad(lambda x, k=factor: (k * system.Q(x) + discount * system.V(x)).sum())
+        model = SimpleNamespace(R=system.R, Q=SimpleNamespace(gradient=slope))
+        assert low <= ratio(adjoint_misses(model, rows), rows["u"][:, ::2]) < high
+
+
+def test_a_network_recovers_a_discrete_cost():
+    system = DiscreteSystem(bent, 2, 1, 0.1)
+    fit = ioc.fit(
+        bent_demos(100), g=system, value_basis=SMALL, cost_basis=SMALL, method=replace(QUICK, steps=70)
+    )
+    assert fit.ok
+    assert ioc.verify(fit, system, expert=bent_demos(4, 12), tolerance=1e-4).forward_error < 0.01
+
+
+def test_a_network_recovers_the_cost_of_plans():
+    system, design = Swing(), ioc.Design(horizon="finite")
+    fit = ioc.fit(system.plans(30), g=system, cost_basis=SMALL, design=design, method=QUICK)
+    t, x, u = map(torch.stack, zip(*system.plans(3, seed=1), strict=True))
+    assert fit.ok
+    assert ratio(fit.plan(x[:, 0], t[0]).u - u.flatten(0, 1), u) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("basis", "error"), [("polynomial", 1e-5), (SMALL, 0.02)], ids=["fixed", "learnable"]
+)
+def test_several_plants_give_the_one_cost_that_they_share(basis, error):
+    others = [LinearSystem.random(3, 2, seed) for seed in (2, 3)]
+    plants = [PLANT, *(LinearSystem(other.A, other.B, PLANT.Q_matrix, PLANT.R) for other in others)]
+    scenarios = [ioc.Scenario(runs(plant), g=plant.B, f=plant.A) for plant in plants[:2]]
+    fit = ioc.fit(scenarios, cost_basis=basis, method=replace(QUICK, steps=80))
+    assert fit.ok
+    assert forward_error(SimpleNamespace(Q=fit.Q, R=fit.R), plants[2]) < error
+
+
 def test_a_given_drift_is_not_learned():
     objective = Objective([pose(runs(PLANT), g=PLANT.B, f=PLANT.A, cost_basis=SMALL)], QUICK)
-    assert [stage.name for stage in objective.stages] == ["policy"]
+    assert [stage.name for stage in stages_of(objective, QUICK)] == ["cost", "policy"]
 
 
 def test_a_learning_rate_that_is_far_too_high_is_named():

@@ -40,7 +40,11 @@ def adjoint_runs(problem: FeedbackProblem, f: Callable[[Tensor], Tensor], dtype:
     count = min((typical - 1) // (2 * stride) * 2 + 1, _MOST_NODES)
     nodes = rows[opens[lengths >= typical]][:, None] + stride * torch.arange(count, device=rows.device)
     nodes = nodes[((record.t[nodes].diff() / (stride * step) - 1).abs() < 1e-3).all(1)]
-    if count < _FEWEST_NODES or len(nodes) < _FEWEST_RUNS or nodes.numel() * len(scale) ** 2 > 4 * MOST_VALUES:
+    if (
+        count < _FEWEST_NODES
+        or len(nodes) < _FEWEST_RUNS
+        or nodes.numel() * len(scale) ** 2 > 4 * MOST_VALUES
+    ):
         return None
     parts = []
     for chunk in nodes.split(_CHUNK_RUNS):
@@ -103,7 +107,9 @@ def adjoint_misses(model: CostModel, runs: Batch) -> Tensor:
     R, weights = model.R, runs["weights"]
     effort = 2 * runs["u"] @ R
     slope = (model.Q.gradient(runs["x"]) - effort @ runs["gain"])[..., None]
-    sources = runs["third"] * (slope[:, :-2:2] + runs["half"] @ slope[:, 1::2] + runs["whole"] @ slope[:, 2::2])
+    sources = runs["third"] * (
+        slope[:, :-2:2] + runs["half"] @ slope[:, 1::2] + runs["whole"] @ slope[:, 2::2]
+    )
     costates = _backward(runs["whole"], sources, torch.zeros_like(sources[:, 0]))
     rows = (effort[:, ::2] * weights + (runs["weighted_g"] @ costates)[..., 0]).flatten(1)[..., None]
     rows = (rows - runs["free"] @ (runs["free"].mT @ rows)).view_as(weights)

@@ -76,7 +76,7 @@ def unexplained(network: MLP, x: Tensor, u: Tensor) -> float:
 
 
 def mixed_states(x: Tensor, time: Tensor, random: Randomness) -> Tensor:
-    """Each state turned by up to a right angle toward one that is as far into its run, within the range of all.
+    """Each state turned by up to a right angle toward one as far into its run, within the range of all.
 
     On a linear plant that gives the states of runs from other starts, which is where the cost will be used.
     """

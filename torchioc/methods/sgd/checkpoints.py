@@ -9,17 +9,17 @@ from typing import Any
 import torch
 
 from torchioc.errors import DataError
-from torchioc.methods.sgd.objective import Objective
 from torchioc.methods.sgd.sgd_method import SGD
+from torchioc.methods.sgd.stages import Stage
 
 LATEST = "last"
 # Where the weights of a checkpoint of version 0.1 belong.
 _RENAMED = {
-    "objective.V.": ["model.V."],
-    "objective.Q.": ["model.Q."],
-    "objective.R.": ["model.input_weight.", "input_weight."],
-    "objective.input_unit": ["model.input_weight.unit", "input_weight.unit"],
-    "objective.f.": ["drift."],
+    "objective.V.": ["parts.0.model.V."],
+    "objective.Q.": ["parts.0.model.Q.", "Q."],
+    "objective.R.": ["parts.0.model.input_weight.", "R."],
+    "objective.input_unit": ["parts.0.model.input_weight.unit", "R.unit"],
+    "objective.f.": ["parts.0.drift."],
 }
 
 
@@ -38,16 +38,17 @@ def find_checkpoint(place: str | os.PathLike[str]) -> Path:
     return newest
 
 
-def signature(objective: Objective, settings: SGD) -> dict[str, Any]:
+def signature(stages: list[Stage], settings: SGD) -> dict[str, Any]:
+    objective = stages[0].objective
     data, first = 0.0, objective.parts[0].problem
     for problem in (part.problem for part in objective.parts):
         x, u = problem.samples(1000)
         data += float(x.square().sum() + u.square().sum() + problem.g(x).abs().sum()) + problem.discount
     return {
         "data": data,
-        "bases": [list(parameter.shape) for parameter in objective.trained("policy")],
+        "bases": [list(parameter.shape) for parameter in stages[-1].trained()],
         "settings": [first.diagonal, first.seed, str(objective.dtype), settings.optimizer_name],
-        "steps": [stage.steps for stage in objective.stages if stage.name != "finish"],
+        "steps": [stage.steps for stage in stages if stage.name != "finish"],
     }
 
 
@@ -62,16 +63,16 @@ def check_signature(checkpoint: dict[str, Any], ours: dict[str, Any]) -> None:
 def upgrade(checkpoint: dict[str, Any], fresh: dict[str, Any]) -> None:
     """Turn a checkpoint of version 0.1 into a warm start: its weights, and a whole new schedule."""
     saved = checkpoint.get("state_dict", {})
-    if "objective.R.mask" not in saved:
+    if "objective.R.mask" not in saved or "objective.warm" in saved:
         return
     for name, values in saved.items():
         for old in filter(name.startswith, _RENAMED):
-            for key in (f"objective.parts.0.{new}{name.removeprefix(old)}" for new in _RENAMED[old]):
+            for key in (f"objective.{new}{name.removeprefix(old)}" for new in _RENAMED[old]):
                 if key in fresh and fresh[key].shape == values.shape:
                     fresh[key] = values
                 elif old != "objective.f.":
                     raise _mismatch("bases")
-    fresh["_extra_state"]["progress"] = {"warm": True}
+    fresh["objective.warm"] = torch.tensor(True)
     checkpoint.update(state_dict=fresh, optimizer_states=[], callbacks={})
 
 

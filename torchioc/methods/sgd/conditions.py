@@ -1,7 +1,6 @@
 """The conditions of optimality of one problem, as relative errors on minibatches."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -13,7 +12,16 @@ from torchioc.identification.plans import PlanProblem
 from torchioc.linalg import Randomness, clip_eigenvalues, eye, positive, ratio, symmetric
 from torchioc.methods.sgd.adjoint import adjoint_misses, adjoint_runs
 from torchioc.methods.sgd.between import DriftNetwork, mixed_states
-from torchioc.methods.sgd.minibatches import MOST_VALUES, Batch, Rows, Shares, divided, policy_columns, policy_samples
+from torchioc.methods.sgd.minibatches import (
+    MOST_VALUES,
+    VALIDATION_ROWS,
+    Batch,
+    Rows,
+    Shares,
+    divided,
+    policy_columns,
+    policy_samples,
+)
 from torchioc.methods.sgd.trainable import ScaledExpansion, ScaledWeight, near_quadratic, whitened
 from torchioc.nn import CostModel
 from torchioc.nn.input_dynamics import greedy_input
@@ -22,10 +30,7 @@ from torchioc.optimality.hjb import policy_features
 from torchioc.optimality.quadratic_start import quadratic_start
 from torchioc.problem import FeedbackProblem, Problem
 
-Snapshot = Callable[[], CostModel]  # gives a float64 copy of the model as it stands
-
 _FLOOR = 0.02  # mean square of the normalised states below which a network gives a sample no extra weight
-_VALIDATION_ROWS = 2048
 _FINISH_FLOPS, _FINISH_ROWS = 1e9, 50_000  # a second-order step then takes about a tenth of a second
 _DISCRETE_BATCHES = 8  # of states between the runs in an epoch; each needs Newton's method for its input
 _PLAN_SAMPLES = 4096  # the most that validate
@@ -37,16 +42,31 @@ class Conditions(nn.Module):
     def __init__(self, problem: Problem, weight: ScaledWeight) -> None:
         super().__init__()
         self.problem, self.model = problem, problem.new_model()
-        self.model.input_weight, self.input_weight = weight, weight
+        self.model.input_weight = weight
         self.drift: DriftNetwork | None = None
 
-    def batches(self, snapshot: Snapshot, random: Randomness, count: int, size: int) -> list[Batch]:
+    @property
+    def input_weight(self) -> Any:
+        return self.model.input_weight
+
+    @torch.no_grad()
+    def snapshot(self, problem: Problem) -> CostModel:
+        """A plain float64 copy of the model, on the plant and the device of `problem`."""
+        model, like, weights = problem.new_model(), problem.state_scale, {}
+        for name in ("V", "Q"):
+            if isinstance(function := getattr(self.model, name), ScaledExpansion):
+                function = function.copied(like)
+                getattr(model, name).basis, weights[f"W_{name}"] = function.basis, function.weights
+        model.assign(symmetric(self.model.R.to(like)), **weights)
+        return model
+
+    def batches(self, random: Randomness, count: int, size: int) -> list[Batch]:
         raise NotImplementedError
 
-    def validation(self, snapshot: Snapshot) -> Batch:
+    def validation(self) -> Batch:
         raise NotImplementedError
 
-    def rows_of(self, other: Any, snapshot: Snapshot) -> Batch:
+    def rows_of(self, other: Any) -> Batch:
         """A batch from the samples of another problem with the same plant."""
         raise NotImplementedError
 
@@ -79,13 +99,13 @@ class PolicyConditions(Conditions):
         # These samples in the scaled units, where the policy is −R⁻¹·features·coordinates.
         self.inputs, self.features = u / unit * weight, features @ V.axes / 2
 
-    def batches(self, snapshot: Snapshot, random: Randomness, count: int, size: int) -> list[Batch]:
+    def batches(self, random: Randomness, count: int, size: int) -> list[Batch]:
         return self.samples.training.draw(random, count, size)
 
-    def validation(self, snapshot: Snapshot) -> Batch:
+    def validation(self) -> Batch:
         return self.whole
 
-    def rows_of(self, other: FeedbackProblem, snapshot: Snapshot) -> Batch:
+    def rows_of(self, other: FeedbackProblem) -> Batch:
         return policy_columns(other, *other.samples(_FINISH_ROWS))
 
     def squares(self, batch: Batch) -> dict[str, Tensor]:
@@ -118,7 +138,7 @@ class FeedbackConditions(PolicyConditions):
             self.input_weight.unit,
             self.problem.state_scale,
         )
-        (rows,) = self.samples.training.draw(Randomness(problem.seed, scale.device), 1, _VALIDATION_ROWS)
+        (rows,) = self.samples.training.draw(Randomness(problem.seed, scale.device), 1, VALIDATION_ROWS)
         rows, start = {name: column.to(scale) for name, column in rows.items()}, quadratic_start(problem)
         value = cost = eye(len(scale), scale)
         if start is not None and self._misses(start.policy(rows["x"]), rows) < 0.5:
@@ -129,12 +149,11 @@ class FeedbackConditions(PolicyConditions):
         value = value / positive(self._misses(u + rows["u"], rows).sqrt())
         x = torch.cat([rows["x"], problem.cloud(1024)])
         model.V = near_quadratic(model.V.basis, value, x, problem.size(x))
-        # The input's cost is about 1 in these units, and Q is rarely far from it.
         model.Q = near_quadratic(model.Q.basis, cost, x, problem.size(x))
 
     @cached_property
     def runs(self) -> Shares | None:
-        """For the costate equation. They depend on the drift, so they are first asked for once it is learned."""
+        """For the costate equation. They depend on the drift, so ask only once that is learned."""
         runs = None if self.problem.step else adjoint_runs(self.problem, self._drift, self.B.dtype)
         if runs is None:
             return None
@@ -155,29 +174,27 @@ class FeedbackConditions(PolicyConditions):
         implied = (self.implied(batch)[1] / batch["between_size"]).abs().mean()
         Q.unit.mul_(positive(implied) / positive((Q(x) / batch["between_size"]).abs().mean()))
 
-    def batches(self, snapshot: Snapshot, random: Randomness, count: int, size: int) -> list[Batch]:
-        return self._with_between(self.samples.training, snapshot, random, count, (size + 1) // 2)
+    def batches(self, random: Randomness, count: int, size: int) -> list[Batch]:
+        return self._with_between(self.samples.training, random, count, (size + 1) // 2)
 
-    def validation(self, snapshot: Snapshot) -> Batch:
-        return self._fixed_batch(self.samples.validation, snapshot)
+    def validation(self) -> Batch:
+        return self._fixed_batch(self.samples.validation)
 
-    def rows_of(self, other: FeedbackProblem, snapshot: Snapshot) -> Batch:
-        return self._fixed_batch(policy_samples(other, self.B.dtype).training, snapshot)
+    def rows_of(self, other: FeedbackProblem) -> Batch:
+        return self._fixed_batch(policy_samples(other, self.B.dtype).training)
 
-    def _fixed_batch(self, rows: Rows, snapshot: Snapshot) -> Batch:
+    def _fixed_batch(self, rows: Rows) -> Batch:
         random = Randomness(self.problem.seed, self.problem.state_scale.device)
-        return self._with_between(rows, snapshot, random, 1, _VALIDATION_ROWS)[0]
+        return self._with_between(rows, random, 1, VALIDATION_ROWS)[0]
 
-    def _with_between(
-        self, rows: Rows, snapshot: Snapshot, random: Randomness, count: int, size: int
-    ) -> list[Batch]:
+    def _with_between(self, rows: Rows, random: Randomness, count: int, size: int) -> list[Batch]:
         problem, logged = self.problem, rows.draw(random, count, size)
         fresh = max(MOST_VALUES // sum(map(torch.numel, logged[0].values())), 1)
         sources = logged[: fresh if problem.step is None else _DISCRETE_BATCHES]
         x, time = (torch.cat([batch[name] for batch in sources]) for name in ("x", "time"))
         x = mixed_states(x, time, random).to(problem.state_scale)
         if problem.step is not None:
-            u = snapshot().policy(x)
+            u = self.snapshot(problem).policy(x)
             columns = {"after": problem.step.advance(x, u), "input": u}
         else:
             columns, g = {"drift": self._drift(x)}, problem.g.compact(x)
@@ -237,14 +254,14 @@ class PlanConditions(Conditions):
         effort = self.groups[0].residual(self.model)
         Q.unit.copy_(unit * ratio(effort, both - effort))
 
-    def batches(self, snapshot: Snapshot, random: Randomness, count: int, size: int) -> list[Batch]:
+    def batches(self, random: Randomness, count: int, size: int) -> list[Batch]:
         order = random.order(self.count)
         return [{"groups": order[i % len(order)].expand(size, 1)} for i in range(count)]
 
-    def validation(self, snapshot: Snapshot) -> Batch:
+    def validation(self) -> Batch:
         return {"groups": torch.arange(self.validated, device=self.problem.state_scale.device)[None]}
 
-    def rows_of(self, other: PlanProblem, snapshot: Snapshot) -> Batch:
+    def rows_of(self, other: PlanProblem) -> Batch:
         self.groups[self.count :] = [CostateRows(other)]
         return {"groups": other.state_scale.new_full((1, 1), self.count)}
 

@@ -14,6 +14,7 @@ from torchioc.problem import FeedbackProblem
 Batch = dict[str, Tensor]
 
 MOST_VALUES = 1 << 24  # in one table: 128 MiB
+VALIDATION_ROWS = 2048
 _MOST_ROWS = 200_000  # more than the default steps can tell apart
 _PARTS = 12  # one part in this many is kept for validation
 _BLOCK = 8  # samples in a part, where runs are too few to spare one

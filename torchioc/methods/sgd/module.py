@@ -13,13 +13,16 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchioc.errors import DataError
+from torchioc.linalg import Randomness
 from torchioc.methods.head import fit_heads
 from torchioc.methods.method import Method
 from torchioc.methods.sgd.checkpoints import check_signature, signature, upgrade
+from torchioc.methods.sgd.conditions import as_weighed
 from torchioc.methods.sgd.gauss_newton import GaussNewton, policy_matching
 from torchioc.methods.sgd.minibatches import Batch
-from torchioc.methods.sgd.objective import Objective, Stage
+from torchioc.methods.sgd.objective import Objective
 from torchioc.methods.sgd.sgd_method import SGD
+from torchioc.methods.sgd.stages import Stage, stages_of, usual_steps
 from torchioc.nn import CostModel
 from torchioc.nn.cost_model import Outcome
 from torchioc.problem import Problem
@@ -39,7 +42,6 @@ class Progress:
     epochs: int = 0
     errors: list[float] = field(default_factory=list)  # on validation: as the stage began, and each epoch
     best: dict[str, Tensor] = field(default_factory=dict)  # the weights that gave the least
-    warm: bool = False  # whether V and Q came from an earlier fit
     failure: str = ""
     history: dict[str, list[float]] = field(default_factory=dict)
 
@@ -57,7 +59,7 @@ class CostModule(LightningModule):
         self.automatic_optimization = False
         self.problems, self.settings, self.held_out = problems, settings, held_out or problems
         self.objective = Objective(problems, settings)
-        self.stages, self.progress = self.objective.stages, Progress()
+        self.stages, self.progress = stages_of(self.objective, settings), Progress()
         self.tolerance = settings.tolerance or (2e-4 if self.objective.learnable else 1e-10)
         self._losses: list[Tensor] = []
 
@@ -91,14 +93,17 @@ class CostModule(LightningModule):
 
     @torch.inference_mode(False)
     def estimates(self, problems: Sequence[Problem]) -> list[CostModel]:
-        self.to(problems[0].state_scale.device)  # Lightning has moved it to the CPU, and the fixed bases with it
+        # Lightning has moved the module to the CPU, and with it the fixed bases that the problems share.
+        self.to(problems[0].state_scale.device)
         stopped = self.progress.failure
         if not (stopped or self.finished):
             stopped = (
                 f"Training was stopped in its {self.stage.name} stage. Resume it, or lift the Trainer's "
                 "limit on time, steps or epochs."
             )
-        models = list(map(self.objective.snapshot, self.objective.parts, problems))
+        models = [
+            part.snapshot(problem) for part, problem in zip(self.objective.parts, problems, strict=True)
+        ]
         if len(models) == 1:
             models[0].fit_head(problems[0].demos)
         else:
@@ -115,31 +120,33 @@ class CostModule(LightningModule):
     def configure_optimizers(self) -> list[Optimizer]:
         builders = {"finish": GaussNewton}
         return [
-            builders.get(stage.name, self.settings.build_optimizer)(self.objective.trained(stage.name))
-            for stage in self.stages
+            builders.get(stage.name, self.settings.build_optimizer)(stage.trained()) for stage in self.stages
         ]
 
     def train_dataloader(self) -> "_Loader":
         return _Loader(self._epoch)
 
     def val_dataloader(self) -> "_Loader":
-        return _Loader(lambda: [self.objective.validation("policy")])
+        return _Loader(lambda: [self.stages[-1].validation()])
 
     def test_dataloader(self) -> "_Loader":
-        return _Loader(lambda: [self.objective.rows_of(self.held_out)])
+        pairs = list(zip(self.objective.parts, self.held_out, strict=True))
+        return _Loader(lambda: [[part.rows_of(as_weighed(problem)) for part, problem in pairs]])
 
     def _epoch(self) -> list[list[Batch]]:
         """The next batches. They follow from the seed and the progress, so a resumed fit repeats."""
         stage, step, rank, ranks = self.stage, self.progress.step, self.global_rank, self.trainer.world_size
         if self.finished:
             return [[]]
-        count = min(1 if stage.name == "finish" else _EPOCH_STEPS - step % _EPOCH_STEPS, stage.steps - step)
-        seed = (self.problems[0].seed * 1_000_003 + self.progress.epochs + 1) % 2**63
-        size = max(self.settings.batch_size, 2 * ranks * len(self.problems))
-        batches = self.objective.batches(stage.name, seed, count, size)
-        if ranks == 1:
-            return batches
-        return [[{name: v[rank::ranks] for name, v in rows.items()} for rows in batch] for batch in batches]
+        count, first = (
+            min(1 if stage.name == "finish" else _EPOCH_STEPS, stage.steps - step),
+            self.problems[0],
+        )
+        random = Randomness(
+            (first.seed * 1_000_003 + self.progress.epochs + 1) % 2**63, first.state_scale.device
+        )
+        drawn = stage.batches(random, count, max(self.settings.batch_size // len(self.problems), 2 * ranks))
+        return [[_share(rows, rank, ranks) for rows in batch] for batch in zip(*drawn, strict=True)]
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         if self.trainer.predicting:
@@ -171,19 +178,19 @@ class CostModule(LightningModule):
 
     def _backward(self, optimizer: Optimizer, batch: list[Batch], done: float) -> Tensor:
         optimizer.zero_grad()
-        loss = self.objective.loss(batch, self.stage.name, done)
+        loss = self.stage.loss(batch, done)
         self._losses.append(loss.detach())
         if self.trainer.world_size > 1:  # DDP waits for a gradient of every parameter, in use or not
             loss = loss + 0 * sum(parameter.sum() for parameter in self.parameters())
         self.manual_backward(loss)
-        for parameter in self.objective.resting(self.stage.name, done):
+        for parameter in self.stage.resting(done):
             parameter.grad = None
         return loss
 
     @torch.no_grad()
     def on_train_epoch_end(self) -> None:
         if not self.finished:
-            error = self._validation_error()
+            error = self._agreed(self.stage.error())
             loss = self._agreed(torch.stack(self._losses).mean()) if self._losses else error
             self._losses.clear()
             with self.device:  # or Lightning would keep its counters on torch's default device
@@ -206,63 +213,35 @@ class CostModule(LightningModule):
         progress.history.setdefault(f"{name} loss", []).append(loss)
         if self.objective.learnable:
             progress.history.setdefault(f"{name} validation", []).append(error)
-        self._note(error)
+        if error < min(progress.errors):
+            progress.best = self.objective.saved()
+        progress.errors.append(error)
         earlier = progress.errors[-1 - _STALL_STEPS : -_STALL_STEPS]
         stalled = stage.name == "finish" and earlier and error >= (1 - _STALL_GAIN) * earlier[0]
         if error <= self.tolerance or stalled or progress.step == stage.steps:
             self._leave_stage()
 
+    @torch.no_grad()
     def _enter_stage(self) -> None:
         progress = self.progress
-        progress.step, progress.errors = 0, []
-        if progress.stage == bool(self.objective.drifts) and not progress.warm:
-            self.objective.prepare_policy_stage("drift loss" in progress.history)
-        if not self.objective.needs(self.stage.name):
+        while not self.finished and not self.stage.enter(self.tolerance):
             progress.stage += 1
-            return self._enter_stage()
-        self._note(self._validation_error())
-        if self.stage.name == "drift":
-            start = self._weights()
-            self._try_readout()
-            if progress.errors[-1] > self.tolerance:  # steps do better from small weights than from these
-                self.objective.load_state_dict(start)
-        if progress.errors[-1] <= self.tolerance:
-            self._leave_stage()
+        progress.step, progress.errors = 0, [self._agreed(self.stage.error())]
+        progress.best = self.objective.saved()
 
     def _leave_stage(self) -> None:
         """A stage keeps its best weights, so one that does not help is undone."""
-        progress, errors = self.progress, self.progress.errors
-        if self.stage.name == "drift":
-            self._try_readout()
+        progress, stage, errors = self.progress, self.stage, self.progress.errors
         self.objective.load_state_dict(progress.best)
-        if self.stage.name == "cost":
-            self.objective.leave_cost_stage(min(errors))
-        if self.stage == self.stages[-1] and self.stage.name == "policy":
-            if errors[-1] > 2 * errors[0]:
-                progress.failure = (
-                    f"Training diverged: the error rose to {errors[-1]:.2g}. Lower learning_rate."
-                )
-            elif min(errors) > max(self.tolerance, _POOR_ERROR) and self.objective.hurried:
-                progress.failure = f"The error was still {min(errors):.2g} at the last step. Raise steps."
+        stage.leave(min(errors))
         progress.stage += 1
+        hurried = stage.name == "policy" and stage.steps < stage.length * usual_steps(self.objective)
         if not self.finished:
             self._enter_stage()
-
-    def _try_readout(self) -> None:
-        self.objective.solve_drifts()
-        self._note(self._validation_error())
-
-    def _note(self, error: float) -> None:
-        if not self.progress.errors or error < min(self.progress.errors):
-            self.progress.best = self._weights()
-        self.progress.errors.append(error)
-
-    def _weights(self) -> dict[str, Tensor]:
-        return {name: values.clone() for name, values in self.objective.state_dict().items()}
-
-    @torch.no_grad()
-    def _validation_error(self) -> float:
-        return self._agreed(self.objective.error(self.objective.validation(self.stage.name), self.stage.name))
+        elif errors[-1] > 2 * errors[0]:
+            progress.failure = f"Training diverged: the error rose to {errors[-1]:.2g}. Lower learning_rate."
+        elif hurried and min(errors) > max(self.tolerance, _POOR_ERROR):
+            progress.failure = f"The error was still {min(errors):.2g} at the last step. Raise steps."
 
     def _agreed(self, figure: Tensor) -> float:
         """The mean over ranks, so that all of them take the same decisions."""
@@ -283,7 +262,7 @@ class CostModule(LightningModule):
     def forward(self, x: Tensor) -> Tensor:
         """The policy's inputs (..., m) at the states `x` (..., n), in float64."""
         with torch.inference_mode(False), torch.no_grad():
-            return self.objective.snapshot(self.objective.parts[0])(
+            return self.objective.parts[0].snapshot(self.problems[0])(
                 x.to(self.problems[0].state_scale).clone()
             )
 
@@ -291,14 +270,18 @@ class CostModule(LightningModule):
         return self(batch if isinstance(batch, Tensor) else batch[0])
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {"progress": vars(self.progress), "signature": signature(self.objective, self.settings)}
+        return {"progress": vars(self.progress), "signature": signature(self.stages, self.settings)}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.progress = Progress(**state["progress"])
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         upgrade(checkpoint, self.state_dict())
-        check_signature(checkpoint, signature(self.objective, self.settings))
+        check_signature(checkpoint, signature(self.stages, self.settings))
+
+
+def _share(rows: Batch, rank: int, ranks: int) -> Batch:
+    return {name: column[rank % len(column) :: ranks] for name, column in rows.items()} if ranks > 1 else rows
 
 
 def _unpickled(state: bytes) -> CostModule:
@@ -308,13 +291,15 @@ def _unpickled(state: bytes) -> CostModule:
 
 
 class _Loader:
-    """Asks for its batches each time that Lightning begins an epoch. A list would pass for several loaders."""
+    """Asks for its batches as each epoch begins. A list would pass for several loaders."""
 
     def __init__(self, batches: Callable[[], list[list[Batch]]]) -> None:
         self.batches = batches
 
     def __iter__(self) -> Iterator[list[Batch]]:
-        yield from self.batches()
+        with torch.no_grad():
+            batches = self.batches()
+        yield from batches
 
 
 class _Trained(Method):

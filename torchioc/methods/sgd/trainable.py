@@ -84,6 +84,8 @@ def roughness(network: MLP, strength: float) -> Tensor:
     weights = [layer.get_parameter("weight").flatten() for layer in network.hidden]
     gentle = torch.cat(weights + ([network.bowl_gains] if network.squared else []))
     shallow, deep = network.readout.weight.square().sum(0).tensor_split([network.width or 0])
-    total = min(strength, _GENTLE) * (gentle @ gentle) + strength * (shallow.sum() + _DEPTH_PRICE * deep.sum())
+    total = min(strength, _GENTLE) * (gentle @ gentle) + strength * (
+        shallow.sum() + _DEPTH_PRICE * deep.sum()
+    )
     # The weights that a network needs grow with its states, and its relative error does not.
     return total * min(_TUNED_STATES / len(network.state_scale), 1)
