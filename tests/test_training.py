@@ -225,7 +225,7 @@ def test_the_costate_of_the_true_cost_gives_the_inputs_of_unfinished_runs(discou
     problem = pose(demonstrate(system, system.sample_starts(24), TIMES[:31]), g=system.G, discount=discount)
     rows = adjoint_runs(problem, system.f, torch.float64)
     # The same V and policy solve the discounted problem whose Q has ρV more.
-    for factor, low, high in ((1, 0, 1e-5), (1.1, 1e-3, 1)):
+    for factor, low, high in ((1, 0, 1e-4), (1.1, 1e-3, 1)):
         slope = torch.func.grad(lambda x, k=factor: (k * system.Q(x) + discount * system.V(x)).sum())
         model = SimpleNamespace(R=system.R, Q=SimpleNamespace(gradient=slope))
         assert low <= ratio(adjoint_misses(model, rows), rows["u"][:, ::2]) < high

@@ -169,10 +169,9 @@ class CostModule(LightningModule):
         if stage.name == "finish":  # every rank holds all of these few rows, so there is nothing to exchange
             optimizer.step(problem=policy_matching(self.objective.parts))
         else:
-            # A short warm-up, a third of the stage at the full rate, and a fall to zero.
-            share = min(1, (step + 1) / _WARM_UP) * min(1, 1.5 * (1 - step / stage.steps)) ** 1.5
+            share = min(1, (step + 1) / _WARM_UP) * stage.rate(step / stage.steps)
             for group in optimizer.param_groups:
-                group["lr"] = self.settings.learning_rate * stage.pace * share
+                group["lr"] = self.settings.learning_rate * share
             optimizer.step(closure=partial(self._backward, optimizer.optimizer, batch, step / stage.steps))
         self.progress.step += 1
 
@@ -180,11 +179,13 @@ class CostModule(LightningModule):
         optimizer.zero_grad()
         loss = self.stage.loss(batch, done)
         self._losses.append(loss.detach())
+        resting = set(self.stage.resting(done))
         if self.trainer.world_size > 1:  # DDP waits for a gradient of every parameter, in use or not
-            loss = loss + 0 * sum(parameter.sum() for parameter in self.parameters())
-        self.manual_backward(loss)
-        for parameter in self.stage.resting(done):
-            parameter.grad = None
+            self.manual_backward(loss + 0 * sum(parameter.sum() for parameter in self.parameters()))
+            for parameter in resting:
+                parameter.grad = None
+        else:
+            self.manual_backward(loss, inputs=[p for p in optimizer.param_groups[0]["params"] if p not in resting])
         return loss
 
     @torch.no_grad()

@@ -11,7 +11,7 @@ from torchioc.linalg import eye
 
 _REFRESH_STEPS = 20
 _LARGEST_SIDE = 512  # beyond it an eigenbasis costs more than it saves
-# So few weights are one vector. That straightens the narrow valley along which R and W_V trade off.
+# Up to this size W_V and R are taken as one vector, which straightens the valley where they trade off.
 _LARGEST_WHOLE = 256
 
 
@@ -40,7 +40,8 @@ class Soap(Optimizer):
 
 def _stacks(parameters: list[Tensor]) -> list[tuple[list[Tensor], tuple[int, int, int]]]:
     """Layers of one shape go through together, since small ones cost more in calls than in arithmetic."""
-    if 0 < sum(weight.numel() for weight in parameters) <= _LARGEST_WHOLE:
+    vectors = sum(weight.ndim == 1 for weight in parameters)
+    if vectors >= max(len(parameters) - 1, 1) and sum(map(torch.numel, parameters)) <= _LARGEST_WHOLE:
         return [(parameters, (1, -1, 1))]
     alike: dict[torch.Size, list[Tensor]] = {}
     for weight in parameters:

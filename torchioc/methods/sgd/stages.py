@@ -25,7 +25,7 @@ _SMALL_READOUT = 0.1  # of its usual start, where the first layer is expected to
 _BENT = 3.0  # units that start nearly straight add nothing to the linear model, and the penalty removes them
 _SAMPLES_PER_RUN = 64  # of batch_size, in the costate stage
 _SETTLED = 0.02  # the costate equation then explains the inputs as well as an `ok` policy must
-_REST = 0.6  # the share of the policy stage for which inherited units wait for the readouts
+_REST = 0.7  # the share of the policy stage for which inherited units wait for the readouts
 
 
 class Penalty(NamedTuple):
@@ -49,6 +49,10 @@ class Stage:
     def resting(self, done: float) -> list[nn.Parameter]:
         """Those of them that wait, when the share `done` of the stage has passed."""
         return []
+
+    def rate(self, done: float) -> float:
+        """Times the learning rate: in full for a third of the stage, and then falling to zero."""
+        return self.pace * min(1, 1.5 * (1 - done)) ** 1.5
 
     def batches(self, random: Randomness, count: int, size: int) -> list[list[Batch]]:
         """For each problem, `count` batches of `size` rows."""
@@ -201,16 +205,20 @@ class LearnedPolicy(Stage):
         heirs = _heirs(objective) if objective.inherited and done < _REST else []
         return [weight for _, network in heirs for weight in network.hidden.parameters()]
 
+    def rate(self, done: float) -> float:
+        # Inherited units leave only readouts to find, and their error is then the jitter of the steps.
+        return super().rate(done) * (1 - done if self.objective.inherited else 1)
+
     def square(self, batch: list[Batch]) -> Tensor:
         squares = self.objective.squares(batch)
         return squares["cost"] / 2 + squares.get("policy", 0)
 
     def penalties(self) -> list[Penalty]:
         # With inherited units V first keeps to their bowls, which settles the directions that g hides.
-        strengths = (0.3, 1e-4) if self.objective.inherited else (1e-4, 1e-6)
+        strengths, first = ((0.3, 1e-4), 1e-4) if self.objective.inherited else ((1e-4, 1e-6), 1e-5)
         values = [part.model.V.basis for part in self.parts if not isinstance(part, PlanConditions)]
         return [
-            Penalty(self.objective.Q.basis, 1e-5, 1e-6),
+            Penalty(self.objective.Q.basis, first, 1e-6),
             *(Penalty(basis, *strengths) for basis in values),
         ]
 

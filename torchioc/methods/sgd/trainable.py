@@ -48,7 +48,7 @@ class ScaledExpansion(Expansion):
         return self.axes @ (self.unit * (self.coordinates.square() if self.squared else self.coordinates))
 
     def copied(self, like: Tensor) -> Expansion:
-        twin = copy.deepcopy(self).to(like)
+        twin = copy.deepcopy(self).to(like.device, like.dtype)
         twin.zero_grad()
         return Expansion(twin.basis, twin.weights)
 
