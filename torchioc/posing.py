@@ -36,7 +36,8 @@ def pose(demos: Any, **arguments: Any) -> Problem:
         problem = identify_motion(request, law)
     else:
         problem = pose_plans(request)
-    _POSED[id(problem.demos)] = problem.training_share()
+    share = problem.training_share()
+    _POSED[id(share.demos)] = share
     return problem
 
 

@@ -73,8 +73,10 @@ class PlanProblem(Problem):
         runs = range(len(self.log))
         if not self.cost_basis.learnable or len(runs) < _FOLDS:
             return self, self
-        held = runs[_FOLDS // 2 :: _FOLDS]
-        return self.subset([i for i in runs if i not in held]), self.subset(list(held))
+        if "split" not in self.memo:
+            held = runs[_FOLDS // 2 :: _FOLDS]
+            self.memo["split"] = self.subset([i for i in runs if i not in held]), self.subset(list(held))
+        return self.memo["split"]
 
     def training_share(self) -> Self:
         return self.split()[0]

@@ -185,7 +185,9 @@ class CostModule(LightningModule):
             for parameter in resting:
                 parameter.grad = None
         else:
-            self.manual_backward(loss, inputs=[p for p in optimizer.param_groups[0]["params"] if p not in resting])
+            self.manual_backward(
+                loss, inputs=[p for p in optimizer.param_groups[0]["params"] if p not in resting]
+            )
         return loss
 
     @torch.no_grad()
