@@ -26,10 +26,7 @@ import torchioc as ioc
 from torchioc.cli.simulated import with_noise
 from torchioc.data.windows import plan_windows
 from torchioc.forward import demonstrate
-from torchioc.identification.noise import estimate_noise
-from torchioc.identification.smoothing import Smoother
-from torchioc.methods.paper.algorithm import run_paper
-from torchioc.posing import stage
+from torchioc.posing import pose
 from torchioc.systems import LinearSystem
 
 SYSTEM = LinearSystem([[1, 0], [0, -2]], [[1], [1]], Q=[[1, 0], [0, 0.6]])
@@ -53,8 +50,8 @@ def by_fit(demos: ioc.Trajectories, **arguments: object) -> Cost:
 
 def by_recipe(demos: ioc.Trajectories, B: Tensor) -> Cost:
     """The paper's updates and 30 ms windows on the samples as logged, which `fit` would smooth first."""
-    estimate = run_paper(replace(stage(demos, g=B).problem, demos=demos, windows=plan_windows(demos)), PAPER)
-    return Cost(estimate.Q.basis.matrix(estimate.Q.weights), estimate.R)
+    model = PAPER.solve(replace(pose(demos, g=B), demos=demos, windows=plan_windows(demos), drift=None))
+    return Cost(model.Q.basis.matrix(model.Q.weights.detach()), model.R.detach())
 
 
 def by_self_et_al(demos: ioc.Trajectories, B: Tensor) -> Cost:
@@ -62,7 +59,7 @@ def by_self_et_al(demos: ioc.Trajectories, B: Tensor) -> Cost:
 
 
 def smoothed(demos: ioc.Trajectories) -> ioc.Trajectories:
-    return Smoother(demos, estimate_noise(demos))(demos)
+    return pose(demos, g=SYSTEM.B).windows.record
 
 
 # Each name has its method, colour and line style.

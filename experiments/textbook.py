@@ -2,7 +2,7 @@
 
     python experiments/textbook.py [--seeds 6] [--plant cart] [--row TEXT]
 
-The textbook estimator is least squares on the sampled model, or the prediction errors of a Kalman filter where
+The textbook estimator is least squares on the sampled model, or a Kalman filter's prediction errors where
 the sensor is noisy. It is told the kind and the level of the noise, and torchioc is not. Both give a diagonal
 cost, which is scored by the relative error of its Riccati gain on the true plant.
 """
