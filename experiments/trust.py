@@ -62,7 +62,9 @@ def with_noise(values: Array, level: float, kind: str, rng: np.random.Generator,
     return values + level * size * coloured(rng, values.shape, colour)
 
 
-def with_fast_mode(A: Array, B: Array, kind: str, step: float, rng: np.random.Generator) -> tuple[Array, Array]:
+def with_fast_mode(
+    A: Array, B: Array, kind: str, step: float, rng: np.random.Generator
+) -> tuple[Array, Array]:
     """The first input acts through a lag that dies within a step, or a resonance that the log aliases."""
     speed = rng.uniform(3.5, 25) / step
     if kind == "stiff":
@@ -134,7 +136,11 @@ def judged(seed: int) -> Outcome:
             structure="diagonal" if case.diagonal else "full",
             design=ioc.Design(period=case.period and case.period * seconds),
         )
-    units = {"Q_matrix": np.outer(states, states), "R": np.outer(inputs, inputs), "K": states / inputs[:, None]}
+    units = {
+        "Q_matrix": np.outer(states, states),
+        "R": np.outer(inputs, inputs),
+        "K": states / inputs[:, None],
+    }
     try:
         weights = fit.Q_matrix.numpy() * units["Q_matrix"], fit.R.numpy() * units["R"]
         error = np.linalg.norm(riccati_gain(A, B, *weights, case.period) - K) / np.linalg.norm(K)
@@ -209,7 +215,9 @@ def main() -> None:
     options = parser.parse_args()
     if options.study == "status":
         with ProcessPoolExecutor(options.jobs, initializer=torch.set_num_threads, initargs=(1,)) as pool:
-            report_status(list(pool.map(judged, range(options.first_seed, options.first_seed + options.cases))))
+            report_status(
+                list(pool.map(judged, range(options.first_seed, options.first_seed + options.cases)))
+            )
         return
     warnings.simplefilter("ignore", ioc.FitWarning)
     for kind in ("additive", "proportional"):

@@ -42,12 +42,14 @@ def noise_note(fit):
     ],
 )
 def test_each_white_noise_is_named_and_fitted_as_the_textbook_does(row, kinds):
-    log = textbook.noisy_log(CART, row, 0)
-    fit, error = textbook.fitted(CART, log)
-    assert fit.ok
-    assert error <= 1.5 * textbook.textbook_error(CART, row, *log[1:])
+    logs = [textbook.noisy_log(CART, row, seed) for seed in range(3)]
+    fits, errors = zip(*(textbook.fitted(CART, log) for log in logs), strict=True)
+    assert all(fit.ok for fit in fits)
+    assert np.median(errors) <= 1.5 * np.median(
+        [textbook.textbook_error(CART, row, *log[1:]) for log in logs]
+    )
     words = ("disturbances", "action", "sensor", "acted on", "coloured")
-    assert [word for word in words if word in noise_note(fit)] == kinds
+    assert [word for word in words if word in noise_note(fits[0])] == kinds
 
 
 def test_a_regulator_that_only_rejects_disturbances():
@@ -108,7 +110,11 @@ def test_an_aliased_resonance_is_not_ok(turn):
     A, B = np.array([[-1, 1, 0], [0, 0, w], [0, -w, -0.02 * w]]), np.array([[0], [0], [w]])
     t, x, u = textbook.held_log(
         textbook.Loop(A, B, textbook.riccati_gain(A, B, np.eye(3), np.eye(1), 0.01)),
-        textbook.Trouble(), np.eye(3), 0.01, 300, np.random.default_rng(0),
+        textbook.Trouble(),
+        np.eye(3),
+        0.01,
+        300,
+        np.random.default_rng(0),
     )
     assert ioc.fit(ioc.Trajectories(t, x, u), g=B, design=ioc.Design(period=0.01)).status == "underdetermined"
 
@@ -117,7 +123,10 @@ def shaken(system, runs, steps, action, diffusion):
     generator = torch.Generator().manual_seed(0)
     x, u = [system.sample_starts(runs)], []
     for _ in range(steps):
-        hand, push = (torch.randn(runs, size, generator=generator).double() for size in (system.n_inputs, system.n_states))
+        hand, push = (
+            torch.randn(runs, size, generator=generator).double()
+            for size in (system.n_inputs, system.n_states)
+        )
         u.append(system.policy(x[-1]) + action * hand)
         middle = x[-1] + 0.005 * system(x[-1], u[-1])
         x.append(x[-1] + 0.01 * system(middle, u[-1]) + 0.1 * diffusion * push)

@@ -42,7 +42,9 @@ def test_the_channel_filter_is_the_dense_gaussian():
 def test_sensor_noise_is_told_from_a_random_walk():
     rng = np.random.default_rng(0)
     walk, jitter = 0.1 * rng.normal(size=(3, 5000)).cumsum(1), 0.3 * rng.normal(size=(3, 5000))
-    found = likeliest_channels(steps_of(walk * [[1], [0], [1]] + jitter * [[0], [1], [1]], np.arange(5000) > 0), None, 40)
+    found = likeliest_channels(
+        steps_of(walk * [[1], [0], [1]] + jitter * [[0], [1], [1]], np.arange(5000) > 0), None, 40
+    )
     assert found.shows(SENSOR).tolist() == [False, True, True]
     assert found.shows(WHITE).tolist() == [True, False, True]
     np.testing.assert_allclose(found.variances[[0, 2], 2], [0.09, 0.01], rtol=0.15)

@@ -17,6 +17,7 @@ class Verdict(NamedTuple):
 OK = Verdict("ok", "The cost is admissible, and explains both the policy and the motion on held-out data.")
 UNEXPLAINED_POLICY = "The best policy of this value_basis leaves"
 UNEXPLAINED_MOTION = "The policy is explained, but the logged motion misses the HJB equation"
+TOO_FAST = "Sample faster, or give f."
 _MORE_RUNS = "Add runs to demos that start in other directions"
 
 
@@ -34,7 +35,7 @@ def too_fast(state: str) -> Verdict:
     return Verdict(
         "underdetermined",
         f"A mode in {state} dies out or turns within one step of the log, so the drift is unknown.",
-        "Sample faster, or give f.",
+        TOO_FAST,
     )
 
 

@@ -27,7 +27,7 @@ def diagnose(problem: FeedbackProblem, verdict: Verdict) -> Verdict:
         return _several_laws(problem)
     if verdict.status in ("ok", "not_converged"):
         return verdict
-    if slip := find_slip(problem):
+    if slip := find_slip(problem, verdict.advice == advice.TOO_FAST):
         return slip
     causes: list[Callable[[FeedbackProblem], str]] = [_contradicted_design, _other_setpoint]
     if verdict.reason.startswith(advice.UNEXPLAINED_POLICY):

@@ -21,9 +21,11 @@ _FAR = 5  # a factor on the speed that neither a poor model nor hand tuning expl
 _LEAST_COUNTED_STEP = 0.05  # a clock in milliseconds steps by more, up to 20 kHz
 
 
-def find_slip(problem: FeedbackProblem) -> Verdict | None:
+def find_slip(problem: FeedbackProblem, too_fast: bool = False) -> Verdict | None:
     """The slip that explains why a fit is not `ok`, if the log shows one."""
-    return _constant_state(problem.logged) or _dependent_state(problem.logged) or _wrong_clock(problem)
+    # A mode that dies within a step makes its state follow the others in all but the first sample.
+    dependent = None if too_fast else _dependent_state(problem.logged)
+    return _constant_state(problem.logged) or dependent or _wrong_clock(problem)
 
 
 def slip_notes(problem: FeedbackProblem) -> list[str]:

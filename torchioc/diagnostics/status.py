@@ -38,6 +38,7 @@ LEARNED_TOLERANCE = Misfit(policy=0.02, motion=0.015)
 _MOST_LAG = 5e-3
 _MOST_NEGATIVITY = 1e-3  # of Q, beside the whole cost
 _MOST_NOISE_SHARE = 0.85  # noise then has three quarters of the power in a direction
+_MOST_STANDARD_ERROR = 0.02  # of the gain: at this limit, 1 fit in 80 errs by over 5 %
 _MOST_INPUT_MISFIT = 0.03
 _FEWEST_LEARNED_RUNS = 10
 _LEARNED_COVERAGE = 1e-3
@@ -122,7 +123,8 @@ def _uncertain(problem: FeedbackProblem, seen: Excitation, analysis: Analysis) -
     for coverage, basis in zip(analysis.coverage, ("value_basis", "cost_basis"), strict=True):
         if coverage < 3 * UNSEEN:
             return advice.unexcited_terms(problem, seen, basis)
-    if analysis.uncertainty <= MOST_UNCERTAINTY:
+    by_noise = math.hypot(*(analysis.uncertainties.get(source, 0.0) for source in ("noise", "colour")))
+    if analysis.uncertainty <= MOST_UNCERTAINTY and by_noise <= _MOST_STANDARD_ERROR:
         return None
     return advice.uncertain(problem, seen, analysis.main_source, analysis.uncertainty)
 

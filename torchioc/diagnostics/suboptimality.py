@@ -50,7 +50,7 @@ def loop_suboptimality(
 def suboptimality(
     problem: FeedbackProblem, model: CostModel, policy: Function, analysis: Analysis | None, explained: bool
 ) -> float | None:
-    """Exact on a linear loop. Elsewhere it is an estimate, which needs the model to have `explained` the log."""
+    """Exact on a linear loop. Elsewhere an estimate, for a model that has `explained` the log."""
     if (
         analysis is not None
         and isinstance(analysis.reduction, LinearReduction)

@@ -25,9 +25,13 @@ def _past(innovations: Array, decays: tuple[float, ...], ages: Array) -> Array:
     return np.hstack([_faded_past(innovations, decay, ages) for decay in decays]) * (ages >= _YOUNG)[:, None]
 
 
-def unpredicted(columns: Array, innovations: Array) -> Array:
-    """`columns` (L, N), less their regression on the past of one channel's `innovations` (N,)."""
-    past = _past(innovations[:, None], _DECAYS, np.arange(len(innovations)))
+def unpredicted(columns: Array, innovations: Array, stretches: Array) -> Array:
+    """`columns` (L, N), less their regression on the past of one channel's `innovations` (N,).
+
+    `stretches` (N,) numbers the stretch of each sample. The first samples of each have no past, and drop out.
+    """
+    age = ages(np.diff(stretches, prepend=-1) == 0)
+    past, columns = _past(innovations[:, None], _DECAYS, age), columns * (age >= _YOUNG)
     return np.asarray(
         columns - columns @ past @ np.linalg.pinv(past.T @ past, 1e-12, hermitian=True) @ past.T
     )

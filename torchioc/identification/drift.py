@@ -17,6 +17,8 @@ from torchioc.nn.steps import LinearStep, Step
 from torchioc.problem import FeedbackProblem
 from torchioc.systems.sampling import zero_order_hold
 
+_MOST_GROWTH = 10.0  # pole × period. No controller holds such a plant, and a wild estimate must not overflow
+
 
 class LinearDrift:
     def __init__(self, problem: FeedbackProblem) -> None:
@@ -83,7 +85,8 @@ def with_bridges(problem: FeedbackProblem) -> FeedbackProblem:
 
 def sampled_matrices(A: Tensor, B: Tensor, period: float, C: Tensor | None) -> tuple[Tensor, Tensor]:
     """A zero-order hold on the plant, and forward sums for the integrators of Cx that follow its states."""
-    sampled_A, sampled_B = zero_order_hold(A, B, period)
+    growth = float(torch.linalg.eigvals(A.cpu()).real.max()) * period
+    sampled_A, sampled_B = zero_order_hold(A / max(growth / _MOST_GROWTH, 1), B, period)
     if C is not None:
         own = C.shape[1]
         sampled_A[own:, :own], sampled_B[own:] = period * C, 0

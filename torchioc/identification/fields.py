@@ -10,7 +10,7 @@ import torch
 
 from torchioc.identification.channel_filter import ChannelFilter
 from torchioc.identification.colour import unpredicted
-from torchioc.identification.samples import Array
+from torchioc.identification.samples import Array, Samples
 
 DRAWS = 32  # they give a standard error to an eighth of itself
 _RIDGES = np.append(np.inf, np.logspace(1, -16, 52))  # beside the largest curvature, down to rounding
@@ -71,6 +71,7 @@ class Rows:
     The `states` are known before each equation's noise is, so that noise in the log cannot bias the fit.
     """
 
+    samples: Samples
     field: Field
     states: Array  # (N, n)
     noise: Array  # (N, n), by which the logged states differ from those
@@ -92,7 +93,7 @@ class Normal:
         self.scores = np.zeros((channels, DRAWS, size))  # under random signs, for the errors
 
     def add(self, rows: Rows, beyond_past: bool = False) -> "Normal":
-        """`beyond_past` leaves only what earlier innovations do not predict, as coloured noise would let them."""
+        """`beyond_past` leaves only what earlier innovations do not predict, which allows for colour."""
         features = self.units(rows.states).T * rows.factor
         present, innovations = rows.field(rows.states).T * rows.factor, rows.innovations
         block = _BLOCK if len(rows.factor) > 100 * _BLOCK * len(features) ** 0.5 else 1
@@ -110,8 +111,9 @@ class Normal:
             columns = rows.filter.whitened(i, np.vstack([features, present[i]]))
             columns[-1] += innovation
             if beyond_past:
-                columns[:, rows.factor > 0] = unpredicted(
-                    columns[:, rows.factor > 0], innovation[rows.factor > 0]
+                kept = rows.factor > 0
+                columns[:, kept] = unpredicted(
+                    columns[:, kept], innovation[kept], np.cumsum(rows.samples.steps == 0)[kept]
                 )
             self.gram[i] += columns @ columns.T
             scores = (columns[:-1] * innovation)[:, : blocks * block]

@@ -48,7 +48,7 @@ def motion_rows(log: Log, samples: Samples, drift: Field, variances: Array | Non
     left = np.ascontiguousarray((x - earlier(x) - moved).T * present)
     found = likeliest_channels(Residuals(left, present, patterns), variances, tuning)
     noise = earlier(found.filtered_noise.T)
-    return Rows(drift, earlier(x) - noise + moved / 2, noise, samples.steps, found)
+    return Rows(samples, drift, earlier(x) - noise + moved / 2, noise, samples.steps, found)
 
 
 def policy_rows(samples: Samples, known: Array, policy: Field, variances: Array | None, tuning: int) -> Rows:
@@ -60,7 +60,7 @@ def policy_rows(samples: Samples, known: Array, policy: Field, variances: Array 
         Residuals(np.ascontiguousarray(left), present, (0 * ones, 0 * ones, ones, size)), variances, tuning
     )
     noise = np.hstack([samples.x - known, 0 * samples.integrals])
-    return Rows(policy, np.hstack([known, samples.integrals]), noise, present.astype(float), found)
+    return Rows(samples, policy, np.hstack([known, samples.integrals]), noise, present.astype(float), found)
 
 
 def _known_states(samples: Samples, motion: Rows, sensed: Array) -> Array:

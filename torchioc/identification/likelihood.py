@@ -91,6 +91,10 @@ class Model:
             slopes[i, ..., i] = states.T
         return found.whitened(slopes.reshape(-1, len(x), n + m))
 
+    @property
+    def entries(self) -> Array:
+        return np.vstack([self.A, self.K])
+
     def moved(self, change: Array) -> "Model":
         n = len(self.A)
         # The effect of A is far from linear once it turns the state by a radian within a step.
@@ -181,10 +185,11 @@ def fit_loop(start: Model, first: Variances, decolour: bool) -> Fitted:
     if not (decays := memories(found.innovations, white.samples) if decolour else ()):
         return Fitted(white, found, {"noise": _drawn(step.robust_root())})
     model, last = _settled(white, variances, decays)
-    shift = np.vstack([white.A - model.A, white.K - model.K])[None]
-    if last.size > 1:  # the model of the colour did not settle, so either fit may be the better
-        return Fitted(white, found, {"noise": _drawn(step.robust_root()), "colour": shift})
-    return Fitted(model, found, {"noise": _drawn(last.robust_root()), "colour": _COLOUR_BIAS * shift})
+    if last.size > 1:  # the model of the colour does not settle, and its first step is all that it tells
+        shift = _Step(white, found, decays).model.entries - white.entries
+        return Fitted(white, found, {"noise": _drawn(step.robust_root()), "colour": shift[None]})
+    bias = _COLOUR_BIAS * (white.entries - model.entries)
+    return Fitted(model, found, {"noise": _drawn(last.robust_root()), "colour": bias[None]})
 
 
 def _likelier(

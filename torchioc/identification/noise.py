@@ -136,7 +136,7 @@ def _levels(found: Flexible, seen: bool, whole: Misfit) -> dict[str, float]:
     motion, samples = found.motion.filter, found.samples
     step, sensor = samples.steps.sum() / np.count_nonzero(samples.steps), motion.sensor.mean(1).max()
     hand, white = found.policy.filter.white.mean(1).max(), motion.white.mean(1)
-    # Noise in the logged states and inputs enters a step through the plant, where it passes for a disturbance.
+    # Noise in the logged states and inputs enters a step through the plant, and looks like a disturbance.
     pace = step * (
         np.abs(found.motion.field.weights[: samples.x.shape[1]]).sum(0).max() + np.abs(samples.x).max()
     )
@@ -168,7 +168,13 @@ def _by_likelihood(log: Log, found: Flexible, first: _Reading, most: int) -> _Re
     sensor = first.sensor
     if len(samples) == len(log):
         sensor = fitted.filter.smoothed_noise() if "sensor" in levels else None
-    noise = replace(first.noise, levels=levels, seen=fitted.model.seen, modelled=True, coloured=memory or "colour" in sources)
+    noise = replace(
+        first.noise,
+        levels=levels,
+        seen=fitted.model.seen,
+        modelled=True,
+        coloured=memory or "colour" in sources,
+    )
     return _Reading(sources, sensor, noise)
 
 

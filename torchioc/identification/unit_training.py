@@ -49,7 +49,7 @@ def trained(units: Units, rows: Rows) -> Units:
 
 
 def _blocks(rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean state of each block, its weighted mean target in units of its channel's size, and the weight."""
+    """The mean state of each block, its weighted mean target beside its channel's size, and the weight."""
     size = int(np.clip(np.count_nonzero(rows.factor) // _MOST_BLOCKS + 1, 1, _LONGEST_BLOCK))
     present = np.flatnonzero(rows.factor)
     blocks = present[: len(present) // size * size].reshape(-1, size)
