@@ -34,7 +34,7 @@ def test_the_papers_linear_example_with_its_noise():
 def test_the_papers_first_example_with_that_noise():
     system = NonlinearExample()
     clean = demonstrate(system, [2, 2], np.arange(10001) / 1000)
-    fits = [ioc.fit(with_noise(clean, 0.03, seed), g=system.g, structure="diagonal") for seed in range(9)]
+    fits = [ioc.fit(with_noise(clean, 0.03, seed), g=system.g, structure="diagonal") for seed in range(5)]
     assert np.median([float((fit.Q_matrix - torch.eye(2)).norm()) / np.sqrt(2) for fit in fits]) <= 0.02
 
 

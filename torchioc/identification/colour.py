@@ -65,7 +65,7 @@ def remembers(residuals: Array, samples: Samples) -> bool:
 
 
 def _blurred(innovations: Array) -> Array:
-    """A pattern in innovations that are far smaller than the model allows for does no harm, and is drowned."""
+    """A pattern in innovations that are far smaller than the model expects is harmless, and is drowned."""
     return innovations + 0.2 * np.random.default_rng(1).normal(size=innovations.shape)
 
 

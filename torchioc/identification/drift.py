@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchioc.data.point_rows import Instants, Motion
+from torchioc.data.point_rows import Instants, Motion, Steps
 from torchioc.data.windows import WindowPlan
 from torchioc.identification.least_squares import ROUNDING, Regression
 from torchioc.linalg import positive, ratio, spread_evenly, triangle
@@ -50,6 +50,8 @@ def source_weights(residuals: list[float]) -> list[float]:
 
 def unforced_rates(problem: FeedbackProblem, motion: Motion) -> tuple[Tensor, Tensor]:
     """The mean of x' − gu over each window, (W, n), and the speed ‖x'‖, (W, 1), in normalised states."""
+    if isinstance(motion, Steps):
+        raise TypeError("A discrete step has no rates.")
     rate = motion.velocity[:, 0] if isinstance(motion, Instants) else motion.rate(lambda x: x)
     pushed, scale = motion.mean(problem.g.apply_to(motion.x, motion.u)), problem.state_scale
     return (rate - pushed) / scale, (rate / scale).norm(dim=1, keepdim=True)

@@ -132,7 +132,7 @@ class Filter:
         innovations give the expectation.
         """
         samples, old = self.equations.samples, self.variances
-        n, linked = samples.x.shape[1], np.count_nonzero(samples.steps)
+        n, linked = samples.x.shape[1], int(np.count_nonzero(samples.steps))
         signs = 2 * np.random.default_rng(0).integers(2, size=(_PROBES, *self.innovations.shape)) - 1
         probes = signs * samples.present / np.sqrt(_PROBES)
         multipliers = self.whitened(np.concatenate([self.innovations[None], probes]), transposed=True)
@@ -147,7 +147,7 @@ class Filter:
             sensors[:, :n],
             sensors[:, n:],
             _rescaled(old.disturbance, multipliers[..., :n] * np.sqrt(samples.steps)[:, None], linked),
-            _rescaled(old.action, multipliers[..., n:], np.count_nonzero(samples.shows_policy)),
+            _rescaled(old.action, multipliers[..., n:], int(samples.shows_policy.sum())),
         )
 
 

@@ -87,7 +87,7 @@ def identify_motion(request: Request, law: Law) -> FeedbackProblem:
         errors=Errors(record.x, None, estimate),
         rows=law.rows,
         windows=windows,
-        learner=estimate and estimate.windows,
+        learner=estimate.windows if estimate else None,
     )
     log = _log(problem)
     problem = with_bridges(_with_noise(problem, log) if is_noisy(log.whole, log.scale) else problem)

@@ -69,14 +69,14 @@ def read_noise(problem: FeedbackProblem, log: Log) -> tuple[Noise, Array | None]
     found = fit_flexible(log, is_linear_quadratic(problem))
     reading = _by_channel(log, found, needs_drift)
     linear = constant_g and integrated is None and found.motion.field.linear and found.policy.field.linear
-    most = affordable_samples(*log.whole.x.shape[1:], log.whole.u.shape[1]) if linear else 0
+    most = affordable_samples(log.whole.x.shape[1], log.whole.u.shape[1]) if linear else 0
     # Where the drift is given and the law is exact, there is nothing left to refine.
     needed = not given_f or _input_misfit(found, found.samples.x) > NEGLIGIBLE
     if needed and most and (len(log) <= most or any(reading.noise.lasting)):
         reading = _by_likelihood(log, found, reading, most)
     scale, m = problem.state_scale.new_tensor(log.scale), log.whole.u.shape[1]
     draws = {
-        source: _draws(*fields, scale[:-m], scale[-m:], integrated)
+        source: _draws(fields[0], fields[1], scale[:-m], scale[-m:], integrated)
         for source, fields in reading.fields.items()
     }
     noise = replace(
@@ -216,7 +216,7 @@ def _draws(
             if isinstance(f, MatrixDrift)
         ]
     count = max(len(drifts), len(policies), 1)
-    return [Draw(*pair) for pair in zip(drifts or [None] * count, policies or [None] * count, strict=True)]
+    return [Draw(drifts[i] if drifts else None, policies[i] if policies else None) for i in range(count)]
 
 
 def _modules(field: Field | None, states: Tensor, outputs: Tensor) -> list[nn.Module]:

@@ -3,15 +3,20 @@
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchioc.data.trajectories import Trajectories
 from torchioc.identification.drift import discrete_step
 from torchioc.identification.learner.input_regression import InputEstimate
 from torchioc.identification.least_squares import Misfit
 from torchioc.identification.noise import Draw, Noise
+from torchioc.linalg import Randomness
+from torchioc.nn.drifts import NetworkDrift
 from torchioc.problem import FeedbackProblem
 
+_SPREAD_DRAWS = 12
+# A state counts half where the drift errs by this many times its usual error, or this share of its size.
+_OUTLYING, _HARMLESS = 10, 2e-3
 _EXACT_G = 1e-8  # an error of g below this moves no digit that is shown
 
 
@@ -39,6 +44,8 @@ class Errors:
         if self.noise is None or self.noise.best.policy is None:
             return problem
         x = problem.samples(most)[0]
+        if problem.f is None and isinstance(self.noise.best.drift, NetworkDrift):
+            x = _well_known(problem, x, self.noise.best.drift, self.noise.draws["noise"])
         rows = torch.arange(len(x), device=x.device)
         demos = Trajectories(rows, x, self.noise.best.policy(x), problem.state_names, problem.input_names)
         windows = (
@@ -55,6 +62,17 @@ class Errors:
             noisy = copies["noise"] or [problem] * len(variants)
             copies["noise"] = [replace(copy, g=variants[i % len(variants)]) for i, copy in enumerate(noisy)]
         return {source: own for source, own in copies.items() if own}
+
+
+def _well_known(problem: FeedbackProblem, x: Tensor, drift: nn.Module, draws: list[Draw]) -> Tensor:
+    """The states `x`, thinned by the precision of a flexible `drift`, which is poor at the start of a lone run."""
+    weights, best = problem.size(x).rsqrt()[:, None] / problem.state_scale, drift(x)
+    errors = [
+        ((draw.drift(x) - best) * weights).square().sum(1) for draw in draws[:_SPREAD_DRAWS] if draw.drift
+    ]
+    variance = torch.stack(errors).mean(0) / (best * weights).square().sum(1).mean()
+    usual = max(_OUTLYING**2 * float(variance.cpu().median()), _HARMLESS**2)
+    return x[Randomness(problem.seed, x.device).uniform(len(x)) < 1 / (1 + variance / usual)]
 
 
 def _under(problem: FeedbackProblem, draw: Draw) -> FeedbackProblem:

@@ -26,7 +26,7 @@ def nearest_cost(reduction: LinearReduction, member: Tensor) -> Tensor:
     weights = [unpack(start[: space.split]), unpack(start[space.split :])]
     factors = [torch.linalg.cholesky(clip_eigenvalues(W, _INSIDE * float(W.norm()) + 1e-9)) for W in weights]
     factors = [factor.contiguous().requires_grad_() for factor in factors]
-    best = [torch.inf, member]
+    tried = [(torch.inf, member)]
 
     def distance() -> Tensor:
         optimiser.zero_grad()
@@ -34,8 +34,7 @@ def nearest_cost(reduction: LinearReduction, member: Tensor) -> Tensor:
         size = roots[0].square().sum()
         R, Q = (L @ L.T / size + floor * eye(len(L), L) for L, floor in zip(roots, _FLOORS, strict=True))
         miss = (solve_riccati(A, B, Q, R, period=period)[0] - K).square().sum().log()
-        if miss < best[0]:
-            best[:] = miss.detach(), torch.cat([pack(R), pack(Q)]).detach()
+        tried.append((float(miss.detach()), torch.cat([pack(R), pack(Q)]).detach()))
         miss.backward()
         return miss
 
@@ -44,4 +43,5 @@ def nearest_cost(reduction: LinearReduction, member: Tensor) -> Tensor:
     )
     with suppress(DataError):  # a trial without a stabilising solution ends the search
         optimiser.step(distance)
-    return torch.as_tensor(best[1] * (space.m / space.trace(best[1])))
+    best = min(tried, key=lambda trial: trial[0])[1]
+    return best * (space.m / space.trace(best))
