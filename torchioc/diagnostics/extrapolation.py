@@ -42,9 +42,9 @@ def extrapolation(problem: FeedbackProblem) -> Extrapolation | None:
     where = f"{outside.double().mean():.0%} of the expert's samples lie beyond the learner's, {place}"
     if estimate.g.basis.learnable:
         return Extrapolation(where, torch.inf)
-    # An error of fixed terms grows with their leverage, and that of the first missing term by one power more.
+    # An error of fixed terms grows with their leverage, and the first missing term by up to two powers more.
     growth = (
-        _leverage(*(estimate.g.features(states).flatten(1) for states in (own, x[outside]))) * reach[outside]
+        _leverage(*(estimate.g.features(states).flatten(1) for states in (own, x[outside]))) * reach[outside] ** 2
     )
     return Extrapolation(where, max(estimate.error, estimate.misfit) * float(growth.square().mean().sqrt()))
 

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchioc.identification.drift import LinearDrift, sampled_exactly, sampled_matrices
 from torchioc.identification.least_squares import ROUNDING, Misfit, Regression
-from torchioc.linalg import TINY, Randomness, ratio, triangle
-from torchioc.nn.steps import LinearStep
+from torchioc.linalg import TINY, Randomness, eye, ratio, triangle
+from torchioc.nn.steps import KnownStep, LinearStep
 from torchioc.problem import FeedbackProblem
 
 # |pole|·step. Beyond it a mode dies to a seventh within a step, or turns too near to the alias at π.
@@ -62,6 +62,8 @@ class LoopRegression:
             return LinearLoop(A, B, K)
         if problem.f is not None and isinstance(problem.step, LinearStep):
             return LinearLoop(problem.step.A, problem.step.B, K, period)
+        if isinstance(problem.step, KnownStep):  # f and g are then its difference quotients
+            return LinearLoop(eye(len(A), A) + period * A, period * B, K, period)
         return LinearLoop(*sampled_matrices(A, B, period, problem.law.integrated), K, period)
 
     def without_quadrature_error(self) -> LinearLoop | None:

@@ -65,7 +65,7 @@ class Errors:
 
 
 def _well_known(problem: FeedbackProblem, x: Tensor, drift: nn.Module, draws: list[Draw]) -> Tensor:
-    """The states `x`, thinned by the precision of a flexible `drift`, which is poor at the start of a lone run."""
+    """The states `x`, thinned by the precision of `drift`, which is poor at the start of a lone run."""
     weights, best = problem.size(x).rsqrt()[:, None] / problem.state_scale, drift(x)
     errors = [
         ((draw.drift(x) - best) * weights).square().sum(1) for draw in draws[:_SPREAD_DRAWS] if draw.drift
