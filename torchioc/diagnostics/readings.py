@@ -72,8 +72,10 @@ def _other_stepping(problem: FeedbackProblem, analysis: Analysis) -> list[str]:
 
 def _linear_analysis(problem: FeedbackProblem, analysis: Analysis) -> Analysis | None:
     linear = linear_quadratic(problem) if len(problem.state_scale) <= _MOST_STATES else None
-    if linear is None or isinstance(analysis.reduction, LinearReduction):
-        return linear and analysis
+    if linear is None:
+        return None
+    if isinstance(analysis.reduction, LinearReduction):
+        return analysis
     return analyse_loop(CostSpace(linear), LoopRegression(linear).loop, {}, analysis.family.error, False)
 
 

@@ -4,20 +4,39 @@ import numpy as np
 
 from torchioc.identification.law_regression import evenly
 
+Places = tuple[np.ndarray, np.ndarray]  # rows and columns
+
 LONGEST_GLITCH = 3  # samples in a row
 _LEAP = 8  # times the channel's usual step, which Gaussian noise never reaches
 _USUAL = 0.9  # the quantile of the steps that counts as usual, so that 5 % of the samples may be wrong
-_LEAST_HEIGHT = 0.02  # of the range. A sensor's last bit flickers below this; the law finds smaller ones
+_LEAST_HEIGHT = 0.02  # of the range. Smaller ones show against the law
 _NEARBY = 16  # samples on each side
+_PROMPT = 5  # samples, within which a controller answers
 _CONTRAST = 4  # of both leaps over the steps around them
 _CHUNK_VALUES = 1 << 17  # stays in the cache
 
 
-def find_spikes(values: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Their rows and columns. The first and last two samples of a run are not judged."""
+def find_spikes(x: np.ndarray, u: np.ndarray, edges: np.ndarray) -> tuple[Places, Places]:
+    """Those of the states and of the inputs. The first and last two samples of a run are not judged.
+
+    One within the signal's range that the controller answered is noise, as when an encoder's count flickers.
+    """
+    (rows, columns, gross), (input_rows, input_columns, input_gross) = _spikes(x, edges), _spikes(u, edges)
+    lags = np.arange(_PROMPT + 1)
+    own = gross | ~np.isin(rows[:, None] + lags, input_rows).any(1)
+    unasked = input_gross | ~np.isin(input_rows[:, None] - lags, rows[~own]).any(1)
+    return (rows[own], columns[own]), (input_rows[unasked], input_columns[unasked])
+
+
+def _spikes(values: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Their rows and columns, and whether each is far beyond its signal's range."""
     probed = evenly(np.arange(1, len(values)), 2000)
-    usual = np.quantile(np.abs(values[probed] - values[probed - 1]), _USUAL, axis=0)
-    span = np.diff(np.quantile(values[probed], [0.01, 0.99], axis=0), axis=0)[0]
+    low, high = np.quantile(values[probed], [0.01, 0.99], axis=0)
+    span = high - low
+    # A coarse sensor rests most of the time, and its usual step is one count.
+    steps = np.abs(values[probed] - values[probed - 1])
+    moves = (column[column > 1e-9 * size] for column, size in zip(steps.T, span, strict=True))
+    usual = np.array([np.quantile(column, _USUAL) if len(column) else 0.0 for column in moves])
     bar = np.where(span > 0, np.maximum(_LEAP * usual, _LEAST_HEIGHT * span), np.inf)
     width, count = values.shape[1], max(_CHUNK_VALUES // values.shape[1], 64)
     leaps = [
@@ -39,7 +58,8 @@ def find_spikes(values: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.n
         calm = np.abs(np.diff(around[:, [0, 1, -2, -1]])) / [1, length + 1, 1]
         spike = height > np.maximum(_CONTRAST * calm.max(1), bar[columns[inside]] / 2)
         found += [(rows[inside][spike] + k) * width + columns[inside][spike] for k in range(length)]
-    return np.divmod(np.unique(np.concatenate(found)), width)
+    rows, columns = np.divmod(np.unique(np.concatenate(found)), width)
+    return rows, columns, np.abs(values[rows, columns] - (low + span / 2)[columns]) > span[columns]
 
 
 def mended(

@@ -12,13 +12,14 @@ from scipy.linalg import eigh
 from scipy.special import chdtri
 
 from torchioc.identification.explanation import Explanation, spans
-from torchioc.identification.law_regression import EXACT, Log, evenly, fit_windows
+from torchioc.identification.law_regression import EXACT, Log, evenly, fit_windows, solve
 from torchioc.identification.stretches import explain
 
 _LEVEL = 1e-4  # of the test that rejects an immediate answer
 _LONGEST_SHARP, _LONGEST = 12, 40  # samples: a computer's delay, and a person's
 LONGEST_BLURRED = 5  # samples that are tried where noise and a gap both hide the onset
 _SIGMAS = 6  # by which an input is missed
+_PROBED = 500  # samples, which show a notch as well as all do
 _MOST_COLUMNS = 200  # of lagged states
 _NOTCH = 1.0  # the mean logarithm of the ratio of variances; noise changes it by less from lag to lag
 _LOOSE = 0.5  # of the spread of the inputs: a misfit that leaves no sharp gain to spoil
@@ -39,7 +40,7 @@ def with_delay(prompt: Explanation, own_levels: bool = False) -> Explanation:
         late = at(delay)
         if late.exact and late.complete and _needs_its_delay(late, delay - 1):
             return late
-        if not (late.exact or (prompt.sharp and prompt.holds.all())) and all(
+        if not (prompt.sharp and prompt.holds.all()) and all(
             2 * np.hypot(*late.misfit) < np.hypot(*at(delay + side).misfit) for side in (-1, 1)
         ):
             return late
@@ -51,11 +52,19 @@ def with_delay(prompt: Explanation, own_levels: bool = False) -> Explanation:
 
 def _notch(prompt: Explanation, longest: int) -> int:
     """The lag at which the law is far sharper than one sample earlier or later."""
-    log, scores = prompt.log, []
+    log, features, scores = prompt.log, prompt.features, []
+    answers = evenly(prompt.rows, _PROBED + 8 * features.shape[1])
+    answers = answers[answers - log.edges[log.run[answers]] > longest]
+    two_inputs = replace(log, u=log.u[:, :2])  # all share one delay
     for delay in range(longest + 2):
-        rows = log.answered(delay)
-        fit = fit_windows(log, prompt.features, rows, log.run[rows], delay)
-        scores.append(0.0 if fit is None else fit.score)
+        if prompt.sharp and prompt.holds.all() and len(answers) > 4 * features.shape[1]:
+            table = np.concatenate([features[answers - delay], np.ones((len(answers), 1))], 1)
+            left = log.u[answers] - table @ solve(table, log.u[answers])
+            scores.append(float(np.log(left.var(0) / log.spread**2 + EXACT**2).mean()))
+        else:  # only part of the log may obey the law
+            rows = log.answered(delay)
+            fit = fit_windows(two_inputs, features, rows, log.run[rows], delay)
+            scores.append(0.0 if fit is None else fit.score)
         best = int(np.argmin(scores))
         rivals = [score for lag, score in enumerate(scores) if lag == 0 or abs(lag - best) == 1]
         if 0 < best < delay and scores[best] + _NOTCH < min(rivals):

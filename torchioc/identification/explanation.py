@@ -48,6 +48,12 @@ class Explanation:
         """So many samples do not obey a law by chance."""
         return 2 * self.features.shape[1] + 8
 
+    def group_at(self, rows: np.ndarray) -> np.ndarray:
+        """For any rows of the log: the group of the next kept row in their run, or else of the last."""
+        kept, run = self.rows[self.kept], self.log.run
+        place = np.searchsorted(kept, rows).clip(max=len(kept) - 1)
+        return self.group[self.kept][np.where(run[kept[place]] == run[rows], place, place - 1)]
+
     def moves(self, start: int, stop: int, tolerance: np.ndarray) -> bool:
         """Whether the input varies enough there to show a gain. At rest, every gain fits with some level."""
         return bool((np.ptp(self.log.u[self.rows[start:stop] + self.delay], axis=0) > 2 * tolerance).any())
@@ -74,6 +80,8 @@ class Explanation:
         run = self.log.run[self.rows[kept]]
         length = int(np.clip(len(kept) // count_groups(run) // 2, 1, _BLOCK))
         places = kept[blocks(run, length, 2000)]
+        if not len(places):
+            return 1.0, 0.0
         residual = (self.unexplained[places] - self.levels[self.group[places]]) / self.log.spread
         white = (np.diff(residual, 2, axis=1) ** 2).mean() / 6 if length > 2 else 0.0
         return max((residual.mean(1) ** 2).mean() - white / length, 0) ** 0.5, white**0.5

@@ -41,8 +41,11 @@ def find_gaps(
     A `curved` law is only an approximation, so it counts as ended only where the input rests.
     """
     off, joined = ~law.holds & ~bad, _joined(piece)
-    for start, stop in spans(~off, piece) if off.any() else ():
-        by_chance = stop - start < law.shortest or not law.moves(start, stop, tolerance)
+    islands = spans(~off, piece)
+    longest = np.diff(islands).max(initial=0)
+    for start, stop in islands if off.any() else ():
+        least = max(law.shortest, LEAST_SHARE * longest * (joined[start] and joined[stop]))
+        by_chance = stop - start < least or not law.moves(start, stop, tolerance)
         off[start:stop] = by_chance and (joined[start] or joined[stop])
     cut, doubtful, whole_runs, votes = np.zeros_like(off), np.zeros_like(off), np.zeros_like(off), []
     for start, stop in spans(off, piece):

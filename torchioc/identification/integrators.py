@@ -60,7 +60,9 @@ def find_integrators(plain: Explanation, delay: int | None, discrete: bool) -> I
         alike = [
             chosen
             for chosen, (law, _, _) in tried.items()
-            if (law.sharp or law.misfit[0] < 2 * rich.misfit[0]) and _far_better(law, plain)
+            if (law.sharp or law.misfit[0] < 2 * rich.misfit[0])
+            and law.kept.sum() > 0.95 * rich.kept.sum()
+            and _far_better(law, plain)
         ]
         if alike:
             pick = _common_start([tried[chosen].law for chosen in alike])
@@ -109,7 +111,11 @@ def _far_better(law: Explanation, plain: Explanation) -> bool:
         return False
     without = replace(law, features=law.log.x, bad=~inner).refitted(inner).misfit
     slow, white = law.misfit
-    return slow <= max(white, 100 * EXACT) and _GAIN * max(slow, without[1] / 12, 30 * EXACT) < without[0]
+    gain = without[0] / max(slow, without[1] / 8, 30 * EXACT)
+    # A log slower than the controller misses terms of the sum, which leaves a residual that wanders.
+    return gain > (_GAIN if slow <= max(white, 100 * EXACT) else _GAIN**2) and slow <= max(
+        _GAIN**2 * white, 100 * EXACT
+    )
 
 
 def _common_start(laws: list[Explanation]) -> int | None:

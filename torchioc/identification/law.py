@@ -62,7 +62,7 @@ def identify_law(demos: Trajectories, design: Design, limits: Limits | None, set
     if log.sides is not None and not log.held:
         kinks[:-1] |= (log.sides[1:] != log.sides[:-1]).any(1)
 
-    bounds = stretch_rows(law) if design.stretches == AUTO else np.stack([log.edges[:-1], log.edges[1:]], 1)
+    bounds = stretch_rows(law) if design.stretches == AUTO else log.runs
     lengths, names = np.diff(bounds)[:, 0], demos.state_names
     is_cut = lengths.sum() < len(log.t)
     if sums is not None:
@@ -109,7 +109,7 @@ def read_log(demos: Trajectories, limits: Limits | None, setpoint: Tensor | None
     centred = demos.x if setpoint is None else demos.x - setpoint
     t, x, u = (values.detach().cpu().numpy() for values in (demos.t, centred, demos.u))
     edges, sides = np.array(demos.edges), None
-    state_spikes, input_spikes = find_spikes(x, edges), find_spikes(u, edges)
+    state_spikes, input_spikes = find_spikes(x, u, edges)
     updates = find_updates(u, edges)
     x, u = mended(t, x, edges, *state_spikes), mended(t, u, edges, *input_spikes)
     shows, sound = np.ones((2, len(t)), bool)
@@ -143,8 +143,8 @@ def _explanation(log: Log, design: Design, C: Tensor | None) -> tuple[Explanatio
 
     prompt = explain(log, log.x, delay or 0)
     law = with_delay(prompt) if delay is None else prompt
-    # Under noise, an integrator can pass for a delay, or for a level that differs from run to run.
-    if law.sharp and (law.exact or (prompt.sharp and not law.cut.any() and not law.steps)):
+    # An integrator can pass for a delay under noise, or for a level that steps or holds only in places.
+    if law.sharp and (law.exact or prompt.sharp) and not (law.cut.any() or law.steps):
         return law, None
     sums = find_integrators(prompt, delay, discrete) if design.integral == AUTO else None
     if sums is not None and (sums.law.exact or not (law.sharp and 0 < law.delay <= LONGEST_BLURRED)):
@@ -190,10 +190,7 @@ def _signals(
         kinks[rows] = kinks[rows - 1] = True
     answers = np.roll(u, -law.delay, 0) if law.delay else u
     if integrates or (design.offset == AUTO and law.steps):
-        rows, groups = law.rows[law.kept], law.group[law.kept]
-        # Rows that show no answer take the group of the next one in their run, or else of the last.
-        place = np.searchsorted(rows, np.arange(len(x))).clip(max=len(rows) - 1)
-        group = groups[np.where(log.run[rows[place]] == log.run, place, place - 1)]
+        group = law.group_at(np.arange(len(x)))
         surplus = law.levels - (0 if steady is None else steady.value)
         if integrates:
             x = np.concatenate([x, law.features[:, n:] + (surplus @ np.linalg.pinv(law.gain[n:]))[group]], 1)

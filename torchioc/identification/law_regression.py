@@ -35,6 +35,11 @@ class Log:
     def run(self) -> np.ndarray:
         return np.repeat(np.arange(len(self.edges) - 1), np.diff(self.edges))
 
+    @property
+    def runs(self) -> np.ndarray:
+        """(count, 2): the first and the stop row of each."""
+        return np.stack([self.edges[:-1], self.edges[1:]], 1)
+
     @cached_property
     def spread(self) -> np.ndarray:
         """Of each input, (m,)."""

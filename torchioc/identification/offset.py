@@ -27,25 +27,21 @@ def law_intercept(law: Explanation) -> Intercept:
     chosen = law.kept & (law.group == np.bincount(law.group[law.kept]).argmax())
     rows, log = law.rows[chosen], law.log
     places = rows[_blocks(np.zeros(len(rows)), law.features.shape[1])]
+    means, u = law.features[places].mean(1), log.u[evenly(rows, _PROBED) + law.delay]
     # Noise on the states shrinks the gain, and an intercept can then take up a fraction of that noise.
-    least = law.misfit[1] * log.spread / 3
-    found = _intercept(law.features[places].mean(1), log.u[places + law.delay].mean(1), least)
+    value, error = _intercept(means, log.u[places + law.delay].mean(1), law.misfit[1] * log.spread / 3)
+    constant = solve(means[:, : log.x.shape[1]], np.ones((len(means), 1)))[:, 0]
+    apart = np.sqrt(((1 - means[:, : len(constant)] @ constant) ** 2).mean()) + 1e-300
     if not law.exact:  # nor can it be told from a combination of states that is constant but for their noise
-        means = law.features[places].mean(1)
-        constant = solve(means, np.ones((len(means), 1)))[:, 0]
-        noise = np.diff(law.features[rows[:_PROBED]] @ constant, 2).std() / (6 * places.shape[1]) ** 0.5
-        apart = np.sqrt(((1 - means @ constant) ** 2).mean()) + 1e-300
-        u = log.u[evenly(rows, _PROBED) + law.delay]
-        remote = np.abs(found.value - u.mean(0)) > 3 * np.ptp(u, axis=0)
-        found = found._replace(
-            error=found.error + np.abs(found.value) * np.maximum(2 * (noise / apart) ** 2, remote)
-        )
+        noise = np.diff(log.x[rows[:_PROBED]] @ constant, 2).std() / (6 * places.shape[1]) ** 0.5
+        remote = np.abs(value - u.mean(0)) > 3 * np.ptp(u, axis=0)
+        error = error + np.abs(value) * np.maximum(2 * min(noise / apart, 1) ** 2, remote)
     if law.sharp:
-        return found._replace(error=found.error + 10 * (EXACT + law.misfit[0] * law.exact) * log.spread)
+        return Intercept(value, error + 10 * (EXACT + law.misfit[0] * law.exact) * log.spread)
     # What a curved policy leaves unexplained may lean on the intercept, however many samples there are.
-    value = _near_setpoint(log.x, log.u[law.delay :], evenly(rows, 20_000))
-    bias = 3 * np.hypot(*law.misfit) * log.spread
-    return Intercept(value, 2 * np.maximum(found.error, np.abs(value - found.value)) + bias)
+    near = _near_setpoint(log.x, log.u[law.delay :], evenly(rows, 20_000))
+    bias = 3 * np.hypot(*law.misfit) * log.spread / max(apart, EXACT)
+    return Intercept(near, 2 * np.maximum(error, np.abs(near - value)) + bias)
 
 
 def resting_input(law: Explanation) -> Intercept:
@@ -66,7 +62,7 @@ def _blocks(piece: np.ndarray, unknowns: int) -> np.ndarray:
     count = _BLOCKS + unknowns
     length = min(len(piece) // count, len(piece) // (2 * count_groups(piece)))
     places = blocks(piece, max(length, 1), 4 * count)
-    return places[:, :: 1 + places.shape[1] // 2000] if not piece.any() else places
+    return places[:, :: 1 + places.shape[1] // 500] if not piece.any() else places
 
 
 def _intercept(features: np.ndarray, inputs: np.ndarray, least: np.ndarray | float = 0.0) -> Intercept:

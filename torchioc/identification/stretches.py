@@ -6,12 +6,12 @@ import numpy as np
 
 from torchioc.identification.explanation import Explanation, spans
 from torchioc.identification.gaps import FAR, LEAST_SHARE, find_gaps, find_glitches, steps_follow_the_state
-from torchioc.identification.law_regression import EXACT, Log, WindowFit, fit_windows
+from torchioc.identification.law_regression import EXACT, Log, WindowFit, evenly, fit_windows
 
 _SIGMAS = 8  # the tolerance. A real rig's residual has heavy tails
 _NORMAL = 6  # standard deviations, which one Gaussian sample in 500 million exceeds
 _MEDIAN_BEND = 0.6745 * 6**0.5  # the median size of a second difference of white Gaussian noise
-_NEARBY = 48  # samples, for a local level of noise
+_ALIKE = 24  # samples, for the level of noise in the largest; twice as many for the next, and so on
 _PROPORTIONAL = 0.04  # of the law's terms: the most noise that grows with the signals
 _SINGLE_PRECISION = 3e-5  # of the law's terms: what a controller in float32 and its rebuilt rates leave
 _REFITS = 6
@@ -59,7 +59,7 @@ def _grown(
     squares, noise = law.features**2, windows.noise
     for _ in range(_REFITS):
         size = np.sqrt(squares @ law.gain**2)[law.rows]
-        local = 0 if windows.exact else np.minimum(_local_noise(law.unexplained), _PROPORTIONAL * size)
+        local = 0 if windows.exact else _noise_by_size(law.unexplained, size)
         tolerance = _SIGMAS * np.maximum(np.maximum(noise, local), _SINGLE_PRECISION * size)
         group, excess = _levelled(law, piece, tolerance, own_levels)
         settled = np.array_equal(excess <= 1, law.holds)
@@ -67,20 +67,31 @@ def _grown(
         if settled or law.holds.sum() < law.shortest:
             break
         law = law.refitted(law.holds)
-        noise = np.maximum(windows.noise, np.median(_local_noise(law.unexplained[law.holds]), axis=0))
+        noise = np.maximum(windows.noise, np.median(_white_noise(law.unexplained[law.holds]), axis=0))
     share = max(float((noise / law.log.spread).max()), 0 if windows.exact else 100 * EXACT)
     # Until the gaps are known, only the rows that obey the law count for its levels.
     return replace(law, noise=share, bad=~law.holds), excess, np.median(tolerance, axis=0)
 
 
-def _local_noise(residual: np.ndarray) -> np.ndarray:
-    """The white noise around each row, whatever steps and spikes there are."""
-    bends = np.abs(np.diff(residual, 2, axis=0))
-    length = min(_NEARBY, len(bends))
-    medians = np.median(bends[: len(bends) // length * length].reshape(-1, length, bends.shape[1]), axis=1)
-    # The larger of two neighbours, since a run may start within a block.
-    medians = np.maximum(medians, np.concatenate([medians[1:], medians[-1:]]))
-    return medians[(np.arange(len(residual)) // length).clip(max=len(medians) - 1)] / _MEDIAN_BEND
+def _white_noise(residual: np.ndarray) -> np.ndarray:
+    """(rows, m), from second differences. Its median is the standard deviation, despite steps and spikes."""
+    return (
+        np.abs(np.diff(residual, 2, axis=0))[np.arange(-1, len(residual) - 1).clip(0, len(residual) - 3)]
+        / _MEDIAN_BEND
+    )
+
+
+def _noise_by_size(residual: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """The white noise of the rows in which the law's terms are about as large."""
+    white, noise = _white_noise(residual), np.empty_like(size)
+    for i, sizes in enumerate(size.T + 1e-300):
+        order = sizes.argsort()[::-1]
+        groups = [evenly(part, 500) for part in np.split(order, _ALIKE * 2 ** np.arange(24)) if len(part)]
+        centres = [np.log(np.median(sizes[group])) for group in groups[::-1]]
+        shares = [np.median(white[group, i] / sizes[group]) for group in groups[::-1]]
+        share = np.exp(np.interp(np.log(sizes), centres, np.log(np.add(shares, 1e-300))))
+        noise[:, i] = np.minimum(share, _PROPORTIONAL) * sizes
+    return noise
 
 
 def _levelled(
@@ -154,7 +165,7 @@ def stretch_rows(law: Explanation) -> np.ndarray:
     log, every = law.log, law.log.answered(law.delay)
     against = _against_limits(law)
     if len(every) == len(law.rows) and not law.cut.any() and not len(against):
-        return np.stack([log.edges[:-1], log.edges[1:]], 1)
+        return log.runs
     every = np.union1d(every, against)
     run = log.run[every]
     starts, stops = spans(np.isin(every, law.rows[~law.cut]), run).T
@@ -162,7 +173,8 @@ def stretch_rows(law: Explanation) -> np.ndarray:
     opens, closes = np.diff(run, prepend=-1)[starts] != 0, np.diff(run, append=-1)[stops - 1] != 0
     first = np.where(opens, log.edges[run[starts]], every[starts])
     stop = np.where(closes, log.edges[run[starts] + 1], every[stops - 1] + 1)
-    return np.stack([first, stop], 1)[(opens & closes) | (stops - starts >= law.shortest)]
+    long = (opens & closes) | (stops - starts >= law.shortest)
+    return np.stack([first, stop], 1)[long] if long.any() else log.runs
 
 
 def _against_limits(law: Explanation) -> np.ndarray:
@@ -172,9 +184,8 @@ def _against_limits(law: Explanation) -> np.ndarray:
         return np.zeros(0, int)
     rows = np.flatnonzero(log.sides[delay:].any(1) & (log.run[delay:] == log.run[: len(log.t) - delay]))
     rows = rows if log.updates is None else rows[log.updates[rows + delay]]
-    kept = np.flatnonzero(law.kept)
-    group = law.group[kept[np.searchsorted(law.rows[kept], rows).clip(max=len(kept) - 1)]]
-    asked = law.features[rows] @ law.gain + law.levels[group]
+    level = law.levels[law.group_at(rows)]
+    asked = law.features[rows] @ law.gain + level
     surplus = log.sides[rows + delay] * (log.u[rows + delay] - asked)
-    rows = rows[(surplus > np.abs(log.u[rows + delay] - law.levels[group]) / 2).any(1)]
+    rows = rows[(surplus > np.abs(log.u[rows + delay] - level) / 2).any(1)]
     return rows if len(rows) >= law.shortest else rows[:0]
