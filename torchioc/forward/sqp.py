@@ -1,4 +1,4 @@
-"""Sequential quadratic programming on a grid: a local minimum from each run's start, and its sensitivities."""
+"""Sequential quadratic programming on a grid: a local minimum from each start, and its sensitivities."""
 
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from torchioc.forward.transcription import Grid, Local, Objective, Path
 # Springs stand in for constraints, so that the matrix keeps its shape and cannot be singular.
 RIGID = 1e20  # holds a variable to the last digit
 _LIMIT_STIFFNESS = 1e10  # leaves an excess over the limit whose sign, the multiplier's, is above rounding
+_TOLERANCE = 1e-8  # of the last step; convergence is quadratic, so what is left is rounding
 _STIFFENING = (1.0, 1e1, 1e2, 1e3, 1e4, 1e6, 1e8, _LIMIT_STIFFNESS)  # from the size of the cost itself
 _ACTIVE_SET_ROUNDS = 6  # a good guess needs two or three
 _STICKY = 1e-14  # a multiplier that is lost in rounding keeps its limit active
@@ -33,14 +34,12 @@ class Optimum(NamedTuple):
         return Path(*self.kkt.solve(gradients))
 
 
-def minimise(
-    grid: Grid, objective: Objective, path: Path, tolerance: float = 1e-8, iterations: int = 200
-) -> Optimum:
-    """From the guess `path`, whose first states stay. Convergence is quadratic: the last step is small."""
+def minimise(grid: Grid, objective: Objective, path: Path, iterations: int = 200, near: bool = False) -> Optimum:
+    """From the guess `path`, whose first states stay. One that should be `near` is dropped if it is not."""
     low, high = grid.bounds()
     low, high = low - 1 / _LIMIT_STIFFNESS, high + 1 / _LIMIT_STIFFNESS
     path, length = path._replace(w=path.w.clamp(low, high)), torch.ones_like(grid.final)
-    for _ in range(iterations):
+    for count in range(iterations):
         local = grid.linearise(path, objective)
         misled = length < _SHORT
         hessian, newton = _convex_hessian(grid, objective, path, local, misled)
@@ -48,12 +47,12 @@ def minimise(
         size = grid.by_run(step.abs().amax(1), "amax")
         largest = grid.by_run(costate.abs().amax(1), "amax").clamp(min=1)
         change = grid.by_run((costate - path.costate).abs().amax(1), "amax") / largest
-        still = torch.maximum(size, change) < tolerance
+        still = torch.maximum(size, change) < _TOLERANCE
         length = _step_length(grid, objective, path.w, step, costate, trusted=still | newton & (size < _NEAR))
         share = length[grid.run, None]
         w = (path.w + share * step.nan_to_num()).clamp(low, high)
         path = Path(w, path.costate.lerp(costate.nan_to_num(), share))
-        if (still & ~misled | ~newton & (length == 0)).all():
+        if (still & ~misled | ~newton & (length == 0)).all() or (near and count and not newton.all()):
             break
     return Optimum(path, still & newton, local, kkt)
 

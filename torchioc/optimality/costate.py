@@ -71,7 +71,7 @@ class CostateRows:
 
     @cached_property
     def _stages(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Where Q is paid, the weighted slopes (N, s, n, p) of those states, and the gradients of R's terms."""
+        """Where Q is paid, those states' weighted slopes (N, s, n, p), and the gradients of R's terms."""
         grid = self.grid
         with torch.enable_grad():
             w = self.problem.w.clone().requires_grad_()

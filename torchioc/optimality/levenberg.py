@@ -18,8 +18,8 @@ _SETTLED = 0.02  # a gain in χ² below this moves the weights by a seventh of t
 # A step is at most half the inverse of the damping, for a cost of size one.
 _FIRST_DAMPING, _LATER_DAMPING, _MOST_DAMPING = 0.1, 1e-3, 1e3
 _UNKNOWN = 3.0  # a direction is hidden if a move by the cost's whole size is within this many standard errors
-# Eight steps that gain under 3 % of χ² in all crawl along a valley. The intervals hold the rest of the way.
-_PATIENCE, _CRAWL = 8, 0.03
+# Eight steps that gain under 10 % of χ² in all crawl along a valley. The intervals hold the rest of the way.
+_PATIENCE, _CRAWL = 8, 0.1
 _ROUNDS = 8  # of new noise levels or a new grid; three are usual
 _STEADY = 0.1  # a noise level that changes by less than this share changes the weights by nothing
 _GRID_ERROR = 1e-4  # of the inputs; the states, and so the weights, are ten times better

@@ -20,7 +20,7 @@ from torchioc.linalg import TINY, eye, singular_directions
 # A spring to a point of each run's own stands for any terminal cost. It need only be stiffer than the real
 # one for the run to be a minimum; a rigid end would magnify errors in what the inputs can barely steer.
 _END_STIFFNESS = 1e3  # times the cost of a typical run
-_FIRST_ITERATIONS, _LATER_ITERATIONS = 40, 10  # from the log, and from a first-order prediction
+_FIRST_ITERATIONS, _LATER_ITERATIONS = 40, 8  # from the log, and from a first-order prediction
 _UNSEEN = 1e-9  # singular values of a run's own unknowns below this share of the largest are rounding
 _TAIL_BAND = (0.7, 1.5)  # a tail within these multiples of the right length is kept, so that matching settles
 
@@ -113,7 +113,7 @@ class Replan:
         change = torch.cat([weights.expand(len(own), -1), own], 1)[grid.run, :, None]
         pairs = zip(self.optimum.path, self.response, strict=True)
         guess = Path(*(now + (slope @ change)[..., 0] for now, slope in pairs))
-        optimum = minimise(grid, objective, guess, iterations=_LATER_ITERATIONS)
+        optimum = minimise(grid, objective, guess, _LATER_ITERATIONS, near=True)
         return replace(self, objective=objective, optimum=optimum)
 
     def regridded(self, tolerance: float) -> Self:
