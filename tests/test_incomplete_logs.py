@@ -103,3 +103,13 @@ def test_a_nonlinear_loop_without_inputs():
 def test_a_log_without_inputs_needs_a_whole_model():
     with pytest.raises(DataError, match="Pass f"):
         cart(runs(A - B @ K), f=None)
+
+
+def test_matching_takes_a_complete_log_too():
+    x = runs(A - B @ K)
+    log = Trajectories(T, x, -x @ K.T)
+    fit = ioc.fit(log, f=A, g=B, structure="diagonal", method="matching")
+    assert (fit.status, fit.method) == ("ok", "matching")
+    assert error(fit.Q_matrix, Q) < 1e-3
+    with pytest.raises(DataError, match="needs f"):
+        ioc.fit(log, g=B, method="matching")

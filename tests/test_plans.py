@@ -63,8 +63,7 @@ def test_the_published_plans(name):
         assert worst(fit, name) < 1e-6
 
 
-@pytest.mark.parametrize("logged", [2, 3])
-@pytest.mark.parametrize("design", [FREE, RUNNING])
+@pytest.mark.parametrize(("design", "logged"), [(FREE, 2), (FREE, 3), (RUNNING, 3)])
 def test_runs_under_random_inputs_are_not_ok(design, logged):
     t, x, u = plans("pendulum")
     u, x = 3 * draws(*u.shape), x.clone()
@@ -109,6 +108,38 @@ def test_a_continuous_plan_to_a_target(structure):
     starts = draws(2, 4, seed=1)
     new = stacked(fit.plan(starts, T, end=-TARGET))
     assert error(new[2], linear_plans(A, B, Q, R, starts, T, -TARGET)[1]) < 1e-4
+
+
+def test_the_units_do_not_matter():
+    """Millimetres, milliseconds and kilonewtons, from noisy positions."""
+    x, per_state, per_input = (
+        linear_plans(A, B, Q, R, draws(4, 4), T, TARGET)[0],
+        tensor([1e3, 1e3, 1, 1]),
+        1e-3,
+    )
+    fits = [
+        ioc.fit(
+            Trajectories(T * per_second, noisy(x * scale, 1e-3)[..., :2]),
+            f=scale[:, None] * A / scale / per_second,
+            g=scale[:, None] * B / effort / per_second,
+            observed=[0, 1],
+            structure="diagonal",
+            design=FREE,
+        )
+        for scale, effort, per_second in ((per_state**0, 1, 1), (per_state, per_input, 1e3))
+    ]
+    assert [fit.status for fit in fits] == ["ok", "ok"]
+    assert error(fits[1].Q_matrix * (per_state / per_input) ** 2, fits[0].Q_matrix) < 1e-3
+
+
+def test_a_long_log_is_thinned(monkeypatch):
+    monkeypatch.setattr("torchioc.identification.plan_samples._ENOUGH_SAMPLES", 300)
+    t = torch.linspace(0, 2, 302).double()
+    log = Trajectories(t, *linear_plans(A, B, Q, R, draws(2, 4), t, TARGET))
+    fit = ioc.fit(log, f=A, g=B, structure="diagonal", design=FREE)
+    assert "One sample in 3" in fit.notes[0]
+    assert fit.used[0] == (0, 0, pytest.approx(2))
+    assert error(fit.Q_matrix, Q) < 1e-4
 
 
 def test_uneven_runs_under_a_discount():

@@ -1,6 +1,5 @@
 """New motions from a recovered cost."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -41,9 +40,7 @@ def new_plans(fit: Any, start: Any, t: Any, end: Any = None) -> Trajectories:
                 f"There are {len(starts)} starts and {len(ends)} ends. Give one end, or one each."
             )
         starts, ends = torch.broadcast_tensors(starts, ends)
-    limits = tuple(solution.limits - fit.steady_input) if solution.limits.isfinite().any() else None
-    motion = motion_of(solution.f, solution.g, step)
-    x, u, solved = plans_of(fit, motion, fit.design.period, limits, starts, times, ends)
+    x, u, solved = _solved(fit, step, starts, times, ends)
     if not solved.all():
         raise DataError(
             f"No optimal plan was found from start {int((~solved).nonzero()[0])}. "
@@ -54,16 +51,13 @@ def new_plans(fit: Any, start: Any, t: Any, end: Any = None) -> Trajectories:
     return Trajectories(times, x + fit.setpoint, u + fit.steady_input, *names, held=step is not None)
 
 
-def plans_of(
-    fit: Any,
-    motion: Callable[[Tensor, Tensor], Tensor],
-    period: float | None,
-    limits: Any,
-    starts: Tensor,
-    t: Tensor,
-    ends: Tensor | None,
+def _solved(
+    fit: Any, step: Step | None, starts: Tensor, t: Tensor, ends: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """x, u and which runs were solved, on the plant `motion`. All is measured from the fit's setpoint."""
+    """x, u and which runs were solved. All is measured from the fit's setpoint."""
+    solution = fit._solution
+    motion, period = motion_of(solution.f, solution.g, step), fit.design.period
+    limits = tuple(solution.limits - fit.steady_input) if solution.limits.isfinite().any() else None
     logged = _logged_runs(fit.evidence, fit.setpoint, fit.steady_input)
     x, u = (torch.cat([run[k] for run in logged]) for k in (1, 2))
     scale = peak(torch.cat([x, starts]))
@@ -73,8 +67,7 @@ def plans_of(
     )
     nearest = torch.cdist(starts / scale, torch.stack([run[1][0] for run in logged]) / scale).argsort(1)
     guesses = [[logged[i] for i in rank] for rank in nearest.T[:_GUESSES].tolist()]
-    cost = fit._solution.cost
-    return plan(task, cost.Q, cost.R, starts, t, ends, guesses)
+    return plan(task, solution.cost.Q, fit.R, starts, t, ends, guesses)
 
 
 def _logged_runs(evidence: Evidence, setpoint: Tensor, steady_input: Tensor) -> list[Samples]:

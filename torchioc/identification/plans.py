@@ -1,8 +1,7 @@
 """The problem behind a log that shows no feedback law: plans with an end, or runs with signals missing."""
 
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, Self
 
@@ -13,13 +12,13 @@ from torchioc.bases.structure import build_bases
 from torchioc.data.trajectories import Trajectories, as_names
 from torchioc.design import AUTO, declared_offset
 from torchioc.errors import DataError
-from torchioc.forward.planning import Samples
 from torchioc.forward.transcription import Grid, Task
 from torchioc.identification.completion import LEAST_NOISE, complete, padded, peak
 from torchioc.identification.learned_plant import LearnedPlant, learn_plant
+from torchioc.identification.plan_samples import chosen_runs, plan_samples
 from torchioc.linalg import Randomness, spread_evenly
 from torchioc.nn.drifts import MatrixDrift
-from torchioc.nn.given import given_plant, period_of
+from torchioc.nn.given import Dynamics, given_plant, period_of
 from torchioc.nn.input_dynamics import ConstantInput, InputDynamics
 from torchioc.nn.steps import Step
 from torchioc.problem import Problem
@@ -28,9 +27,6 @@ from torchioc.request import Request
 Motion = Callable[[Tensor, Tensor], Tensor]
 
 _FOLDS = 5  # one is held out
-_ON_TIME = 0.05  # of a period: a clock's jitter, within which a sample counts as an update
-_ENOUGH_SAMPLES, _MOST_SAMPLES = 20_000, 200_000  # each takes about 25 kB and 1 ms, with four states
-_FEWEST_IN_RUN = 100  # on average, after thinning, so that a transient is still resolved
 _TRIED = 100  # states, at which a user's callable would show a fault
 
 
@@ -66,7 +62,9 @@ class PlanProblem(Problem):
     def subset(self, runs: list[int]) -> Self:
         grid = Grid(self.task, [self.grid.clocks[i] for i in runs], self.grid.pieces)
         w = torch.cat([self.w[self.grid.edges[i] : self.grid.edges[i + 1]] for i in runs])
-        return replace(self, demos=_chosen(self.demos, runs), log=_chosen(self.log, runs), grid=grid, w=w)
+        return replace(
+            self, demos=chosen_runs(self.demos, runs), log=chosen_runs(self.log, runs), grid=grid, w=w
+        )
 
     def split(self) -> tuple[Self, Self]:
         """Runs to fit and runs to judge by. Fixed bases have few weights, and use all runs for both."""
@@ -87,26 +85,15 @@ def pose_plans(request: Request) -> PlanProblem:
     n, m, design, limits = request.n_states, request.n_inputs, request.design, request.limits
     observed = request.observed or list(range(n))
     setpoint = request.demos.x.new_zeros(n) if request.setpoint is None else request.setpoint
-    log = _affordable(
-        request.demos if design.period is None else _at_updates(request.demos, design.period), design.period
-    )
+    log = plan_samples(request.demos, design.period)
     log = log.with_values(log.x - setpoint[observed], log.u)
     tried = _tried_states(padded(log, observed, n, m).x, request.seed)
     plant, variants, W_g = _plant(request, setpoint, tried)
     steady = plant.steady_input
     if log.n_inputs:
         log = log.with_values(log.x, (log.u if limits is None else torch.clamp(log.u, *limits)) - steady)
-    task = Task(
-        motion=motion_of(plant.f, plant.g, plant.step),
-        state_scale=peak(tried),
-        input_scale=peak(log.u) if log.n_inputs else torch.ones_like(steady),
-        period=design.period,
-        end=design.terminal if design.horizon == "finite" else "infinite",
-        discount=request.discount,
-        limits=limits and (limits[0] - steady, limits[1] - steady),
-        held=log.held and design.period is None,
-        linear=isinstance(plant.f, MatrixDrift) and isinstance(plant.g, ConstantInput),
-    )
+    end = design.terminal if design.horizon == "finite" else "infinite"
+    task = _task(plant, log, peak(tried), design.period, end, request.discount, limits)
     grid, w, noise = complete(task, log, observed)
     demos = log.with_values(*grid.signals(w)[grid.samples].split([n, m], 1))
     demos.state_names, demos.input_names = _names(request, observed)
@@ -141,6 +128,48 @@ def pose_plans(request: Request) -> PlanProblem:
     )
 
 
+def as_plans(problem: Problem) -> PlanProblem:
+    """The log of a feedback law, as runs on an endless horizon."""
+    if isinstance(problem, PlanProblem):
+        return problem
+    design, log = problem.design, problem.demos
+    if problem.f is None or design.delay or design.integral or (log.held and design.period is None):
+        raise DataError(
+            "Matching plans the runs again, so it needs f, a controller with no delay or integrator, and for "
+            'held inputs design.period. Pass those, or use method="auto".'
+        )
+    log, observed = plan_samples(log, design.period), list(range(log.n_states))
+    plant = Dynamics(problem.g, problem.f, problem.step, problem.steady_input)
+    task = _task(plant, log, problem.state_scale, design.period, "infinite", problem.discount, problem.limits)
+    grid, w, noise = complete(task, log, observed)
+    shared = {field.name: getattr(problem, field.name) for field in fields(Problem) if field.init}
+    shared |= {"state_scale": grid.task.state_scale, "input_scale": grid.task.input_scale}
+    return PlanProblem(**shared, log=log, observed=observed, grid=grid, w=w, noise=noise)
+
+
+def _task(
+    plant: Dynamics,
+    log: Trajectories,
+    scale: Tensor,
+    period: float | None,
+    end: str,
+    discount: float,
+    limits: Any,
+) -> Task:
+    steady = plant.steady_input
+    return Task(
+        motion=motion_of(plant.f, plant.g, plant.step),
+        state_scale=scale,
+        input_scale=peak(log.u) if log.n_inputs else torch.ones_like(steady),
+        period=period,
+        end=end,
+        discount=discount,
+        limits=limits and (limits[0] - steady, limits[1] - steady),
+        held=log.held and period is None,
+        linear=isinstance(plant.f, MatrixDrift) and isinstance(plant.g, ConstantInput),
+    )
+
+
 def motion_of(f: Any, g: InputDynamics, step: Step | None) -> Motion:
     """x⁺ if there is a `step`, and else x'."""
     return step.advance if step else lambda x, u: f(x) + g.apply_to(x, u)
@@ -167,6 +196,8 @@ def _check_request(request: Request) -> None:
             "The inputs were held, and without all states the law that was sampled cannot be read. Pass "
             f"Design(period={float(demos.t[1]):g}), with the controller's own period, for a discrete design."
         )
+    if len(demos.t) - len(demos) < 2:
+        raise DataError("There are too few samples: one step shows nothing of a cost. Record longer runs.")
     if torch.equal(demos.x.amin(0), demos.x.amax(0)):
         raise DataError("The states never change, so there is no motion to explain. Check the signals.")
 
@@ -186,55 +217,6 @@ def _plant(request: Request, setpoint: Tensor, tried: Tensor) -> LearnedPlant:
         found = learn_plant(request, setpoint, steady, pose)
     # On an endless horizon, an offset is what the log adds to the input that holds the setpoint.
     return found if offset is None else found._replace(plant=found.plant._replace(steady_input=offset))
-
-
-def _at_updates(log: Trajectories, period: float) -> Trajectories:
-    """The samples at which a discrete design acts. A faster log shows them by the steps of its inputs."""
-    runs = []
-    for t, x, u in log:
-        step = float(t.diff().median())
-        phases = (t - t[t < (1 - _ON_TIME) * period, None]) / period
-        updates = (phases - phases.round()).abs() < min(_ON_TIME, float(t.diff().min()) / (2 * period))
-        kept = updates[int((updates[:, 1:] * u.diff(dim=0).abs().sum(1)).sum(1).argmax())]
-        if kept.sum() < max(len(t) * min(step / period, 1) / 2, 2):
-            raise DataError(
-                f"The log's step of {step:g} s does not fit the period of {period:g} s, or a run is shorter "
-                "than that. Check the unit of time, or resample the log at the period."
-            )
-        runs.append((t[kept], x[kept], u[kept]))
-    return _joined(runs, log)
-
-
-def _affordable(log: Trajectories, period: float | None) -> Trajectories:
-    """A long log of a smooth motion is thinned. Any other plan has a step for each of its samples."""
-    stride = min(math.ceil(len(log.t) / _ENOUGH_SAMPLES), len(log.t) // (len(log) * _FEWEST_IN_RUN))
-    if stride > 1 and period is None and not log.held:
-        runs = [_thinned(run, stride) for run in log]
-        log = _joined(runs, log)
-        log.notes += (f"One sample in {stride} was used, since each is a step of the replanned runs.",)
-    if len(log.t) > _MOST_SAMPLES:
-        raise DataError(
-            f"Planning {len(log.t):,} samples again would take gigabytes; the limit is {_MOST_SAMPLES:,}. "
-            "Fit fewer runs, or a part of each."
-        )
-    return log
-
-
-def _thinned(run: Samples, stride: int) -> Samples:
-    """The last sample stays, since the plan may end there."""
-    t, x, u = run
-    kept = [*range(0, len(t) - 1, stride), len(t) - 1]
-    return t[kept], x[kept], u[kept]
-
-
-def _chosen(log: Trajectories, runs: list[int]) -> Trajectories:
-    every = list(log)
-    return _joined([every[i] for i in runs], log)
-
-
-def _joined(runs: Sequence[Samples], like: Trajectories) -> Trajectories:
-    t, x, u = map(list, zip(*runs, strict=True))
-    return Trajectories(t, x, u, like.state_names, like.input_names, held=like.held, notes=like.notes)
 
 
 def _tried_states(x: Tensor, seed: int) -> Tensor:

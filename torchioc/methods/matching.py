@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchioc.checks import as_count
 from torchioc.errors import DataError
-from torchioc.identification.plans import PlanProblem
+from torchioc.identification.plans import PlanProblem, as_plans
 from torchioc.linalg import Randomness, singular_directions
 from torchioc.methods.method import Method
 from torchioc.nn import CostModel
@@ -55,9 +55,9 @@ class Matching(Method):
 
     @torch.no_grad()
     def solve_jointly(self, problems: Sequence[Problem]) -> list[CostModel]:
-        plans = [problem for problem in problems if isinstance(problem, PlanProblem)]
-        if len(plans) < len(problems) or problems[0].cost_basis.learnable:
-            raise DataError('Matching needs f, g and a fixed cost_basis. Pass those, or use method="auto".')
+        if problems[0].cost_basis.learnable:
+            raise DataError('Matching needs a fixed cost_basis. Pass one, or use method="sgd".')
+        plans = list(map(as_plans, problems))
         costs = PlanCosts(plans[0])
         rows = stacked_rows(plans, costs)
         exact = None if plans[0].task.smooth else exact_solutions(rows, costs)

@@ -27,8 +27,8 @@ from torchioc.optimality.replans import Replan
 
 _ROUNDING = 1e-12  # of the rows, relative to the largest singular value
 _TIED = 10.0  # the errors of rounding, or of a planner, differ by this much between directions
-_AT_LIMIT = 3.0  # noise levels
-_MOST_VALUE_ROWS = 4000
+_AT_LIMIT = 3.0  # noise levels, within which an input may have been at its limit
+_MOST_VALUE_ROWS = 4000  # of exact costates, far more than any σ_V has terms
 _RIDGE = 1e-3  # keeps the head of a network, whose features are nearly dependent, near its trained weights
 
 
@@ -65,9 +65,6 @@ class CostateRows:
     def loss(self, model: CostModel) -> Tensor:
         """The squared residual relative to that of Q = 0."""
         return self.residual(model).square().sum() / (self._effort_rows @ pack(model.R)).square().sum()
-
-    def fit_head(self, model: CostModel) -> None:
-        fit_plan_heads([model], [self.problem])
 
     @cached_property
     def _stages(self) -> tuple[Tensor, Tensor, Tensor]:
