@@ -82,7 +82,7 @@ def _states(values: Any, name: str, setpoint: Tensor) -> Tensor:
     if states.ndim != 2 or states.shape[1] != len(setpoint) or not len(states):
         n = len(setpoint)
         raise DataError(
-            f"{name} has shape {tuple(states.shape)}. Give all {n} states of the model, as ({n},) or (runs, {n})."
+            f"{name} has shape {tuple(states.shape)}. Give all {n} states, as ({n},) or (runs, {n})."
         )
     return states - setpoint
 
