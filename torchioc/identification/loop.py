@@ -101,20 +101,6 @@ def _scaled(residuals: Tensor, level: float, misfit: float, size: float) -> Tens
     )
 
 
-def unresolved_mode(A: Tensor, feedback: Tensor | None, step: float) -> bool:
-    """Whether a mode of A, or of A − `feedback` where that acts between samples, outruns a log's `step`."""
-    return fastest_mode(A, feedback, step)[0] > 1
-
-
-def fastest_mode(A: Tensor, feedback: Tensor | None, step: float) -> tuple[float, Tensor]:
-    """How fast it is, beside the fastest that a log can show, and the share of each state in it."""
-    values, vectors = torch.linalg.eig(
-        torch.stack([A, A if feedback is None else A - feedback]).nan_to_num().cpu()
-    )
-    which, mode = divmod(int(values.abs().argmax()), len(A))
-    return float(values.abs().max()) * step / _FASTEST, vectors[which, :, mode].abs()
-
-
 def unresolved_state(problem: FeedbackProblem) -> int | None:
     """A state that moves too fast for the log to show its drift, if there is one.
 
@@ -125,9 +111,14 @@ def unresolved_state(problem: FeedbackProblem) -> int | None:
     rows, scale = sample.windows.starts, problem.state_scale
     step = float((record.t[rows + 1] - record.t[rows]).cpu().median())
     fitted = LoopRegression(sample)
-    speed, shares = fastest_mode(fitted.A, None if record.held else fitted.B @ fitted.K, step)
+    # Feedback that acts between the samples brings modes of its own.
+    loops = torch.stack([fitted.A, fitted.A - fitted.B @ fitted.K * (not record.held)])
+    poles, modes = torch.linalg.eig(loops.nan_to_num().cpu())
+    if poles.abs().max() * step > _FASTEST:
+        which, mode = divmod(int(poles.abs().argmax()), len(scale))
+        return int(modes[which, :, mode].abs().argmax())
     x, u = record.x[rows], record.u[rows]
     weights = problem.size(x).rsqrt()[:, None] / scale
     sizes = torch.maximum((x * weights).norm(dim=0), (record.x[rows + 1] * weights).norm(dim=0))
     reach = step * (problem.g.apply_to(x, u) * weights).norm(dim=0) / sizes.clamp(min=TINY)
-    return int(shares.argmax()) if speed > 1 else int(reach.argmax()) if reach.max() > _FASTEST else None
+    return int(reach.argmax()) if reach.max() > _FASTEST else None

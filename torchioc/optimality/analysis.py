@@ -26,25 +26,22 @@ from torchioc.optimality.reduction import Change, Reduction
 from torchioc.optimality.selection import select_cost
 from torchioc.problem import FeedbackProblem, Problem, is_linear_quadratic
 
-FIXED_TOLERANCE = Misfit(policy=0.01, motion=0.02)
+FIXED_TOLERANCE = Misfit(policy=0.01, motion=0.02)  # each moves the policy by about 1 %
 MOST_UNCERTAINTY = 0.025  # root mean square, so that an error of 5 % is rare
-GAP_TOLERANCE = 2e-3
-NOISE_MARGIN = 2.5
-MOST_GENERAL_TERMS = 3000
+GAP_TOLERANCE = 2e-3  # a gain rounded to three digits is still optimal
+NOISE_MARGIN = 2.5  # standard errors; noise exceeds them about once in a hundred times
+MOST_GENERAL_TERMS = 3000  # their factors take minutes beyond this
 _MOST_FULL_STATES = 150  # the equivalent costs then take about 3 GiB
-_MOST_SECOND_OPINION_TERMS = 700
-_GENERAL_FLOPS = 2e10
-_REPLICATES = (6, 32)
+_MOST_SECOND_OPINION_TERMS = 700  # beyond this it would outlast the first
+_GENERAL_FLOPS = 2e10  # a few seconds
+_REPLICATES = (6, 32)  # give a standard error to a third, and to an eighth, of itself
 _REPLICATE_FLOPS = 1e10  # of all draws together: about a second
-_DENOISED_ROWS = 1000
-_LINEARISED_ROWS = 4000
-_NEGLIGIBLE = 1e-8
-_EXACT = 1e-6
+_LINEAR_ROWS, _SMOOTH_ROWS = 1000, 4000  # where a model gives the rows, more would add nothing
+_NEGLIGIBLE, _EXACT = 1e-8, 1e-6  # errors that change no digit of a result; that no other reading could beat
 _NONE, _WHOLE = Misfit(0.0, 0.0), Misfit(1.0, 1.0)
 
-Changes = dict[
-    str, list[Change]
-]  # by source: "noise", "colour", "misfit", "model", "rounding" and "sampling"
+# By source: "noise", "colour", "misfit", "model", "rounding" and "sampling".
+Changes = dict[str, list[Change]]
 
 
 @dataclass(frozen=True)
@@ -144,7 +141,7 @@ def _error_bound(problem: FeedbackProblem, analysis: Analysis) -> float:
     if not analysis.linearised:
         return analysis.uncertainty
     # A policy errs by about half of the residual that a linearisation leaves on the real plant.
-    left = float(value_residuals(problem.thinned(_LINEARISED_ROWS), analysis.model())[0].norm())
+    left = float(value_residuals(problem.thinned(_SMOOTH_ROWS), analysis.model())[0].norm())
     return max(analysis.uncertainty, (left - FIXED_TOLERANCE.policy) / 2)
 
 
@@ -155,14 +152,14 @@ def _readings(problem: FeedbackProblem) -> Iterator[Analysis]:
         linear = analyse_linear(problem)
         yield linear
         misfit, explained = linear.misfit, linear.explained
-        estimated_step = problem.step is not None and problem.f is None
-        if (
-            estimated_step
-            or misfit.motion <= _EXACT + 2 * explained.motion
-            or misfit.policy > 3 * (FIXED_TOLERANCE.policy + explained.policy)
+        if (problem.step is not None and problem.f is None) or misfit.policy > 3 * (
+            FIXED_TOLERANCE.policy + explained.policy
         ):
             return
-        general = general_terms(problem) <= _MOST_SECOND_OPINION_TERMS
+        bent = misfit.motion > _EXACT + 2 * explained.motion
+        if not (bent or problem.errors.noisy):  # a learner may show the drift better than a noisy expert
+            return
+        general = bent and general_terms(problem) <= _MOST_SECOND_OPINION_TERMS
     if general:
         yield analyse_general(problem)
     models = linearised(problem)
@@ -208,7 +205,7 @@ def analyse_loop(
 
 def analyse_linear(problem: FeedbackProblem) -> Analysis:
     space, errors = CostSpace(problem), problem.errors
-    problem = errors.denoised(problem, max(_DENOISED_ROWS, 10 * space.n))
+    problem = errors.denoised(problem, max(_LINEAR_ROWS, 10 * space.n))
     fitted, rough, exact = LoopRegression(problem), _lower_order(problem), None
     loop, coarse = fitted.loop, None if rough is None else LoopRegression(rough)
     if coarse is not None and ratio(coarse.A - fitted.A, fitted.A - fitted.B @ fitted.K) < _NEGLIGIBLE:
@@ -244,12 +241,16 @@ def analyse_general(problem: FeedbackProblem) -> Analysis:
     per_row = len(problem.input_scale) * terms**2
     most = max(int(_GENERAL_FLOPS / per_row), 4 * terms)
     if errors.noise is not None and problem.drift is not None:
-        most = min(most, max(4 * _DENOISED_ROWS, 8 * terms))
+        most = min(most, max(_SMOOTH_ROWS, 8 * terms))
     problem = errors.denoised(problem.thinned(most), most)
     reduction, rough = GeneralReduction(problem, CostSpace(problem), errors.g_error), _lower_order(problem)
     coarse = None if rough is None or problem.step else reduction.repeated(rough)
     # A nonlinear step is integrated and differentiated anew for each draw, which outweighs all else.
-    count = _REPLICATES[0] if isinstance(problem.step, HeldStep) else _replicate_count(len(problem.rows) * per_row)
+    count = (
+        _REPLICATES[0]
+        if isinstance(problem.step, HeldStep)
+        else _replicate_count(len(problem.rows) * per_row)
+    )
     copies = errors.replicates(problem, count)
     others = {source: [reduction.repeated(copy) for copy in own] for source, own in copies.items()}
     misfit, explained, unexplained = _divide_misfit(
@@ -269,7 +270,7 @@ def analyse_general(problem: FeedbackProblem) -> Analysis:
 
 def _analyse_linearised(models: list[FeedbackProblem]) -> Analysis:
     """`models` hold an estimated linear drift, then draws of its error."""
-    problem, *draws = (model.thinned(_LINEARISED_ROWS) for model in models)
+    problem, *draws = (model.thinned(_SMOOTH_ROWS) for model in models)
     analysis = (analyse_linear if is_linear_quadratic(problem) else analyse_general)(problem)
     reduction = analysis.reduction
     if isinstance(reduction, GeneralReduction):
@@ -283,7 +284,7 @@ def _analyse_linearised(models: list[FeedbackProblem]) -> Analysis:
 def _lower_order(problem: FeedbackProblem) -> FeedbackProblem | None:
     """The same windows under a quadrature of lower order, whose distance bounds the usual one's error."""
     plan = problem.windows
-    if problem.f is not None or problem.drift is not None or plan.steps == 1:
+    if problem.drift is not None or plan.steps == 1:
         return None
     return replace(problem, windows=replace(plan, steps=max(plan.steps - 2, 1))).thinned(50_000)
 
