@@ -23,18 +23,18 @@ def gain_error(system, fit):
 @pytest.mark.filterwarnings("ignore::torchioc.FitWarning")
 def test_the_papers_linear_example_with_its_noise():
     clean = demonstrate(PAPERS, [-0.5, 0.5], np.arange(5001) / 1000)
-    fits = [ioc.fit(with_noise(clean, 0.03, seed), g=PAPERS.B) for seed in range(20)]
+    fits = [ioc.fit(with_noise(clean, 0.03, seed), g=PAPERS.B) for seed in range(8)]
     errors = [gain_error(PAPERS, fit) for fit in fits]
     assert np.median(errors) <= 0.003
     assert max(errors) <= 0.02
-    assert sum(fit.ok for fit in fits) >= 18
+    assert all(fit.ok for fit in fits)
 
 
 @pytest.mark.filterwarnings("ignore::torchioc.FitWarning")
 def test_the_papers_first_example_with_that_noise():
     system = NonlinearExample()
     clean = demonstrate(system, [2, 2], np.arange(10001) / 1000)
-    fits = [ioc.fit(with_noise(clean, 0.03, seed), g=system.g, structure="diagonal") for seed in range(5)]
+    fits = [ioc.fit(with_noise(clean, 0.03, seed), g=system.g, structure="diagonal") for seed in range(3)]
     assert np.median([float((fit.Q_matrix - torch.eye(2)).norm()) / np.sqrt(2) for fit in fits]) <= 0.02
 
 

@@ -8,6 +8,7 @@ import torch
 
 from torchioc.data.trajectories import Trajectories
 from torchioc.diagnostics.advice import Verdict
+from torchioc.identification.loop import unresolved_state
 from torchioc.problem import FeedbackProblem
 
 _SAMPLED = 1000  # over four for each term of a relation
@@ -30,7 +31,9 @@ def find_slip(problem: FeedbackProblem, too_fast: bool = False) -> Verdict | Non
 
 def slip_notes(problem: FeedbackProblem) -> list[str]:
     """For a fit that is `ok` in spite of a slip: f stands in for the clock, and a cost may ignore a state."""
-    slip = _dependent_state(problem.logged) or (problem.f is not None and _wrong_clock(problem))
+    slip = _dependent_state(problem.logged)
+    if slip is None or unresolved_state(problem) is not None:
+        slip = None if problem.f is None else _wrong_clock(problem)
     return [f"{slip.reason} {slip.advice}"] if slip else []
 
 
