@@ -58,6 +58,12 @@ def test_a_delay_shows_through_noise(noise, delay):
     assert (law.design.delay, law.design.offset) == (delay, pytest.approx([0.5], abs=0.03))
 
 
+def test_late_inputs_need_not_be_declared_as_held():
+    rig = Rig.cart(discrete=False)
+    t, x, u = (torch.stack(part)[:, :-1] for part in zip(*rig.log(delay=1), strict=True))
+    assert_weights(fitted(rig, ioc.Trajectories(t, x, u), modelled=False), rig)
+
+
 def test_a_controller_that_starts_a_sample_late_has_no_delay():
     law = law_of(CART.log(override=lambda t, x, u: u * (t > 0)))
     assert law.design.delay == 0

@@ -31,7 +31,15 @@ def diagnose(problem: FeedbackProblem, verdict: Verdict) -> Verdict:
         return slip
     causes: list[Callable[[FeedbackProblem], str]] = [_contradicted_design, _other_setpoint]
     if verdict.reason.startswith(advice.UNEXPLAINED_POLICY):
-        causes = [_clipping, _contradicted_design, _plan, _curved_policy, _part_of_the_log, _hidden_state]
+        causes = [
+            _clipping,
+            _contradicted_design,
+            _unsteady,
+            _plan,
+            _curved_policy,
+            _part_of_the_log,
+            _hidden_state,
+        ]
     elif verdict.status == "not_optimal":
         causes.append(_other_integrals)
     cure = next(filter(None, (cause(problem) for cause in causes)), "")
@@ -85,7 +93,7 @@ def _clipping(problem: FeedbackProblem) -> str:
     if problem.limits is not None or not (at_low | at_high).any():
         return ""
     sides = [
-        ", ".join(f"{value:.7g}" for value in side.where(pinned, sign * np.inf).tolist())
+        ", ".join(f"{value:.7g}" for value in side.where(pinned, side + sign * (high - low)).tolist())
         for side, pinned, sign in ((low, at_low, -1), (high, at_high, 1))
     ]
     limits = ", ".join(side if len(low) == 1 else f"[{side}]" for side in sides)
@@ -135,6 +143,21 @@ def _other_setpoint(problem: FeedbackProblem) -> str:
     shown = [float(f"{value:.5g}") if abs(value) > 1e-9 else 0 for value in state.tolist()]
     return (
         f"The loop does not come to rest at the setpoint. Pass setpoint={shown}, or subtract the reference."
+    )
+
+
+def _unsteady(problem: FeedbackProblem) -> str:
+    """What a linear law leaves changes from one sample to the next, as no policy or plan would."""
+    demos, (rows, x, u) = problem.demos, _samples(problem)
+    after = np.minimum(rows + 1, len(demos.t) - 1)
+    moved = ((demos.x[after] - demos.x[rows]) / problem.state_scale).cpu().numpy()
+    answered = ((demos.u[after] - demos.u[rows]) / problem.input_scale).cpu().numpy()
+    jitter, misfit = np.abs(answered - moved @ solve(x, u)[:-1]).mean(), np.abs(_left(x, u)).mean()
+    if jitter < misfit / 2:
+        return ""
+    return (
+        "Much of the input is random, as with a person's hand, or answers a noisy signal that the log lacks. "
+        "K and its interval describe the average response. Add runs, or log the signals that were fed back."
     )
 
 

@@ -18,7 +18,7 @@ from torchioc.identification.law_notes import Stretch
 from torchioc.identification.law_regression import Log, cubic
 from torchioc.identification.offset import Intercept, law_intercept, resting_input
 from torchioc.identification.stretches import explain, other_laws, stretch_rows
-from torchioc.identification.updates import find_updates, limit_sides
+from torchioc.identification.updates import find_updates, limit_sides, looks_held
 
 Limits = tuple[Tensor, Tensor]
 _MOST_CURVED_STATES = 5  # a cubic then has 55 terms
@@ -54,6 +54,8 @@ def identify_law(demos: Trajectories, design: Design, limits: Limits | None, set
     like = demos.x.new_tensor
     log = read_log(demos, limits, setpoint, design.period is not None)
     law, sums = _explanation(log, design, declared_integral(design, demos.state_names))
+    if law.delay and not log.held and looks_held(log):
+        law = replace(law, log=(log := replace(log, held=True)))
     rivals = other_laws(law) if design.stretches == AUTO else []
     if design.stretches != AUTO and law.cut.any():
         law = replace(law, cut=np.zeros_like(law.cut))

@@ -4,6 +4,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from torchioc.identification.law_regression import Log, evenly, solve
+
 # A logged limit may lie a few counts of the converter inside the declared one.
 _LIMIT_MARGIN = 1e-4
 # Noise on a saturated input leaves it inside the limit this many times in a row once in 256.
@@ -43,6 +45,19 @@ def find_updates(u: np.ndarray, edges: np.ndarray) -> np.ndarray | None:
             phase = changed[start:stop].argmax() % stride
             changed[start + phase : stop : stride] = True
     return changed
+
+
+def looks_held(log: Log) -> bool:
+    """A late controller is digital as a rule, so yes, unless ramping inputs explain the steps far better."""
+    rows = np.union1d(
+        evenly(np.arange(len(log.t) - 1), 2000), (log.edges[:-1][:200, None] + np.arange(8)).ravel()
+    )
+    rows = rows[rows < len(log.t) - 1]
+    rows = rows[log.run[rows] == log.run[rows + 1]]
+    change = (log.x[rows + 1] - log.x[rows]) / (log.x[rows].std(0) + 1e-300)
+    tables = (np.c_[log.x[rows], u, np.ones(len(rows))] for u in (log.u[rows], log.u[rows] + log.u[rows + 1]))
+    held, ramped = (np.linalg.norm(change - table @ solve(table, change)) for table in tables)
+    return bool(held < 2 * ramped)
 
 
 def limit_sides(u: np.ndarray, low: np.ndarray, high: np.ndarray, edges: np.ndarray) -> np.ndarray:
