@@ -86,12 +86,13 @@ def test_noisy_plans_are_matched_and_the_intervals_hold_the_truth(name, bound):
 
 
 def test_matching_improves_on_the_rows_and_says_when_it_stopped_short():
-    t, x, u = plans("pendulum")
-    signals = t, noisy(x, 0.02), noisy(u, 0.02, 1)
+    t, x, _ = plans("cartpole")
     rows, matched, short = (
-        fitted("pendulum", *signals, method=method) for method in ("convex", "matching", ioc.Matching(1))
+        fitted("cartpole", t, noisy(x[..., :2], 0.002), observed=[0, 1], design=RUNNING, method=method)
+        for method in ("convex", "matching", ioc.Matching(1))
     )
-    assert worst(matched, "pendulum") < worst(rows, "pendulum") / 2
+    assert matched.ok
+    assert worst(matched, "cartpole") < min(0.03, worst(rows, "cartpole") / 2)
     assert short.status == "not_converged"
     assert "iterations=1" in short.reason
 

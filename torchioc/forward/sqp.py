@@ -34,7 +34,9 @@ class Optimum(NamedTuple):
         return Path(*self.kkt.solve(gradients))
 
 
-def minimise(grid: Grid, objective: Objective, path: Path, iterations: int = 200, near: bool = False) -> Optimum:
+def minimise(
+    grid: Grid, objective: Objective, path: Path, iterations: int = 200, near: bool = False
+) -> Optimum:
     """From the guess `path`, whose first states stay. One that should be `near` is dropped if it is not."""
     low, high = grid.bounds()
     low, high = low - 1 / _LIMIT_STIFFNESS, high + 1 / _LIMIT_STIFFNESS
