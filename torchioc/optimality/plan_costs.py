@@ -65,7 +65,7 @@ class PlanCosts(CostSpace):
         return normalize(self.columns.T @ member, dim=0)
 
     def neutral(self, spread: float = 0.0, random: Randomness | None = None) -> Tensor:
-        """The cost that weighs all signals alike over their range, or by log-normal factors of this `spread`."""
+        """The cost that weighs all signals alike over their range, up to log-normal factors."""
         weights = torch.cat([self.problem.input_scale.pow(-2), self.problem.new_model().Q.weights.detach()])
         if random is not None:
             weights = weights * (spread * random.normal(len(weights))).exp()
