@@ -173,6 +173,7 @@ def test_a_sweep_leaves_a_result_for_each_job(command, tmp_path, launcher):
 
 def test_two_processes_write_and_print_once(table, tmp_path):
     arguments = [*FIT_LOG, "method=sgd", "trainer=ddp", "trainer.accelerator=cpu", "hydra.run.dir=run (1)"]
+    arguments += ["--config-dir", "."]  # Lightning appends overrides for the second process
     done = subprocess.run([SCRIPT, *arguments], cwd=tmp_path, capture_output=True, text=True, check=False)
     assert (done.returncode, done.stderr) == (0, "")
     assert done.stdout.count("report.html") == 1

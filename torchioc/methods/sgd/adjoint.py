@@ -19,7 +19,7 @@ from torchioc.problem import FeedbackProblem
 
 _MOST_NODES = 101  # of a run: twenty of the fastest time constants, or more
 _FEWEST_NODES, _FEWEST_RUNS = 21, 24
-_TURN = 0.2  # the fastest pole times the step, at which Simpson's rule errs by 1e-5
+_TURN = 0.2  # the fastest pole times the step, at which Simpson's rule errs by a few parts in 1e5
 _MOST_GROWTH = 1e3  # of the recursion, beyond which float32 does not hold it
 _CHUNK_RUNS = 64
 

@@ -22,7 +22,7 @@ from torchioc.methods.sgd.gauss_newton import GaussNewton, policy_matching
 from torchioc.methods.sgd.minibatches import Batch
 from torchioc.methods.sgd.objective import Objective
 from torchioc.methods.sgd.sgd_method import SGD
-from torchioc.methods.sgd.stages import Stage, stages_of, usual_steps
+from torchioc.methods.sgd.stages import Stage, is_hurried, stages_of
 from torchioc.nn import CostModel
 from torchioc.nn.cost_model import Outcome
 from torchioc.problem import Problem
@@ -238,12 +238,11 @@ class CostModule(LightningModule):
         self.objective.load_state_dict(progress.best)
         stage.leave(min(errors))
         progress.stage += 1
-        hurried = stage.name == "policy" and stage.steps < stage.length * usual_steps(self.objective)
         if not self.finished:
             self._enter_stage()
-        elif errors[-1] > 2 * errors[0]:
+        elif errors[-1] > max(2 * errors[0], _POOR_ERROR):
             progress.failure = f"Training diverged: the error rose to {errors[-1]:.2g}. Lower learning_rate."
-        elif hurried and min(errors) > max(self.tolerance, _POOR_ERROR):
+        elif is_hurried(stage) and min(errors) > max(self.tolerance, _POOR_ERROR):
             progress.failure = f"The error was still {min(errors):.2g} at the last step. Raise steps."
 
     def _agreed(self, figure: Tensor) -> float:

@@ -31,15 +31,16 @@ _OWN_FIELDS = {"precision": "precision", "enable_progress_bar": "progress_bar", 
 
 @dataclass(frozen=True)
 class SGD(Method):
-    """Training in Lightning: minibatch steps, and with fixed bases a Gauss–Newton finish.
+    """Training in Lightning: minibatch steps match the policy, and the closed-form head gives W_Q.
 
     optimizer: "soap" (a preconditioned Adam), "adam", "adamw", "rmsprop", "sgd", or any torch optimiser as
         a callable `(parameters, lr=)`.
-    learning_rate, batch_size: of the minibatch steps. The rate falls to zero within each phase.
-    steps: of each phase. None gives 100 with fixed bases, and 300 + 100n up to 2,400 with a learnable one.
-    finish_steps: the most iterations of the finish. 0 leaves minibatch steps alone.
-    tolerance: a stage ends when its relative error stays below this, or has stopped falling. None gives
-        1e-10 with fixed bases and 1e-3 with a learnable one.
+    learning_rate, batch_size: of the minibatch steps. Each stage takes a multiple of the rate, and lowers it.
+    steps: None gives 600 with fixed bases. With a learnable one it gives 100 + 50n up to 1,200, and the
+        stages are two to six times as long.
+    finish_steps: the most Gauss–Newton steps that polish the policy of fixed bases.
+    tolerance: a stage ends when its relative error is below this. None gives 1e-10 with fixed bases and
+        2e-4 with a learnable one.
     precision: "float64" or "float32". None gives float32 if σ_V and σ_Q are both MLPs, and else float64.
         The head is always solved in float64.
     trainer: arguments for `lightning.Trainer`, such as `{"strategy": "ddp", "devices": 2}`.

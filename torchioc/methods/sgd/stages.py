@@ -229,13 +229,19 @@ class LearnedPolicy(Stage):
         return True
 
 
-def usual_steps(objective: Objective) -> int:
+def is_hurried(stage: Stage) -> bool:
+    """Whether a large error at its end is more likely due to few steps than to noise."""
+    noisy = any(isinstance(part, PolicyConditions) and part.problem.errors.noisy for part in stage.parts)
+    return stage.name == "policy" and stage.steps < stage.length * _usual_steps(stage.objective) and not noisy
+
+
+def _usual_steps(objective: Objective) -> int:
     n = len(objective.parts[0].model.state_scale)
     return min(100 + 50 * n, 1200) if objective.learnable else 600
 
 
 def stages_of(objective: Objective, settings: SGD) -> list[Stage]:
-    parts, steps = objective.parts, usual_steps(objective) if settings.steps is None else settings.steps
+    parts, steps = objective.parts, _usual_steps(objective) if settings.steps is None else settings.steps
     if all(type(part) is PolicyConditions for part in parts):
         both = FixedPolicy(objective, steps), Finish(objective, settings.finish_steps)
         return [stage for stage in both if stage.steps]

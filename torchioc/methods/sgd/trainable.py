@@ -11,7 +11,7 @@ from torchioc.nn.functions import CholeskyWeight, Expansion
 from torchioc.optimality.policy_rows import scaled_whitener
 
 _GENTLE = 5e-5  # the most penalty on bowls and hidden layers; the rest falls on the readout
-_TUNED_STATES = 12
+_TUNED_STATES = 12  # at which the penalties were measured
 _DEPTH_PRICE = 10  # of reading out a deeper layer than the first
 
 
