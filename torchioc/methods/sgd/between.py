@@ -14,7 +14,7 @@ from torchioc.methods.sgd.minibatches import Batch, drift_samples
 from torchioc.problem import FeedbackProblem
 
 _OUTPUT_SIZE = 4.0  # of the network per unit of state, which suits the learning rate
-_READOUT_ROWS = 8192  # twenty for each unit of the largest default network
+_READOUT_ROWS = 50_000  # enough to average the noise of a log, and about a second for the largest network
 _RIDGE_PASSES = 3  # the ridge follows from the error, which hardly depends on it
 _CUTOFF = 1e-5  # weaker directions of the hidden units are lost in float32
 
@@ -56,8 +56,9 @@ class DriftNetwork(nn.Module):
         network.skip.weight.copy_(weights[-n:].T)
 
     def _sample(self, like: Tensor) -> Batch:
+        ladder = self.samples.training.ladder
         (rows,) = self.samples.training.draw(
-            Randomness(self.seed, self.samples.training.ladder.device), 1, _READOUT_ROWS
+            Randomness(self.seed, ladder.device), 1, min(len(ladder), _READOUT_ROWS)
         )
         return {name: column.to(like) for name, column in rows.items()}
 

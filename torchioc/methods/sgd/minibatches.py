@@ -59,16 +59,22 @@ def policy_samples(problem: FeedbackProblem, dtype: torch.dtype) -> Shares:
 def drift_samples(problem: FeedbackProblem, dtype: torch.dtype) -> Shares:
     """x' − g(x)u at every sample, since the first ones of a run are often its largest."""
     plan, record = problem.windows, problem.windows.record
-    rows, first = (spread_evenly(part, _MOST_ROWS) for part in _covered(plan))
+    rows, first = (
+        spread_evenly(part, _MOST_ROWS) for part in _covered(plan, record.held or problem.errors.noisy)
+    )
     x = record.x[rows]
-    if record.held:
+    if problem.errors.noisy:
+        # Centred differences would hold the disturbance that made the state, and be biased by it.
+        velocity = (record.x[rows + 1] - x) / (record.t[rows + 1] - record.t[rows])[:, None]
+    elif record.held:
         velocity = replace(plan, starts=rows).velocities()[1]
     else:
         stencils = first[:, None] + torch.arange(plan.steps + 1, device=rows.device)
         velocity = torch.zeros_like(x)
         for weights, samples in zip(_slopes(record.t[stencils], rows - first).T, stencils.T, strict=True):
             velocity += weights[:, None] * record.x[samples]
-    driven = torch.cat([problem.g.apply_to(record.x[i], record.u[i]) for i in rows.split(4096)])
+    u = record.u[rows]
+    driven = torch.cat(list(map(problem.g.apply_to, x.split(4096), u.split(4096))))
     columns = {"x": x, "drift": velocity - driven, "velocity": velocity, "size": problem.size(x)}
     return _shares(problem, record, rows, {name: column.to(dtype) for name, column in columns.items()})
 
@@ -92,13 +98,12 @@ def divided(columns: Batch, odds: Tensor, group: Tensor) -> Shares:
     return Shares(*(Rows({name: column[i] for name, column in columns.items()}, odds[i]) for i in parts))
 
 
-def _covered(plan: WindowPlan) -> tuple[Tensor, Tensor]:
+def _covered(plan: WindowPlan, by_steps: bool) -> tuple[Tensor, Tensor]:
     """The samples within the windows, and the first sample of the most central panel around each."""
     starts, reach = plan.starts.sort().values, plan.span * plan.steps
     opens = torch.cat([torch.ones_like(starts[:1], dtype=torch.bool), starts.diff() > reach])
     low, high = starts[opens], starts[opens.roll(-1)] + reach
-    # A held input has no step of its own after the last sample.
-    counts = high - low + (not plan.record.held)
+    counts = high - low + (not by_steps)  # the last sample has no step of its own
     stretch = torch.repeat_interleave(counts)
     rows = torch.arange(len(stretch), device=starts.device) + (low - counts.cumsum(0) + counts)[stretch]
     return rows, (rows - plan.steps // 2).clamp(low[stretch], high[stretch] - plan.steps)

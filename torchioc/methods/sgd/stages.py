@@ -42,6 +42,9 @@ class Stage:
     def __init__(self, objective: Objective, steps: int) -> None:
         self.objective, self.steps = objective, self.length * steps
         self.parts: Sequence[Any] = objective.parts
+        self.noisy = any(
+            isinstance(part, PolicyConditions) and part.problem.errors.noisy for part in self.parts
+        )
 
     def trained(self) -> list[nn.Parameter]:
         return self.objective.weights(*(part.model.V for part in self.parts), self.objective.Q)
@@ -214,12 +217,17 @@ class LearnedPolicy(Stage):
         return squares["cost"] / 2 + squares.get("policy", 0)
 
     def penalties(self) -> list[Penalty]:
-        # With inherited units V first keeps to their bowls, which settles the directions that g hides.
-        strengths, first = ((0.3, 1e-4), 1e-4) if self.objective.inherited else ((1e-4, 1e-6), 1e-5)
+        value, cost = (1e-4, 1e-6), (1e-5, 1e-6)
+        if self.noisy:  # or V would follow the noise of the inputs
+            value, cost = (1e-2, 1e-3), (1e-4, 1e-5)
+        elif (
+            self.objective.inherited
+        ):  # V first keeps to its bowls, which settles the directions that g hides
+            value, cost = (0.3, 1e-4), (1e-4, 1e-6)
         values = [part.model.V.basis for part in self.parts if not isinstance(part, PlanConditions)]
         return [
-            Penalty(self.objective.Q.basis, first, 1e-6),
-            *(Penalty(basis, *strengths) for basis in values),
+            Penalty(self.objective.Q.basis, *cost),
+            *(Penalty(basis, *value) for basis in values),
         ]
 
     def enter(self, tolerance: float) -> bool:
@@ -231,8 +239,11 @@ class LearnedPolicy(Stage):
 
 def is_hurried(stage: Stage) -> bool:
     """Whether a large error at its end is more likely due to few steps than to noise."""
-    noisy = any(isinstance(part, PolicyConditions) and part.problem.errors.noisy for part in stage.parts)
-    return stage.name == "policy" and stage.steps < stage.length * _usual_steps(stage.objective) and not noisy
+    return (
+        stage.name == "policy"
+        and stage.steps < stage.length * _usual_steps(stage.objective)
+        and not stage.noisy
+    )
 
 
 def _usual_steps(objective: Objective) -> int:
