@@ -22,7 +22,9 @@ from torchioc.identification.samples import RESOLUTION, Array, Samples, earlier
 KINDS = ("input_sensor", "disturbance", "action", "sensor")
 
 _RIDGE = 1e-10  # keeps the factorisation clear of rounding
-_INPUT_RIDGE = 1e-4  # an exact input beside noisy states would make the likelihood a spike
+# An exact input beside noisy states would make the likelihood a spike, whose curvature understates the error.
+# This much added variance prevents that, and costs 1 % of the accuracy under action noise.
+_INPUT_RIDGE = 0.02
 _PROBES = 4  # for the traces, to which they add a quarter of the variance that the data have
 _SETTLED = 0.5  # a gain in log-likelihood that is worth no further step: one standard error
 
