@@ -29,16 +29,18 @@ _ROUNDING = 1e-12  # of the rows, relative to the largest singular value
 _TIED = 10.0  # the errors of rounding, or of a planner, differ by this much between directions
 _AT_LIMIT = 3.0  # noise levels, within which an input may have been at its limit
 _MOST_VALUE_ROWS = 4000  # of exact costates, far more than any σ_V has terms
+_HARMLESS = 0.01  # a relative residual of the rows that moves plans by about half of that
 _RIDGE = 1e-3  # keeps the head of a network, whose features are nearly dependent, near its trained weights
 
 
 class CostateRows:
-    def __init__(self, problem: PlanProblem) -> None:
+    def __init__(self, problem: PlanProblem, unpaid_end: bool = False) -> None:
+        """`unpaid_end` says that a free end had neither a cost nor a constraint."""
         self.problem, self.grid, w = problem, problem.grid, problem.w
         low, high = self.grid.bounds()
         pinned = torch.minimum(w - low, high - w) < max(_AT_LIMIT * problem.noise, PRECISION)
         pinned[self.grid.first, : self.grid.n] = True
-        if problem.task.end != "running":
+        if problem.task.end != "running" and not unpaid_end:
             pinned[self.grid.last] = True
         self.kkt = KKT((1 + RIGID * pinned.to(w)).diag_embed(), self.grid.dynamics(w)[1], self.grid.edges)
 
@@ -129,17 +131,26 @@ def solve_rows(problems: Sequence[PlanProblem]) -> list[CostModel]:
 @torch.no_grad()
 def fit_plan_heads(models: Sequence[CostModel], problems: Sequence[PlanProblem]) -> None:
     """One W_Q by least squares, for float64 `models` that share R and σ_Q, and each one's V if it has one."""
-    R, Q = pack(models[0].R), models[0].Q
-    rows = torch.cat([CostateRows(problem).factor(Q.basis) for problem in problems])
+    W_Q, residual = _head(models[0], problems, unpaid_end=False)
+    if models[0].Q.basis.learnable and all(problem.task.end == "free" for problem in problems):
+        # A network has many equivalents that differ by a terminal cost. One that needs none is the plainest.
+        plain, its_residual = _head(models[0], problems, unpaid_end=True)
+        W_Q = plain if its_residual < max(2 * residual, _HARMLESS) else W_Q
+    for model, problem in zip(models, problems, strict=True):
+        model.assign(W_Q=W_Q)
+        fit_value(model, problem)
+
+
+def _head(model: CostModel, problems: Sequence[PlanProblem], unpaid_end: bool) -> tuple[Tensor, float]:
+    R, Q = pack(model.R), model.Q
+    rows = torch.cat([CostateRows(problem, unpaid_end).factor(Q.basis) for problem in problems])
     features, targets = rows[:, len(R) :], -rows[:, : len(R)] @ R
     if Q.basis.learnable:
         ridge = _RIDGE * features.norm(dim=0).diag()
         features, targets = torch.cat([features, ridge]), torch.cat([targets, ridge @ Q.weights])
     signed = not (Q.basis.learnable and Q.basis.squared)
     W_Q = least_squares(features, targets[:, None])[:, 0] if signed else non_negative(features, targets)
-    for model, problem in zip(models, problems, strict=True):
-        model.assign(W_Q=W_Q)
-        fit_value(model, problem)
+    return W_Q, float((features @ W_Q - targets).norm() / targets.norm())
 
 
 def models_of(c: Tensor, costs: PlanCosts, problems: Sequence[PlanProblem]) -> list[CostModel]:
