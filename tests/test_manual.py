@@ -20,7 +20,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys, recwarn):
     names = {}
     for code in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL):
         exec(code, names)
-    assert capsys.readouterr().out or "fit" in names
+    assert capsys.readouterr().out
     assert not [warning.message for warning in recwarn if warning.category.__name__ == "FitWarning"]
 
 
