@@ -58,7 +58,7 @@ def test_every_option_builds_and_is_documented(option, tmp_path):
 def test_the_sections_have_the_keys_of_the_code():
     config = composed("data=file", "learner=plant", "method=sgd")
     keywords = set(list(inspect.signature(ioc.read_trajectories).parameters)[1:])
-    assert set(config["data"]) - {"source", "path"} == keywords
+    assert set(config["data"]) - {"source", "path", "search"} == keywords
     assert set(config["learner"]) - {"source", "dt"} == names(ioc.Probing) - {"plant"}
     assert set(config["method"]) - {"name", "_target_"} == names(ioc.SGD) - {"trainer"}
     config = composed("method=paper", "basis.cost=mlp")

@@ -86,6 +86,15 @@ def test_a_bad_fit_gives_its_advice_before_its_cost():
     assert 0 < text.index(bad.advice) < text.index("only the best estimate") < text.index(bad.equation())
 
 
+def test_an_approximate_expert_is_a_result_with_a_grade():
+    with pytest.warns(ioc.FitWarning):
+        near = ioc.inverse_lqr(A, B, [2, 1.8])  # an optimal k2 is at least 2
+    text = Page(near).text
+    assert 0 < near.suboptimality < 0.02
+    assert "nearly optimal" in text
+    assert "only the best estimate" not in text
+
+
 def test_names_stay_text():
     names = ["<script>x</script>", r"$\oops{$ & 角度"]
     system = LinearSystem(A, B, state_names=names, input_names=["<b onclick='x'>"])

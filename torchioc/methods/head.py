@@ -9,7 +9,7 @@ import torch
 from torchioc.data.trajectories import Trajectories
 from torchioc.errors import DataError
 from torchioc.identification.plans import PlanProblem
-from torchioc.linalg import least_squares, ratio
+from torchioc.linalg import eye, least_squares, ratio
 from torchioc.nn import CostModel
 from torchioc.nn.drifts import MatrixDrift
 from torchioc.nn.functions import Policy
@@ -105,10 +105,13 @@ def _move_to(model: CostModel, plainest: Analysis, shared: bool) -> None:
     W_V, x = own.value(member), problem.cloud(len(model.V.weights) + 50)
     u = policy(x)
     features = (policy_features(model.V.basis, model.g, x, u) * problem.input_scale[:, None]).flatten(0, 1)
+    # An estimated g acts faintly where the true one does not at all. That part of the policy is no data.
+    estimated = isinstance(own, GeneralReduction) and own.g_error > 0
+    free = own.rows.visible if isinstance(own, GeneralReduction) and estimated else eye(len(W_V), x)
     for R in (space.parts(member)["R"], model.R):
         # The selected cost may only come near the policy. The least change of V then restores it.
         wanted = (-2 * u @ R * problem.input_scale).flatten()
-        weights = W_V + least_squares(features, (wanted - features @ W_V)[:, None], 1e-10)[:, 0]
+        weights = W_V + free @ least_squares(features @ free, (wanted - features @ W_V)[:, None], 1e-10)[:, 0]
         # Plants that share a cost must share its R, even where no V then gives their policy exactly.
-        if shared or ratio(features @ weights - wanted, wanted) < _SAME_POLICY:
+        if shared or estimated or ratio(features @ weights - wanted, wanted) < _SAME_POLICY:
             return model.assign(R, weights)

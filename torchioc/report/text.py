@@ -99,7 +99,7 @@ def design(fit: Any) -> str:
 
 def grade(suboptimality: float) -> str:
     word = next(word for bound, word in _GRADES if not suboptimality > bound)
-    excess = share(suboptimality).replace("< ", "less than ")
+    excess = share(suboptimality).replace("< ", "less than ").replace("> ", "over ")
     return f"The expert is {word}: it pays {excess} more than this cost's own optimum."
 
 
@@ -108,6 +108,8 @@ def share(value: float | None) -> str:
         return "none"
     if value < 1e-5:
         return "< 0.001 %"
+    if value > 100:
+        return "> 10,000 %"
     return f"{100 * value:.2g} %" if value < 0.995 else f"{100 * value:,.0f} %"
 
 
