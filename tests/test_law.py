@@ -144,6 +144,14 @@ def test_nothing_is_invented_in_a_plain_log(noise):
         assert findings(law_of(demos), demos) == []
 
 
+def test_a_large_log_is_searched_in_full_where_an_excerpt_misses_something():
+    demos = CART.log(runs=450, delay=1, sensor=0.002)
+    law = law_of(demos)
+    assert (findings(law, demos), law.design.delay) == (["delay"], 1)
+    demos.u[501 * 7 + 1 : 501 * 7 + 41] = 0
+    assert law_of(demos).used[7] == (7, pytest.approx(0.4), pytest.approx(5))
+
+
 CURVED = {
     "cubic": lambda t, x, u: u - x[:, :1] ** 3,
     "even": lambda t, x, u: u - x[:, :1] ** 2,

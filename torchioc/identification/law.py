@@ -17,10 +17,11 @@ from torchioc.identification.integrators import Integrating, find_integrators, i
 from torchioc.identification.law_notes import Stretch
 from torchioc.identification.law_regression import Log, cubic
 from torchioc.identification.offset import Intercept, law_intercept, resting_input
-from torchioc.identification.stretches import explain, other_laws, stretch_rows
+from torchioc.identification.stretches import explain, extended, other_laws, stretch_rows
 from torchioc.identification.updates import find_updates, limit_sides, looks_held
 
 Limits = tuple[Tensor, Tensor]
+_EXCERPT = 50_000  # samples, which show a law as well as millions do
 _MOST_CURVED_STATES = 5  # a cubic then has 55 terms
 
 
@@ -143,6 +144,12 @@ def _explanation(log: Log, design: Design, C: Tensor | None) -> tuple[Explanatio
         declared = integrating(log, C.numpy(), delay, discrete)
         return declared.law, declared
 
+    # A search of every row would take longer than the fit.
+    if len(log.t) > 4 * _EXCERPT and count > len(log.t) / 20:
+        part, found = _explanation(log.excerpt(_EXCERPT), design, None)
+        plain = found is None and part.features.shape[1] == n and not (part.cut.any() or part.steps)
+        if plain and not part.bad.any() and (whole := extended(part, log)) is not None:
+            return whole, None
     prompt = explain(log, log.x, delay or 0)
     law = with_delay(prompt) if delay is None else prompt
     # An integrator can pass for a delay under noise, or for a level that steps or holds only in places.

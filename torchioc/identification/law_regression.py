@@ -50,6 +50,14 @@ class Log:
     def extremes(self) -> tuple[np.ndarray, np.ndarray]:
         return self.u.min(0), self.u.max(0)
 
+    def excerpt(self, most: int) -> "Log":
+        """About `most` samples from all over the log, as whole runs or long pieces of them."""
+        length = min(int(np.median(np.diff(self.edges))), most // 16)
+        rows = blocks(self.run, length, most // length).ravel()
+        sides, updates = (None if mask is None else mask[rows] for mask in (self.sides, self.updates))
+        signals = self.t[rows], self.x[rows], self.u[rows], np.arange(0, len(rows) + 1, length)
+        return Log(*signals, self.held, sides, updates, self.shows[rows], self.sound[rows], rows[:0])
+
     def answered(self, delay: int) -> np.ndarray:
         """The rows of the states whose answers show the law."""
         stop = max(len(self.t) - delay, 0)

@@ -15,6 +15,7 @@ _ALIKE = 24  # samples, for the level of noise in the largest; twice as many for
 _PROPORTIONAL = 0.04  # of the law's terms: the most noise that grows with the signals
 _SINGLE_PRECISION = 3e-5  # of the law's terms: what a controller in float32 and its rebuilt rates leave
 _REFITS = 6
+_CHUNK = 1 << 15
 
 
 def explain(
@@ -50,6 +51,26 @@ def explain(
         law, cut = replace(law, group=one_level), nothing
     law = replace(law, bad=bad & ~cut, cut=cut)
     return law.refitted(law.kept)
+
+
+def extended(part: Explanation, log: Log) -> Explanation | None:
+    """The plain law of an excerpt for all of `log`, unless some row misses it by far more than any there."""
+
+    def worst(law: Explanation) -> float:
+        floor, misses = _SIGMAS * part.noise * log.spread, []
+        for start in range(0, len(law.rows), _CHUNK):
+            chunk = slice(start, start + _CHUNK)
+            size = np.abs(law.features[law.rows[chunk]]) @ np.abs(law.gain)
+            miss = np.abs(law.unexplained[chunk] - part.levels[0])
+            misses.append((miss / (floor + _PROPORTIONAL * size * (not part.exact))).max())
+        return float(max(misses))
+
+    rows = log.answered(part.delay)
+    nothing, group = np.zeros(len(rows), bool), np.zeros(len(rows), int)
+    whole = Explanation(
+        log, log.x, part.delay, rows, part.gain, group, ~nothing, nothing, nothing, part.noise
+    )
+    return whole if worst(whole) <= max(2 * worst(part), 1) else None
 
 
 def _grown(
