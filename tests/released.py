@@ -17,14 +17,20 @@ import torchioc as ioc
 from torchioc.systems import NonlinearExample, rollout
 
 ROOT = Path(__file__).parents[1]
+# The tutorial, which mixes Python with commands, has a test of its own.
 PAGES = [
     "README.md",
-    *(f"docs/{name}.md" for name in ("api", "choosing", "data", "extending", "method", "training")),
+    *(f"docs/{page.name}" for page in sorted(ROOT.glob("docs/*.md")) if page.stem != "tutorial"),
 ]
+WITH_MEMBERS = ("Fit", "Method", "Tracker", "Trajectories", "bases.Basis", "nn.CostModel", "systems.System")
 TRAINED = {
     "fixed": {},
     "mlp": {"value_basis": ioc.MLP(4, 1, features=2), "cost_basis": ioc.MLP(4, 1, features=2)},
 }
+
+
+def examples(page):
+    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
 
 
 def public_names():
@@ -79,17 +85,13 @@ def record(folder):
     names = public_names()
     surface = {
         "signatures": {name: parameters(value) for name, value in names.items() if name != "Fit"},
-        "members": {
-            name: members(names[name]) for name in ("Fit", "Trajectories", "bases.Basis", "systems.System")
-        },
+        "members": {name: members(names[name]) for name in WITH_MEMBERS},
         "config keys": config_keys(),
         "targets": config_targets(),
         "result fields": [*ioc.fit(demos(), g=NonlinearExample.g).to_dict(), "verify", "fit_seconds"],
     }
     (folder / "surface.json").write_text(json.dumps(surface) + "\n")
-    blocks = {
-        page: re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL) for page in PAGES
-    }
+    blocks = {page: examples(page) for page in PAGES if examples(page)}
     (folder / "examples.json").write_text(json.dumps(blocks) + "\n")
     for kind in TRAINED:
         with tempfile.TemporaryDirectory() as logs:

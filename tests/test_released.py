@@ -49,9 +49,12 @@ def test_every_result_field_is_still_written(release, command):
 
 @pytest.mark.parametrize("page", released.PAGES)
 def test_the_examples_of_its_manual_run(release, page, tmp_path, monkeypatch, recwarn):
+    then = json.loads((release / "examples.json").read_text()).get(page, [])
+    if then in ([], released.examples(page)):
+        pytest.skip("The release had none, or they are those that the manual's own test runs.")
     monkeypatch.chdir(tmp_path)
     names = {}
-    for code in json.loads((release / "examples.json").read_text())[page]:
+    for code in then:
         exec(code, names)
     assert not [warning.message for warning in recwarn if warning.category.__name__ == "FitWarning"]
 

@@ -11,6 +11,7 @@ from scipy.io import loadmat
 
 import torchioc as ioc
 from torchioc.storage import archive
+from torchioc.storage.format import VERSION
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchioc.FitWarning")
 FIRST = FIXTURES / "format_1"
@@ -51,7 +52,7 @@ def test_fits_of_every_released_format_open(path):
 
 
 def test_every_kind_has_a_fixture():
-    assert {path.stem for path in FIRST.glob("*.npz")} == set(KINDS)
+    assert {path.stem for path in FIXTURES.glob(f"format_{VERSION}/*.npz")} == set(KINDS)
 
 
 def test_a_loaded_fit_has_its_ranges_and_its_report(tmp_path):

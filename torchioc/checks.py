@@ -19,7 +19,7 @@ def as_count(value: Any, name: str) -> int:
 
 
 def as_seed(seed: Any) -> int:
-    if not isinstance(seed, Integral) or not 0 <= seed < 2**40:
+    if not isinstance(seed, Integral) or not 0 <= int(seed) < 2**40:
         raise DataError(f"seed is {seed!r}. Give a whole number from 0 to 2**40.")
     return int(seed)
 

@@ -39,6 +39,7 @@ class Dynamics(NamedTuple):
             return step.A, step.B
         if step is not None:
             return torch.func.jacrev(step.advance, (0, 1))(origin, 0 * self.steady_input)
+        assert f is not None
         return f.A if isinstance(f, MatrixDrift) else torch.func.jacrev(f)(origin), self.g(origin)
 
 
