@@ -136,6 +136,10 @@ def judged(seed: int) -> Outcome:
             structure="diagonal" if case.diagonal else "full",
             design=ioc.Design(period=case.period and case.period * seconds),
         )
+    shape = f"n={len(A)} m={B.shape[1]}, {len(x)} runs of {len(t)}{', given f' * case.given_f}"
+    description = f"seed {seed}: {shape}; {', '.join(case.troubles) or 'clean'}. {fit.reason}"
+    if fit.design.integral is not None:  # there is none, so the cost is not even one of these states
+        return Outcome(fit.status, np.inf, 0.0, {}, case.troubles, description)
     units = {
         "Q_matrix": np.outer(states, states),
         "R": np.outer(inputs, inputs),
@@ -157,8 +161,6 @@ def judged(seed: int) -> Outcome:
         movable = (high - low > 1e-6 * np.abs(truth).max()) & (truth != 0)
         covered[name] = ((low <= truth) & (truth <= high))[movable]
     allowed = np.linalg.norm(bounds["K"][1] - bounds["K"][0]) / 2 / np.linalg.norm(K)
-    shape = f"n={len(A)} m={B.shape[1]}, {len(x)} runs of {len(t)}{', given f' * case.given_f}"
-    description = f"seed {seed}: {shape}; {', '.join(case.troubles) or 'clean'}. {fit.reason}"
     return Outcome(fit.status, error, allowed, covered, case.troubles, description)
 
 
