@@ -9,6 +9,7 @@ import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -187,8 +188,8 @@ def table_row(name: str, outcomes: list[Outcome]) -> str:
     cells = [name, len(outcomes), len(sure), sum(outcome.wrongly_ok for outcome in sure)]
     cells.append(f"{max((outcome.error for outcome in sure), default=0):.1%}")
     cells.append(f"{sum(outcome.status != 'ok' for outcome in good)} of {len(good)}")
-    for entries in (["K"], ["Q_matrix", "R"]):
-        hits = np.concatenate([[], *(o.covered.get(entry, []) for o in outcomes for entry in entries)])
+    for among, entries in product((outcomes, sure), (["K"], ["Q_matrix", "R"])):
+        hits = np.concatenate([[], *(o.covered.get(entry, []) for o in among for entry in entries)])
         cells.append(f"{hits.mean():.1%}" if len(hits) else "")
     return f"| {' | '.join(map(str, cells))} |"
 
@@ -197,9 +198,9 @@ def report_status(outcomes: list[Outcome]) -> None:
     print(dict(Counter(outcome.status for outcome in outcomes)))
     print(
         f"| Trouble | Cases | `ok` | Wrongly `ok` | Largest error of an `ok` | Doubted within {GOOD:.0%} "
-        "| K covered | Q and R covered |"
+        "| K covered | Q and R covered | K, where `ok` | Q and R, where `ok` |"
     )
-    print("| --- " * 8 + "|")
+    print("| --- " * 10 + "|")
     print(table_row("all", outcomes))
     for name in sorted({name for outcome in outcomes for name in outcome.troubles}):
         print(table_row(name, [outcome for outcome in outcomes if name in outcome.troubles]))
