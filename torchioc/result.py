@@ -266,7 +266,7 @@ def fit_of(problem: Problem, model: CostModel, judgement: Judgement, method: str
         _solution=Solution(cost, V, model.g, f, policy, limits, scale, problem.seed, problem.diagonal),
         _matrices={name: matrix for name, matrix in found.items() if matrix is not None},
         _equivalents=judgement.equivalents,
-        _deviations=judgement.deviations,
+        _deviations={name: moves for name, moves in judgement.deviations.items() if name in ("R", "W_Q")},
     )
 
 

@@ -80,7 +80,7 @@ def transfer(fit: "Fit", g: Any, f: Any, setpoint: Any) -> Transfer:
             except DataError:
                 moved = torch.inf
             equivalent = max(equivalent, moved)
-    within = float((slopes @ _deviations(fit).T).norm())
+    within = float((slopes @ _deviations(fit).T).norm().nan_to_num(torch.inf, torch.inf))
     return Transfer(K, centre, steady_input, equivalent, within, _advice(fit, equivalent, within))
 
 

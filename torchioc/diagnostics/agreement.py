@@ -65,9 +65,11 @@ def pooled(
     firm = (
         not model.outcome.stopped and reduction.stable(member) and joint.uncertainty + lag <= MOST_UNCERTAINTY
     )
+    centres = space.parts(member)
+    moves = deviations(joint, centres)
     shared: dict[str, Any] = {
-        "intervals": intervals(joint, space.parts(member)),
-        "deviations": deviations(joint, {"R": model.R, "W_Q": model.Q.weights}),
+        "intervals": intervals(centres, moves),
+        "deviations": moves,
         "equivalents": equivalent_costs(joint.family, member),
     }
     revised = []

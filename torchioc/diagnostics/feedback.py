@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor, nn
 
 from torchioc.diagnostics.advice import OK, Verdict
@@ -14,7 +15,7 @@ from torchioc.diagnostics.judgement import Judgement
 from torchioc.diagnostics.notes import notes
 from torchioc.diagnostics.readings import other_reading
 from torchioc.diagnostics.slip_advice import slip_notes
-from torchioc.diagnostics.status import HeldOut, held_out, judge_fixed, judge_learned, judge_model
+from torchioc.diagnostics.status import HeldOut, held_out, judge_fixed, judge_learned, judge_model, left_open
 from torchioc.diagnostics.suboptimality import suboptimality
 from torchioc.nn import CostModel
 from torchioc.nn.functions import Expansion, LinearPolicy, Policy
@@ -48,12 +49,13 @@ def judge_feedback(problem: FeedbackProblem, model: CostModel) -> Judgement:
     centres = space.parts(member) | ({"K": policy.K} if isinstance(policy, LinearPolicy) else {})
     remarks = reading + notes(problem, space.quadratic, analysis.linearised)
     explained = verdict.status in ("ok", "not_optimal") and analysis.reduction.stable(analysis.member)
+    moves = deviations(analysis, centres)
+    if verdict.status == "underdetermined" and left_open(problem):  # no draw of the noise shows this error
+        moves = {name: rows if name == "K" else rows.abs() + torch.inf for name, rows in moves.items()}
     return replace(
         _judgement(problem, model, policy, seen, held, verdict, remarks),
-        intervals=intervals(analysis, centres),
-        deviations={
-            name: moves for name, moves in deviations(analysis, centres).items() if name in ("R", "W_Q")
-        },
+        intervals=intervals(centres, moves),
+        deviations=moves,
         suboptimality=suboptimality(problem, model, policy, analysis, explained),
         equivalents=equivalent_costs(analysis.family, member),
     )

@@ -11,9 +11,9 @@ _NORMAL_QUANTILE = 1.959964
 _SOLVER_ACCURACY = 1e-9
 
 
-def intervals(analysis: Analysis, centres: dict[str, Tensor]) -> Intervals:
-    """Bounds around those of R, Q_matrix, W_Q and K that are in `centres`."""
-    widths = {name: rows.norm(dim=0) for name, rows in deviations(analysis, centres).items()}
+def intervals(centres: dict[str, Tensor], moves: dict[str, Tensor]) -> Intervals:
+    """Bounds around those of R, Q_matrix, W_Q and K that are in `centres`, from their `deviations`."""
+    widths = {name: rows.norm(dim=0) for name, rows in moves.items()}
     return {name: (centre - widths[name], centre + widths[name]) for name, centre in centres.items()}
 
 

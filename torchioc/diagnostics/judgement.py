@@ -19,7 +19,7 @@ class Judgement:
     region: tuple[Tensor, Tensor]  # in the user's coordinates
     policy: nn.Module | None = None  # the expert's, as matched; None where it depends on time
     intervals: dict[str, tuple[Tensor, Tensor]] = field(default_factory=dict)
-    # Of "R" and "W_Q": k draws of their joint error, whose norm over k is the half-width of the interval.
+    # k draws of the joint error of the weights, whose norm over k is the half-width of the interval.
     deviations: dict[str, Tensor] = field(default_factory=dict)
     equivalents: EquivalentCosts | None = None
     suboptimality: float | None = None

@@ -24,6 +24,7 @@ def judge_without_log(analysis: Analysis, model: CostModel, notes: list[str]) ->
     centres = analysis.family.space.parts(analysis.member) | ({} if gain is None else {"K": gain})
     x, none = problem.cloud(_FINGERPRINTS) + problem.setpoint, problem.setpoint[:0]
     u = x.new_full((len(x), len(problem.input_scale)), torch.nan)
+    moves = deviations(analysis, centres)
     return Judgement(
         verdict=_verdict(analysis),
         notes=notes,
@@ -32,8 +33,8 @@ def judge_without_log(analysis: Analysis, model: CostModel, notes: list[str]) ->
         used=[],
         region=(problem.setpoint - problem.state_scale, problem.setpoint + problem.state_scale),
         policy=model.outcome.matched_policy,
-        intervals=intervals(analysis, centres),
-        deviations=deviations(analysis, {name: centres[name] for name in ("R", "W_Q")}),
+        intervals=intervals(centres, moves),
+        deviations=moves,
         suboptimality=_suboptimality(analysis, centres, x),
         equivalents=equivalent_costs(analysis.family, analysis.member),
     )

@@ -68,12 +68,12 @@ def of_fixed(replan: Replan, model: CostModel, errors: PlanErrors, costs: PlanCo
     if miss > _TOLERANCE:
         reason = f"The replanned runs miss {signal} by {miss:.1%}, and other weights do better. {stopped}"
         return Verdict("not_converged", reason.strip(), more) if cure else _poor_fit(replan)
-    if doubt := _doubt(errors):
+    if uncertain := _why_uncertain(errors):
         if stopped:
-            return Verdict("not_converged", f"{stopped} {doubt}", more)
+            return Verdict("not_converged", f"{stopped} {uncertain}", more)
         plant = "Most of that is from the estimated plant. Give f and g, or a longer learner near the runs."
         return Verdict(
-            "underdetermined", doubt, plant if errors.plant_share > 0.5 else _more_data(replan.problem)
+            "underdetermined", uncertain, plant if errors.plant_share > 0.5 else _more_data(replan.problem)
         )
     return Verdict("not_converged", stopped, more) if stopped else _of_policy(replan, model)
 
@@ -104,7 +104,7 @@ def caveats(problem: PlanProblem, errors: PlanErrors) -> list[str]:
     return notes
 
 
-def _doubt(errors: PlanErrors) -> str:
+def _why_uncertain(errors: PlanErrors) -> str:
     if errors.spare < 1 or errors.family.dimension == len(errors.draws) > 1:
         return "The runs are so short that they could be optimal for many costs."
     if errors.blind:

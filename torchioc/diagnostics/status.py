@@ -64,7 +64,7 @@ def judge_fixed(problem: FeedbackProblem, seen: Excitation, analysis: Analysis, 
     """The first fault found. Each test means something only once those before it have passed."""
     return (
         _missing_directions(problem, seen, analysis)
-        or _left_open(problem)
+        or left_open(problem)
         or _poor_fit(problem, analysis.misfit, analysis.explained, FIXED_TOLERANCE)
         or _more_than_noise(problem)
         or _uncertain(problem, seen, analysis)
@@ -99,7 +99,7 @@ def _missing_directions(problem: FeedbackProblem, seen: Excitation, analysis: An
     return advice.unexcited(problem, seen, missing) if missing.any() else None
 
 
-def _left_open(problem: FeedbackProblem) -> Verdict | None:
+def left_open(problem: FeedbackProblem) -> Verdict | None:
     """What no residual would show: a g that is guessed, and modes too fast for the log."""
     beyond = extrapolation(problem)
     if beyond is not None and beyond.error > MOST_UNCERTAINTY:
@@ -160,7 +160,7 @@ def judge_learned(problem: FeedbackProblem, seen: Excitation, model: CostModel, 
     if len(problem.demos) < _FEWEST_LEARNED_RUNS:
         return advice.too_few_runs(len(problem.demos), _FEWEST_LEARNED_RUNS)
     poor = (
-        _left_open(problem)
+        left_open(problem)
         or _poor_fit(problem, misfit, held.explained, LEARNED_TOLERANCE)
         or _more_than_noise(problem)
     )

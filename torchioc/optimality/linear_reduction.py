@@ -172,16 +172,24 @@ class LinearReduction:
 
         `loops` are draws of the noise, from which the covariance of the equations follows.
         """
-        if not (self.problem.diagonal and self.space.m > 1 and self._decays and self.family(error).shape[1] == 1):
+        if not (
+            self.problem.diagonal and self.space.m > 1 and self._decays and self.family(error).shape[1] == 1
+        ):
             return
         member = self._admitted[1][:, 0]
         R = unpack(member[: self.space.split]).diagonal()
         if (R * R[0] > 0).all():
             to_gain = R.repeat_interleave(self.space.n).reciprocal()
-            misfits = torch.stack([LinearReduction(self.space, loop, self)._solve(member)[1] for loop in loops])
+            misfits = torch.stack(
+                [LinearReduction(self.space, loop, self)._solve(member)[1] for loop in loops]
+            )
             errors = (misfits - self._solve(member)[1]).flatten(1) * to_gain
-            spread = errors.T @ errors / positive(errors.square().sum()) + _SHRINKAGE * eye(len(to_gain), R) / len(to_gain)
-            self.weights = torch.linalg.solve_triangular(torch.linalg.cholesky(spread), to_gain.diag(), upper=False)
+            spread = errors.T @ errors / positive(errors.square().sum()) + _SHRINKAGE * eye(
+                len(to_gain), R
+            ) / len(to_gain)
+            self.weights = torch.linalg.solve_triangular(
+                torch.linalg.cholesky(spread), to_gain.diag(), upper=False
+            )
             del self._admitted
 
     def _span(self, diagonal_costs: Tensor) -> Tensor:
@@ -237,7 +245,7 @@ class LinearReduction:
         own = self._follow(member, P, self.rank)
 
         def change(other: LinearReduction) -> Change:
-            # Without a stable loop no cost can be solved for, and the doubt on the loop itself stands in.
+            # Without a stable loop no cost can be solved for, and the error of the loop itself stands in.
             loop = 0.0 if self._decays else ratio(other.F - self.F, self.F)
             moved = max(float(self._gain_error(member, other.K - self.K)), loop)
             return Change(other._follow(member, P, self.rank) - own, other.gain - self.gain, moved)

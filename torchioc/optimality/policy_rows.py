@@ -91,17 +91,17 @@ class PolicyRows:
         directions = Randomness(problem.seed + 1, x.device).normal(*x.shape) * problem.state_scale
         slopes = problem.value_basis.along(x, directions) * problem.size(x).rsqrt()[:, None]
         axes = scaled_whitener(triangle([slopes]))
-        self.cloud_pushes = self._pushes(x, x.new_zeros(len(x), self.m))
+        self.cloud_features = self._features(x, x.new_zeros(len(x), self.m))
         reach = (
             (problem.g(x) * problem.input_scale / problem.state_scale[:, None]).square().sum(1).mean(0).sqrt()
         )
         s, turn = singular_directions(
-            triangle([(self.cloud_pushes / positive(reach)[:, None]).flatten(0, 1)]) @ axes
+            triangle([(self.cloud_features / positive(reach)[:, None]).flatten(0, 1)]) @ axes
         )
         count = int((s <= min(max(10 * g_error, 1e-9), 0.05) * s[-1]).sum())
         count = min(count if like is None else like.hidden.shape[1], len(s) - 1)
         self.hidden, visible = axes @ turn[:, :count], axes @ turn[:, count:]
-        self.visible = visible @ scaled_whitener(triangle([self.cloud_pushes.flatten(0, 1)]) @ visible)
+        self.visible = visible @ scaled_whitener(triangle([self.cloud_features.flatten(0, 1)]) @ visible)
         if self.visible.shape[1] == 0:
             self.visible = visible
 
@@ -120,7 +120,7 @@ class PolicyRows:
         values, vectors = torch.linalg.eigh(unpack(r))
         return pack(vectors * torch.where(values.abs() > 1e-12, values, 1e-12) @ vectors.T)
 
-    def _pushes(self, x: Tensor, u: Tensor) -> Tensor:
+    def _features(self, x: Tensor, u: Tensor) -> Tensor:
         """Weighted gᵀ∇σ_V, (N, m, L)."""
         problem = self.problem
         features = policy_features(problem.value_basis, problem.actuation, x, u)
@@ -133,18 +133,18 @@ class PolicyRows:
 
     def _rows(self) -> Iterator[Tensor]:
         for x, u in self.problem.sample_chunks(self.m * min(self.split + self.terms, 100)):
-            yield torch.cat([self._efforts(x, u), self._pushes(x, u)], -1).flatten(0, 1)
+            yield torch.cat([self._efforts(x, u), self._features(x, u)], -1).flatten(0, 1)
 
     def matching(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """The maps from R to W_V and to the relative misfit, for the policy's `inputs` on the cloud."""
         efforts = self._efforts(self.cloud, inputs).flatten(0, 1)
         if self.problem.step is None:
-            pushes = self.cloud_pushes.flatten(0, 1) @ self.visible
-            response = -pushes.T @ efforts / len(pushes)
+            features = self.cloud_features.flatten(0, 1) @ self.visible
+            response = -features.T @ efforts / len(features)
         else:
-            pushes = self._pushes(self.cloud, inputs).flatten(0, 1) @ self.visible
-            response = -least_squares(pushes, efforts)
-        return self.visible @ response, (efforts + pushes @ response) / positive(
+            features = self._features(self.cloud, inputs).flatten(0, 1) @ self.visible
+            response = -least_squares(features, efforts)
+        return self.visible @ response, (efforts + features @ response) / positive(
             efforts.norm() / self.split**0.5
         )
 

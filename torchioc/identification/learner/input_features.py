@@ -87,8 +87,8 @@ def train_basis(g: ExpandedInput, panels: Transitions, combine: Filter, drift: T
 
     def residual() -> Tensor:
         features = g.features(panels.x)
-        pushes = torch.einsum("wjf,wjm->wfm", features.flatten(2), panels.weights[..., None] * panels.u)
-        columns, wanted, fitted = without(known, combine(pushes.flatten(1))), targets, ~checked
+        input_terms = torch.einsum("wjf,wjm->wfm", features.flatten(2), panels.weights[..., None] * panels.u)
+        columns, wanted, fitted = without(known, combine(input_terms.flatten(1))), targets, ~checked
         if features.ndim == 4:
             columns = columns.unflatten(1, (*features.shape[2:], -1)) / scale[:, None]
             columns, wanted = columns.transpose(1, 2).flatten(2), targets[..., None]

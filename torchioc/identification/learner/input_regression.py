@@ -88,12 +88,14 @@ class _Search:
 
     def follow(self, velocity: Velocity | None) -> None:
         self.panels = transitions(self.plan, velocity, self.pieces)
-        self.pushes = self.panels.integrals(self.features)
+        self.input_terms = self.panels.integrals(self.features)
         self.drift = _drift_rows(self.panels, self.terms)
 
     def trial(self, combine: Filter) -> _Trial:
         combine = combine.trusting(self.trust)
-        fit = regress(combine(self.drift), combine(self.pushes), combine(self.panels.increments / self.scale))
+        fit = regress(
+            combine(self.drift), combine(self.input_terms), combine(self.panels.increments / self.scale)
+        )
         weights = self.features.solve(fit, self.scale)
         values = torch.stack([self.g.reweighted(draw)(self.visited) for draw in weights])
         return _Trial(combine, fit, weights, values * self.input_scale / self.scale[:, None])
@@ -106,14 +108,14 @@ class _Search:
         """
         whole = self.panels.taper(self.span, self.most)
         panels, plain = self.panels.restricted(whole)
-        pushes, targets = plain(panels.integrals(self.features)), plain(panels.increments / self.scale)
+        input_terms, targets = plain(panels.integrals(self.features)), plain(panels.increments / self.scale)
         exact, trust = _EXACT * float(targets.square().sum(1).mean().sqrt()), whole.middle(self.trust)
         best, stalls, chosen = float("inf"), 0, trust
         rungs = ladder(self.plan.record.x, min(_MOST_TERMS, len(plain) // (4 * min(self.span, 4))))
         for terms in [self.terms, *(terms for terms in rungs if len(terms) > len(self.terms))]:
             drift = plain(_drift_rows(panels, terms))
             for _ in range(1 + (self.least_trust < 1)):
-                fit = regress(*(trust[:, None] * rows for rows in (drift, pushes, targets)))
+                fit = regress(*(trust[:, None] * rows for rows in (drift, input_terms, targets)))
                 sizes = (local_size(fit.held_out) / trust).clamp(min=exact / 100 + TINY)
                 trust = (2 * sizes.quantile(_TRUSTED) / sizes).clamp(min=self.least_trust, max=1)
             score = float(sizes.log().mean().exp())
@@ -191,7 +193,7 @@ class _Search:
         panels, combine = self.panels.restricted(trial.combine.thinned(most))
         train_basis(self.g, panels, combine, combine(_drift_rows(panels, self.terms)), self.scale)
         self.features = InputFeatures.spanning(self.g, self.region)
-        self.pushes = self.panels.integrals(self.features)
+        self.input_terms = self.panels.integrals(self.features)
 
     def misfit(self, trial: _Trial) -> float:
         combine, g = trial.combine.trusting(torch.ones_like(self.trust)), self.g.reweighted(trial.weights[0])
