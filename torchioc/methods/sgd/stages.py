@@ -248,7 +248,7 @@ def is_hurried(stage: Stage) -> bool:
 
 def _usual_steps(objective: Objective) -> int:
     n = len(objective.parts[0].model.state_scale)
-    return min(100 + 50 * n, 1200) if objective.learnable else 600
+    return min(100 + 50 * n, 1900) if objective.learnable else 600
 
 
 def stages_of(objective: Objective, settings: SGD) -> list[Stage]:
