@@ -95,12 +95,16 @@ def test_no_random_case_is_wrongly_ok():
 
 
 @pytest.mark.parametrize("structure", ["full", "diagonal"])
-def test_a_mode_that_dies_within_a_step_needs_the_model(structure):
+def test_a_mode_that_dies_within_a_step_needs_the_model(structure, tmp_path):
     A, B = MOTOR
     K = linear.riccati_gain(A, B, np.eye(3), np.eye(1))
     demos = linear.demos(K, np.eye(3), A=A, B=B)
     blind, told = (ioc.fit(demos, g=B, f=f, structure=structure) for f in (None, A))
     assert (blind.status, blind.advice) == ("underdetermined", "Sample faster, or give f.")
+    assert blind.intervals["Q_matrix"][1].isinf().all()
+    assert "Q unknown" in blind.summary()
+    blind.report(tmp_path / "report.html")
+    blind.export(tmp_path / "cost.mat")
     assert (told.status, told.notes) == ("ok", [])
     assert linear.gain_error(told, A, B, K) < 1e-6
 

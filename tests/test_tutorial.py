@@ -6,6 +6,7 @@ from pathlib import Path
 
 import matplotlib
 import numpy as np
+import pytest
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -24,6 +25,10 @@ def test_the_tutorial_does_what_it_says(command, tmp_path):
     assert (good.result["status"], good.result["design"]["delay"]) == ("ok", 1)
     ((_, start, stop),) = good.result["used"]
     assert 2 < start < 15 < stop
+    evidence = names["fit"].evidence  # the plot shades the same stretch of the same run
+    assert evidence.t[evidence.fitted_u[:, 0].isfinite()][[0, -1]].tolist() == pytest.approx(
+        [start, stop], abs=0.03
+    )
     assert bad.result["status"] != "ok"
     assert "design.delay=1" in bad.result["advice"]
     np.testing.assert_allclose(names["fit"].Q_matrix.diagonal(), [40, 2], rtol=1e-5)

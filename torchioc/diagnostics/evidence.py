@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchioc.diagnostics.excitation import Excitation
 from torchioc.diagnostics.residuals import Residuals
+from torchioc.identification.slips import in_logged_runs
 from torchioc.linalg import spread_evenly
 from torchioc.problem import FeedbackProblem
 
@@ -31,6 +32,11 @@ class Evidence:
     logged: list[int] | None = None  # which of the states, then inputs, the log holds
 
 
+def used_of(problem: FeedbackProblem) -> list[tuple[int, float, float]]:
+    """The stretches of the law by the user's own runs, which mending may have split."""
+    return in_logged_runs(problem.law.used, problem.logged, problem.logged.mended_from or problem.logged)
+
+
 def gather(
     problem: FeedbackProblem,
     policy: Callable[[Tensor], Tensor],
@@ -39,7 +45,7 @@ def gather(
     history: dict[str, list[float]],
 ) -> Evidence:
     """`policy` works in the user's coordinates."""
-    record = problem.logged
+    record = problem.logged.mended_from or problem.logged
     edges = torch.tensor(record.edges, device=record.t.device)
     runs = spread_evenly(torch.arange(len(record), device=edges.device), _MOST_RUNS)
     pieces = [torch.arange(record.edges[i], record.edges[i + 1], device=edges.device) for i in runs.tolist()]
@@ -49,7 +55,7 @@ def gather(
     x = torch.nn.functional.pad(record.x[rows], (0, law.record.n_states - record.n_states))
     u, shown = record.u[rows], set(runs.tolist())
     for (source, start, stop), first, last in zip(
-        law.used, law.record.edges, law.record.edges[1:], strict=False
+        used_of(problem), law.record.edges, law.record.edges[1:], strict=False
     ):
         if source in shown:
             here = (run == source) & (t >= start) & (t <= stop)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchioc.diagnostics.advice import OK, Verdict
 from torchioc.diagnostics.diagnosis import diagnose
 from torchioc.diagnostics.equivalence import equivalent_costs
-from torchioc.diagnostics.evidence import gather
+from torchioc.diagnostics.evidence import gather, used_of
 from torchioc.diagnostics.excitation import Excitation, excitation
 from torchioc.diagnostics.intervals import deviations, intervals
 from torchioc.diagnostics.judgement import Judgement
@@ -80,7 +80,7 @@ def _judgement(
         notes=remarks + (slip_notes(problem) if verdict.status == "ok" else []),
         residuals={"policy": misfit.policy, "hjb": misfit.motion},
         evidence=gather(problem, applied, held.residuals, seen, model.outcome.history),
-        used=problem.law.used,
+        used=used_of(problem),
         region=(x.amin(0) + problem.setpoint, x.amax(0) + problem.setpoint),
         policy=policy,
         W_g=estimate.weights if estimate else None,

@@ -1,7 +1,6 @@
 """The one door to the diagnostics, for every method and every kind of problem."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import torch
 
@@ -10,7 +9,6 @@ from torchioc.diagnostics.feedback import judge_feedback
 from torchioc.diagnostics.judgement import Judgement
 from torchioc.diagnostics.replanning import judge_jointly
 from torchioc.identification.plans import PlanProblem
-from torchioc.identification.slips import in_logged_runs
 from torchioc.nn import CostModel
 from torchioc.posing import with_bases_of
 from torchioc.problem import FeedbackProblem, Problem
@@ -24,10 +22,5 @@ def judge(problems: Sequence[Problem], models: Sequence[CostModel]) -> list[Judg
     if plans := [problem for problem in problems if isinstance(problem, PlanProblem)]:
         return judge_jointly(plans, models)
     laws = [problem for problem in problems if isinstance(problem, FeedbackProblem)]
-    alone = [_by_logged_runs(judge_feedback(*pair), pair[0]) for pair in zip(laws, models, strict=True)]
+    alone = list(map(judge_feedback, laws, models))
     return alone if len(laws) == 1 or laws[0].learnable else pooled(alone, laws, models[0])
-
-
-def _by_logged_runs(judgement: Judgement, problem: FeedbackProblem) -> Judgement:
-    mended = problem.logged
-    return replace(judgement, used=in_logged_runs(judgement.used, mended, mended.mended_from or mended))
