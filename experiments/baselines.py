@@ -13,7 +13,7 @@ from torchioc.bases import Basis, Context, Polynomial
 from torchioc.data.trajectories import Trajectories
 from torchioc.errors import DataError
 from torchioc.forward import lqr
-from torchioc.linalg import triangle
+from torchioc.linalg import r_factor
 from torchioc.systems import LinearSystem
 
 _CHUNK_VALUES = 1 << 21
@@ -57,7 +57,7 @@ def self_et_al(
             policy = torch.cat([slopes, x.new_zeros(len(x), m, sizes[1]), 2 * u.diag_embed()], 2)
             yield torch.cat([hjb, policy.flatten(0, 1)])
 
-    stack = triangle(rows())
+    stack = r_factor(rows())
     first = sizes[0] + sizes[1]
     unknown = torch.cat([stack[:, :first], stack[:, first + 1 :]], 1)
     solved = torch.linalg.lstsq(unknown, -stack[:, [first]], _RANK_CUTOFF, driver="gelsd").solution[:, 0]

@@ -17,7 +17,7 @@ TINY = 1e-300  # to divide by in place of zero, in float64
 _DOUBLINGS = 64
 
 
-def triangle(chunks: Iterable[Tensor]) -> Tensor:
+def r_factor(chunks: Iterable[Tensor]) -> Tensor:
     """The square factor T with TᵀT = the mean of aᵀa over all rows a, in constant memory."""
     factor, count = None, 0
     for rows in chunks:

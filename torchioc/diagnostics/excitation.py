@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchioc.linalg import TINY, singular_directions, spread_evenly, triangle
+from torchioc.linalg import TINY, r_factor, singular_directions, spread_evenly
 from torchioc.problem import FeedbackProblem
 
 _MOST_SAMPLES = 20_000
@@ -24,7 +24,7 @@ def excitation(problem: FeedbackProblem) -> Excitation:
         problem.errors.states[rows],
     )
     weights = problem.size(x).rsqrt()[:, None] / problem.state_scale
-    strengths, directions = singular_directions(triangle([x * weights]))
+    strengths, directions = singular_directions(r_factor([x * weights]))
     noise, whole = ((values * weights @ directions).norm(dim=0) for values in (logged - x, logged))
     return Excitation(strengths / strengths[-1].clamp(min=TINY), directions, noise / whole.clamp(min=TINY))
 

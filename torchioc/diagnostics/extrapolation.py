@@ -44,7 +44,8 @@ def extrapolation(problem: FeedbackProblem) -> Extrapolation | None:
         return Extrapolation(where, torch.inf)
     # An error of fixed terms grows with their leverage, and the first missing term by up to two powers more.
     growth = (
-        _leverage(*(estimate.g.features(states).flatten(1) for states in (own, x[outside]))) * reach[outside] ** 2
+        _leverage(*(estimate.g.features(states).flatten(1) for states in (own, x[outside])))
+        * reach[outside] ** 2
     )
     return Extrapolation(where, max(estimate.error, estimate.misfit) * float(growth.square().mean().sqrt()))
 

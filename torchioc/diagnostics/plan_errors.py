@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchioc.errors import DataError
 from torchioc.forward.transcription import Grid
-from torchioc.linalg import Randomness, positive, singular_directions, triangle
+from torchioc.linalg import Randomness, positive, r_factor, singular_directions
 from torchioc.optimality.family import Family
 from torchioc.optimality.levenberg import Match
 from torchioc.optimality.plan_costs import PlanCosts
@@ -54,7 +54,7 @@ def plan_errors(found: Match, costs: PlanCosts, c: Tensor) -> PlanErrors:
     step, plant = axes @ (U.T @ rows[:, -1]), axes @ (U.T @ _plant_shifts(found, costs))
     draws = torch.cat([axes * found.inflation, plant, step[:, None]], 1)
     effects = [part for replan in found.replans for part in _effects(replan, costs)]
-    effect, jumps = (triangle(parts) for parts in zip(*effects, strict=True))
+    effect, jumps = (r_factor(parts) for parts in zip(*effects, strict=True))
     # Costs plan alike if they differ by no more than the error of `c` itself would explain.
     explained = min(_MARGIN * float((effect @ draws).norm()), MOST_UNCERTAINTY)
     floor = _MAGNIFIED * found.precision * float(effect.norm()) + explained

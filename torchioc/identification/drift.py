@@ -9,7 +9,7 @@ from torch import Tensor
 from torchioc.data.point_rows import Instants, Motion, Steps
 from torchioc.data.windows import WindowPlan
 from torchioc.identification.least_squares import ROUNDING, Regression
-from torchioc.linalg import positive, ratio, spread_evenly, triangle
+from torchioc.linalg import positive, r_factor, ratio, spread_evenly
 from torchioc.nn.drifts import MatrixDrift
 from torchioc.nn.given import sampled
 from torchioc.nn.input_dynamics import ConstantInput
@@ -23,7 +23,7 @@ _MOST_GROWTH = 10.0  # pole × period. No controller holds such a plant, and a w
 class LinearDrift:
     def __init__(self, problem: FeedbackProblem) -> None:
         n = len(problem.state_scale)
-        factors = [triangle(_rows(problem, plan)) for plan in problem.plans]
+        factors = [r_factor(_rows(problem, plan)) for plan in problem.plans]
         weights = [1.0] * len(factors)
         for _ in range(1 if len(factors) == 1 else 3):
             stacked = torch.cat([weight * factor for weight, factor in zip(weights, factors, strict=True)])
@@ -115,7 +115,7 @@ def sampled_exactly(problem: FeedbackProblem, A: Tensor, B: Tensor, K: Tensor) -
         return None
     weights = problem.size(record.x[rows]).rsqrt()[:, None]
     before = torch.cat([record.x[rows] / problem.state_scale, record.u[rows] / problem.input_scale], 1)
-    factor = triangle([torch.cat([before, record.x[rows + 1] / problem.state_scale], 1) * weights])
+    factor = r_factor([torch.cat([before, record.x[rows + 1] / problem.state_scale], 1) * weights])
     before, after = factor[:, :-n], factor[:, -n:]
     feedback, B = (0 * A, B) if record.held else (B @ K, 0 * B)
     for _ in range(40):

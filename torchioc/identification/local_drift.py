@@ -10,7 +10,7 @@ from torchioc.bases import Context, Polynomial
 from torchioc.bases.polynomial import count_monomials
 from torchioc.identification.drift import unforced_rates
 from torchioc.identification.least_squares import ROUNDING, Regression
-from torchioc.linalg import Randomness, triangle
+from torchioc.linalg import Randomness, r_factor
 from torchioc.nn.drifts import MatrixDrift
 from torchioc.nn.input_dynamics import ConstantInput
 from torchioc.problem import FeedbackProblem
@@ -49,7 +49,7 @@ def linearised(problem: FeedbackProblem) -> list[FeedbackProblem]:
             columns = [windows.mean(higher(z)), windows.mean(z), unforced_rates(problem, windows)[0]]
             yield torch.cat(columns, 1) / windows.mean(problem.size(windows.x))[:, None]
 
-    states, targets = triangle(rows())[count:, count:].split(n, 1)
+    states, targets = r_factor(rows())[count:, count:].split(n, 1)
     regression, random = Regression(states), Randomness(problem.seed, scale.device)
     best = regression.solve(targets)
     residuals = (targets - states @ best).norm(dim=0) + ROUNDING * targets.norm()

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchioc.identification.drift import LinearDrift, sampled_exactly, sampled_matrices
 from torchioc.identification.least_squares import ROUNDING, Misfit, Regression
-from torchioc.linalg import TINY, Randomness, eye, ratio, triangle
+from torchioc.linalg import TINY, Randomness, eye, r_factor, ratio
 from torchioc.nn.steps import KnownStep, LinearStep
 from torchioc.problem import FeedbackProblem
 
@@ -30,7 +30,7 @@ def regress_gain(problem: FeedbackProblem) -> tuple[Regression, Tensor]:
     """The regression of normalised inputs on normalised states, and its targets."""
     n, scale = len(problem.state_scale), torch.cat([problem.state_scale, problem.input_scale])
     chunks = problem.sample_chunks(len(scale))
-    factor = triangle(torch.cat([x, u], 1) / scale * problem.size(x).rsqrt()[:, None] for x, u in chunks)
+    factor = r_factor(torch.cat([x, u], 1) / scale * problem.size(x).rsqrt()[:, None] for x, u in chunks)
     return Regression(factor[:, :n]), factor[:, n:]
 
 

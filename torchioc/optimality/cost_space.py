@@ -14,9 +14,9 @@ from torchioc.linalg import (
     least_squares,
     pack,
     positive,
+    r_factor,
     smallest_eigenvalue,
     symmetric,
-    triangle,
     unpack,
 )
 from torchioc.problem import Problem
@@ -54,7 +54,7 @@ class CostSpace:
     @cached_property
     def sizes(self) -> Tensor:
         """T such that ‖T·W_Q‖ is the root mean square of Q/‖x‖² over the data's range."""
-        return triangle([self._relative(self.cloud)])
+        return r_factor([self._relative(self.cloud)])
 
     @cached_property
     def embedding(self) -> Tensor:
@@ -145,7 +145,7 @@ class CostSpace:
         x = self.cloud
         on_axes = sum(self.basis(x * axis) for axis in eye(self.n, x))
         cross = (self.basis(x) - on_axes) / self.problem.size(x)[:, None] @ self._to_weights
-        _, s, Vh = torch.linalg.svd(triangle([cross]))
+        _, s, Vh = torch.linalg.svd(r_factor([cross]))
         return symmetric(Vh.T * (math.sqrt(self.n) * s) @ Vh)
 
     @cached_property

@@ -19,7 +19,7 @@ from torchioc.forward.planning import objective_for
 from torchioc.forward.sqp import RIGID
 from torchioc.forward.transcription import Objective, Path
 from torchioc.identification.plans import PlanProblem
-from torchioc.linalg import least_squares, pack, singular_directions, spread_evenly, triangle
+from torchioc.linalg import least_squares, pack, r_factor, singular_directions, spread_evenly
 from torchioc.nn import CostModel
 from torchioc.optimality.hjb import non_negative
 from torchioc.optimality.plan_costs import PRECISION, PlanCosts
@@ -55,7 +55,7 @@ class CostateRows:
 
     def factor(self, basis: Basis) -> Tensor:
         """The R factor of the rows, (P, P)."""
-        return triangle([self.kkt.solve(self.gradients(basis))[0].flatten(0, 1)])
+        return r_factor([self.kkt.solve(self.gradients(basis))[0].flatten(0, 1)])
 
     def residual(self, model: CostModel) -> Tensor:
         """(N, p), differentiable in the model's Q and R."""

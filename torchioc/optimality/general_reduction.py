@@ -15,9 +15,9 @@ from torchioc.linalg import (
     Randomness,
     least_squares,
     pack,
+    r_factor,
     ratio,
     singular_directions,
-    triangle,
     unpack,
 )
 from torchioc.nn.functions import Expansion, Policy, input_cost
@@ -68,7 +68,7 @@ class GeneralReduction:
         self.admitted = columns @ turn[:, : self._rank("policy", s, error, 1)]
         self.to_cost = scaled_whitener(space.sizes)
         width = min(max(self.rows.terms, space.terms, space.m**2), 200)
-        factors = [triangle(self._hjb_rows(source)) for source in problem.value_rows(width)]
+        factors = [r_factor(self._hjb_rows(source)) for source in problem.value_rows(width)]
         self.sources: list[float] = [1.0] * len(factors) if like is None else like.sources
         for _ in range(2 if like is None and len(factors) > 1 else 0):
             self.sources = source_weights([float(part.norm()) for part in self._solve(factors)])

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchioc.bases import Basis
 from torchioc.data.point_rows import Instants, Motion, Steps
-from torchioc.linalg import TINY, least_squares, positive, triangle
+from torchioc.linalg import TINY, least_squares, positive, r_factor
 from torchioc.nn import CostModel
 from torchioc.nn.functions import Expansion, Policy
 from torchioc.nn.input_dynamics import InputDynamics
@@ -83,7 +83,7 @@ def shared_head(plants: Sequence[tuple[FeedbackProblem, Policy | CostModel]], ba
                 row = torch.cat([motion.mean(basis(motion.x)), (decrease - effort)[:, None]], 1)
                 yield row * row_weights(problem, motion)[:, None]
 
-    factor = torch.cat([triangle(rows(*plant)) for plant in plants])
+    factor = torch.cat([r_factor(rows(*plant)) for plant in plants])
     features, implied = factor[:, :-1], factor[:, -1:]
     weights = least_squares(features, implied)[:, 0]
     if basis.squared and weights.min() < 0:

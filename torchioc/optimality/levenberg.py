@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchioc.forward.planning import grid_error
 from torchioc.identification.completion import LEAST_NOISE
-from torchioc.linalg import TINY, pack, positive, symmetric, triangle, unpack
+from torchioc.linalg import TINY, pack, positive, r_factor, symmetric, unpack
 from torchioc.optimality.plan_costs import PRECISION, PlanCosts
 from torchioc.optimality.replans import Replan, resolved
 
@@ -98,7 +98,7 @@ class Match(NamedTuple):
             slopes = each.response.w[..., : len(to_weights)] @ to_weights
             largest = max(largest, float(slopes.std(0).max()) * _rms(weight))
         chance = _UNKNOWN * self.inflation / sum(map(len, rows)) ** 0.5 if above_noise else 0.0
-        return resolved(triangle(rows), triangle(jumps), self.precision * largest + chance)
+        return resolved(r_factor(rows), r_factor(jumps), self.precision * largest + chance)
 
     def plainest(self, costs: PlanCosts) -> Tensor:
         """The plainest admissible cost that gives these signals, or to first order the nearest to that."""

@@ -13,9 +13,9 @@ from torchioc.linalg import (
     least_squares,
     pack,
     positive,
+    r_factor,
     ratio,
     singular_directions,
-    triangle,
     unpack,
     whitener,
 )
@@ -70,7 +70,7 @@ class PolicyRows:
         self.terms = problem.value_basis(problem.state_scale).shape[-1]
         self.cloud = problem.cloud(3 * self.terms + 400)
         self._divide(g_error, like)
-        factor = triangle(self._rows())
+        factor = r_factor(self._rows())
         efforts = factor[:, : self.split]
         self.regression = Regression(factor[:, self.split :] @ self.visible)
         response = -self.regression.solve(efforts)
@@ -90,18 +90,18 @@ class PolicyRows:
         problem, x = self.problem, self.cloud
         directions = Randomness(problem.seed + 1, x.device).normal(*x.shape) * problem.state_scale
         slopes = problem.value_basis.along(x, directions) * problem.size(x).rsqrt()[:, None]
-        axes = scaled_whitener(triangle([slopes]))
+        axes = scaled_whitener(r_factor([slopes]))
         self.cloud_features = self._features(x, x.new_zeros(len(x), self.m))
         reach = (
             (problem.g(x) * problem.input_scale / problem.state_scale[:, None]).square().sum(1).mean(0).sqrt()
         )
         s, turn = singular_directions(
-            triangle([(self.cloud_features / positive(reach)[:, None]).flatten(0, 1)]) @ axes
+            r_factor([(self.cloud_features / positive(reach)[:, None]).flatten(0, 1)]) @ axes
         )
         count = int((s <= min(max(10 * g_error, 1e-9), 0.05) * s[-1]).sum())
         count = min(count if like is None else like.hidden.shape[1], len(s) - 1)
         self.hidden, visible = axes @ turn[:, :count], axes @ turn[:, count:]
-        self.visible = visible @ scaled_whitener(triangle([self.cloud_features.flatten(0, 1)]) @ visible)
+        self.visible = visible @ scaled_whitener(r_factor([self.cloud_features.flatten(0, 1)]) @ visible)
         if self.visible.shape[1] == 0:
             self.visible = visible
 

@@ -9,7 +9,7 @@ from torchioc.errors import DataError
 from torchioc.forward.policy_iteration import BellmanRows
 from torchioc.identification.learner.ladder import ladder
 from torchioc.identification.learner.regression import regress
-from torchioc.linalg import eye, least_squares, triangle
+from torchioc.linalg import eye, least_squares, r_factor
 from torchioc.methods.paper.laws import Law, ModelFreeLaw, as_array
 from torchioc.methods.paper.policy_features import PolicyFeatures
 from torchioc.nn.functions import input_cost
@@ -40,7 +40,7 @@ class KnownStart:
             costs = motion.mean(input_cost(Q, motion.x) + input_cost(R, motion.u))
             decreases = value_decrease(problem.value_basis, motion, problem.discount)
             rows.append(torch.cat([decreases, costs[:, None]], 1) * row_weights(problem, motion)[:, None])
-        factor = triangle(rows)
+        factor = r_factor(rows)
         return least_squares(factor[:, :-1], factor[:, -1:], 1e-6)[:, 0]
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchioc.bases import MLP, Context
-from torchioc.linalg import Randomness, least_squares, positive, ratio, triangle
+from torchioc.linalg import Randomness, least_squares, positive, r_factor, ratio
 from torchioc.methods.sgd.minibatches import Batch, drift_samples
 from torchioc.problem import FeedbackProblem
 
@@ -45,7 +45,7 @@ class DriftNetwork(nn.Module):
     def solve_readout(self, penalty: float) -> None:
         """The last layer that minimises error + penalty·‖readout‖². With few states that is enough."""
         rows, network, n = self._sample(self.unit), self.network, len(self.unit)
-        features, targets = triangle([self._weighed(network.units(rows["x"]), rows)]).tensor_split([-n], 1)
+        features, targets = r_factor([self._weighed(network.units(rows["x"]), rows)]).tensor_split([-n], 1)
         gram, penalised, error = features.T @ features, torch.ones_like(features[0]), 1e-3
         penalised[-n:] = _CUTOFF
         for _ in range(_RIDGE_PASSES):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchioc.bases import MLP, Basis
-from torchioc.linalg import eye, least_squares, positive, triangle
+from torchioc.linalg import eye, least_squares, positive, r_factor
 from torchioc.nn.functions import CholeskyWeight, Expansion
 from torchioc.optimality.policy_rows import scaled_whitener
 
@@ -55,7 +55,7 @@ class ScaledExpansion(Expansion):
 
 def whitened(basis: Basis, features: Tensor) -> ScaledExpansion:
     """Zero, in coordinates that make the `features` (rows, L) of a fixed basis orthonormal."""
-    axes = scaled_whitener(triangle([features]))
+    axes = scaled_whitener(r_factor([features]))
     axes = axes if axes.shape[1] else features.new_zeros(len(axes), 1)
     return ScaledExpansion(basis, axes, torch.zeros_like(axes[0]))
 
