@@ -83,7 +83,7 @@ def test_a_discrete_model_sets_the_period(kind, tmp_path):
     assert loaded.design == fit.design
     assert loaded.design.period == 0.05
     torch.testing.assert_close(loaded.model(torch.eye(4).double()), -fit.K.T)
-    with pytest.raises(ioc.DataError, match="steps by 0.05"):
+    with pytest.raises(ioc.DataError, match=r"steps by 0\.05"):
         ioc.fit(designed("two inputs", 0.05), g=model, design=ioc.Design(period=0.01))
 
 

@@ -1,4 +1,4 @@
-"""Joined files, kept samples, episode flags, attitudes and filter rules, in Python and on the command line."""
+"""Joined files, kept samples, episode flags, attitudes and filter rules, in Python and by the command."""
 
 import inspect
 import shlex

@@ -52,7 +52,7 @@ def open_storage(path: Path, open_files: ExitStack) -> Any:
         reader.open()
     except Exception as error:
         raise UnopenedError(
-            f"It cannot be opened as a ROS bag ({brief(error)}). It may be damaged or cut short, or hold other "
+            f"It cannot be opened as a ROS bag ({brief(error)}). It may be damaged, cut short, or hold other "
             f"data than ROS messages. Copy it again, or repair it with {_REPAIRS[kind]}."
         ) from error
     open_files.callback(reader.close)
