@@ -16,7 +16,7 @@ from torchioc.result import Fit
 from torchioc.systems import ConverseSystem, LinearSystem, NonlinearExample, SimulatedPlant
 from torchioc.systems.sampling import zero_order_hold
 
-_PERIOD = 0.02
+_PERIOD = 0.02  # seconds: short beside the time constants of the check's plants
 # Solvers agree to their tolerances. Training amplifies rounding, and ends within its own scatter.
 _SOLVED, _TRAINED = 1e-4, 0.05
 

@@ -13,8 +13,8 @@ from torchioc.errors import DataError
 from torchioc.forward import demonstrate
 from torchioc.systems import System
 
-_RUNS = 8
-_MAX_VALUES = 500_000_000
+_RUNS = 8  # by default: enough starts to span the states of a small system
+_MAX_VALUES = 500_000_000  # 4 GB of states; more is likely a mistyped duration or period
 
 
 @dataclass(frozen=True)

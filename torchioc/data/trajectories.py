@@ -12,8 +12,8 @@ from torch import Tensor
 from torchioc.arrays import as_tensor
 from torchioc.errors import DataError
 
-MAX_STATES = 500
-_CHUNK = 1 << 16
+MAX_STATES = 500  # well above the 200 of a quadratic fit; a wider table is likely a wrong selection
+_CHUNK = 1 << 16  # rows at a time, so that the check makes no mask as large as the log
 
 
 class Run(NamedTuple):

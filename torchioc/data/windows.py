@@ -11,9 +11,9 @@ from torchioc.data.trajectories import Trajectories
 from torchioc.linalg import spread_evenly
 
 PANEL_STEPS = 6  # seven samples give a rule of order 8 on an even clock
-_LOBATTO = (0.0, 0.5 - math.sqrt(0.05), 0.5 + math.sqrt(0.05), 1.0)
-_CHUNK_VALUES = 1 << 20
-_FEW_WINDOWS = 300
+_LOBATTO = (0.0, 0.5 - math.sqrt(0.05), 0.5 + math.sqrt(0.05), 1.0)  # exact to degree 5 in a held step
+_CHUNK_VALUES = 1 << 20  # 8 MiB of features at a time
+_FEW_WINDOWS = 300  # that a short record should still give, to outnumber the terms of a usual basis
 
 Velocity = Callable[[Tensor, Tensor], Tensor]
 

@@ -14,7 +14,7 @@ from torchioc.identification.law_regression import cubic, evenly, solve
 from torchioc.identification.slips import in_logged_runs
 from torchioc.problem import FeedbackProblem
 
-_SAMPLED = 4000
+_SAMPLED = 4000  # rows: over twenty for each term of the largest cubic
 _MOSTLY = 0.25  # of a misfit's root mean square: what a cause may leave and still be the cause
 _AT_REST = 0.02  # of a signal's range
 _EPOCH = 1e8  # seconds; `time_range` counts later stamps from the start of each run

@@ -11,7 +11,7 @@ from torchioc.optimality.conic import Constraint, minimise_linear
 from torchioc.optimality.family import Family
 
 _MOST_DIRECTIONS = 100  # each is a whole cost to keep, and an unknown of two conic programs for each entry
-_FIRST_DIRECTIONS = 8
+_FIRST_DIRECTIONS = 8  # kept where there are more than that: a few, as examples
 _ROUNDING = 1e-11  # in a direction's entry, relative to the cost's largest
 _SLACK = 1e-9  # of a cost of norm 1, so that rounding cannot empty a set with no interior
 

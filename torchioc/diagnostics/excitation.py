@@ -8,7 +8,7 @@ from torch import Tensor
 from torchioc.linalg import TINY, r_factor, singular_directions, spread_evenly
 from torchioc.problem import FeedbackProblem
 
-_MOST_SAMPLES = 20_000
+_MOST_SAMPLES = 20_000  # bounds the work; a hundred for each of 200 states
 
 
 class Excitation(NamedTuple):

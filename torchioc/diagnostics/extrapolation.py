@@ -9,7 +9,7 @@ from torchioc.linalg import spread_evenly, whitener
 from torchioc.nn.input_dynamics import ExpandedInput
 from torchioc.problem import FeedbackProblem
 
-_MOST_SAMPLES = 5000
+_MOST_SAMPLES = 5000  # of which the share `_FEW` is still fifty
 _MARGIN = 1.15  # of the learner's range; a smooth g does not go wrong at its very edge
 _FEW = 0.01  # a share of the samples that moves no fit
 

@@ -5,7 +5,7 @@ from torchioc.diagnostics.residuals import model_mismatch
 from torchioc.identification.noise import Noise
 from torchioc.problem import FeedbackProblem
 
-_NOTABLE_MISMATCH = 0.1
+_NOTABLE_MISMATCH = 0.1  # of a given model with the log; every model errs a little, which needs no note
 _KINDS = {
     "disturbance": "disturbances on the plant ({} % of a state's range per √s)",
     "action": "action noise ({} % of an input's range)",

@@ -14,9 +14,9 @@ from torchioc.nn import CostModel
 from torchioc.optimality.hjb import row_weights, value_residuals
 from torchioc.problem import FeedbackProblem
 
-MOST_JUDGED = 4000
+MOST_JUDGED = 4000  # samples or windows: a residual is needed to two digits only
 _MOST_IN_TURN = 40_000  # neighbouring samples; white noise cancels only slowly among them
-_DRAWS = 3
+_DRAWS = 3  # of noise; each costs a pass over the rows, and only their rough size matters
 
 
 class Residuals(NamedTuple):

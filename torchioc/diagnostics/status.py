@@ -39,9 +39,9 @@ _MOST_LAG = 5e-3
 _MOST_NEGATIVITY = 1e-3  # of Q, beside the whole cost
 _MOST_NOISE_SHARE = 0.85  # noise then has three quarters of the power in a direction
 _MOST_STANDARD_ERROR = 0.02  # of the gain: at this limit, 1 fit in 80 errs by over 5 %
-_MOST_INPUT_MISFIT = 0.03
-_FEWEST_LEARNED_RUNS = 10
-_LEARNED_COVERAGE = 1e-3
+_MOST_INPUT_MISFIT = 0.03  # of the inputs' effect, beyond noise: what σ_g may leave unexpressed
+_FEWEST_LEARNED_RUNS = 10  # so that two are held out
+_LEARNED_COVERAGE = 1e-3  # the least excitation of a direction; a network only guesses along weaker ones
 
 
 class HeldOut(NamedTuple):

@@ -24,7 +24,7 @@ from torchioc.systems.base import Dynamics, System, check_system
 from torchioc.systems.sampling import zero_order_hold
 from torchioc.systems.simulation import Policy, rollout
 
-_STARTS = 8
+_STARTS = 8  # each is a forward solve, so just enough for a median and a worst case
 _SEED = 982_451_653  # far from the small seeds that make training data, so that the starts are new
 _SAMPLES = 400  # spread geometrically, they integrate a transient to a part in a thousand
 _MOST_STEPS = 2000  # of a discrete run; a nonlinear one then takes some seconds

@@ -17,7 +17,7 @@ Samples = tuple[Tensor, Tensor, Tensor]  # t, x and u of one run
 
 _TURN = 0.25  # the fastest pole times the step, at which a Runge-Kutta step errs by 1e-5
 _MOST_NODES = 20_000  # finer grids take over a second for each Newton step
-_MOST_PIECES = 32
+_MOST_PIECES = 32  # of one step of the log, which bounds the work on a stiff plant
 _TAIL_DECAY = 4.0  # time constants, after which a quadratic value function is right to a part in a thousand
 _MOST_TAIL = 400  # steps
 _TARGET_STIFFNESS = 1e12  # holds a last state to about 1e-9

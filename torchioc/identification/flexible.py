@@ -12,10 +12,10 @@ from torchioc.identification.samples import Array, Log, Samples, chi_square_limi
 from torchioc.identification.unit_training import trained
 
 _SHARPNESS = (2.0, 0.7, 4.5)  # bends across a state's range; the first serves the test for linearity
-_TEST_UNITS = 32
-_UNITS_IN_A_PLANE = 64
-_SAMPLES_PER_UNIT = 8
-_MOST_ROUNDS = 8
+_TEST_UNITS = 32  # of the test for linearity; each adds degrees of freedom, and so costs power
+_UNITS_IN_A_PLANE = 64  # random ones, as many as an 8 × 8 grid
+_SAMPLES_PER_UNIT = 8  # at the least, so that the units cannot interpolate the noise
+_MOST_ROUNDS = 8  # of fitting the fields and the variances in turn, if they do not settle sooner
 _LINEAR_SAMPLES = 12_000  # fix the variances well enough
 _TRAINING_SAMPLES = 60_000  # and these, the units
 _GRAM_SAMPLES = 250_000  # fix the curvature of the likelihood to a few per cent

@@ -12,7 +12,7 @@ from torchioc.identification.law_regression import Log
 from torchioc.identification.slips import in_logged_runs
 
 Stretch = tuple[int, float, float]  # a run, and seconds from its start
-_MOST_LISTED = 4
+_MOST_LISTED = 4  # so that a note stays one readable sentence
 
 
 def timed(log: Log, bounds: np.ndarray) -> list[Stretch]:

@@ -9,8 +9,9 @@ import numpy as np
 
 EXACT = 1e-6  # of an input's spread: what a log printed with seven digits resolves
 _MOST_ROWS = 8000  # that fix a gain far better than any test here needs
+# The robust fit's windows, its starts of each kind, and its steps from each: their product bounds its work.
 _MOST_WINDOWS, _SEEDS, _REWEIGHTINGS = 128, 8, 10
-_WINDOW_VALUES = 1 << 18
+_WINDOW_VALUES = 1 << 18  # 2 MiB of features, so that a wide law gets fewer windows
 # White noise on the states shrinks a gain, so this share of it is taken out of the moments. The rest keeps
 # them definite where nothing but noise moves the states.
 _COMPENSATED = 0.9

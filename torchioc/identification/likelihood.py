@@ -20,10 +20,10 @@ from torchioc.identification.samples import Array, Samples, chi_square_limit, ea
 
 _NODES = (0.5 - 12**-0.5, 0.5 + 12**-0.5)  # Gauss's rule, for the effect of A within a step
 _NOISE_VALUES = 120_000  # samples × (n + m)², which fix the variances well enough to weigh with
-_FEWEST_NOISE_SAMPLES = 1200
-_MOST_ROUNDS = 8
+_FEWEST_NOISE_SAMPLES = 1200  # however many channels there are; a plain variance from them errs by 4 %
+_MOST_ROUNDS = 8  # bounds each iteration that does not settle; every round filters the samples again
 _SETTLED = 0.1  # the mean square of a step, in standard errors, after which the next is negligible
-_BLOCKS = 64
+_BLOCKS = 64  # of summed scores: enough for a variance, and long beside most correlations
 _MOST_ENTRIES = 400  # of A and K; the work grows with their square
 _MOST_FLOPS, _MOST_VALUES = 3e9, 2e7  # of one step: about a second, and 160 MB of slopes
 _COLOUR_BIAS = 1 / 3  # of the shift that modelling the colour made, as the bias that it may leave

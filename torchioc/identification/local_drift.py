@@ -16,8 +16,8 @@ from torchioc.nn.input_dynamics import ConstantInput
 from torchioc.problem import FeedbackProblem
 
 _MOST_TERMS = 460  # cubic in 12 states
-_MOST_PANELS = 6000
-_DRAWS = 6
+_MOST_PANELS = 6000  # over a dozen for each of those terms
+_DRAWS = 6  # they give a standard error to a third of itself
 
 
 def linearised(problem: FeedbackProblem) -> list[FeedbackProblem]:

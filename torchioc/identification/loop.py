@@ -13,7 +13,7 @@ from torchioc.problem import FeedbackProblem
 
 # |pole|·step. Beyond it a mode dies to a seventh within a step, or turns too near to the alias at π.
 _FASTEST = 2.0
-_JUDGED_WINDOWS = 2000
+_JUDGED_WINDOWS = 2000  # enough for the rough sizes that are compared with that limit
 
 
 @dataclass(frozen=True)

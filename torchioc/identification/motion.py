@@ -29,7 +29,7 @@ from torchioc.nn.input_dynamics import ConstantInput
 from torchioc.problem import FeedbackProblem, is_linear_quadratic, peaks
 from torchioc.request import Request
 
-_FEWEST_WINDOWS = 8
+_FEWEST_WINDOWS = 8  # fewer leave next to nothing to hold out
 _GAP = 8  # typical steps, as for the windows
 
 

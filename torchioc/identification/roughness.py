@@ -7,9 +7,9 @@ from torchioc.identification.samples import Array, Log, Samples, chi_square_limi
 from torchioc.linalg import spread_evenly
 
 NEGLIGIBLE = 3e-6  # of a signal's range: the level of six printed digits, or of a float32 simulation
-_WIDTH = 9
-_MOST_STENCILS = 1500
-_HOLD_SAMPLES = 20_000
+_WIDTH = 9  # samples, for an eighth difference, which leaves almost nothing of smooth motion
+_MOST_STENCILS = 1500  # enough for a median and a 90 % quantile
+_HOLD_SAMPLES = 20_000  # bounds the work of a regression with only two unknowns
 _SHRINKING = 0.6  # two orders of differences shrink a mode by more than this if a step turns it under π/2
 
 

@@ -14,8 +14,8 @@ _MEDIAN_BEND = 0.6745 * 6**0.5  # the median size of a second difference of whit
 _ALIKE = 24  # samples, for the level of noise in the largest; twice as many for the next, and so on
 _PROPORTIONAL = 0.04  # of the law's terms: the most noise that grows with the signals
 _SINGLE_PRECISION = 3e-5  # of the law's terms: what a controller in float32 and its rebuilt rates leave
-_REFITS = 6
-_CHUNK = 1 << 15
+_REFITS = 6  # of the law to the rows that obey it; bounds the work where that set keeps changing
+_CHUNK = 1 << 15  # rows at a time, so that the features of a long log are never copied whole
 
 
 def explain(

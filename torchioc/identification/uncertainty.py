@@ -14,7 +14,7 @@ from torchioc.linalg import Randomness
 from torchioc.nn.drifts import NetworkDrift
 from torchioc.problem import FeedbackProblem
 
-_SPREAD_DRAWS = 12
+_SPREAD_DRAWS = 12  # they give the drift's error to a fifth of itself, which is enough for a weight
 # A state counts half where the drift errs by this many times its usual error, or this share of its size.
 _OUTLYING, _HARMLESS = 10, 2e-3
 _EXACT_G = 1e-8  # an error of g below this moves no digit that is shown

@@ -8,7 +8,7 @@ from torchioc.identification.fields import Rows, Units
 
 _MOST_BLOCKS = 6000  # means over blocks keep what the samples know, at a fraction of the work
 _LONGEST_BLOCK = 10  # samples; a field hardly bends along so few
-_ITERATIONS = 150
+_ITERATIONS = 150  # of L-BFGS in all; the units need only lie about right, as their weights are refitted
 # Priors on the weights, in normalised units. Decay on both layers leaves only the units that are needed.
 _INNER_SPREAD, _OUTER_SPREAD = 2.0, 0.2
 

@@ -9,7 +9,7 @@ from torchioc.identification.samples import Array
 from torchioc.linalg import least_squares
 from torchioc.problem import FeedbackProblem, Problem
 
-_MOST_ROWS = 3000
+_MOST_ROWS = 3000  # enough to see how the residuals grow with the state
 _EXACT = 1e-5  # a residual this small is rounding, whose pattern means nothing
 
 

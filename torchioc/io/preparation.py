@@ -21,7 +21,7 @@ Piece = tuple[np.ndarray, np.ndarray, np.ndarray]  # t (T,), x (T, n), u (T, m)
 
 # An idle stretch is longer than the turning point of a motion, and stiller than a rig's noise is large.
 _IDLE_SHARE = 0.05  # of the run
-_IDLE_SAMPLES = 10
+_IDLE_SAMPLES = 10  # at the least, where that share of a short run is fewer
 _STILL_SHARE = 0.02  # of each signal's range
 
 

@@ -20,7 +20,7 @@ from torchioc.optimality.cost_space import CostSpace
 from torchioc.problem import Problem
 from torchioc.systems.sampling import zero_order_hold
 
-_DRAWS = 16
+_DRAWS = 16  # they give a standard error to about a sixth of itself
 _CHANCE = 3.0  # standard errors of a white residual's correlation with its predecessor
 _FASTEST_MODE = 2.0  # |pole|·step, beyond which a mode dies or turns between two samples
 _HOLD_ITERATIONS = 60  # each shrinks the error by about ‖BK‖·step/2

@@ -20,7 +20,7 @@ from torchioc.optimality.reduction import Change
 from torchioc.optimality.selection import select_cost
 from torchioc.problem import Problem
 
-_DRAWS = 16
+_DRAWS = 16  # they give a standard error to about a sixth of itself
 
 
 class RowStream:

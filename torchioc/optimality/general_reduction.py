@@ -30,7 +30,7 @@ from torchioc.optimality.reduction import Change
 from torchioc.optimality.stability import closed_loop_is_stable, linear_gain
 from torchioc.problem import FeedbackProblem
 
-_LEAST_MISFIT = 1e-5
+_LEAST_MISFIT = 1e-5  # what a nonlinear plant is assumed to hide, even where no residual shows
 
 
 def _tolerance(error: float) -> float:

@@ -11,7 +11,7 @@ from torchioc.linalg import clip_eigenvalues, eye, pack, unpack
 from torchioc.optimality.linear_reduction import LinearReduction
 
 MOST_STATES = 30  # a hundred Riccati solutions then take about a second
-_ITERATIONS = 80
+_ITERATIONS = 80  # of L-BFGS, each with a Riccati solution or a few
 _INSIDE = 1e-3  # of a weight's size: a factor that starts on the edge of the cone could never leave it
 _FLOORS = (1e-4, 1e-9)  # keep R definite, and every mode visible to Q
 

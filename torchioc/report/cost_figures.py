@@ -21,9 +21,10 @@ from torchioc.report.drawing import (
 if TYPE_CHECKING:
     from torchioc.result import Fit
 
+# What a figure of the page's width shows legibly.
 _MAX_SLICES = 12
 _MAX_DIRECTIONS = 3
-_POINTS = 41
+_POINTS = 41  # along an axis: enough for a smooth curve
 
 
 def weights(fit: "Fit") -> Figure:

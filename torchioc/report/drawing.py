@@ -10,6 +10,7 @@ from torch import Tensor
 
 WIDTH = 9.6  # inches
 LOGGED, FITTED, USED = "#8a94a0", "#1763b8", "#e0f2e5"
+# What stays legible in one panel: a matrix's rows with their numbers, its ticks, and a name's letters.
 MAX_ANNOTATED = 8
 _MAX_TICKS = 24
 _MAX_LETTERS = 22

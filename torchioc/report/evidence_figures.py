@@ -12,11 +12,12 @@ from torchioc.report.drawing import FITTED, LOGGED, USED, array, grid, label, pa
 if TYPE_CHECKING:
     from torchioc.result import Fit
 
+# What a figure of the page's width shows legibly.
 _MAX_INPUTS = 4
 _MAX_RUNS = 6
 _MAX_DIRECTIONS = 12
 _MAX_CURVES = 8  # two for each stage of a neural fit
-_ROUNDING = 1e-16
+_ROUNDING = 1e-16  # keeps zeros out of divisions and off logarithmic axes
 
 
 def inputs(fit: "Fit") -> Figure | None:

@@ -11,7 +11,7 @@ from torchioc.report.drawing import array
 if TYPE_CHECKING:
     from torchioc.result import Fit
 
-_MAX_ROWS = 36
+_MAX_ROWS = 36  # the distinct entries of a symmetric matrix of 8 states
 _ROUNDING = 1e-7  # of the largest entry: the accuracy of the conic solver
 # Each range takes two conic programs.
 _MAX_RANGED_WEIGHTS = 36

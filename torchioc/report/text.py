@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchioc.nn.running_cost import Cost
 
+# What a summary shows legibly in a terminal.
 _WIDTH = 100
 _INDENT = " " * 12
 _MOST_TERMS = 24

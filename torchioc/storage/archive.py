@@ -15,7 +15,7 @@ from torchioc.errors import DataError
 from torchioc.files import replacing
 
 _ARRAY = "__array__"
-_MOST_BYTES = 4 << 30
+_MOST_BYTES = 4 << 30  # unpacked, as for a log; a damaged archive must not exhaust the memory
 _FAILURES = (
     OSError,
     EOFError,

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchioc.linalg import eye, least_squares, ratio, spread_evenly
 
-_SAMPLES = 4000
-_ANCHORS = 400
+_SAMPLES = 4000  # far more than a linear gain needs
+_ANCHORS = 400  # few, because every step of the plant measures its distance to each
 _FLOOR = 0.1  # smaller states, which noise may dominate, get no extra weight
 _REACH = 0.3  # of an anchor's correction, as a share of its distance from the setpoint
 _TOLERATED_COST = 30.0  # times that of the local model's own regulator

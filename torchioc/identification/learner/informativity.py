@@ -11,7 +11,7 @@ from torchioc.identification.learner.regression import Regression, orthonormal, 
 from torchioc.linalg import eye, positive, ratio, singular_directions, spread_evenly, whitener
 
 _FEEDBACK = 1e-4  # inputs that the states predict to this share of their size count as pure feedback
-_UNSEEN = 1e-9
+_UNSEEN = 1e-9  # of the strongest direction; a weaker one cannot be told from rounding
 CURE = (
     "Record the learner with a probing signal, such as random steps, added to every input; or pass the "
     "plant itself as learner; or give g."

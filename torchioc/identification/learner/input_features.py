@@ -14,10 +14,10 @@ from torchioc.identification.learner.transitions import Filter, Transitions
 from torchioc.linalg import eye, least_squares, positive, whitener
 from torchioc.nn.input_dynamics import ExpandedInput
 
-_ROUNDS = 20
-_ITERATIONS = 40
-_PATIENCE = 3
-_RIDGE = 1e-12
+_ROUNDS = 20  # bounds the training where the held-out error keeps falling
+_ITERATIONS = 40  # of L-BFGS, between two looks at the held-out error
+_PATIENCE = 3  # rounds in a row that gain under a tenth; one alone may be a plateau
+_RIDGE = 1e-12  # keeps the normal equations of nearly dependent features solvable
 
 
 def check_input_basis(g: ExpandedInput, x: Tensor) -> None:

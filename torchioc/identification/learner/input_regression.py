@@ -19,17 +19,17 @@ from torchioc.identification.learner.transitions import Filter, Transitions, pla
 from torchioc.linalg import TINY, Randomness, least_squares, positive, ratio, spread_evenly
 from torchioc.nn.input_dynamics import ConstantInput, ExpandedInput, InputDynamics
 
-_MOST_PANELS = 30_000
-_MOST_TERMS = 500
-_ROWS = 4000
-_FEWEST_ROWS = 24
-_SPANS = (2, 4, 8, 16, 32, 64, 128, 256)
-_EXACT = 1e-9
-_PRECISE = 1e-7
-_PATH_ROUNDS = 12
+_MOST_PANELS = 30_000  # a longer record is thinned, which bounds the time and the memory
+_MOST_TERMS = 500  # of the drift: admits a cubic in 12 states, and the work grows with their square
+_ROWS = 4000  # of one trial regression: eight for each term of the largest drift
+_FEWEST_ROWS = 24  # three for each fold
+_SPANS = (2, 4, 8, 16, 32, 64, 128, 256)  # panels in a row; more average out more noise
+_EXACT = 1e-9  # a relative error that no richer drift or longer span need improve on
+_PRECISE = 1e-7  # a relative spread of g that is not worth a second search for the drift
+_PATH_ROUNDS = 12  # bounds the iteration between the path and the model, if it does not settle
 _TRUSTED = 0.4  # the share of rows, those predicted best, that count in full
-_LEAST_TRUST = 1e-7
-_MISFIT = 0.01
+_LEAST_TRUST = 1e-7  # a row's least weight; above zero, because residuals are divided by it
+_MISFIT = 0.01  # of the inputs' effect; beyond it σ_g only approximates g
 _USELESS = 0.5  # a relative error beyond which g is no estimate
 
 

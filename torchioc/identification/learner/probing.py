@@ -15,11 +15,11 @@ from torchioc.linalg import Randomness, least_squares, positive
 from torchioc.systems.plant import CPU, Plant, as_signal, run_plant
 
 _GENTLE = 0.03  # small starts and the probing signal, as a share of the expert's range
-_BOLDEST = 0.5
+_BOLDEST = 0.5  # the same on the noisiest plant, still well inside that range
 _CLEARANCE = 100.0  # how far the probing should stand above a plant's noise
-_PILOT_STEPS = (2, 8, 32)
+_PILOT_STEPS = (2, 8, 32)  # ever longer runs, until the motion stands out from the noise
 _HOLDS = (1, 4, 16)  # the probing signal is a sum of random signs, each kept for so many steps
-_STEP_BUDGET = 6000
+_STEP_BUDGET = 6000  # of all runs together, by default, since a plant's steps may be slow or dear
 _ESCAPE = 20.0  # times the expert's range
 
 

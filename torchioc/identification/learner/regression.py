@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchioc.linalg import eye, positive
 
-FOLDS = 8
-_BLOCKS = 5 * FOLDS
-_CUTOFF = 1e-11
-_REACH = 8
+FOLDS = 8  # each refit keeps 7/8 of the rows, and the jackknife has as many draws
+_BLOCKS = 5 * FOLDS  # so that each fold draws on five parts of the record
+_CUTOFF = 1e-11  # a singular value of unit columns; smaller ones are mostly rounding
+_REACH = 8  # rows on each side: enough for a rough size, and still local
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ from torchioc.data.trajectories import Trajectories
 from torchioc.data.windows import Velocity, WindowPlan, plan_windows
 from torchioc.linalg import spread_evenly
 
-_CHUNK_VALUES = 1 << 20
+_CHUNK_VALUES = 1 << 20  # 8 MiB of features at a time
 _BLOCK = 1000  # panels that stay together when a long record is thinned
-_SUBSTEPS = 4
+_SUBSTEPS = 4  # between two nodes; they cut the error of one Runge-Kutta step by 4⁴
 
 Feature = Callable[[Tensor, Tensor], Tensor]
 

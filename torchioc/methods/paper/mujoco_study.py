@@ -13,7 +13,7 @@ from torchioc.linalg import Randomness, ratio
 from torchioc.systems import MujocoQuadrotor, run_plant
 from torchioc.systems.plant import CPU
 
-_PAPER_START = (0.287, 0.268, 0.427, 0.0, 0.0, 0.0)
+_PAPER_START = (0.287, 0.268, 0.427, 0.0, 0.0, 0.0)  # the paper's angles in radians, at rest
 _RUNS, _STEPS, _HOLD = 24, 100, 10  # more starts than V has terms, with ten levels of probing in each
 # Of the starts and the probing. The gain's error grows in proportion, as the vehicle is nonlinear.
 _AMPLITUDE = 1e-4
