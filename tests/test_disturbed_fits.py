@@ -94,6 +94,11 @@ def test_no_random_case_is_wrongly_ok():
     assert sum(outcome.status == "ok" for outcome in outcomes) >= 8
 
 
+def test_a_fitted_drift_that_is_stiff_between_the_runs_still_steps():
+    outcome = trust.judged(1315)
+    assert (outcome.status, outcome.error < 0.01) == ("ok", True)
+
+
 @pytest.mark.parametrize("structure", ["full", "diagonal"])
 def test_a_mode_that_dies_within_a_step_needs_the_model(structure, tmp_path):
     A, B = MOTOR

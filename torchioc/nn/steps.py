@@ -8,11 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from torchioc.linalg import eye, symmetric, uses_torch_func
+from torchioc.nn.drifts import NetworkDrift
 from torchioc.nn.input_dynamics import InputDynamics, Value, input_cost
 from torchioc.systems.sampling import held_flow
 
 # Newton's method needs a handful of each. The bounds only end a search on a V with no minimum.
 _NEWTON_STEPS, _HALVINGS = 30, 20
+_EXACT, _ONE_STEP = 1e-9, 1e30  # tolerances of the integrator; the second accepts its first step
 
 
 class Step(InputDynamics):
@@ -127,4 +129,6 @@ class HeldStep(Step):
         self.f, self.g = f, g
 
     def advance(self, x: Tensor, u: Tensor) -> Tensor:
-        return held_flow(lambda x, u: self.f(x) + self.g.apply_to(x, u), x, u, self.period)
+        # A fitted drift says nothing finer than its samples did, and may be stiff away from them.
+        tolerance = _ONE_STEP if isinstance(self.f, NetworkDrift) else _EXACT
+        return held_flow(lambda x, u: self.f(x) + self.g.apply_to(x, u), x, u, self.period, tolerance)

@@ -223,7 +223,7 @@ class LearnedPolicy(Stage):
         elif (
             self.objective.inherited
         ):  # V first keeps to its bowls, which settles the directions that g hides
-            value, cost = (0.3, 1e-4), (1e-4, 1e-6)
+            value, cost = (0.3, 1e-4), (1e-4, 1e-7)
         values = [part.model.V.basis for part in self.parts if not isinstance(part, PlanConditions)]
         return [
             Penalty(self.objective.Q.basis, *cost),
@@ -248,7 +248,7 @@ def is_hurried(stage: Stage) -> bool:
 
 def _usual_steps(objective: Objective) -> int:
     n = len(objective.parts[0].model.state_scale)
-    return min(100 + 50 * n, 1900) if objective.learnable else 600
+    return min(100 + 50 * n + n * n // 8, 2800) if objective.learnable else 600
 
 
 def stages_of(objective: Objective, settings: SGD) -> list[Stage]:
