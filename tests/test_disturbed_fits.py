@@ -94,6 +94,10 @@ def test_no_random_case_is_wrongly_ok():
     assert sum(outcome.status == "ok" for outcome in outcomes) >= 8
 
 
+def test_the_reading_that_fits_the_motion_worse_is_not_preferred():
+    assert trust.judged(1103).error < 0.01
+
+
 def test_a_fitted_drift_that_is_stiff_between_the_runs_still_steps():
     outcome = trust.judged(1315)
     assert (outcome.status, outcome.error < 0.01) == ("ok", True)

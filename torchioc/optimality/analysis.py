@@ -147,7 +147,7 @@ def _error_bound(problem: FeedbackProblem, analysis: Analysis) -> float:
 
 def _readings(problem: FeedbackProblem) -> Iterator[Analysis]:
     """By algebra where the plant is linear; else by the HJB rows, which a nonlinear drift can obey too."""
-    general = True
+    general, rival = True, torch.inf
     if is_linear_quadratic(problem):
         linear = analyse_linear(problem)
         yield linear
@@ -159,9 +159,10 @@ def _readings(problem: FeedbackProblem) -> Iterator[Analysis]:
         bent = misfit.motion > _EXACT + 2 * explained.motion
         if not (bent or problem.errors.noisy):  # a learner may show the drift better than a noisy expert
             return
-        general = bent and general_terms(problem) <= _MOST_SECOND_OPINION_TERMS
-    if general:
-        yield analyse_general(problem)
+        general, rival = bent and general_terms(problem) <= _MOST_SECOND_OPINION_TERMS, misfit.motion
+    # The HJB rows assume less, so they only seem the surer where a linear plant fits the motion better.
+    if general and not (rows := analyse_general(problem)).misfit.motion > rival:
+        yield rows
     models = linearised(problem)
     if models:
         yield _analyse_linearised(models)
