@@ -98,6 +98,11 @@ def test_the_reading_that_fits_the_motion_worse_is_not_preferred():
     assert trust.judged(1103).error < 0.01
 
 
+@pytest.mark.parametrize("seed", [1500, 1789], ids=["a filter that diverges", "a gap within a wide error"])
+def test_hard_cases_are_not_wrongly_ok(seed):
+    assert not trust.judged(seed).wrongly_ok
+
+
 def test_a_fitted_drift_that_is_stiff_between_the_runs_still_steps():
     outcome = trust.judged(1315)
     assert (outcome.status, outcome.error < 0.01) == ("ok", True)

@@ -89,7 +89,7 @@ def _optimality(analysis: Analysis) -> Verdict:
             f"it by {100 * gap:.2g} %.",
             f"Try {wider}{sampled}or a discount. A hand-tuned gain is often optimal for no such cost.",
         )
-    if uncertainty > MOST_UNCERTAINTY or gap + uncertainty > 2 * MOST_UNCERTAINTY:
+    if gap + 2 * uncertainty > 2 * MOST_UNCERTAINTY:
         return Verdict(
             "underdetermined",
             f"The policy that this cost gives is uncertain by {100 * (gap + uncertainty):.2g} %.",

@@ -4,6 +4,7 @@ Every noisy log is first fitted channel by channel, which also tests the loop fo
 modest size is then refined by its full likelihood.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -73,7 +74,9 @@ def read_noise(problem: FeedbackProblem, log: Log) -> tuple[Noise, Array | None]
     # Where the drift is given and the law is exact, there is nothing left to refine.
     needed = not given_f or _input_misfit(found, found.samples.x) > NEGLIGIBLE
     if needed and most and (len(log) <= most or any(reading.noise.lasting)):
-        reading = _by_likelihood(log, found, reading, most)
+        # Where the joint filter diverges, the reading by channel stands, with its own wider errors.
+        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            reading = _by_likelihood(log, found, reading, most)
     scale, m = problem.state_scale.new_tensor(log.scale), log.whole.u.shape[1]
     draws = {
         source: _draws(fields[0], fields[1], scale[:-m], scale[-m:], integrated)
