@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchioc.errors import DataError
-from torchioc.forward.riccati import dlqr, lqr
+from torchioc.forward.riccati import solve_riccati
 from torchioc.identification.loop import LinearLoop
 from torchioc.linalg import eye, least_squares, lyapunov, stein
 from torchioc.nn import CostModel
@@ -35,9 +35,9 @@ def loop_suboptimality(
         decays = torch.linalg.eigvals(A - B @ K).abs().max() < 1
     if not decays:
         return None
-    solve, evaluate = (lqr, lyapunov) if loop.period is None else (dlqr, stein)
+    evaluate = lyapunov if loop.period is None else stein
     try:
-        best, P = solve(A, B, Q, R)
+        best, P = solve_riccati(A, B, Q, R, period=loop.period)
     except DataError:
         return None
     # The excess has a Lyapunov equation of its own, so no two nearly equal values are subtracted.
