@@ -91,7 +91,7 @@ def test_minibatch_steps_and_the_head_give_the_cost_and_neither_does_alone(case,
         (ioc.SGD(precision="float32"), 1e-5),
         (ioc.SGD(steps=0), 1e-9),
         (ioc.SGD(optimizer="sgd", steps=20, batch_size=2), 1e-9),
-        (ioc.SGD(optimizer="adam", learning_rate=0.1, steps=500, finish_steps=0), 1e-3),
+        (ioc.SGD(optimizer="adam", learning_rate=0.1, steps=1500, finish_steps=0), 1e-3),
         (ioc.SGD(optimizer=partial(torch.optim.LBFGS, line_search_fn="strong_wolfe"), steps=3), 1e-9),
     ],
 )
