@@ -72,6 +72,11 @@ def test_the_test_for_colour_keeps_its_level_and_has_power():
     assert all(memories(innovations, log) for innovations in lfilter([1], [1, -0.15], white[:10], axis=1))
 
 
+def test_the_test_for_colour_keeps_its_level_with_many_channels_in_a_short_log():
+    rng, log = np.random.default_rng(0), samples(np.zeros((1800, 6)), np.zeros((1800, 3)), [300] * 6)
+    assert sum(bool(memories(innovations, log)) for innovations in rng.normal(size=(40, 1800, 9))) <= 1
+
+
 def test_long_sums_of_coloured_noise_vary_by_its_spectrum_at_zero():
     white = np.random.default_rng(0).normal(size=(1, 100_000))
     assert inflation(white) == 1

@@ -6,6 +6,8 @@ from torchioc.identification.samples import Array, Samples, ages, chi_square_lim
 
 _DECAYS = (0.0, 0.6, 0.9, 0.975, 0.994)  # memories of 1, 2.5, 10, 40 and 170 samples
 _SAMPLES_PER_TERM = 20  # fewer leave the test short of its level
+# In the log. Over fewer, the faded sums act as random walks, which seem to predict any white noise.
+_MEMORIES_PER_CHANNEL = 5
 _WIDTHS = (4, 16, 64, 256)  # of the blocks whose sums show a lasting residual
 _FEWEST_BLOCKS = 12  # fewer say too little about their own spread
 _YOUNG = 2  # samples at the start of a stretch, which have too little past to be predicted from
@@ -41,7 +43,8 @@ def memories(innovations: Array, samples: Samples) -> tuple[float, ...]:
     """The decays of an autoregression that the innovations call for. Empty if they pass for white."""
     d = innovations.shape[1]
     decays = _DECAYS[: len(samples) // (_SAMPLES_PER_TERM * d)]
-    decays = tuple(decay for decay in decays if (1 - decay) * samples.ages.max() > 1)
+    longest = min(samples.ages.max(), len(samples) / (_MEMORIES_PER_CHANNEL * d))
+    decays = tuple(decay for decay in decays if (1 - decay) * longest > 1)
     if not decays:
         return ()
     innovations = _blurred(innovations)

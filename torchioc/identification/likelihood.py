@@ -26,7 +26,6 @@ _SETTLED = 0.1  # the mean square of a step, in standard errors, after which the
 _BLOCKS = 64  # of summed scores: enough for a variance, and long beside most correlations
 _MOST_ENTRIES = 400  # of A and K; the work grows with their square
 _MOST_FLOPS, _MOST_VALUES = 3e9, 2e7  # of one step: about a second, and 160 MB of slopes
-_COLOUR_BIAS = 1 / 3  # of the shift that modelling the colour made, as the bias that it may leave
 
 
 @dataclass(frozen=True)
@@ -188,8 +187,9 @@ def fit_loop(start: Model, first: Variances, decolour: bool) -> Fitted:
     if last.size > 1:  # the model of the colour does not settle, and its first step is all that it tells
         shift = _Step(white, found, decays).model.entries - white.entries
         return Fitted(white, found, {"noise": _drawn(step.robust_root()), "colour": shift[None]})
-    bias = _COLOUR_BIAS * (white.entries - model.entries)
-    return Fitted(model, found, {"noise": _drawn(last.robust_root()), "colour": bias[None]})
+    # The model of the colour may be as wrong as none, so the shift that it made counts as an error.
+    shift = white.entries - model.entries
+    return Fitted(model, found, {"noise": _drawn(last.robust_root()), "colour": shift[None]})
 
 
 def _likelier(
