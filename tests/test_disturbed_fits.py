@@ -163,6 +163,28 @@ def test_a_nonlinear_drift_and_policy_are_read_from_a_disturbed_log():
     assert noise.levels["action"] * float(problem.input_scale) == pytest.approx(0.05, rel=0.05)
 
 
+def shaken_network(system, *log):
+    return ioc.fit(shaken(system, *log), g=system.G, value_basis="mlp", cost_basis="mlp")
+
+
+def test_a_network_recovers_the_cost_of_a_shaken_expert():
+    system = ConverseSystem(4, 2)
+    fit = shaken_network(system, 256, 200, 0.1, 0.02)
+    assert fit.ok
+    assert ioc.verify(fit, system, tolerance=1e-3).forward_error < 0.015
+
+
+def test_a_network_that_learned_uncertain_fields_is_not_ok():
+    fit = shaken_network(ConverseSystem(3, 1), 48, 150, 0.3, 0.1)
+    assert fit.status == "underdetermined"
+    assert "through noise" in fit.reason
+
+
+def test_a_direction_that_is_lost_in_noise_has_no_interval():
+    outcome = trust.judged(1578)
+    assert (outcome.status, outcome.allowed) == ("underdetermined", np.inf)
+
+
 def test_noise_does_not_pass_a_nonlinear_policy_off_as_linear():
     system = ConverseSystem(2, 1)
     assert ioc.fit(shaken(system, 30, 100, 0.1, 0.02), g=system.g).status == "poor_fit"

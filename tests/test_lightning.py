@@ -24,7 +24,7 @@ import torchioc as ioc
 from torchioc.forward import demonstrate
 from torchioc.linalg import ratio
 from torchioc.methods.choice import run_method
-from torchioc.methods.sgd.conditions import as_weighed
+from torchioc.methods.sgd.conditions import as_trained
 from torchioc.methods.sgd.trainer import hardware
 from torchioc.posing import pose
 from torchioc.systems import LinearSystem
@@ -87,7 +87,7 @@ def test_validate_test_and_predict_see_the_gradient_of_V(basis):
     objective = module.objective
     for run, name, rows in [
         (trainer.validate, "validation", module.stages[-1].validation()),
-        (trainer.test, "test", [objective.parts[0].rows_of(as_weighed(module.held_out[0]))]),
+        (trainer.test, "test", [objective.parts[0].rows_of(as_trained(module.held_out[0]))]),
     ]:
         logged = run(module, verbose=False)[0]
         for part, square in objective.squares(rows).items():

@@ -15,8 +15,18 @@ from torchioc.diagnostics.judgement import Judgement
 from torchioc.diagnostics.notes import notes
 from torchioc.diagnostics.readings import other_reading
 from torchioc.diagnostics.slip_advice import slip_notes
-from torchioc.diagnostics.status import HeldOut, held_out, judge_fixed, judge_learned, judge_model, left_open
+from torchioc.diagnostics.status import (
+    LEARNED_FLOOR,
+    HeldOut,
+    drowned,
+    held_out,
+    judge_fixed,
+    judge_learned,
+    judge_model,
+    left_open,
+)
 from torchioc.diagnostics.suboptimality import suboptimality
+from torchioc.identification.roughness import NEGLIGIBLE
 from torchioc.nn import CostModel
 from torchioc.nn.functions import Expansion, LinearPolicy, Policy
 from torchioc.nn.input_dynamics import ConstantInput
@@ -25,14 +35,12 @@ from torchioc.optimality.quadratic_start import linear_quadratic
 from torchioc.optimality.stability import linear_gain
 from torchioc.problem import FeedbackProblem
 
-_LEARNED_FLOOR = 0.1  # a network is trained, and so judged, with less weight on the smallest states
-
 
 def judge_feedback(problem: FeedbackProblem, model: CostModel) -> Judgement:
     """First whether any cost in these bases explains the log, then whether `model` is such a cost."""
     (fitted, unseen), seen, policy = problem.split(), excitation(problem), _policy_of(problem, model)
     if problem.learnable:
-        held = held_out(replace(unseen, floor=max(problem.floor, _LEARNED_FLOOR)), model, policy)
+        held = held_out(replace(unseen, floor=max(problem.floor, LEARNED_FLOOR)), model, policy)
         verdict = judge_learned(problem, seen, model, held)
         if verdict.status == "poor_fit":
             verdict = _linear_loop_is_not_optimal(problem, seen) or verdict
@@ -50,8 +58,10 @@ def judge_feedback(problem: FeedbackProblem, model: CostModel) -> Judgement:
     remarks = reading + notes(problem, space.quadratic, analysis.linearised)
     explained = verdict.status in ("ok", "not_optimal") and analysis.reduction.stable(analysis.member)
     moves = deviations(analysis, centres)
-    if verdict.status == "underdetermined" and left_open(problem):  # no draw of the noise shows this error
-        moves = {name: rows if name == "K" else rows.abs() + torch.inf for name, rows in moves.items()}
+    if verdict.status == "underdetermined" and (left_open(problem) or drowned(seen).any()):
+        # No draw of the noise shows these errors. Only a gain that the log obeys exactly is still known.
+        known = {"K"} if reference.residuals.misfit.policy < NEGLIGIBLE else set()
+        moves = {name: rows if name in known else rows.abs() + torch.inf for name, rows in moves.items()}
     return replace(
         _judgement(problem, model, policy, seen, held, verdict, remarks),
         intervals=intervals(centres, moves),

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -34,6 +35,7 @@ from torchioc.problem import FeedbackProblem, is_linear_quadratic
 
 # A learned cost has no intervals, and its forward error reaches three times its HJB residual.
 LEARNED_TOLERANCE = Misfit(policy=0.02, motion=0.015)
+LEARNED_FLOOR = 0.1  # a network is trained, and so judged, with less weight on the smallest states
 # How far a method may end from the best cost, as an error of the policy. Its intervals grow by as much.
 _MOST_LAG = 5e-3
 _MOST_NEGATIVITY = 1e-3  # of Q, beside the whole cost
@@ -67,7 +69,7 @@ def judge_fixed(problem: FeedbackProblem, seen: Excitation, analysis: Analysis, 
         or left_open(problem)
         or _poor_fit(problem, analysis.misfit, analysis.explained, FIXED_TOLERANCE)
         or _more_than_noise(problem)
-        or _uncertain(problem, seen, analysis)
+        or _uncertain(problem, seen, analysis, held)
         or _not_optimal(problem, seen, analysis)
         or _poor_fit(problem, held.misfit, held.explained, _held_out_tolerance(analysis))
         or OK
@@ -93,9 +95,13 @@ def judge_model(
     return advice.lagging(max(*lags, negativity))
 
 
+def drowned(seen: Excitation) -> Tensor:
+    """The directions in which the states move by little more than their noise."""
+    return seen.noise_share > _MOST_NOISE_SHARE
+
+
 def _missing_directions(problem: FeedbackProblem, seen: Excitation, analysis: Analysis) -> Verdict | None:
-    drowned = seen.noise_share > _MOST_NOISE_SHARE
-    missing = drowned | ((analysis.coverage.policy < 3 * UNSEEN) & (seen.strengths < 3 * UNSEEN))
+    missing = drowned(seen) | ((analysis.coverage.policy < 3 * UNSEEN) & (seen.strengths < 3 * UNSEEN))
     return advice.unexcited(problem, seen, missing) if missing.any() else None
 
 
@@ -119,13 +125,18 @@ def _more_than_noise(problem: FeedbackProblem) -> Verdict | None:
     )
 
 
-def _uncertain(problem: FeedbackProblem, seen: Excitation, analysis: Analysis) -> Verdict | None:
+def _uncertain(
+    problem: FeedbackProblem, seen: Excitation, analysis: Analysis, held: HeldOut
+) -> Verdict | None:
     for coverage, basis in zip(analysis.coverage, ("value_basis", "cost_basis"), strict=True):
         if coverage < 3 * UNSEEN:
             return advice.unexcited_terms(problem, seen, basis)
     by_noise = math.hypot(*(analysis.uncertainties.get(source, 0.0) for source in ("noise", "colour")))
     if analysis.uncertainty <= MOST_UNCERTAINTY and by_noise <= _MOST_STANDARD_ERROR:
         return None
+    # More runs cannot mend a cost that misses by far more than it is uncertain.
+    if not analysis.admissible and held.misfit.motion > FIXED_TOLERANCE.motion:
+        return advice.poor_motion(problem, held.misfit.motion)
     return advice.uncertain(problem, seen, analysis.main_source, analysis.uncertainty)
 
 
@@ -154,7 +165,7 @@ def judge_learned(problem: FeedbackProblem, seen: Excitation, model: CostModel, 
         return Verdict(
             "not_converged", model.outcome.stopped, "These are settings of the method: method=SGD(...)."
         )
-    missing = (seen.noise_share > _MOST_NOISE_SHARE) | (seen.strengths < _LEARNED_COVERAGE)
+    missing = drowned(seen) | (seen.strengths < _LEARNED_COVERAGE)
     if missing.any():
         return advice.unexcited(problem, seen, missing)
     if len(problem.demos) < _FEWEST_LEARNED_RUNS:
@@ -168,6 +179,10 @@ def judge_learned(problem: FeedbackProblem, seen: Excitation, model: CostModel, 
         return poor
     if problem.errors.g_error > MOST_UNCERTAINTY:
         return advice.uncertain_input(problem.errors.g_error)
+    # The residuals are small by construction where a network learned the fitted fields.
+    by_noise = problem.errors.field_error(replace(problem, floor=max(problem.floor, LEARNED_FLOOR)))
+    if by_noise > _MOST_STANDARD_ERROR:
+        return advice.uncertain(problem, seen, "noise", by_noise)
     if not closed_loop_is_stable(problem, model, model.V, misfit.motion):
         return advice.unstable(problem)
     x = torch.cat([problem.samples(MOST_JUDGED)[0], problem.cloud(MOST_JUDGED)])

@@ -24,6 +24,7 @@ class Units:
 
     inner: Array  # (n, L)
     bias: Array  # (L,)
+    fitted: bool = False  # whether these were themselves fitted to the log
 
     @classmethod
     def none(cls, n: int) -> "Units":
@@ -172,4 +173,6 @@ class Normal:
             bends = along @ axes.T
             solutions.append(np.hstack([(sides[:, :n] - bends @ gram[n:-1, :n]) @ inverse, bends]))
         weights = np.stack(solutions, -1)
-        return Field(self.units, weights[0], weights[1:])
+        # Each fitted weight adds as much to the variance of the field, in whichever layer it is.
+        hidden = self.units.fitted * (self.units.inner.size + self.units.bias.size)
+        return Field(self.units, weights[0], weights[1:] * np.sqrt(1 + hidden / weights[0].size))

@@ -1,5 +1,6 @@
 """What is uncertain in a problem, and copies of it under draws of that."""
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -10,13 +11,15 @@ from torchioc.identification.drift import discrete_step
 from torchioc.identification.learner.input_regression import InputEstimate
 from torchioc.identification.least_squares import Misfit
 from torchioc.identification.noise import Draw, Noise
-from torchioc.linalg import Randomness
+from torchioc.linalg import Randomness, ratio
 from torchioc.nn.drifts import NetworkDrift
 from torchioc.problem import FeedbackProblem
 
 _SPREAD_DRAWS = 12  # they give the drift's error to a fifth of itself, which is enough for a weight
+_SPREAD_STATES = 2000  # and these, its mean over the log
 # A state counts half where the drift errs by this many times its usual error, or this share of its size.
 _OUTLYING, _HARMLESS = 10, 2e-3
+_CHUNK = 1 << 15  # states, so that the hidden units of a long log are never held whole
 _EXACT_G = 1e-8  # an error of g below this moves no digit that is shown
 
 
@@ -39,8 +42,32 @@ class Errors:
         misfit = Misfit(0.0, 0.0) if self.noise is None else self.noise.misfit
         return misfit if problem.f is None else misfit._replace(motion=0.0)
 
+    def with_fitted_inputs(self, problem: FeedbackProblem) -> FeedbackProblem:
+        """`problem` with the fitted policy in place of noisy inputs, at every sample of its runs."""
+        if self.noise is None or (policy := self.noise.best.policy) is None:
+            return problem
+        x, modelled = problem.demos.x, problem.drift is not None or problem.step is not None
+        demos = problem.demos.with_values(x, torch.cat(list(map(policy, x.split(_CHUNK)))))
+        return replace(problem, demos=demos, errors=replace(self, noise=None) if modelled else self)
+
+    def field_error(self, problem: FeedbackProblem) -> float:
+        """The joint standard error of the fitted policy and drift, as shares of the input and the motion."""
+        if self.noise is None:
+            return 0.0
+        best, draws = self.noise.best, self.noise.draws["noise"][:_SPREAD_DRAWS]
+        x, u = problem.samples(_SPREAD_STATES)
+        weights, shares = problem.size(x).rsqrt()[:, None], []
+        if best.policy is not None:
+            u, scale = best.policy(x), weights / problem.input_scale
+            shares += [ratio((draw.policy(x) - u) * scale, u * scale) for draw in draws if draw.policy]
+        if best.drift is not None and problem.f is None:
+            f, scale = best.drift(x), weights / problem.state_scale
+            motion = problem.velocity(x, u) * scale
+            shares += [ratio((draw.drift(x) - f) * scale, motion) for draw in draws if draw.drift]
+        return math.hypot(*shares) / max(len(draws), 1) ** 0.5
+
     def denoised(self, problem: FeedbackProblem, most: int) -> FeedbackProblem:
-        """`problem` with the fitted policy in place of noisy inputs. It then needs only `most` states."""
+        """The same as single samples. With exact inputs, `most` of them are enough."""
         if self.noise is None or self.noise.best.policy is None:
             return problem
         x = problem.samples(most)[0]

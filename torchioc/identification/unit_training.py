@@ -1,5 +1,8 @@
 """Where to put the units of a flexible field. Random ones cover a plane, but not a space of many states."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -8,44 +11,70 @@ from torchioc.identification.fields import Rows, Units
 
 _MOST_BLOCKS = 6000  # means over blocks keep what the samples know, at a fraction of the work
 _LONGEST_BLOCK = 10  # samples; a field hardly bends along so few
-_ITERATIONS = 150  # of L-BFGS in all; the units need only lie about right, as their weights are refitted
-# Priors on the weights, in normalised units. Decay on both layers leaves only the units that are needed.
-_INNER_SPREAD, _OUTER_SPREAD = 2.0, 0.2
+_ITERATIONS = 60  # of L-BFGS for each number of units
+_KEPT = 0.75  # the share of the units that each round of pruning leaves
+_PRICE = 4.0  # of a weight, in deviance: twice Akaike's, since a unit that may bend anywhere fits more noise
+_SPREAD = 2.0  # of the prior on the weights of both layers, in normalised units
+
+
+class _Network(NamedTuple):
+    hidden: Tensor  # (n + 1, L): the inner weights, then the biases
+    variance: float  # of what it leaves of the targets
+    worth: Tensor  # (L,), by how much that would grow without each unit
 
 
 @torch.inference_mode(False)
-@torch.enable_grad()
 def trained(units: Units, rows: Rows) -> Units:
-    """By L-BFGS on the hidden layer, with the outer weights solved for at each step."""
+    """`units` moved to where the field bends, and pruned for as long as that loses only noise."""
     x, targets, weights = _blocks(rows)
-    inner, bias = (
-        torch.tensor(values, device="cpu", requires_grad=True) for values in (units.inner, units.bias)
+    hidden = torch.from_numpy(np.vstack([units.inner, units.bias]))
+    network = _Network(hidden, float(targets.square().mean()), hidden[0])
+    for _ in range(2):  # the noise is known only once the fit is good
+        network = _descended(network.hidden, network.variance, x, targets, weights)
+
+    def deviance(network: _Network) -> float:
+        count = len(network.worth) * (len(hidden) + targets.shape[1])
+        return targets.numel() * math.log(network.variance) + _PRICE * count
+
+    best = network
+    while kept := int(_KEPT * len(network.worth)):
+        strongest = network.worth.topk(kept).indices
+        network = _descended(network.hidden[:, strongest], network.variance, x, targets, weights)
+        if deviance(network) > deviance(best):
+            break
+        best = network
+    return Units(best.hidden[:-1].numpy(), best.hidden[-1].numpy(), fitted=True)
+
+
+@torch.enable_grad()
+def _descended(start: Tensor, variance: float, x: Tensor, targets: Tensor, weights: Tensor) -> _Network:
+    """By L-BFGS on the hidden layer, with the outer weights solved for at each step."""
+    hidden, n = start.clone().requires_grad_(), x.shape[1]
+    bends = torch.arange(n + hidden.shape[1], device="cpu") >= n
+    optimiser = torch.optim.LBFGS(
+        [hidden], max_iter=_ITERATIONS, history_size=20, line_search_fn="strong_wolfe"
     )
-    hidden = torch.arange(sum(inner.shape), device="cpu") >= len(inner)
-    variance = [float(targets.square().mean())]
+
+    def solved() -> tuple[Tensor, Tensor, Tensor]:
+        """The squared residual, the outer weights, and the matrix of their normal equations."""
+        features = torch.cat([x, torch.tanh(x @ hidden[:-1] + hidden[-1]) - hidden[-1].tanh()], 1) * weights
+        with torch.no_grad():
+            gram = features.T @ features
+            gram += (variance / _SPREAD**2 * bends + 1e-10 * gram.diagonal() + 1e-30).diag()
+            outer = torch.linalg.solve(gram, features.T @ targets)
+        return (features @ outer - targets).square().sum(), outer[n:], gram
 
     def loss() -> Tensor:
         optimiser.zero_grad()
-        features = torch.cat([x, torch.tanh(x @ inner + bias) - torch.tanh(bias)], 1) * weights
-        with torch.no_grad():
-            gram = features.T @ features
-            ridge = variance[0] / _OUTER_SPREAD**2 * hidden + 1e-10 * gram.diagonal() + 1e-30
-            outer = torch.linalg.solve(gram + ridge.diag(), features.T @ targets)
-        left = (features @ outer - targets).square().sum()
-        prior = (outer[hidden] / _OUTER_SPREAD).square().sum() + (inner / _INNER_SPREAD).square().sum()
-        total = (left / variance[0] + prior) / targets.numel()
+        left, outer, _ = solved()
+        total = left / variance + (outer.square().sum() + hidden[:-1].square().sum()) / _SPREAD**2
         total.backward()
-        variance.append(float(left.detach()) / targets.numel() + 1e-12)
         return total
 
-    for _ in range(3):  # the noise is known only once the fit is good
-        optimiser = torch.optim.LBFGS(
-            [inner, bias], max_iter=_ITERATIONS // 3, history_size=20, line_search_fn="strong_wolfe"
-        )
-        loss()
-        variance[0] = variance[-1]
-        optimiser.step(loss)
-    return Units(inner.detach().numpy(), bias.detach().numpy())
+    optimiser.step(loss)
+    left, outer, gram = solved()
+    worth = outer.square().sum(1) / torch.linalg.inv(gram).diagonal()[n:]
+    return _Network(hidden.detach(), float(left.detach()) / targets.numel() + 1e-12, worth)
 
 
 def _blocks(rows: Rows) -> tuple[Tensor, Tensor, Tensor]:

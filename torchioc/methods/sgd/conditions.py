@@ -270,10 +270,11 @@ class PlanConditions(Conditions):
         return {"cost": torch.stack(losses).mean()}
 
 
-def as_weighed(problem: Problem) -> Problem:
-    """`problem` with the weights on small states that training gives them."""
+def as_trained(problem: Problem) -> Problem:
+    """A network gives small states less weight, and would follow the noise of logged inputs."""
     if not (problem.learnable and isinstance(problem, FeedbackProblem)):
         return problem
+    problem = problem.errors.with_fitted_inputs(problem)
     return replace(problem, floor=max(problem.floor, math.sqrt(_FLOOR * len(problem.state_scale))))
 
 

@@ -17,7 +17,7 @@ from torchioc.linalg import Randomness
 from torchioc.methods.head import fit_heads
 from torchioc.methods.method import Method
 from torchioc.methods.sgd.checkpoints import check_signature, signature, upgrade
-from torchioc.methods.sgd.conditions import as_weighed
+from torchioc.methods.sgd.conditions import as_trained
 from torchioc.methods.sgd.gauss_newton import GaussNewton, policy_matching
 from torchioc.methods.sgd.minibatches import Batch
 from torchioc.methods.sgd.objective import Objective
@@ -131,7 +131,7 @@ class CostModule(LightningModule):
 
     def test_dataloader(self) -> "_Loader":
         pairs = list(zip(self.objective.parts, self.held_out, strict=True))
-        return _Loader(lambda: [[part.rows_of(as_weighed(problem)) for part, problem in pairs]])
+        return _Loader(lambda: [[part.rows_of(as_trained(problem)) for part, problem in pairs]])
 
     def _epoch(self) -> list[list[Batch]]:
         """The next batches. They follow from the seed and the progress, so a resumed fit repeats."""

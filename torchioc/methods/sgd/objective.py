@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchioc.methods.sgd.conditions import Conditions, as_weighed, conditions_of
+from torchioc.methods.sgd.conditions import Conditions, as_trained, conditions_of
 from torchioc.methods.sgd.minibatches import Batch
 from torchioc.methods.sgd.sgd_method import SGD
 from torchioc.methods.sgd.trainable import ScaledExpansion, ScaledWeight
@@ -24,7 +24,7 @@ class Objective(nn.Module):
     @torch.no_grad()
     def __init__(self, problems: Sequence[Problem], settings: SGD) -> None:
         super().__init__()
-        problems, self.learnable = list(map(as_weighed, problems)), problems[0].learnable
+        problems, self.learnable = list(map(as_trained, problems)), problems[0].learnable
         self.dtype, self.R = (
             settings.dtype_for(problems),
             ScaledWeight(_input_unit(problems), problems[0].diagonal),
