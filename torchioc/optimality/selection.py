@@ -13,6 +13,7 @@ from torchioc.optimality.multipliers import plainest_by_multipliers
 # The interior-point solver is the more exact, but its time grows as n⁶: 0.1 s at this many states.
 _MANY_STATES = 16
 _LARGEST_CONIC = 2000  # coordinates; it needs minutes beyond this
+_ROUNDING = 1e-9  # a dip of Q below zero, beside the whole cost, that still counts as admissible
 
 
 class Conditions(Protocol):
@@ -40,6 +41,10 @@ def select_cost(conditions: Conditions, family: Family, error: float) -> Tensor:
         member = space.clipped(candidate)
         member = member * (space.m / space.trace(member))
         gap = conditions.gap(member)
+        if gap > enough and space.weakest_input(candidate) > 0 and space.negativity(candidate) <= _ROUNDING:
+            # Along a slow mode of a stiff plant, even clipping the solver's rounding moves the gain.
+            whole = candidate * (space.m / space.trace(candidate))
+            gap, member = min((gap, member), (conditions.gap(whole), whole), key=lambda pair: pair[0])
         # Later candidates are less plain, so they must be clearly nearer.
         if best_gap is None or gap < 0.7 * best_gap:
             best, best_gap = member, gap
@@ -74,7 +79,7 @@ def _candidates(conditions: Conditions, family: Family) -> Iterator[Tensor | Non
 def _is_settled(family: Family, plain: Tensor) -> bool:
     """Whether the constraints change nothing: `plain` is admissible, and diagonal or has the only R."""
     space, weakest = family.space, family.space.weakest_input(plain)
-    if weakest <= 0 or space.negativity(plain) > 1e-9:
+    if weakest <= 0 or space.negativity(plain) > _ROUNDING:
         return False
     if space.off_diagonal(plain, 0.0).norm() <= family.tie * weakest:
         return True
