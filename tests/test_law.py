@@ -144,6 +144,17 @@ def test_nothing_is_invented_in_a_plain_log(noise):
         assert findings(law_of(demos), demos) == []
 
 
+@pytest.mark.parametrize("seed", [6, 149, 50, 106], ids=["sum", "sum in a long log", "level", "levels"])
+def test_coloured_noise_passes_for_no_integrator_and_no_level_of_a_run(seed):
+    demos = plain_log(seed, NOISES["coloured logged noise"])
+    assert findings(law_of(demos), demos) == []
+
+
+def test_an_integrator_is_found_where_its_sum_could_stand_in_for_noisy_states():
+    demos = Rig.cart(integral=(0,)).log(**NOISES["logged noise"])
+    assert findings(law_of(demos), demos) == ["integrator"]
+
+
 def test_a_large_log_is_searched_in_full_where_an_excerpt_misses_something():
     demos = CART.log(runs=450, delay=1, sensor=0.002)
     law = law_of(demos)

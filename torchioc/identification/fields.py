@@ -134,13 +134,8 @@ class Normal:
         if self.blur[channel].any():
             # Along a few runs, some mixtures of units vary by little but the noise, which they would fit.
             beyond = np.hstack([-gram[n:-1, :n] @ inverse, np.eye(len(axes))])
-            shares = (
-                beyond
-                @ self.blur[channel]
-                @ beyond.T
-                @ axes
-                / np.sqrt(curvatures.clip(min=1e-14 * curvatures[-1] + 1e-300))
-            )
+            rounding = 1e-14 * gram.diagonal()[n:-1].max() + 1e-300
+            shares = beyond @ self.blur[channel] @ beyond.T @ axes / np.sqrt(curvatures.clip(min=rounding))
             curvatures, axes = np.linalg.eigh(rest[:-1, :-1] + shares @ shares.T / _MOST_BLUR**2)
         return inverse, rest, curvatures.clip(min=0), axes
 

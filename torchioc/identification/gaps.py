@@ -69,12 +69,17 @@ def find_gaps(
     return cut if enough and 2 * sum(votes) >= len(votes) else None
 
 
-def steps_follow_the_state(law: Explanation) -> bool:
-    """Whether the level flickers, or goes with the sign of a signal, as with friction compensation."""
+def steps_are_spurious(law: Explanation) -> bool:
+    """Whether the level flickers, or goes with the sign of a signal, as with friction compensation.
+
+    A level for each run is spurious too while the law still misses, since it takes up part of any slow noise.
+    """
     if not law.group.any():
         return False
     rows, group = law.rows[law.holds], law.group[law.holds]
     steps = np.flatnonzero((np.diff(group) != 0) & (np.diff(law.log.run[rows]) == 0))
+    if not len(steps):
+        return law.steps and not law.sharp
     if len(steps) > 1 and np.median(np.diff(steps)) < law.shortest:
         return True
     positive = np.c_[law.log.x[rows], law.features[rows] @ law.gain] > 0
@@ -82,7 +87,7 @@ def steps_follow_the_state(law: Explanation) -> bool:
     agreement = np.abs(2 * (positive == (levels > (levels.min() + levels.max()) / 2)[:, None]).mean(0) - 1)
     # A setpoint's step also turns the sign of a state, but later.
     flips = positive[(steps - 2).clip(min=0)] != positive[(steps + 3).clip(max=len(rows) - 1)]
-    return len(steps) > 0 and bool(((flips.mean(0) > 0.6) & (agreement > 0.7)).any())
+    return bool(((flips.mean(0) > 0.6) & (agreement > 0.7)).any())
 
 
 def _joined(piece: np.ndarray) -> np.ndarray:

@@ -31,7 +31,7 @@ def find_integrators(plain: Explanation, delay: int | None, discrete: bool) -> I
     if len(plain.rows) < _SHORTEST_RUN * (len(log.edges) - 1):
         return None
     rich = _explained(log, np.eye(n), delay, discrete)
-    if not _far_better(rich, plain):
+    if not _far_better(rich, plain, screening=True):
         return None
     rows, group = rich.rows[rich.kept], rich.group[rich.kept]
     features, inputs = averaged(rich.features, log.u / log.spread, rows, group, rich.delay, 16)
@@ -60,11 +60,9 @@ def find_integrators(plain: Explanation, delay: int | None, discrete: bool) -> I
         alike = [
             chosen
             for chosen, (law, _, _) in tried.items()
-            if (law.sharp or law.misfit[0] < 2 * rich.misfit[0])
-            and law.kept.sum() > 0.95 * rich.kept.sum()
-            and _far_better(law, plain)
+            if (law.sharp or law.misfit[0] < 2 * rich.misfit[0]) and law.kept.sum() > 0.95 * rich.kept.sum()
         ]
-        if alike:
+        if any(_far_better(tried[chosen].law, plain) for chosen in alike):
             pick = _common_start([tried[chosen].law for chosen in alike])
             others = [list(chosen) for chosen in alike[1:]] if pick is None else []
             return integrating(log, tried[alike[pick or 0]].C, delay, discrete)._replace(alike=others)
@@ -99,7 +97,7 @@ def _sums(log: Log, outputs: np.ndarray, delay: int, forward: bool) -> np.ndarra
     return sums - sums[log.edges[:-1]][log.run]
 
 
-def _far_better(law: Explanation, plain: Explanation) -> bool:
+def _far_better(law: Explanation, plain: Explanation, screening: bool = False) -> bool:
     """Beside the law without sums on the same rows. Sums are free of noise, so only slow misfit counts."""
     if law.kept.sum() < 0.5 * plain.kept.sum() or (law.cut.any() and not law.complete):
         return False
@@ -111,7 +109,9 @@ def _far_better(law: Explanation, plain: Explanation) -> bool:
         return False
     without = replace(law, features=law.log.x, bad=~inner).refitted(inner).misfit
     slow, white = law.misfit
-    gain = without[0] / max(slow, without[1] / 8, 30 * EXACT)
+    # Sums can also stand in for states with coloured noise. That lessens the white part as much as the slow.
+    quieter = 1 if law.sharp or screening else max(without[1] / (white + EXACT), 1)
+    gain = without[0] / max(slow * quieter, without[1] / 8, 30 * EXACT)
     # A log slower than the controller misses terms of the sum, which leaves a residual that wanders.
     return gain > (_GAIN if slow <= max(white, 100 * EXACT) else _GAIN**2) and slow <= max(
         _GAIN**2 * white, 100 * EXACT

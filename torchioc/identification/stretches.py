@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchioc.identification.explanation import Explanation, spans
-from torchioc.identification.gaps import FAR, LEAST_SHARE, find_gaps, find_glitches, steps_follow_the_state
+from torchioc.identification.gaps import FAR, LEAST_SHARE, find_gaps, find_glitches, steps_are_spurious
 from torchioc.identification.law_regression import EXACT, Log, WindowFit, evenly, fit_windows
 
 _SIGMAS = 8  # the tolerance. A real rig's residual has heavy tails
@@ -47,7 +47,7 @@ def explain(
     if cut is not None and cut.any() and not law.exact and slow < 2 * FAR * white:
         # A gain can shrink to hide coloured noise, and then misses the transients that the best one fits.
         cut = cut if scatter[cut].std() > 1.5 * scatter[~cut].std() else None
-    if cut is None or (not own_levels and steps_follow_the_state(law)):
+    if cut is None or (not own_levels and steps_are_spurious(law)):
         law, cut = replace(law, group=one_level), nothing
     law = replace(law, bad=bad & ~cut, cut=cut)
     return law.refitted(law.kept)
