@@ -155,6 +155,16 @@ def test_an_integrator_is_found_where_its_sum_could_stand_in_for_noisy_states():
     assert findings(law_of(demos), demos) == ["integrator"]
 
 
+@pytest.mark.parametrize("period", [None, CART.period])
+@pytest.mark.parametrize("faster", [1, 2, 6])
+def test_the_updates_of_a_slower_controller_show_through_noise_on_its_logged_input(faster, period):
+    demos = CART.log(faster=faster, proportional=0.001, delay=1, seconds=2)
+    law = identify_law(demos, ioc.Design(period=period), None, None)
+    assert len(law.rows) == pytest.approx(len(demos.t) / faster, rel=0.02)
+    x, u = law.record.x[law.rows].numpy(), law.answers[law.rows].numpy()
+    np.testing.assert_allclose(-np.linalg.lstsq(x, u, None)[0].T, CART.K, rtol=5e-3)
+
+
 def test_a_large_log_is_searched_in_full_where_an_excerpt_misses_something():
     demos = CART.log(runs=450, delay=1, sensor=0.002)
     law = law_of(demos)

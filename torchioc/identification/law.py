@@ -18,7 +18,7 @@ from torchioc.identification.law_notes import Stretch
 from torchioc.identification.law_regression import Log, cubic
 from torchioc.identification.offset import Intercept, law_intercept, resting_input
 from torchioc.identification.stretches import explain, extended, other_laws, stretch_rows
-from torchioc.identification.updates import find_updates, limit_sides, looks_held
+from torchioc.identification.updates import find_noisy_updates, find_updates, limit_sides, looks_held
 
 Limits = tuple[Tensor, Tensor]
 _EXCERPT = 50_000  # samples, which show a law as well as millions do
@@ -53,7 +53,7 @@ class Law:
 
 def identify_law(demos: Trajectories, design: Design, limits: Limits | None, setpoint: Tensor | None) -> Law:
     like = demos.x.new_tensor
-    log = read_log(demos, limits, setpoint, design.period is not None)
+    log = read_log(demos, limits, setpoint, design.period)
     law, sums = _explanation(log, design, declared_integral(design, demos.state_names))
     if law.delay and not log.held and looks_held(log):
         law = replace(law, log=(log := replace(log, held=True)))
@@ -107,13 +107,17 @@ def identify_law(demos: Trajectories, design: Design, limits: Limits | None, set
     )
 
 
-def read_log(demos: Trajectories, limits: Limits | None, setpoint: Tensor | None, discrete: bool) -> Log:
-    """The log without its spikes. A `discrete` design holds its inputs."""
+def read_log(
+    demos: Trajectories, limits: Limits | None, setpoint: Tensor | None, period: float | None
+) -> Log:
+    """The log without its spikes. A design with a `period` holds its inputs."""
     centred = demos.x if setpoint is None else demos.x - setpoint
     t, x, u = (values.detach().cpu().numpy() for values in (demos.t, centred, demos.u))
     edges, sides = np.array(demos.edges), None
     state_spikes, input_spikes = find_spikes(x, u, edges)
     updates = find_updates(u, edges)
+    if updates is None:
+        updates = find_noisy_updates(t, u, edges, period)
     x, u = mended(t, x, edges, *state_spikes), mended(t, u, edges, *input_spikes)
     shows, sound = np.ones((2, len(t)), bool)
     shows[edges[1:] - 1] = not demos.held
@@ -125,9 +129,8 @@ def read_log(demos: Trajectories, limits: Limits | None, setpoint: Tensor | None
         sides, u = limit_sides(u, low, high, edges), u.clip(low, high)
         shows &= ~sides.any(1)
     spikes = np.union1d(state_spikes[0], input_spikes[0])
-    return Log(
-        t, x, u, edges, demos.held or discrete or updates is not None, sides, updates, shows, sound, spikes
-    )
+    held = demos.held or period is not None or updates is not None
+    return Log(t, x, u, edges, held, sides, updates, shows, sound, spikes)
 
 
 def _explanation(log: Log, design: Design, C: Tensor | None) -> tuple[Explanation, Integrating | None]:

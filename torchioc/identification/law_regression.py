@@ -162,6 +162,13 @@ def fit_windows(
     return WindowFit(gain, float(np.mean(scores)), np.array(noises) * log.spread, bool(exact))
 
 
+def _solved(matrices: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.solve(matrices, sides)
+    except np.linalg.LinAlgError:  # a pivot can round to zero despite the ridge
+        return np.asarray(np.linalg.pinv(matrices) @ sides)
+
+
 def _reweighted(
     gram: np.ndarray, signal: np.ndarray, x: np.ndarray, u: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
@@ -183,7 +190,7 @@ def _reweighted(
         slope = weights @ signal_moments - (normal @ gains[..., None])[..., 0]
         # The ridge is on the step alone, so it leaves no bias.
         ridge = 1e-14 * np.abs(normal).max((1, 2), keepdims=True) + 1e-300
-        gains = gains + np.linalg.solve(normal + ridge * identity, slope[..., None])[..., 0]
+        gains = gains + _solved(normal + ridge * identity, slope[..., None])[..., 0]
         squares = (gains[:, :, None] * gains[:, None]).reshape(len(gains), -1)
         left, floor = totals - 2 * gains @ moments.T + squares @ flat.T, rounding
         if (left < rounding).sum(1).max() < max(count // 8, 3):

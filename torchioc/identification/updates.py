@@ -14,6 +14,12 @@ _FEWEST_STEPS = 8  # that show a rhythm
 _MOST_CHANGING = 0.6  # a controller at half of the logger's rate, with jitter
 _LEAST_REGULAR = 0.7  # a quantised or saturated input repeats too, but for lengths that vary widely
 _MOST_EARLY = 0.02  # glitches
+_CLOCK_ERROR = 1e-3  # between a period and a whole number of samples; beyond it the phase drifts within a run
+_LONGEST_STRIDE = 25  # samples, where no period is declared
+_SEARCHED = 50_000  # samples at the start of a log, which show a rhythm as well as all do
+_QUIET = 10  # times the median squared step: a jump counts half there
+_STEEPER = 1.5  # a squared step beside its neighbours, which smooth motion does not reach
+_SIGMAS = 3.1  # a one-sided level of 0.1 %
 
 
 def changes(u: np.ndarray) -> np.ndarray:
@@ -45,6 +51,49 @@ def find_updates(u: np.ndarray, edges: np.ndarray) -> np.ndarray | None:
             phase = changed[start:stop].argmax() % stride
             changed[start + phase : stop : stride] = True
     return changed
+
+
+def find_noisy_updates(
+    t: np.ndarray, u: np.ndarray, edges: np.ndarray, period: float | None
+) -> np.ndarray | None:
+    """The same for measured inputs, which never repeat, but jump at one phase of a whole stride."""
+    start = _Jumps(u[:_SEARCHED], np.append(edges[edges < _SEARCHED][: len(edges) - 1], len(u[:_SEARCHED])))
+    if not start.rough:
+        return None
+    strides = list(range(2, _LONGEST_STRIDE + 1))
+    if period is not None:
+        ratio = period / np.median(np.diff(t[:_SEARCHED])[start.age[1:] > 0])
+        strides = [round(ratio)] if ratio > 1.5 and abs(ratio / round(ratio) - 1) < _CLOCK_ERROR else []
+    tested = {stride: start.tested(stride) for stride in strides}
+    sums = {stride: own.sum() for stride, own in tested.items() if own.sum() > _SIGMAS * np.linalg.norm(own)}
+    if not sums:
+        return None
+    return (start if len(u) <= _SEARCHED else _Jumps(u, edges)).at_phase(max(sums, key=sums.__getitem__))
+
+
+class _Jumps:
+    """By how much the inputs' step to each sample stands out from the steps before and after it."""
+
+    def __init__(self, u: np.ndarray, edges: np.ndarray) -> None:
+        self.run = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
+        self.age = np.arange(len(u)) - edges[self.run]
+        steps = np.square(np.diff(u, axis=0, prepend=u[:1]) / (u.std(0) + 1e-300)).sum(1)
+        around = (np.roll(steps, 1) + np.roll(steps, -1)) / 2
+        # No single jump decides, and samples that hold only noise count for little.
+        self.peaks = (steps - _STEEPER * around) / (steps + around + _QUIET * np.median(steps) + 1e-300)
+        self.peaks *= (self.age >= 2) & (np.roll(self.age, -1) > 0)
+        self.rough = (self.peaks > 0).sum() >= _FEWEST_STEPS
+
+    def at_phase(self, stride: int, among: np.ndarray | bool = True) -> np.ndarray:
+        """Marks the phase of each run at which the samples `among` them jump most."""
+        phase, count = self.age % stride, (self.run[-1] + 1) * stride
+        sums = np.bincount(self.run * stride + phase, self.peaks * among, count).reshape(-1, stride)
+        return np.asarray(phase == sums.argmax(1)[self.run])
+
+    def tested(self, stride: int) -> np.ndarray:
+        """The peaks of every second period, at the phase that the other periods chose."""
+        choosing = self.age // stride % 2 == 0
+        return np.asarray(self.peaks[self.at_phase(stride, choosing) & ~choosing])
 
 
 def looks_held(log: Log) -> bool:
