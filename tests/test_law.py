@@ -152,7 +152,7 @@ def test_coloured_noise_passes_for_no_integrator_and_no_level_of_a_run(seed):
 
 def test_an_integrator_is_found_where_its_sum_could_stand_in_for_noisy_states():
     demos = Rig.cart(integral=(0,)).log(**NOISES["logged noise"])
-    assert findings(law_of(demos), demos) == ["integrator"]
+    assert findings(identify_law(demos, ioc.Design(period=0.01), None, None), demos) == ["integrator"]
 
 
 @pytest.mark.parametrize("period", [None, CART.period])
