@@ -57,31 +57,35 @@ def find_noisy_updates(
     t: np.ndarray, u: np.ndarray, edges: np.ndarray, period: float | None
 ) -> np.ndarray | None:
     """The same for measured inputs, which never repeat, but jump at one phase of a whole stride."""
-    start = _Jumps(u[:_SEARCHED], np.append(edges[edges < _SEARCHED][: len(edges) - 1], len(u[:_SEARCHED])))
+    count = min(len(t), _SEARCHED)
+    start = _Jumps(t[:count], u[:count], np.append(edges[edges < count], count))
     if not start.rough:
         return None
     strides = list(range(2, _LONGEST_STRIDE + 1))
     if period is not None:
-        ratio = period / np.median(np.diff(t[:_SEARCHED])[start.age[1:] > 0])
+        ratio = period / np.median(np.diff(t[:count])[start.age[1:] > 0])
         strides = [round(ratio)] if ratio > 1.5 and abs(ratio / round(ratio) - 1) < _CLOCK_ERROR else []
     tested = {stride: start.tested(stride) for stride in strides}
     sums = {stride: own.sum() for stride, own in tested.items() if own.sum() > _SIGMAS * np.linalg.norm(own)}
     if not sums:
         return None
-    return (start if len(u) <= _SEARCHED else _Jumps(u, edges)).at_phase(max(sums, key=sums.__getitem__))
+    return (start if count == len(t) else _Jumps(t, u, edges)).at_phase(max(sums, key=sums.__getitem__))
 
 
 class _Jumps:
     """By how much the inputs' step to each sample stands out from the steps before and after it."""
 
-    def __init__(self, u: np.ndarray, edges: np.ndarray) -> None:
+    def __init__(self, t: np.ndarray, u: np.ndarray, edges: np.ndarray) -> None:
         self.run = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
         self.age = np.arange(len(u)) - edges[self.run]
         steps = np.square(np.diff(u, axis=0, prepend=u[:1]) / (u.std(0) + 1e-300)).sum(1)
         around = (np.roll(steps, 1) + np.roll(steps, -1)) / 2
         # No single jump decides, and samples that hold only noise count for little.
         self.peaks = (steps - _STEEPER * around) / (steps + around + _QUIET * np.median(steps) + 1e-300)
-        self.peaks *= (self.age >= 2) & (np.roll(self.age, -1) > 0)
+        gaps = np.diff(t, prepend=0)
+        # On an uneven clock, a longer gap alone makes a step steeper.
+        even = gaps**2 < _STEEPER * np.minimum(np.roll(gaps, 1), np.roll(gaps, -1)) ** 2
+        self.peaks *= even & (self.age >= 2) & (np.roll(self.age, -1) > 0)
         self.rough = (self.peaks > 0).sum() >= _FEWEST_STEPS
 
     def at_phase(self, stride: int, among: np.ndarray | bool = True) -> np.ndarray:
