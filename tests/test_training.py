@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cache, partial
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 from planned import Swing
@@ -14,14 +15,15 @@ from torch import nn
 import torchioc as ioc
 from torchioc.bases import Context
 from torchioc.forward import demonstrate
-from torchioc.linalg import Randomness, ratio
+from torchioc.linalg import Randomness, r_factor, ratio
 from torchioc.methods.choice import run_method
-from torchioc.methods.sgd.adjoint import adjoint_misses, adjoint_runs
+from torchioc.methods.sgd.adjoint import adjoint_misses, adjoint_rows, adjoint_runs
 from torchioc.methods.sgd.gauss_newton import GaussNewton, LeastSquares, policy_matching
 from torchioc.methods.sgd.minibatches import drift_samples
 from torchioc.methods.sgd.objective import Objective
 from torchioc.methods.sgd.soap import Soap
 from torchioc.methods.sgd.stages import stages_of
+from torchioc.optimality.hjb import solved_head
 from torchioc.posing import pose
 from torchioc.systems import ConverseSystem, DiscreteSystem, LinearSystem, NonlinearExample, Pendulum, rollout
 
@@ -229,6 +231,17 @@ def test_the_costate_of_the_true_cost_gives_the_inputs_of_unfinished_runs(discou
         slope = torch.func.grad(lambda x, k=factor: (k * system.Q(x) + discount * system.V(x)).sum())
         model = SimpleNamespace(R=system.R, Q=SimpleNamespace(gradient=slope))
         assert low <= ratio(adjoint_misses(model, rows), rows["u"][:, ::2]) < high
+
+
+def test_the_head_on_the_costate_equation_gives_the_cost_whatever_the_value_is():
+    A, B, Q = [[0, 1, 0], [0, 0, 1], [0.5, -1, 0.2]], [[0], [0], [1]], np.diag([2, 1, 0.5])
+    system = ioc.systems.LinearSystem(A, B, Q)
+    demos = demonstrate(system, system.sample_starts(24), TIMES[:31])
+    problem = pose(demos, g=system.B, structure="diagonal")
+    model, rows = problem.new_model(), adjoint_runs(problem, system.f, torch.float64)
+    with torch.no_grad():
+        head = solved_head(r_factor(adjoint_rows(model, rows, torch.ones(1))), model.Q.basis)
+    np.testing.assert_allclose(head(torch.eye(3).double()).detach(), Q.diagonal(), rtol=1e-3)
 
 
 def test_a_network_recovers_a_discrete_cost():

@@ -83,7 +83,11 @@ def shared_head(plants: Sequence[tuple[FeedbackProblem, Policy | CostModel]], ba
                 row = torch.cat([motion.mean(basis(motion.x)), (decrease - effort)[:, None]], 1)
                 yield row * row_weights(problem, motion)[:, None]
 
-    factor = torch.cat([r_factor(rows(*plant)) for plant in plants])
+    return solved_head(torch.cat([r_factor(rows(*plant)) for plant in plants]), basis)
+
+
+def solved_head(factor: Tensor, basis: Basis) -> Expansion:
+    """The best Q for the rows [features, target] of `factor`. Squared features take no negative weight."""
     features, implied = factor[:, :-1], factor[:, -1:]
     weights = least_squares(features, implied)[:, 0]
     if basis.squared and weights.min() < 0:

@@ -6,10 +6,11 @@ V is usually far more intricate than Q, and the errors of its network would pass
 second equation to the first, for the expert's linear gain K, makes the recursion stable backward in time.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchioc.forward.derivatives import jacobians
 from torchioc.linalg import eye, least_squares
@@ -21,7 +22,7 @@ _MOST_NODES = 101  # of a run: twenty of the fastest time constants, or more
 _FEWEST_NODES, _FEWEST_RUNS = 21, 24
 _TURN = 0.2  # the fastest pole times the step, at which Simpson's rule errs by a few parts in 1e5
 _MOST_GROWTH = 1e3  # of the recursion, beyond which float32 does not hold it
-_CHUNK_RUNS = 64
+_CHUNK_RUNS, _HEAD_RUNS = 64, 8  # at a time; the head holds n slopes of every feature at each node
 
 
 @torch.no_grad()
@@ -104,13 +105,29 @@ def _backward(transitions: Tensor, sources: Tensor, last: Tensor) -> Tensor:
 
 def adjoint_misses(model: CostModel, runs: Batch) -> Tensor:
     """u + ½R⁻¹gᵀλ over the root of the state's size, at every second node: (runs, K + 1, m)."""
-    R, weights = model.R, runs["weights"]
-    effort = 2 * runs["u"] @ R
-    slope = (model.Q.gradient(runs["x"]) - effort @ runs["gain"])[..., None]
+    effort = 2 * runs["u"] @ model.R
+    return _misses(runs, model.R, model.Q.gradient(runs["x"])[..., None], effort[..., None])[..., 0]
+
+
+def adjoint_rows(model: CostModel, runs: Batch, unit: Tensor) -> Iterator[Tensor]:
+    """The same in inputs of that `unit`, as rows [features, target] of a regression for W_Q."""
+    R, basis = model.R, model.Q.basis
+    for start in range(0, len(runs["x"]), _HEAD_RUNS):
+        part = {name: column[start : start + _HEAD_RUNS].to(R) for name, column in runs.items()}
+        x = part["x"].flatten(0, 1)
+        slopes = torch.stack([basis.along(x, axis.expand_as(x)) for axis in eye(x.shape[1], x)], 1)
+        slopes = pad(slopes.unflatten(0, part["x"].shape[:2]), (0, 1))
+        efforts = pad(-2 * (part["u"] @ R)[..., None], (slopes.shape[-1] - 1, 0))
+        yield (_misses(part, R, slopes, efforts) / unit.to(R)[:, None]).flatten(0, 2)
+
+
+def _misses(runs: Batch, R: Tensor, slopes: Tensor, efforts: Tensor) -> Tensor:
+    """(runs, K + 1, m, columns), for columns of ∇Q and of 2Ru, in both of which the misses are linear."""
+    slopes = slopes - runs["gain"].mT[:, None] @ efforts
     sources = runs["third"] * (
-        slope[:, :-2:2] + runs["half"] @ slope[:, 1::2] + runs["whole"] @ slope[:, 2::2]
+        slopes[:, :-2:2] + runs["half"] @ slopes[:, 1::2] + runs["whole"] @ slopes[:, 2::2]
     )
     costates = _backward(runs["whole"], sources, torch.zeros_like(sources[:, 0]))
-    rows = (effort[:, ::2] * weights + (runs["weighted_g"] @ costates)[..., 0]).flatten(1)[..., None]
-    rows = (rows - runs["free"] @ (runs["free"].mT @ rows)).view_as(weights)
-    return rows / runs["input_scale"] @ torch.linalg.inv_ex(2 * R).inverse
+    rows = efforts[:, ::2] * runs["weights"][..., None] + runs["weighted_g"] @ costates
+    rows = rows - (runs["free"] @ (runs["free"].mT @ rows.flatten(1, 2))).view_as(rows)
+    return torch.linalg.inv_ex(2 * R).inverse @ (rows / runs["input_scale"][..., None])

@@ -104,7 +104,9 @@ class CostModule(LightningModule):
         models = [
             part.snapshot(problem) for part, problem in zip(self.objective.parts, problems, strict=True)
         ]
-        if len(models) == 1:
+        if self.objective.settled:
+            self.objective.fit_costate_head(models)
+        elif len(models) == 1:
             models[0].fit_head(problems[0].demos)
         else:
             fit_heads(models, problems)

@@ -5,10 +5,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchioc.methods.sgd.conditions import Conditions, as_trained, conditions_of
+from torchioc.linalg import r_factor
+from torchioc.methods.sgd.adjoint import adjoint_rows
+from torchioc.methods.sgd.conditions import Conditions, FeedbackConditions, as_trained, conditions_of
 from torchioc.methods.sgd.minibatches import Batch
 from torchioc.methods.sgd.sgd_method import SGD
 from torchioc.methods.sgd.trainable import ScaledExpansion, ScaledWeight
+from torchioc.nn import CostModel
+from torchioc.optimality.hjb import solved_head
 from torchioc.problem import Problem
 
 _UNIT_SAMPLES = 20_000  # far more than a typical size needs
@@ -52,6 +56,18 @@ class Objective(nn.Module):
         found = [part.squares(rows) for part, rows in zip(self.parts, batch, strict=True)]
         names = dict.fromkeys(name for squares in found for name in squares)
         return {name: mean([squares[name] for squares in found if name in squares]) for name in names}
+
+    @torch.no_grad()
+    def fit_costate_head(self, models: Sequence[CostModel]) -> None:
+        """W_Q in closed form from the costate equation. The HJB equation would bring V's errors into it."""
+        factors = [
+            r_factor(adjoint_rows(model, part.runs.training.columns, self.R.unit))
+            for part, model in zip(self.parts, models, strict=True)
+            if isinstance(part, FeedbackConditions) and part.runs is not None
+        ]
+        W_Q = solved_head(torch.cat(factors), models[0].Q.basis).weights
+        for model in models:
+            model.assign(W_Q=W_Q)
 
     def saved(self) -> dict[str, Tensor]:
         return {name: values.clone() for name, values in self.state_dict().items()}

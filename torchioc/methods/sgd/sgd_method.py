@@ -36,7 +36,7 @@ class SGD(Method):
     optimizer: "soap" (a preconditioned Adam), "adam", "adamw", "rmsprop", "sgd", or any torch optimiser as
         a callable `(parameters, lr=)`.
     learning_rate, batch_size: of the minibatch steps. Each stage takes a multiple of the rate, and lowers it.
-    steps: None gives 600 with fixed bases. With a learnable one it gives 100 + 50n + n²/8 up to 2,800, and
+    steps: None gives 600 with fixed bases. With a learnable one it gives 80n, from 200 to 2,800, and
         the stages are two to six times as long.
     finish_steps: the most Gauss–Newton steps that polish the policy of fixed bases.
     tolerance: a stage ends when its relative error is below this. None gives 1e-10 with fixed bases and

@@ -248,7 +248,7 @@ def is_hurried(stage: Stage) -> bool:
 
 def _usual_steps(objective: Objective) -> int:
     n = len(objective.parts[0].model.state_scale)
-    return min(100 + 50 * n + n * n // 8, 2800) if objective.learnable else 600
+    return min(max(80 * n, 200), 2800) if objective.learnable else 600
 
 
 def stages_of(objective: Objective, settings: SGD) -> list[Stage]:
