@@ -165,6 +165,12 @@ def test_the_updates_of_a_slower_controller_show_through_noise_on_its_logged_inp
     np.testing.assert_allclose(-np.linalg.lstsq(x, u, None)[0].T, CART.K, rtol=5e-3)
 
 
+def test_a_brief_idle_start_is_no_long_delay():
+    rig = Rig.random(5, 2, 562, period=0.02)
+    demos = rig.log(seconds=4, delay=1, override=lambda t, x, u: u * (t > 0.15))
+    assert identify_law(demos, ioc.Design(period=0.02), None, None).design.delay == 1
+
+
 def test_a_large_log_is_searched_in_full_where_an_excerpt_misses_something():
     demos = CART.log(runs=450, delay=1, sensor=0.002)
     law = law_of(demos)
