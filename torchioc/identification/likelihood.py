@@ -187,8 +187,8 @@ def fit_loop(start: Model, first: Variances, decolour: bool) -> Fitted:
     if last.size > 1:  # the model of the colour does not settle, and its first step is all that it tells
         shift = _Step(white, found, decays).model.entries - white.entries
         return Fitted(white, found, {"noise": _drawn(step.robust_root()), "colour": shift[None]})
-    # The model of the colour may be as wrong as none, so the shift that it made counts as an error.
-    shift = white.entries - model.entries
+    # The model of the colour may be as wrong as none, so the 95 % interval spans the shift that it made.
+    shift = (white.entries - model.entries) / 2
     return Fitted(model, found, {"noise": _drawn(last.robust_root()), "colour": shift[None]})
 
 
