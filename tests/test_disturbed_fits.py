@@ -98,7 +98,7 @@ def test_the_reading_that_fits_the_motion_worse_is_not_preferred():
     assert trust.judged(1103).error < 0.01
 
 
-@pytest.mark.parametrize("seed", [1500, 1789], ids=["a filter that diverges", "a gap within a wide error"])
+@pytest.mark.parametrize("seed", [1500, 1789, 3892], ids=["diverging filter", "wide gap", "noisy starts"])
 def test_hard_cases_are_not_wrongly_ok(seed):
     assert not trust.judged(seed).wrongly_ok
 

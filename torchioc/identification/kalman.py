@@ -63,11 +63,14 @@ class Equations:
 
 
 class Filter:
-    def __init__(self, equations: Equations, variances: Variances) -> None:
+    def __init__(self, equations: Equations, variances: Variances, exact: Array | None = None) -> None:
+        """`exact` (N, n + m) marks signals that have no sensor noise."""
         from scipy.linalg import cholesky_banded
 
         self.equations, self.variances = equations, variances
         self.sensor = variances.sensors[0] + variances.sensors[1] * equations.samples.sizes
+        if exact is not None:
+            self.sensor[exact] = 0
         band, samples = self._covariance(), equations.samples
         # Exact equations get a little noise, in the model and in fact, so that rounding shows no pattern.
         ridges = np.repeat([_RIDGE, _INPUT_RIDGE], [samples.x.shape[1], samples.u.shape[1]])
@@ -126,6 +129,20 @@ class Filter:
             known = np.einsum("kj,kj->k", band[:, i, 1 : n - i], multipliers[:, i + 1 : n])
             multipliers[:, i] = (self.innovations[:, i] - known) / band[:, i, 0]
         return np.asarray(x - (self.sensor * applied(self.equations.now.swapaxes(1, 2), multipliers))[:, :n])
+
+    def states_from_smoothed_starts(self) -> Array:
+        """The filtered states, if each stretch began at its smoothed state.
+
+        The noise of a first sample is in the later innovations too, so it would bias a fit with every run.
+        """
+        equations, samples, n = self.equations, self.equations.samples, self.equations.samples.x.shape[1]
+        if not self.variances.sensor.any():
+            return samples.x
+        starts = (samples.steps == 0)[:, None] & (np.arange(self.sensor.shape[1]) < n)
+        noise = self.smoothed_noise() * starts
+        moved = (applied(equations.now, noise) + applied(equations.before, earlier(noise))) * samples.present
+        known = Filter(replace(equations, residuals=equations.residuals - moved), self.variances, starts)
+        return np.asarray(known.filtered_states - noise[:, :n])
 
     def improved(self) -> Variances:
         """Each variance times the ratio of what the residuals ask of it to what it leads one to expect.

@@ -73,12 +73,12 @@ class Model:
         now[:, n:] = law * np.repeat([not self.seen, not samples.delayed], [n, m])
         return Equations(samples, residuals * samples.present, now, before)
 
-    def slopes(self, found: Filter, axes: Array) -> Array:
+    def slopes(self, found: Filter, x: Array, axes: Array) -> Array:
         """How the innovations change with [A; K] along `axes` of the state, (p, N, n + m).
 
-        They are taken at the filtered states. At the logged ones, the sensor noise would bias the fit.
+        They are taken at the filtered states `x`. At the logged ones, sensor noise would bias the fit.
         """
-        samples, (n, m), x = self.samples, self.B.shape, found.filtered_states
+        samples, (n, m) = self.samples, self.B.shape
         start = earlier(np.hstack([x, samples.u * samples.held])) * samples.steps[:, None] / 2
         flows = [self._flow(share) for share in _NODES]
         slopes = np.zeros((n + m, n, len(x), n + m))
@@ -114,10 +114,10 @@ class _Step:
     """One step of Gauss and Newton on the innovations."""
 
     def __init__(self, model: Model, found: Filter, decays: tuple[float, ...] = ()) -> None:
-        x = found.filtered_states
+        x = found.states_from_smoothed_starts()
         strengths, axes = np.linalg.eigh(x.T @ x / len(x))
         self.axes = axes / np.sqrt(strengths.clip(min=1e-16 * strengths[-1]))
-        self.innovations, self.slopes = found.innovations, model.slopes(found, self.axes)
+        self.innovations, self.slopes = found.innovations, model.slopes(found, x, self.axes)
         if decays:
             both = decoloured(self.innovations, self.slopes.swapaxes(0, 1), decays, model.samples)
             self.innovations, self.slopes = both[:, 0], both[:, 1:].swapaxes(0, 1)
