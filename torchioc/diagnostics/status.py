@@ -146,7 +146,7 @@ def _not_optimal(problem: FeedbackProblem, seen: Excitation, analysis: Analysis)
         return advice.unstable(problem)
     if not analysis.admissible:
         return advice.inadmissible(problem, gap)
-    if gap + 2 * uncertainty > 2 * MOST_UNCERTAINTY:  # the 95 % bound on the error of the cost's own gain
+    if gap + NOISE_MARGIN * uncertainty > 2 * MOST_UNCERTAINTY:  # the 99 % bound on its own gain's error
         return advice.uncertain(problem, seen, analysis.main_source, gap + uncertainty)
     return None
 

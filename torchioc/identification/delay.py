@@ -98,8 +98,11 @@ def _answers_from_the_start(late: Explanation, prompt: Explanation) -> bool:
         return False
     if late.sharp:
         return bool(late.holds[opening].mean() > 0.5)
+    age = prompt.rows - prompt.log.edges[prompt.log.run[prompt.rows]]
+    if prompt.exact and prompt.holds[age >= late.delay].all():  # a linear law that was switched on late
+        return False
     # A curved policy is missed at any lag, but smoothly only at the true one.
-    return not (prompt.sharp or prompt.exact) and slow < prompt.misfit[0] and 2 * white < prompt.misfit[1]
+    return not prompt.sharp and slow < prompt.misfit[0] and 2 * white < prompt.misfit[1]
 
 
 def _needs_its_delay(late: Explanation, shorter: int) -> bool:
