@@ -99,7 +99,8 @@ def _answers_from_the_start(late: Explanation, prompt: Explanation) -> bool:
     if late.sharp:
         return bool(late.holds[opening].mean() > 0.5)
     age = prompt.rows - prompt.log.edges[prompt.log.run[prompt.rows]]
-    if prompt.exact and prompt.holds[age >= late.delay].all():  # a linear law that was switched on late
+    # A linear law that was switched on late fits any lag exactly once its own, shorter delay has passed.
+    if prompt.exact and prompt.holds[age >= 2 * late.delay].all():
         return False
     # A curved policy is missed at any lag, but smoothly only at the true one.
     return not prompt.sharp and slow < prompt.misfit[0] and 2 * white < prompt.misfit[1]
