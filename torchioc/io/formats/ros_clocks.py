@@ -61,5 +61,8 @@ def _latency(times: np.ndarray, received: np.ndarray, stamps: np.ndarray) -> np.
 
     received, ahead = received[stamps != 0], (received - stamps)[stamps != 0]
     # Differences keep the digits that epoch nanoseconds lose in a float.
-    smooth = median_filter((ahead - ahead[0]).astype(float), _LATENCY_WINDOW, mode="nearest")
+    changes = (ahead - ahead[0]).astype(float)
+    # Padded here, since SciPy 1.15.0 corrupts memory on a topic that is shorter than the window.
+    padded = np.pad(changes, _LATENCY_WINDOW, mode="edge")
+    smooth = median_filter(padded, _LATENCY_WINDOW)[_LATENCY_WINDOW:-_LATENCY_WINDOW]
     return ahead[0] + np.interp(times - received[0], received - received[0], smooth).astype(np.int64)

@@ -57,9 +57,9 @@ def _fields(topic: Any, damaged: bool) -> list[Variable]:
 
 def _in_order(stamps: np.ndarray) -> np.ndarray:
     """Which stamps are their neighbourhood's median, as all on an increasing clock are."""
-    from scipy.ndimage import median_filter
-
-    ordered = stamps.astype(float) == median_filter(stamps.astype(float), 5, mode="nearest")
+    # SciPy 1.15.0's median_filter corrupts memory on a topic that is shorter than its window.
+    around = (np.arange(len(stamps))[:, None] + np.arange(-2, 3)).clip(0, len(stamps) - 1)
+    ordered = stamps.astype(float) == np.median(stamps.astype(float)[around], axis=1)
     return ordered & (stamps < _LATEST)
 
 
