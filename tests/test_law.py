@@ -165,6 +165,15 @@ def test_the_updates_of_a_slower_controller_show_through_noise_on_its_logged_inp
     np.testing.assert_allclose(-np.linalg.lstsq(x, u, None)[0].T, CART.K, rtol=5e-3)
 
 
+def test_a_declared_period_finds_the_updates_of_a_log_that_settles_into_noise():
+    rig = Rig.random(3, 2, 3, period=0.04)
+    demos = rig.log(faster=4, seed=3)
+    demos.u += 0.006 * demos.u.new_tensor(np.random.default_rng(0).normal(size=demos.u.shape))
+    fit = ioc.fit(demos, g=rig.B, structure="diagonal", design=ioc.Design(period=0.04))
+    assert fit.ok
+    assert np.linalg.norm(fit.K.numpy() - rig.K) < 0.01 * np.linalg.norm(rig.K)
+
+
 def test_a_brief_idle_start_is_no_long_delay():
     rig = Rig.random(5, 2, 562, period=0.02)
     demos = rig.log(seconds=4, delay=1, override=lambda t, x, u: u * (t > 0.15))

@@ -61,15 +61,16 @@ def find_noisy_updates(
     start = _Jumps(t[:count], u[:count], np.append(edges[edges < count], count))
     if not start.rough:
         return None
-    strides = list(range(2, _LONGEST_STRIDE + 1))
-    if period is not None:
+    if period is None:
+        tested = {stride: start.tested(stride) for stride in range(2, _LONGEST_STRIDE + 1)}
+        sums = {key: own.sum() for key, own in tested.items() if own.sum() > _SIGMAS * np.linalg.norm(own)}
+        stride = max(sums, key=sums.__getitem__, default=1)
+    else:  # only the phase is open; a test would miss it where most of the log has settled into noise
         ratio = period / np.median(np.diff(t[:count])[start.age[1:] > 0])
-        strides = [round(ratio)] if ratio > 1.5 and abs(ratio / round(ratio) - 1) < _CLOCK_ERROR else []
-    tested = {stride: start.tested(stride) for stride in strides}
-    sums = {stride: own.sum() for stride, own in tested.items() if own.sum() > _SIGMAS * np.linalg.norm(own)}
-    if not sums:
+        stride = round(ratio) if abs(round(ratio) / ratio - 1) < _CLOCK_ERROR else 1
+    if stride < 2:
         return None
-    return (start if count == len(t) else _Jumps(t, u, edges)).at_phase(max(sums, key=sums.__getitem__))
+    return (start if count == len(t) else _Jumps(t, u, edges)).at_phase(stride)
 
 
 class _Jumps:

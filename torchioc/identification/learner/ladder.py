@@ -12,7 +12,7 @@ from torchioc.linalg import eye, positive
 from torchioc.nn.input_dynamics import InputDynamics
 
 _DEGREES = (2, 3, 4, 5, 7, 9, 12, 15, 19)  # each is a regression, so the high ones are spaced out
-_STIFF = 0.5  # pole × step, beyond which one collocation no longer follows a held step
+_STIFF = 0.5  # pole × step, beyond which one collocation cannot follow a held step
 _PIECE = 0.3  # pole × piece, safely below that
 _MOST_PIECES = 32  # of one step, which bounds the work on a stiff plant
 
