@@ -13,7 +13,7 @@ from torchioc.bases import Basis, Context, Polynomial
 from torchioc.data.trajectories import Trajectories
 from torchioc.errors import DataError
 from torchioc.forward import lqr
-from torchioc.linalg import r_factor
+from torchioc.numerics.linalg import r_factor
 from torchioc.systems import LinearSystem
 
 _CHUNK_VALUES = 1 << 21

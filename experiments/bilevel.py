@@ -21,7 +21,7 @@ import torchioc as ioc
 from torchioc.forward.planning import plan
 from torchioc.forward.sqp import minimise
 from torchioc.forward.transcription import Grid, Objective, Task
-from torchioc.linalg import Randomness
+from torchioc.numerics.linalg import Randomness
 from torchioc.systems import DiscreteSystem
 
 PERIOD, STEPS = 0.1, 30

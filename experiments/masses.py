@@ -15,7 +15,7 @@ from torch import Tensor
 
 import torchioc as ioc
 from torchioc.forward import demonstrate
-from torchioc.linalg import ratio
+from torchioc.numerics.linalg import ratio
 from torchioc.systems import Pendulum, rollout
 
 LOGGED, UNSEEN = (0.6, 1.0, 1.5), 2.0

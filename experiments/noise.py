@@ -26,7 +26,7 @@ import torchioc as ioc
 from torchioc.cli.simulated import with_noise
 from torchioc.data.windows import plan_windows
 from torchioc.forward import demonstrate
-from torchioc.posing import pose
+from torchioc.identification.posing import pose
 from torchioc.systems import LinearSystem
 
 SYSTEM = LinearSystem([[1, 0], [0, -2]], [[1], [1]], Q=[[1, 0], [0, 0.6]])

@@ -14,7 +14,7 @@ import time
 import torch
 
 import torchioc as ioc
-from torchioc.linalg import Randomness
+from torchioc.numerics.linalg import Randomness
 from torchioc.systems import ConverseSystem
 from torchioc.systems.sampling import held_flow
 

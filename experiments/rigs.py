@@ -16,7 +16,7 @@ from scipy import signal
 from scipy.linalg import block_diag, solve_continuous_are, solve_discrete_are
 
 import torchioc as ioc
-from torchioc.identification.law import Law, identify_law
+from torchioc.identification.policy.identify import IdentifiedPolicy, identify_policy
 
 Array = np.ndarray
 
@@ -117,7 +117,7 @@ class Rig:
         return ioc.Trajectories(step * np.arange(count + 1), x, u[:, :-1] + trim)
 
 
-def findings(law: Law, demos: ioc.Trajectories) -> list[str]:
+def findings(law: IdentifiedPolicy, demos: ioc.Trajectories) -> list[str]:
     """What was found beyond a plain law."""
     found = {
         "delay": law.design.delay,
@@ -142,7 +142,7 @@ def plain_log(seed: int, noise: dict[str, float]) -> ioc.Trajectories:
 def study_invented(cases: int) -> None:
     for name, noise in NOISES.items():
         logs = (plain_log(seed, noise) for seed in range(cases))
-        found = [findings(identify_law(demos, ioc.Design(), None, None), demos) for demos in logs]
+        found = [findings(identify_policy(demos, ioc.Design(), None, None), demos) for demos in logs]
         kinds = Counter(kind for kinds in found for kind in kinds)
         print(f"{name:24} {sum(map(bool, found))} of {cases}", dict(kinds) or "")
 

@@ -14,10 +14,10 @@ import torch
 
 import torchioc as ioc
 from torchioc.forward import demonstrate
-from torchioc.linalg import Randomness
 from torchioc.methods.sgd.console import quiet
 from torchioc.methods.sgd.module import CostModule
 from torchioc.methods.sgd.trainer import build_trainer
+from torchioc.numerics.linalg import Randomness
 from torchioc.systems import ConverseSystem, Pendulum
 
 SYSTEMS = {"pendulum": Pendulum(), "12 states": ConverseSystem(12, 4)}

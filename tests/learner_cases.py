@@ -6,8 +6,8 @@ import torch
 
 from torchioc import Trajectories
 from torchioc.forward import demonstrate, linearize, lqr
-from torchioc.linalg import Randomness, ratio
 from torchioc.methods.paper.attitude_study import RegulatedQuadrotor
+from torchioc.numerics.linalg import Randomness, ratio
 from torchioc.systems import NonlinearExample
 from torchioc.systems.sampling import held_flow
 

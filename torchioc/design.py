@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchioc.arrays import as_finite
-from torchioc.checks import as_positive
+from torchioc.data.arrays import as_finite
+from torchioc.data.checks import as_positive
 from torchioc.errors import DataError, check_choice
 
 AUTO = "auto"

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchioc.checks import as_limits, as_positive, as_seed, as_vector
+from torchioc.data.checks import as_limits, as_positive, as_seed, as_vector
 from torchioc.data.trajectories import Trajectories
 from torchioc.design import Design
 from torchioc.errors import DataError, check_choice
-from torchioc.nn.given import period_of, sizes_of, split_models
+from torchioc.models.given import period_of, sizes_of, split_models
 
 
 @dataclass(frozen=True)

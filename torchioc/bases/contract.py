@@ -8,7 +8,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from torchioc.linalg import uses_torch_func
+from torchioc.numerics.linalg import uses_torch_func
 
 Role = Literal["value", "cost", "input"]
 

@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from torchioc.bases.contract import Basis, Context
 from torchioc.errors import DataError, check_choice
-from torchioc.linalg import Randomness, eye
+from torchioc.numerics.linalg import Randomness, eye
 
 # Each activation, and its slope from its input y and output h. Smooth ones only: the policy is a
 # derivative of V, and training differentiates it again.

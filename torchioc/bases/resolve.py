@@ -10,7 +10,7 @@ from torchioc.bases.custom import Custom, probe
 from torchioc.bases.mlp import MLP
 from torchioc.bases.polynomial import Polynomial
 from torchioc.errors import DataError, check_choice
-from torchioc.linalg import Randomness, least_squares, pack, positive, unpack
+from torchioc.numerics.linalg import Randomness, least_squares, pack, positive, unpack
 
 NAMED = {"polynomial": Polynomial, "mlp": MLP}
 _MOST_TESTED_STATES = 60  # the test for a quadratic regresses on n²/2 products

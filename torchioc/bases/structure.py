@@ -9,7 +9,7 @@ from torch import Tensor
 from torchioc.bases import Basis, Context, Polynomial
 from torchioc.bases.resolve import Built, build_basis, check_features, quadratic_forms
 from torchioc.errors import DataError
-from torchioc.linalg import Randomness, eye, pack
+from torchioc.numerics.linalg import Randomness, eye, pack
 
 _LARGEST_QUADRATIC_TEST = 30  # states; the test regresses on n²/2 products
 

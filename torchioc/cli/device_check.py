@@ -11,8 +11,8 @@ from torch import Tensor
 import torchioc as ioc
 from torchioc.errors import DataError, FitWarning, check_choice
 from torchioc.forward import demonstrate, dlqr, lqr
-from torchioc.linalg import Randomness, ratio
-from torchioc.result import Fit
+from torchioc.numerics.linalg import Randomness, ratio
+from torchioc.result.fit import Fit
 from torchioc.systems import ConverseSystem, LinearSystem, NonlinearExample, SimulatedPlant
 from torchioc.systems.sampling import zero_order_hold
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchioc.arrays import as_finite
-from torchioc.checks import as_linear_model, as_positive
 from torchioc.cli.sections import Section, build, check_keys
+from torchioc.data.arrays import as_finite
+from torchioc.data.checks import as_linear_model, as_positive
 from torchioc.errors import DataError
 from torchioc.io.reading import read_matrix
 from torchioc.systems import DiscreteSystem, LinearSystem, System

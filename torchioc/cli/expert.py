@@ -13,7 +13,7 @@ from torchioc.data.trajectories import Trajectories
 from torchioc.diagnostics.verification import verify
 from torchioc.errors import DataError
 from torchioc.methods.paper.mujoco_study import MujocoStudy
-from torchioc.result import Fit
+from torchioc.result.fit import Fit
 
 Check = Callable[[Fit], dict[str, float]]
 

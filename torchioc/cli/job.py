@@ -18,12 +18,12 @@ from torchioc.cli.method_section import build_method
 from torchioc.cli.sections import Section, build
 from torchioc.cli.task import build_task
 from torchioc.cli.vocabulary import spelling
+from torchioc.data.files import replacing
 from torchioc.errors import DataError, FitWarning
-from torchioc.files import replacing
 from torchioc.methods.sgd.sgd_method import is_main_process
 from torchioc.report.page import write_report
 from torchioc.report.text import share
-from torchioc.result import Fit, load
+from torchioc.result.fit import Fit, load
 
 
 def run(config: Section, folder: Path) -> None:

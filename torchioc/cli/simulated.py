@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchioc.checks import as_count, as_positive, as_starts
+from torchioc.data.checks import as_count, as_positive, as_starts
 from torchioc.data.trajectories import Trajectories
 from torchioc.errors import DataError
 from torchioc.forward import demonstrate

@@ -11,10 +11,10 @@ from torchioc.cli.learner import build_learner
 from torchioc.cli.sections import Section, check_keys
 from torchioc.design import Design
 from torchioc.errors import DataError
-from torchioc.inverse_gain import inverse_lqr
-from torchioc.pipeline import fit
-from torchioc.result import Fit
-from torchioc.scenarios import Scenario, naming
+from torchioc.pipeline.fitting import fit
+from torchioc.pipeline.inverse_lqr import inverse_lqr
+from torchioc.pipeline.scenarios import Scenario, naming
+from torchioc.result.fit import Fit
 
 _SHARED = ("structure", "discount", "seed", "device")
 _OWN = ("system", "data", "learner", "dynamics", "design", "setpoint", "input_limits", "observed")

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchioc.arrays import as_tensor
+from torchioc.data.arrays import as_tensor
 from torchioc.errors import DataError
 
 MAX_STATES = 500  # well above the 200 of a quadratic fit; a wider table is likely a wrong selection

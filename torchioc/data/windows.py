@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchioc.data.trajectories import Trajectories
-from torchioc.linalg import spread_evenly
+from torchioc.numerics.linalg import spread_evenly
 
 PANEL_STEPS = 6  # seven samples give a rule of order 8 on an even clock
 _LOBATTO = (0.0, 0.5 - math.sqrt(0.05), 0.5 + math.sqrt(0.05), 1.0)  # exact to degree 5 in a held step

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 
 from torchioc.diagnostics.excitation import Excitation, combination
-from torchioc.problem import FeedbackProblem
+from torchioc.identification.feedback import FeedbackProblem
 
 
 class Verdict(NamedTuple):

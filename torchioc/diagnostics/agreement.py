@@ -10,11 +10,11 @@ from torchioc.diagnostics.equivalence import equivalent_costs
 from torchioc.diagnostics.excitation import excitation
 from torchioc.diagnostics.intervals import deviations, intervals
 from torchioc.diagnostics.judgement import Judgement
-from torchioc.nn import CostModel
+from torchioc.identification.feedback import FeedbackProblem
+from torchioc.models.cost_model import BaseCostModel
 from torchioc.optimality.analysis import GAP_TOLERANCE, MOST_UNCERTAINTY, analyse
 from torchioc.optimality.joint import JointReduction, analyse_jointly
 from torchioc.optimality.reduction import Change
-from torchioc.problem import FeedbackProblem
 
 _SIGNIFICANT = 3.0  # standard errors by which a scenario must miss the shared cost to disagree
 _ORDINALS = ("first", "second", "third", "fourth", "fifth", "sixth")
@@ -54,14 +54,14 @@ def shared_verdict(judgements: Sequence[Judgement], titles: Sequence[str]) -> Ve
 
 
 def pooled(
-    judgements: Sequence[Judgement], problems: Sequence[FeedbackProblem], model: CostModel
+    judgements: Sequence[Judgement], problems: Sequence[FeedbackProblem], model: BaseCostModel
 ) -> list[Judgement]:
     """`judgements` of the cost of `model` on each plant alone, revised by what all plants show together."""
     joint = analyse_jointly([analyse(problem.training_share()) for problem in problems])
     reduction, space = joint.reduction, joint.family.space
     assert isinstance(reduction, JointReduction)
-    member = space.member(model.R, model.Q.weights)
-    lag = float(reduction.forward_errors(member, [Change(member - joint.member, None, 0.0)])[0])
+    member = space.cost_vector(model.R, model.Q.weights)
+    lag = float(reduction.forward_errors(member, [Change(member - joint.cost_vector, None, 0.0)])[0])
     firm = (
         not model.outcome.stopped and reduction.stable(member) and joint.uncertainty + lag <= MOST_UNCERTAINTY
     )

@@ -7,12 +7,12 @@ import numpy as np
 from torchioc.design import AUTO, Design
 from torchioc.diagnostics import advice
 from torchioc.diagnostics.advice import Verdict
-from torchioc.diagnostics.slip_advice import find_slip
-from torchioc.identification.law import identify_law
-from torchioc.identification.law_notes import Stretch
-from torchioc.identification.law_regression import cubic, evenly, solve
-from torchioc.identification.slips import in_logged_runs
-from torchioc.problem import FeedbackProblem
+from torchioc.diagnostics.logging_faults import find_logging_fault
+from torchioc.identification.feedback import FeedbackProblem
+from torchioc.identification.policy.identify import identify_policy
+from torchioc.identification.policy.notes import Stretch
+from torchioc.identification.policy.regression import cubic, evenly, solve
+from torchioc.identification.repairs import in_logged_runs
 
 _SAMPLED = 4000  # rows: over twenty for each term of the largest cubic
 _MOSTLY = 0.25  # of a misfit's root mean square: what a cause may leave and still be the cause
@@ -23,11 +23,11 @@ _MOST_CURVED_STATES = 8  # a cubic then has 164 terms
 
 def diagnose(problem: FeedbackProblem, verdict: Verdict) -> Verdict:
     """`verdict`, with the advice of the first cause that the log shows."""
-    if problem.law.rivals:
+    if problem.feedback.rivals:
         return _several_laws(problem)
     if verdict.status in ("ok", "not_converged"):
         return verdict
-    if slip := find_slip(problem, verdict.advice == advice.TOO_FAST):
+    if slip := find_logging_fault(problem, verdict.advice == advice.TOO_FAST):
         return slip
     causes: list[Callable[[FeedbackProblem], str]] = [_contradicted_design, _other_setpoint]
     if verdict.reason.startswith(advice.UNEXPLAINED_POLICY):
@@ -49,7 +49,7 @@ def diagnose(problem: FeedbackProblem, verdict: Verdict) -> Verdict:
 
 
 def _several_laws(problem: FeedbackProblem) -> Verdict:
-    laws = sorted([problem.law.used, *problem.law.rivals])
+    laws = sorted([problem.feedback.used, *problem.feedback.rivals])
     ranges = (_time_range(problem, max(law, key=lambda stretch: stretch[2] - stretch[1])) for law in laws)
     return Verdict(
         "poor_fit",
@@ -84,7 +84,7 @@ def _explains(richer: np.ndarray, x: np.ndarray, u: np.ndarray) -> bool:
 
 
 def _clipping(problem: FeedbackProblem) -> str:
-    u = problem.law.record.u
+    u = problem.feedback.record.u
     low, high = u.amin(0), u.amax(0)
     # An input that rests at zero is idle or has settled.
     at_low, at_high = (
@@ -108,11 +108,11 @@ def _contradicted_design(problem: FeedbackProblem) -> str:
         return ""
     setpoint = problem.setpoint[: problem.logged.n_states]
     free = Design(period=declared.period)
-    law = identify_law(problem.logged, free, problem.limits, setpoint if setpoint.any() else None)
+    law = identify_policy(problem.logged, free, problem.limits, setpoint if setpoint.any() else None)
     found = law.design
     if declared.delay not in (AUTO, found.delay):
         return f"The log shows a delay of {found.delay} samples. Pass design.delay={found.delay}."
-    integrated = [getattr(C, "shape", None) for C in (law.integrated, problem.law.integrated)]
+    integrated = [getattr(C, "shape", None) for C in (law.integrated, problem.feedback.integrated)]
     if declared.integral != AUTO and integrated[0] != integrated[1]:
         shown = " and ".join(problem.state_names[i] for i in found.integral or ()) or "no state"
         return f"The controller integrates {shown}. Pass design.integral={found.integral}."
@@ -129,7 +129,11 @@ def _contradicted_design(problem: FeedbackProblem) -> str:
 def _other_setpoint(problem: FeedbackProblem) -> str:
     """An offset that is no trim: the loop comes to rest somewhere else."""
     demos, scale = problem.demos, problem.state_scale
-    if problem.law.steady_input is None or problem.law.integrated is not None or problem.f is not None:
+    if (
+        problem.feedback.steady_input is None
+        or problem.feedback.integrated is not None
+        or problem.f is not None
+    ):
         return ""
     rows, x, _ = _samples(problem)
     inside = ~np.isin(rows + 1, demos.edges)
@@ -166,7 +170,7 @@ def _plan(problem: FeedbackProblem) -> str:
     demos, (rows, x, u) = problem.demos, _samples(problem)
     last = np.array(demos.edges[1:]) - 1
     states = float((demos.x[last] / problem.state_scale).abs().amax(1).median())
-    inputs = float((problem.law.record.u[last] / problem.input_scale).abs().amax(1).median())
+    inputs = float((problem.feedback.record.u[last] / problem.input_scale).abs().amax(1).median())
     ends = min(states, inputs) < _AT_REST / 2 and max(states, inputs) > max(
         _AT_REST, 10 * min(states, inputs)
     )
@@ -207,7 +211,7 @@ def _part_of_the_log(problem: FeedbackProblem) -> str:
         for head in range(dropped + 1):
             part = slice(head * tenth, len(rows) - (dropped - head) * tenth)
             if share(part) < whole * _MOSTLY**2:
-                run, begin, _ = problem.law.used[0]
+                run, begin, _ = problem.feedback.used[0]
                 start, stop = (begin + float(problem.demos.t[row]) for row in rows[part][[0, -1]])
                 where = _time_range(problem, (run, start, stop))
                 return f"A linear law holds on part of the log. Read it with {where}."
@@ -227,7 +231,7 @@ def _hidden_state(problem: FeedbackProblem) -> str:
 
 
 def _other_integrals(problem: FeedbackProblem) -> str:
-    choices = " or ".join(f"design.integral={states}" for states in problem.law.other_integrals)
+    choices = " or ".join(f"design.integral={states}" for states in problem.feedback.other_integrals)
     return f"The log fits other integrators as well. Try {choices}." if choices else ""
 
 

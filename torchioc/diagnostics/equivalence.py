@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchioc.errors import DataError
-from torchioc.linalg import TINY, eye, pack, singular_directions
+from torchioc.numerics.linalg import TINY, eye, pack, singular_directions
 from torchioc.optimality.conic import Constraint, minimise_linear
 from torchioc.optimality.family import Family
 

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchioc.diagnostics.excitation import Excitation
 from torchioc.diagnostics.residuals import Residuals
-from torchioc.identification.slips import in_logged_runs
-from torchioc.linalg import spread_evenly
-from torchioc.problem import FeedbackProblem
+from torchioc.identification.feedback import FeedbackProblem
+from torchioc.identification.repairs import in_logged_runs
+from torchioc.numerics.linalg import spread_evenly
 
 _MOST_SAMPLES, _MOST_RUNS = 2000, 8  # as many as a figure can show
 
@@ -34,7 +34,7 @@ class Evidence:
 
 def used_of(problem: FeedbackProblem) -> list[tuple[int, float, float]]:
     """The stretches of the law by the user's own runs, which mending may have split."""
-    return in_logged_runs(problem.law.used, problem.logged, problem.logged.mended_from or problem.logged)
+    return in_logged_runs(problem.feedback.used, problem.logged, problem.logged.mended_from or problem.logged)
 
 
 def gather(
@@ -51,7 +51,7 @@ def gather(
     pieces = [torch.arange(record.edges[i], record.edges[i + 1], device=edges.device) for i in runs.tolist()]
     rows = spread_evenly(torch.cat(pieces), _MOST_SAMPLES)
     run, t = torch.bucketize(rows, edges[1:], right=True), record.t[rows]
-    law, inside = problem.law, torch.zeros_like(run, dtype=torch.bool)
+    law, inside = problem.feedback, torch.zeros_like(run, dtype=torch.bool)
     x = torch.nn.functional.pad(record.x[rows], (0, law.record.n_states - record.n_states))
     u, shown = record.u[rows], set(runs.tolist())
     for (source, start, stop), first, last in zip(

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchioc.linalg import TINY, r_factor, singular_directions, spread_evenly
-from torchioc.problem import FeedbackProblem
+from torchioc.identification.feedback import FeedbackProblem
+from torchioc.numerics.linalg import TINY, r_factor, singular_directions, spread_evenly
 
 _MOST_SAMPLES = 20_000  # bounds the work; a hundred for each of 200 states
 

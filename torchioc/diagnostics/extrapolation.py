@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchioc.linalg import spread_evenly, whitener
-from torchioc.nn.input_dynamics import ExpandedInput
-from torchioc.problem import FeedbackProblem
+from torchioc.identification.feedback import FeedbackProblem
+from torchioc.models.input_dynamics import ExpandedInput
+from torchioc.numerics.linalg import spread_evenly, whitener
 
 _MOST_SAMPLES = 5000  # of which the share `_FEW` is still fifty
 _MARGIN = 1.15  # of the learner's range; a smooth g does not go wrong at its very edge

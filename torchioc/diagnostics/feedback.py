@@ -12,9 +12,9 @@ from torchioc.diagnostics.evidence import gather, used_of
 from torchioc.diagnostics.excitation import Excitation, excitation
 from torchioc.diagnostics.intervals import deviations, intervals
 from torchioc.diagnostics.judgement import Judgement
+from torchioc.diagnostics.logging_faults import repair_notes
 from torchioc.diagnostics.notes import notes
 from torchioc.diagnostics.readings import other_reading
-from torchioc.diagnostics.slip_advice import slip_notes
 from torchioc.diagnostics.status import (
     LEARNED_FLOOR,
     HeldOut,
@@ -26,17 +26,17 @@ from torchioc.diagnostics.status import (
     left_open,
 )
 from torchioc.diagnostics.suboptimality import suboptimality
-from torchioc.identification.roughness import NEGLIGIBLE
-from torchioc.nn import CostModel
-from torchioc.nn.functions import Expansion, LinearPolicy, Policy
-from torchioc.nn.input_dynamics import ConstantInput
+from torchioc.identification.feedback import FeedbackProblem
+from torchioc.identification.noise.roughness import NEGLIGIBLE
+from torchioc.models.cost_model import BaseCostModel
+from torchioc.models.functions import Expansion, LinearPolicy, Policy
+from torchioc.models.input_dynamics import ConstantInput
 from torchioc.optimality.analysis import analyse, analyse_linear
 from torchioc.optimality.quadratic_start import linear_quadratic
 from torchioc.optimality.stability import linear_gain
-from torchioc.problem import FeedbackProblem
 
 
-def judge_feedback(problem: FeedbackProblem, model: CostModel) -> Judgement:
+def judge_feedback(problem: FeedbackProblem, model: BaseCostModel) -> Judgement:
     """First whether any cost in these bases explains the log, then whether `model` is such a cost."""
     (fitted, unseen), seen, policy = problem.split(), excitation(problem), _policy_of(problem, model)
     if problem.learnable:
@@ -49,14 +49,17 @@ def judge_feedback(problem: FeedbackProblem, model: CostModel) -> Judgement:
     analysis = analyse(fitted)
     best, space = analysis.model(), analysis.family.space
     reference = held_out(unseen, best, best.outcome.matched_policy)
-    verdict, member = judge_fixed(problem, seen, analysis, reference), space.member(model.R, model.Q.weights)
+    verdict, member = (
+        judge_fixed(problem, seen, analysis, reference),
+        space.cost_vector(model.R, model.Q.weights),
+    )
     held = held_out(unseen, model, policy)
     if verdict.status == "ok":
         verdict = judge_model(analysis, model, member, held, reference)
     verdict, reading = other_reading(problem, analysis, verdict)
     centres = space.parts(member) | ({"K": policy.K} if isinstance(policy, LinearPolicy) else {})
     remarks = reading + notes(problem, space.quadratic, analysis.linearised)
-    explained = verdict.status in ("ok", "not_optimal") and analysis.reduction.stable(analysis.member)
+    explained = verdict.status in ("ok", "not_optimal") and analysis.reduction.stable(analysis.cost_vector)
     moves = deviations(analysis, centres)
     if verdict.status == "underdetermined" and (left_open(problem) or drowned(seen).any()):
         # No draw of the noise shows these errors. Only a gain that the log obeys exactly is still known.
@@ -73,7 +76,7 @@ def judge_feedback(problem: FeedbackProblem, model: CostModel) -> Judgement:
 
 def _judgement(
     problem: FeedbackProblem,
-    model: CostModel,
+    model: BaseCostModel,
     policy: nn.Module,
     seen: Excitation,
     held: HeldOut,
@@ -87,7 +90,7 @@ def _judgement(
     x, misfit, estimate = problem.demos.x, held.residuals.misfit, problem.errors.estimate
     return Judgement(
         verdict=diagnose(problem, verdict),
-        notes=remarks + (slip_notes(problem) if verdict.status == "ok" else []),
+        notes=remarks + (repair_notes(problem) if verdict.status == "ok" else []),
         residuals={"policy": misfit.policy, "hjb": misfit.motion},
         evidence=gather(problem, applied, held.residuals, seen, model.outcome.history),
         used=used_of(problem),
@@ -97,7 +100,7 @@ def _judgement(
     )
 
 
-def _policy_of(problem: FeedbackProblem, model: CostModel) -> nn.Module:
+def _policy_of(problem: FeedbackProblem, model: BaseCostModel) -> nn.Module:
     policy = model.outcome.matched_policy or Policy(
         model.R, Expansion(model.V.basis, model.V.weights.detach()), model.g
     )

@@ -19,10 +19,10 @@ def intervals(centres: dict[str, Tensor], moves: dict[str, Tensor]) -> Intervals
 
 def deviations(analysis: Analysis, centres: dict[str, Tensor]) -> dict[str, Tensor]:
     """k joint moves of the `centres`, (k, ...) each, whose norm over k is the half-width of the interval."""
-    space, member = analysis.family.space, analysis.member
+    space, member = analysis.family.space, analysis.cost_vector
     rows = [{name: _SOLVER_ACCURACY * c.abs().max() * torch.ones_like(c) for name, c in centres.items()}]
     # A method may have stopped short of the best match. Moves among equivalent costs are no error.
-    rows.append(space.parts(analysis.family.beside(space.member(centres["R"], centres["W_Q"]) - member)))
+    rows.append(space.parts(analysis.family.beside(space.cost_vector(centres["R"], centres["W_Q"]) - member)))
     if "K" in centres and analysis.reduction.gain is not None:
         rows[-1]["K"] = centres["K"] - analysis.reduction.gain
     for source, changes in analysis.errors.items():

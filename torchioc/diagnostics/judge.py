@@ -8,15 +8,16 @@ from torchioc.diagnostics.agreement import pooled
 from torchioc.diagnostics.feedback import judge_feedback
 from torchioc.diagnostics.judgement import Judgement
 from torchioc.diagnostics.replanning import judge_jointly
+from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.plans import PlanProblem
-from torchioc.nn import CostModel
-from torchioc.posing import with_bases_of
-from torchioc.problem import FeedbackProblem, Problem
+from torchioc.identification.posing import with_bases_of
+from torchioc.models.cost_model import BaseCostModel
+from torchioc.problem import Problem
 
 
 @torch.inference_mode(False)
 @torch.no_grad()
-def judge(problems: Sequence[Problem], models: Sequence[CostModel]) -> list[Judgement]:
+def judge(problems: Sequence[Problem], models: Sequence[BaseCostModel]) -> list[Judgement]:
     """`models` share one cost, and `problems` are all of one kind."""
     problems = list(map(with_bases_of, models, problems))
     if plans := [problem for problem in problems if isinstance(problem, PlanProblem)]:

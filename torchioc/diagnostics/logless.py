@@ -10,7 +10,7 @@ from torchioc.diagnostics.intervals import deviations, intervals
 from torchioc.diagnostics.judgement import Judgement
 from torchioc.diagnostics.suboptimality import loop_suboptimality
 from torchioc.identification.least_squares import UNSEEN
-from torchioc.nn import CostModel
+from torchioc.models.cost_model import BaseCostModel
 from torchioc.optimality.analysis import FIXED_TOLERANCE, MOST_UNCERTAINTY, Analysis
 from torchioc.optimality.linear_reduction import LinearReduction
 
@@ -18,11 +18,11 @@ _ROUNDING = 1e-6  # an error of the gain, whose square is what it costs
 _FINGERPRINTS = 16  # states by which a saved fit knows a user's callable again
 
 
-def judge_without_log(analysis: Analysis, model: CostModel, notes: list[str]) -> Judgement:
+def judge_without_log(analysis: Analysis, model: BaseCostModel, notes: list[str]) -> Judgement:
     """`model` is that of `analysis`."""
     problem, gain = analysis.problem, analysis.reduction.gain
-    centres = analysis.family.space.parts(analysis.member) | ({} if gain is None else {"K": gain})
-    x, none = problem.cloud(_FINGERPRINTS) + problem.setpoint, problem.setpoint[:0]
+    centres = analysis.family.space.parts(analysis.cost_vector) | ({} if gain is None else {"K": gain})
+    x, none = problem.random_states(_FINGERPRINTS) + problem.setpoint, problem.setpoint[:0]
     u = x.new_full((len(x), len(problem.input_scale)), torch.nan)
     moves = deviations(analysis, centres)
     return Judgement(
@@ -36,7 +36,7 @@ def judge_without_log(analysis: Analysis, model: CostModel, notes: list[str]) ->
         intervals=intervals(centres, moves),
         deviations=moves,
         suboptimality=_suboptimality(analysis, centres, x),
-        equivalents=equivalent_costs(analysis.family, analysis.member),
+        equivalents=equivalent_costs(analysis.family, analysis.cost_vector),
     )
 
 
@@ -44,7 +44,7 @@ def _suboptimality(analysis: Analysis, weights: dict[str, Tensor], x: Tensor) ->
     reduction, problem = analysis.reduction, analysis.problem
     if not isinstance(reduction, LinearReduction):
         return None
-    if reduction.stable(analysis.member) and analysis.excess < _ROUNDING:
+    if reduction.stable(analysis.cost_vector) and analysis.excess < _ROUNDING:
         return 0.0
     Q, R = weights["Q_matrix"], weights["R"]
     return loop_suboptimality(reduction.loop, Q, R, problem.discount, x - problem.setpoint)
@@ -77,7 +77,7 @@ def _stream_fault(analysis: Analysis) -> Verdict | None:
 
 
 def _optimality(analysis: Analysis) -> Verdict:
-    if not analysis.reduction.stable(analysis.member):
+    if not analysis.reduction.stable(analysis.cost_vector):
         return Verdict("not_optimal", "The policy does not stabilise the plant.", "Check the sign of g.")
     gap, uncertainty = analysis.excess, analysis.uncertainty
     if not analysis.admissible:

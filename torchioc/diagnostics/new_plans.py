@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchioc.arrays import as_finite
+from torchioc.data.arrays import as_finite
 from torchioc.data.trajectories import Trajectories
 from torchioc.diagnostics.evidence import Evidence
 from torchioc.errors import DataError
@@ -13,7 +13,7 @@ from torchioc.forward.planning import Samples, plan
 from torchioc.forward.transcription import Task
 from torchioc.identification.completion import peak
 from torchioc.identification.plans import motion_of
-from torchioc.nn.steps import Step
+from torchioc.models.steps import Step
 from torchioc.systems.sampling import step_counts
 
 _GUESSES = 2  # logged runs from which the search for each plan also starts, beside a straight line

@@ -2,8 +2,8 @@
 
 from torchioc.diagnostics.extrapolation import extrapolation
 from torchioc.diagnostics.residuals import model_mismatch
-from torchioc.identification.noise import Noise
-from torchioc.problem import FeedbackProblem
+from torchioc.identification.feedback import FeedbackProblem
+from torchioc.identification.noise.estimate import Noise
 
 _NOTABLE_MISMATCH = 0.1  # of a given model with the log; every model errs a little, which needs no note
 _KINDS = {
@@ -14,7 +14,7 @@ _KINDS = {
 
 
 def notes(problem: FeedbackProblem, quadratic: bool, linearised: bool) -> list[str]:
-    found = [*problem.law.notes, *problem.logged.notes, *_noise_notes(problem.errors.noise)]
+    found = [*problem.feedback.notes, *problem.logged.notes, *_noise_notes(problem.errors.noise)]
     if problem.errors.estimate is not None:
         accuracy = (
             f"about {100 * problem.errors.g_error:.2g}"

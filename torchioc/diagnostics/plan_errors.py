@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchioc.errors import DataError
 from torchioc.forward.transcription import Grid
-from torchioc.linalg import Randomness, positive, r_factor, singular_directions
+from torchioc.numerics.linalg import Randomness, positive, r_factor, singular_directions
 from torchioc.optimality.family import Family
 from torchioc.optimality.levenberg import Match
 from torchioc.optimality.plan_costs import PlanCosts

@@ -5,9 +5,9 @@ import torch
 from torchioc.diagnostics.advice import Verdict
 from torchioc.diagnostics.plan_errors import MOST_UNCERTAINTY, PlanErrors, spread
 from torchioc.identification.plans import PlanProblem
-from torchioc.linalg import ratio, spread_evenly
-from torchioc.nn import CostModel
-from torchioc.nn.steps import HeldStep, LinearStep
+from torchioc.models.cost_model import BaseCostModel
+from torchioc.models.steps import HeldStep, LinearStep
+from torchioc.numerics.linalg import ratio, spread_evenly
 from torchioc.optimality.levenberg import Match, match
 from torchioc.optimality.plan_costs import PlanCosts
 from torchioc.optimality.replans import Replan, replanned
@@ -52,7 +52,7 @@ def remedy(found: Match, costs: PlanCosts) -> str:
 
     if not misses(found) or misses(free := match(Match.evenly(found.replans), costs.to_weights, _FREE_STEPS)):
         return ""
-    admissible = replanned([each.problem for each in free.replans], costs.objective(free.plainest(costs)))
+    admissible = replanned([each.problem for each in free.replans], costs.objective(free.simplest(costs)))
     return (
         "other"
         if admissible and not misses(match(Match.evenly(admissible), None, _FREE_STEPS))
@@ -60,7 +60,9 @@ def remedy(found: Match, costs: PlanCosts) -> str:
     )
 
 
-def of_fixed(replan: Replan, model: CostModel, errors: PlanErrors, costs: PlanCosts, cure: str) -> Verdict:
+def of_fixed(
+    replan: Replan, model: BaseCostModel, errors: PlanErrors, costs: PlanCosts, cure: str
+) -> Verdict:
     (miss, signal), stopped = misfit(replan), model.outcome.stopped
     more = "Use method=Matching(), with more iterations if it was used."
     if cure == "negative" or not costs.admissible(costs.of(model), _NEGATIVE):
@@ -78,7 +80,7 @@ def of_fixed(replan: Replan, model: CostModel, errors: PlanErrors, costs: PlanCo
     return Verdict("not_converged", stopped, more) if stopped else _of_policy(replan, model)
 
 
-def of_learned(problem: PlanProblem, model: CostModel, replan: Replan | None) -> Verdict:
+def of_learned(problem: PlanProblem, model: BaseCostModel, replan: Replan | None) -> Verdict:
     if model.outcome.stopped:
         return Verdict("not_converged", model.outcome.stopped, "These are settings of method=SGD(...).")
     if replan is None:
@@ -147,7 +149,7 @@ def _poor_fit(replan: Replan) -> Verdict:
     return Verdict("poor_fit", reason, f"If the runs are optimal, check {'; '.join(causes)}.")
 
 
-def _of_policy(replan: Replan, model: CostModel) -> Verdict:
+def _of_policy(replan: Replan, model: BaseCostModel) -> Verdict:
     """On an infinite horizon the fit also promises a policy."""
     if replan.asymptote is None:
         return OK

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from torchioc.diagnostics.advice import Verdict
 from torchioc.identification.drift import sampled_matrices
+from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.loop import LinearLoop, LoopRegression
 from torchioc.optimality.analysis import GAP_TOLERANCE, Analysis, analyse_loop
 from torchioc.optimality.cost_space import CostSpace
 from torchioc.optimality.linear_reduction import LinearReduction
 from torchioc.optimality.quadratic_start import linear_quadratic
-from torchioc.problem import FeedbackProblem
 
 _NOTABLE = 0.02  # a change of a weight that its designer would notice
 _NEGLIGIBLE_WEIGHT = 1e-3  # of the largest, with each signal measured by its range
@@ -26,7 +26,7 @@ def other_reading(
     """A note with the discrete reading where that differs, and `verdict` with any advice that follows."""
     if problem.design.period is not None:
         return verdict, _other_stepping(problem, analysis) if verdict.status == "ok" else []
-    if not (problem.windows.record.held or problem.law.record.held or problem.design.delay):
+    if not (problem.windows.record.held or problem.feedback.record.held or problem.design.delay):
         return verdict, []
     gaps = problem.demos.t[problem.rows].diff()
     period = float(gaps[gaps > 0].cpu().median())
@@ -35,7 +35,9 @@ def other_reading(
     if own is None:
         return verdict, [f"The inputs are held. If the controller was designed in discrete time, {cure}."]
     loop = _loop_of(own)
-    sampled = LinearLoop(*sampled_matrices(loop.A, loop.B, period, problem.law.integrated), loop.K, period)
+    sampled = LinearLoop(
+        *sampled_matrices(loop.A, loop.B, period, problem.feedback.integrated), loop.K, period
+    )
     other = _admissible(own, sampled, analysis.uncertainty)
     if other is None:
         return verdict, []
@@ -86,19 +88,19 @@ def _loop_of(analysis: Analysis) -> LinearLoop:
 
 def _admissible(own: Analysis, loop: LinearLoop, uncertainty: float) -> Analysis | None:
     other = analyse_loop(own.family.space, loop, {}, own.family.error, nearest=False)
-    fits = other.reduction.stable(other.member) and other.excess <= GAP_TOLERANCE + 3 * uncertainty
+    fits = other.reduction.stable(other.cost_vector) and other.excess <= GAP_TOLERANCE + 3 * uncertainty
     return other if fits else None
 
 
 def _differ(own: Analysis, other: Analysis) -> bool:
-    ours, theirs = (each.member[own.family.space.diagonal] for each in (own, other))
+    ours, theirs = (each.cost_vector[own.family.space.diagonal] for each in (own, other))
     return bool(
         ((ours - theirs).abs() / theirs.clamp(min=_NEGLIGIBLE_WEIGHT * theirs.max())).max() >= _NOTABLE
     )
 
 
 def _weights(analysis: Analysis) -> str:
-    parts = analysis.family.space.parts(analysis.member)
+    parts = analysis.family.space.parts(analysis.cost_vector)
     return f"Q = {_shown(parts['Q_matrix'])} and R = {_shown(parts['R'])}"
 
 

@@ -15,9 +15,9 @@ from torchioc.diagnostics.plan_errors import plan_errors, plan_intervals
 from torchioc.forward.planning import objective_for
 from torchioc.forward.transcription import Objective
 from torchioc.identification.plans import PlanProblem
-from torchioc.linalg import positive, singular_directions, spread_evenly
-from torchioc.nn import CostModel
-from torchioc.nn.functions import Expansion, LinearPolicy, Policy
+from torchioc.models.cost_model import BaseCostModel
+from torchioc.models.functions import Expansion, LinearPolicy, Policy
+from torchioc.numerics.linalg import positive, singular_directions, spread_evenly
 from torchioc.optimality.levenberg import Match, match
 from torchioc.optimality.plan_costs import PlanCosts
 from torchioc.optimality.replans import Replan, replanned
@@ -27,7 +27,7 @@ _ITERATIONS = 30  # for the runs' own unknowns, which take about five
 _MOST_SAMPLES, _MOST_RUNS = 2000, 8  # as many as a figure can show
 
 
-def judge_jointly(problems: Sequence[PlanProblem], models: Sequence[CostModel]) -> list[Judgement]:
+def judge_jointly(problems: Sequence[PlanProblem], models: Sequence[BaseCostModel]) -> list[Judgement]:
     """For one plant, or several that share a cost. Each has its own misfit, and all have the same errors."""
     model, pairs = models[0], list(zip(problems, models, strict=True))
     if problems[0].cost_basis.learnable:
@@ -62,7 +62,9 @@ def _matched(problems: Sequence[PlanProblem], objective: Objective) -> Match | N
     return match(Match.evenly(replans), None, _ITERATIONS) if replans else None
 
 
-def _judgement(problem: PlanProblem, model: CostModel, verdict: Verdict, replan: Replan | None) -> Judgement:
+def _judgement(
+    problem: PlanProblem, model: BaseCostModel, verdict: Verdict, replan: Replan | None
+) -> Judgement:
     x = problem.demos.x + problem.setpoint
     return Judgement(
         verdict=verdict,
@@ -77,7 +79,7 @@ def _judgement(problem: PlanProblem, model: CostModel, verdict: Verdict, replan:
     )
 
 
-def _policy(problem: PlanProblem, model: CostModel) -> nn.Module:
+def _policy(problem: PlanProblem, model: BaseCostModel) -> nn.Module:
     policy = Policy(model.R, Expansion(model.V.basis, model.V.weights.detach()), model.g)
     gain = linear_gain(problem, policy)
     return policy if gain is None else LinearPolicy(gain)

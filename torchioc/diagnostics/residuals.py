@@ -6,13 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchioc.identification.colour import lasting_power
+from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.least_squares import Misfit
 from torchioc.identification.loop import unresolved_state
-from torchioc.linalg import TINY, ratio
-from torchioc.nn import CostModel
+from torchioc.identification.noise.colour import lasting_power
+from torchioc.models.cost_model import BaseCostModel
+from torchioc.numerics.linalg import TINY, ratio
 from torchioc.optimality.hjb import row_weights, value_residuals
-from torchioc.problem import FeedbackProblem
 
 MOST_JUDGED = 4000  # samples or windows: a residual is needed to two digits only
 _MOST_IN_TURN = 40_000  # neighbouring samples; white noise cancels only slowly among them
@@ -31,14 +31,16 @@ class Residuals(NamedTuple):
         return Misfit(float(self.policy.norm()), float(self.hjb.norm()))
 
 
-def residuals(problem: FeedbackProblem, model: CostModel, policy: Callable[[Tensor], Tensor]) -> Residuals:
+def residuals(
+    problem: FeedbackProblem, model: BaseCostModel, policy: Callable[[Tensor], Tensor]
+) -> Residuals:
     x, u = problem.samples(MOST_JUDGED)
     weights = problem.size(x).rsqrt()[:, None] / problem.input_scale
     wrong = (policy(x) - u) * weights / (u * weights).norm().clamp(min=TINY)
     return Residuals(wrong, *value_residuals(problem, model))
 
 
-def explained_by_noise(problem: FeedbackProblem, model: CostModel) -> float:
+def explained_by_noise(problem: FeedbackProblem, model: BaseCostModel) -> float:
     """How large the error of a fitted drift alone would make the residual of the value equation."""
     if problem.errors.noise is None or problem.f is not None:
         return 0.0

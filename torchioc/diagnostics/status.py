@@ -19,10 +19,11 @@ from torchioc.diagnostics.residuals import (
     lasting_misfit,
     residuals,
 )
+from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.least_squares import UNSEEN, Misfit
 from torchioc.identification.loop import unresolved_state
-from torchioc.identification.noise import MOST_COLOUR
-from torchioc.nn import CostModel
+from torchioc.identification.noise.estimate import MOST_COLOUR
+from torchioc.models.cost_model import BaseCostModel
 from torchioc.optimality.analysis import (
     FIXED_TOLERANCE,
     GAP_TOLERANCE,
@@ -31,7 +32,7 @@ from torchioc.optimality.analysis import (
     Analysis,
 )
 from torchioc.optimality.stability import closed_loop_is_stable
-from torchioc.problem import FeedbackProblem, is_linear_quadratic
+from torchioc.problem import is_linear_quadratic
 
 # A learned cost has no intervals, and its forward error reaches three times its HJB residual.
 LEARNED_TOLERANCE = Misfit(policy=0.02, motion=0.015)
@@ -52,7 +53,7 @@ class HeldOut(NamedTuple):
     explained: Misfit
 
 
-def held_out(held: FeedbackProblem, model: CostModel, policy: Callable[[Tensor], Tensor]) -> HeldOut:
+def held_out(held: FeedbackProblem, model: BaseCostModel, policy: Callable[[Tensor], Tensor]) -> HeldOut:
     errors, sample = held.errors, held.thinned(MOST_JUDGED)
     own = residuals(sample, model, policy)
     misfit = own.misfit._replace(motion=math.hypot(own.misfit.motion, errors.misfit(held).motion))
@@ -77,7 +78,7 @@ def judge_fixed(problem: FeedbackProblem, seen: Excitation, analysis: Analysis, 
 
 
 def judge_model(
-    analysis: Analysis, model: CostModel, member: Tensor, held: HeldOut, best: HeldOut
+    analysis: Analysis, model: BaseCostModel, member: Tensor, held: HeldOut, best: HeldOut
 ) -> Verdict:
     """Where the cost of `analysis` explains the data, whether `model`, of cost `member`, does too."""
     if model.outcome.stopped:
@@ -90,7 +91,7 @@ def judge_model(
     negativity = analysis.family.space.negativity(member)
     if all(
         lag <= _MOST_LAG + analysis.uncertainty for lag in lags
-    ) and negativity <= _MOST_NEGATIVITY + analysis.family.space.negativity(analysis.member):
+    ) and negativity <= _MOST_NEGATIVITY + analysis.family.space.negativity(analysis.cost_vector):
         return OK
     return advice.lagging(max(*lags, negativity))
 
@@ -142,7 +143,7 @@ def _uncertain(
 
 def _not_optimal(problem: FeedbackProblem, seen: Excitation, analysis: Analysis) -> Verdict | None:
     gap, uncertainty = analysis.excess, analysis.uncertainty
-    if not analysis.reduction.stable(analysis.member):
+    if not analysis.reduction.stable(analysis.cost_vector):
         return advice.unstable(problem)
     if not analysis.admissible:
         return advice.inadmissible(problem, gap)
@@ -159,7 +160,7 @@ def _held_out_tolerance(analysis: Analysis) -> Misfit:
     return FIXED_TOLERANCE._replace(motion=FIXED_TOLERANCE.motion + 2 * analysis.excess)
 
 
-def judge_learned(problem: FeedbackProblem, seen: Excitation, model: CostModel, held: HeldOut) -> Verdict:
+def judge_learned(problem: FeedbackProblem, seen: Excitation, model: BaseCostModel, held: HeldOut) -> Verdict:
     misfit = held.misfit
     if model.outcome.stopped:
         return Verdict(
@@ -185,7 +186,7 @@ def judge_learned(problem: FeedbackProblem, seen: Excitation, model: CostModel, 
         return advice.uncertain(problem, seen, "noise", by_noise)
     if not closed_loop_is_stable(problem, model, model.V, misfit.motion):
         return advice.unstable(problem)
-    x = torch.cat([problem.samples(MOST_JUDGED)[0], problem.cloud(MOST_JUDGED)])
+    x = torch.cat([problem.samples(MOST_JUDGED)[0], problem.random_states(MOST_JUDGED)])
     costs = model.Q(x) / problem.size(x)
     dip = float(-costs.min() / costs.abs().max())
     return advice.inadmissible(problem, dip) if dip > GAP_TOLERANCE else OK

@@ -8,15 +8,15 @@ from torch import Tensor
 
 from torchioc.errors import DataError
 from torchioc.forward.riccati import solve_riccati
+from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.loop import LinearLoop
-from torchioc.linalg import eye, least_squares, lyapunov, stein
-from torchioc.nn import CostModel
-from torchioc.nn.functions import Expansion, LinearPolicy, Policy
-from torchioc.nn.input_dynamics import input_cost
+from torchioc.models.cost_model import BaseCostModel
+from torchioc.models.functions import Expansion, LinearPolicy, Policy
+from torchioc.models.input_dynamics import input_cost
+from torchioc.numerics.linalg import eye, least_squares, lyapunov, stein
 from torchioc.optimality.analysis import Analysis
 from torchioc.optimality.hjb import Function, hjb_terms, row_weights, value_decrease
 from torchioc.optimality.linear_reduction import LinearReduction
-from torchioc.problem import FeedbackProblem
 
 _MOST_STATES, _MOST_ROWS = 20_000, 2000  # enough for the two digits that are shown
 _WEAKEST = 1e-3  # of the directions of V that the improvement moves; the log leaves weaker ones open
@@ -48,7 +48,11 @@ def loop_suboptimality(
 
 
 def suboptimality(
-    problem: FeedbackProblem, model: CostModel, policy: Function, analysis: Analysis | None, explained: bool
+    problem: FeedbackProblem,
+    model: BaseCostModel,
+    policy: Function,
+    analysis: Analysis | None,
+    explained: bool,
 ) -> float | None:
     """Exact on a linear loop. Elsewhere an estimate, for a model that has `explained` the log."""
     if (
@@ -57,12 +61,12 @@ def suboptimality(
         and isinstance(policy, LinearPolicy)
     ):
         space, loop = analysis.family.space, replace(analysis.reduction.loop, K=policy.K)
-        Q = space.parts(space.member(model.R, model.Q.weights))["Q_matrix"]
+        Q = space.parts(space.cost_vector(model.R, model.Q.weights))["Q_matrix"]
         return loop_suboptimality(loop, Q, model.R, problem.discount, problem.samples(_MOST_STATES)[0])
     return _by_policy_improvement(problem.thinned(_MOST_ROWS), model, policy) if explained else None
 
 
-def _by_policy_improvement(problem: FeedbackProblem, model: CostModel, policy: Function) -> float | None:
+def _by_policy_improvement(problem: FeedbackProblem, model: BaseCostModel, policy: Function) -> float | None:
     """One step of policy iteration from the model's V stands in for the optimum.
 
     The excess is then paid along the logged runs, where each sample counts once for every earlier one.

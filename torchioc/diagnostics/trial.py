@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchioc.checks import as_positive, as_vector, check_output
+from torchioc.data.checks import as_positive, as_vector, check_output
 from torchioc.data.trajectories import Run
 from torchioc.design import AUTO, Design, declared_integral
 from torchioc.errors import DataError
@@ -14,11 +14,11 @@ from torchioc.forward.planning import plan
 from torchioc.forward.riccati import regulated_runs, solve_riccati
 from torchioc.forward.trajectory_optimisation import Solutions, solve_each
 from torchioc.forward.transcription import Task
-from torchioc.linalg import eye, positive
-from torchioc.nn.drifts import MatrixDrift
-from torchioc.nn.given import given_plant, with_integrators
-from torchioc.nn.input_dynamics import ConstantInput
-from torchioc.nn.steps import LinearStep
+from torchioc.models.drifts import MatrixDrift
+from torchioc.models.given import given_plant, with_integrators
+from torchioc.models.input_dynamics import ConstantInput
+from torchioc.models.steps import LinearStep
+from torchioc.numerics.linalg import eye, positive
 from torchioc.systems.base import DiscreteSystem, Dynamics, System
 
 _TRIED = 20  # states at which a system is tried, to see whether it is linear

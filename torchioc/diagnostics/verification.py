@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchioc.arrays import as_tensor
-from torchioc.checks import as_elapsed, as_positive, as_starts, check_output
+from torchioc.data.arrays import as_tensor
+from torchioc.data.checks import as_elapsed, as_positive, as_starts, check_output
 from torchioc.data.trajectories import Run, Trajectories
 from torchioc.design import AUTO, Design
 from torchioc.diagnostics.trial import Trial
@@ -18,7 +18,7 @@ from torchioc.forward.demonstration import demonstrate
 from torchioc.forward.derivatives import quadratic_part
 from torchioc.forward.riccati import solve_riccati
 from torchioc.forward.trajectory_optimisation import Solutions
-from torchioc.linalg import clip_eigenvalues, eye, least_squares, positive, spread_evenly
+from torchioc.numerics.linalg import clip_eigenvalues, eye, least_squares, positive, spread_evenly
 from torchioc.request import checked_design
 from torchioc.systems.base import Dynamics, System, check_system
 from torchioc.systems.sampling import zero_order_hold

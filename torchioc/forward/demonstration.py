@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torchioc.checks import as_elapsed, as_starts
+from torchioc.data.checks import as_elapsed, as_starts
 from torchioc.data.trajectories import Trajectories
 from torchioc.forward.riccati import regulated_runs, solve_riccati
 from torchioc.forward.trajectory_optimisation import optimal_trajectories

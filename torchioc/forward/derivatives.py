@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchioc.checks import as_vector, check_dynamics
-from torchioc.linalg import eye, symmetric
+from torchioc.data.checks import as_vector, check_dynamics
+from torchioc.numerics.linalg import eye, symmetric
 from torchioc.systems.base import System, check_system
 
 

@@ -10,13 +10,13 @@ from torchioc.bases import Context, Polynomial
 from torchioc.bases.custom import call, probe
 from torchioc.bases.polynomial import count_monomials
 from torchioc.bases.resolve import build_basis, check_features
-from torchioc.checks import as_count, as_positive, as_weight, check_output
+from torchioc.data.checks import as_count, as_positive, as_weight, check_output
 from torchioc.data.trajectories import Trajectories
 from torchioc.data.windows import Velocity, WindowPlan, plan_windows
 from torchioc.errors import DataError
 from torchioc.forward.policy_iteration import BellmanRows, Function, LearnedPolicy
-from torchioc.linalg import least_squares, positive, spread_evenly
-from torchioc.nn.functions import input_cost
+from torchioc.models.functions import input_cost
+from torchioc.numerics.linalg import least_squares, positive, spread_evenly
 
 _FLOOR = 0.01  # states below this share of their range get no extra weight
 _PATH_ROUNDS = 4  # each gains one order in the step

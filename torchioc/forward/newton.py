@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchioc.forward.collocation import LocalModel, Path, Problem
 from torchioc.forward.radau import STAGES, Mesh, still_to_come
-from torchioc.linalg import eye, symmetric
+from torchioc.numerics.linalg import eye, symmetric
 
 _ITERATIONS = 60  # a start that needs more does better from a nearer one
 _BACKTRACKS = 12  # a shorter step could not arrive within those iterations

@@ -11,7 +11,17 @@ from torchioc.forward.derivatives import quadratic_part
 from torchioc.forward.riccati import solve_riccati
 from torchioc.forward.sqp import Optimum, minimise
 from torchioc.forward.transcription import Grid, Objective, Path, Task
-from torchioc.linalg import Randomness, eye, lyapunov, pack, positive, ratio, spread_evenly, stein, unpack
+from torchioc.numerics.linalg import (
+    Randomness,
+    eye,
+    lyapunov,
+    pack,
+    positive,
+    ratio,
+    spread_evenly,
+    stein,
+    unpack,
+)
 
 Samples = tuple[Tensor, Tensor, Tensor]  # t, x and u of one run
 

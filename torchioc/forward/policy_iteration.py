@@ -10,8 +10,8 @@ from torchioc.bases import Basis
 from torchioc.data.windows import WindowPlan
 from torchioc.errors import DataError
 from torchioc.forward.riccati import lqr
-from torchioc.linalg import eye, least_squares, positive, ratio, singular_directions, spread_evenly
-from torchioc.nn.functions import Expansion, input_cost
+from torchioc.models.functions import Expansion, input_cost
+from torchioc.numerics.linalg import eye, least_squares, positive, ratio, singular_directions, spread_evenly
 
 Function = Callable[[Tensor], Tensor]
 

@@ -10,7 +10,7 @@ from torchioc.forward.collocation import Path
 from torchioc.forward.derivatives import linearize, quadratic_part
 from torchioc.forward.radau import Mesh
 from torchioc.forward.riccati import solve_riccati
-from torchioc.linalg import eye
+from torchioc.numerics.linalg import eye
 from torchioc.systems.base import System
 
 

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchioc.checks import as_linear_model, as_positive, as_weight
+from torchioc.data.checks import as_linear_model, as_positive, as_weight
 from torchioc.errors import DataError
-from torchioc.linalg import eye, lyapunov, stein, symmetric, with_gradient
+from torchioc.numerics.linalg import eye, lyapunov, stein, symmetric, with_gradient
 
 # Convergence is quadratic, so this is reached only from a very poor first solution.
 _NEWTON_STEPS = 20

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchioc.checks import (
+from torchioc.data.checks import (
     as_elapsed,
     as_positive,
     as_starts,

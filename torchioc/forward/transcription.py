@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from torchioc.forward.derivatives import gradient, jacobians
-from torchioc.linalg import TINY, eye, pack, symmetric
+from torchioc.numerics.linalg import TINY, eye, pack, symmetric
 
 _CHUNK_ROWS = 1 << 15  # differentiated at once, which bounds the memory of the graph
 _MOST_KINDS = 8  # of steps: an even clock has two or three, and an uneven one gains nothing from sorting

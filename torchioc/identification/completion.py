@@ -11,7 +11,7 @@ from torchioc.data.trajectories import Trajectories
 from torchioc.forward.kkt import KKT
 from torchioc.forward.planning import grid_for
 from torchioc.forward.transcription import Grid, Task
-from torchioc.linalg import positive
+from torchioc.numerics.linalg import positive
 
 LEAST_NOISE = 1e-9  # relative; about what a planner's own tolerance leaves in a clean log
 _ITERATIONS = 25  # a clean log takes about six

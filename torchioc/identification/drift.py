@@ -8,13 +8,13 @@ from torch import Tensor
 
 from torchioc.data.point_rows import Instants, Motion, Steps
 from torchioc.data.windows import WindowPlan
+from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.least_squares import ROUNDING, Regression
-from torchioc.linalg import positive, r_factor, ratio, spread_evenly
-from torchioc.nn.drifts import MatrixDrift
-from torchioc.nn.given import sampled
-from torchioc.nn.input_dynamics import ConstantInput
-from torchioc.nn.steps import LinearStep, Step
-from torchioc.problem import FeedbackProblem
+from torchioc.models.drifts import MatrixDrift
+from torchioc.models.given import sampled
+from torchioc.models.input_dynamics import ConstantInput
+from torchioc.models.steps import LinearStep, Step
+from torchioc.numerics.linalg import positive, r_factor, ratio, spread_evenly
 from torchioc.systems.sampling import zero_order_hold
 
 _MOST_GROWTH = 10.0  # pole × period. No controller holds such a plant, and a wild estimate must not overflow
@@ -32,7 +32,7 @@ class LinearDrift:
             errors = [factor[:, n:-1] - factor[:, :n] @ self.A.T for factor in factors]
             weights = source_weights([float(error.norm()) for error in errors])
         left = stacked[:, n:-1] - stacked[:, :n] @ self.A.T
-        C, scale = problem.law.integrated, problem.state_scale
+        C, scale = problem.feedback.integrated, problem.state_scale
         if C is not None:  # their rows are known, and the plant does not feel them
             own = C.shape[1]
             self.A[:, own:], left[:, own:], errors[0][:, own:] = 0, 0, 0
@@ -100,7 +100,7 @@ def discrete_step(problem: FeedbackProblem, drift: torch.nn.Module) -> Step | No
     period, g = problem.design.period, problem.g
     if period is not None and isinstance(drift, MatrixDrift) and isinstance(g, ConstantInput):
         return LinearStep(
-            *sampled_matrices(drift.A, g.B, period, problem.law.integrated), period, problem.discount
+            *sampled_matrices(drift.A, g.B, period, problem.feedback.integrated), period, problem.discount
         )
     return sampled(drift, g, len(problem.input_scale), period, problem.discount)
 

@@ -16,10 +16,10 @@ from torchioc.identification.learner.input_regression import estimate_input_dyna
 from torchioc.identification.learner.ladder import Terms, ladder
 from torchioc.identification.learner.probing import Probing, record_learner
 from torchioc.identification.learner.regression import FOLDS, leave_out, orthonormal, unexplained, without
-from torchioc.linalg import least_squares, spread_evenly
-from torchioc.nn.given import Dynamics
-from torchioc.nn.input_dynamics import InputDynamics
-from torchioc.nn.polynomial_map import PolynomialMap
+from torchioc.models.given import PlantModel
+from torchioc.models.input_dynamics import InputDynamics
+from torchioc.models.polynomial_map import PolynomialMap
+from torchioc.numerics.linalg import least_squares, spread_evenly
 from torchioc.request import Request
 from torchioc.systems import DiscreteSystem
 
@@ -31,13 +31,13 @@ _SIGNIFICANT = 3.5  # standard errors: Student's quantile at 1 %, for the jackkn
 
 
 class LearnedPlant(NamedTuple):
-    plant: Dynamics
-    variants: list[Dynamics]  # their deviations from `plant` are draws of its error
+    plant: PlantModel
+    variants: list[PlantModel]  # their deviations from `plant` are draws of its error
     W_g: Tensor | None = None
 
 
 def learn_plant(
-    request: Request, setpoint: Tensor, steady: Tensor | None, pose: Callable[..., Dynamics]
+    request: Request, setpoint: Tensor, steady: Tensor | None, pose: Callable[..., PlantModel]
 ) -> LearnedPlant:
     """`pose(g, f, steady_input=)` checks and centres a model. No `steady` asks for an equilibrium."""
     log, period = _excited_log(request, setpoint, steady), request.design.period

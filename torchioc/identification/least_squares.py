@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchioc.linalg import Randomness, singular_directions
+from torchioc.numerics.linalg import Randomness, singular_directions
 
 ROUNDING = 1e-13  # a relative residual of some hundred ulps: the least that any error estimate assumes
 UNSEEN = 1e-9  # directions that the data excite less than this are left out of a regression

@@ -9,11 +9,11 @@ from torch import Tensor
 from torchioc.bases import Context, Polynomial
 from torchioc.bases.polynomial import count_monomials
 from torchioc.identification.drift import unforced_rates
+from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.least_squares import ROUNDING, Regression
-from torchioc.linalg import Randomness, r_factor
-from torchioc.nn.drifts import MatrixDrift
-from torchioc.nn.input_dynamics import ConstantInput
-from torchioc.problem import FeedbackProblem
+from torchioc.models.drifts import MatrixDrift
+from torchioc.models.input_dynamics import ConstantInput
+from torchioc.numerics.linalg import Randomness, r_factor
 
 _MOST_TERMS = 460  # cubic in 12 states
 _MOST_PANELS = 6000  # over a dozen for each of those terms

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchioc.identification.drift import LinearDrift, sampled_exactly, sampled_matrices
+from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.least_squares import ROUNDING, Misfit, Regression
-from torchioc.linalg import TINY, Randomness, eye, r_factor, ratio
-from torchioc.nn.steps import KnownStep, LinearStep
-from torchioc.problem import FeedbackProblem
+from torchioc.models.steps import KnownStep, LinearStep
+from torchioc.numerics.linalg import TINY, Randomness, eye, r_factor, ratio
 
 # |pole|·step. Beyond it a mode dies to a seventh within a step, or turns too near to the alias at π.
 _FASTEST = 2.0
@@ -64,11 +64,11 @@ class LoopRegression:
             return LinearLoop(problem.step.A, problem.step.B, K, period)
         if isinstance(problem.step, KnownStep):  # f and g are then its difference quotients
             return LinearLoop(eye(len(A), A) + period * A, period * B, K, period)
-        return LinearLoop(*sampled_matrices(A, B, period, problem.law.integrated), K, period)
+        return LinearLoop(*sampled_matrices(A, B, period, problem.feedback.integrated), K, period)
 
     def without_quadrature_error(self) -> LinearLoop | None:
         A = sampled_exactly(replace(self.problem, learner=None), self.A, self.B, self.K)
-        if A is not None and (C := self.problem.law.integrated) is not None:
+        if A is not None and (C := self.problem.feedback.integrated) is not None:
             A[-len(C) :] = self.A[-len(C) :]  # the design's integrators are exact, however they were summed
         return None if A is None else self._loop(A, self.K)
 

@@ -14,19 +14,20 @@ from torchioc.data.trajectories import Trajectories
 from torchioc.data.windows import plan_windows
 from torchioc.errors import DataError
 from torchioc.identification.drift import LinearDrift, discrete_step, with_bridges
-from torchioc.identification.law import Law
+from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.learner.input_regression import InputEstimate, estimate_input_dynamics
 from torchioc.identification.learner.probing import Probing, record_learner
-from torchioc.identification.noise import read_noise
-from torchioc.identification.roughness import NEGLIGIBLE, acts_as_held, is_noisy
-from torchioc.identification.samples import Array, Log, Samples
+from torchioc.identification.noise.estimate import read_noise
+from torchioc.identification.noise.roughness import NEGLIGIBLE, acts_as_held, is_noisy
+from torchioc.identification.noise.samples import Array, Log, Samples
+from torchioc.identification.policy.identify import IdentifiedPolicy
 from torchioc.identification.uncertainty import Errors
 from torchioc.identification.weighting import floor_of_misfit
-from torchioc.linalg import Randomness, spread_evenly
-from torchioc.nn.drifts import MatrixDrift
-from torchioc.nn.given import Dynamics, given_plant, with_integrators
-from torchioc.nn.input_dynamics import ConstantInput
-from torchioc.problem import FeedbackProblem, is_linear_quadratic, peaks
+from torchioc.models.drifts import MatrixDrift
+from torchioc.models.given import PlantModel, given_plant, with_integrators
+from torchioc.models.input_dynamics import ConstantInput
+from torchioc.numerics.linalg import Randomness, spread_evenly
+from torchioc.problem import is_linear_quadratic, peaks
 from torchioc.request import Request
 
 _FEWEST_WINDOWS = 8  # fewer leave next to nothing to hold out
@@ -43,7 +44,7 @@ def check_log(demos: Trajectories) -> None:
             )
 
 
-def identify_motion(request: Request, law: Law) -> FeedbackProblem:
+def identify_motion(request: Request, law: IdentifiedPolicy) -> FeedbackProblem:
     logged, limits, seed = law.record, request.limits, request.seed
     _check_amount(len(law.rows), logged.n_states, " within the input_limits" if limits else "")
     centre = logged.x.new_zeros(logged.n_states)
@@ -83,7 +84,7 @@ def identify_motion(request: Request, law: Law) -> FeedbackProblem:
         seed=seed,
         logged=request.demos,
         declared=request.design,
-        law=law,
+        feedback=law,
         errors=Errors(record.x, None, estimate),
         rows=law.rows,
         windows=windows,
@@ -97,7 +98,7 @@ def identify_motion(request: Request, law: Law) -> FeedbackProblem:
 
 
 def _log(problem: FeedbackProblem) -> Log:
-    record, law, g = problem.windows.record, problem.law, problem.g
+    record, law, g = problem.windows.record, problem.feedback, problem.g
     own = record.n_states - (0 if law.integrated is None else len(law.integrated))
     t, x, u, answers = (
         values.detach().cpu().numpy() for values in (record.t, record.x, record.u, problem.demos.u)
@@ -130,7 +131,7 @@ def _with_noise(problem: FeedbackProblem, log: Log) -> FeedbackProblem:
             replace(log, whole=replace(log.whole, held=True)),
         )
         record.held = True
-        problem = replace(problem, windows=plan_windows(record, kinks=problem.law.kinks))
+        problem = replace(problem, windows=plan_windows(record, kinks=problem.feedback.kinks))
     noise, sensor = read_noise(problem, log)
     if sensor is not None:
         own, found = log.whole.x.shape[1], torch.from_numpy(sensor).to(record.x.device)
@@ -166,8 +167,8 @@ def _with_step(problem: FeedbackProblem, log: Log) -> FeedbackProblem:
 
 
 def _plant(
-    request: Request, law: Law, tried: Tensor, centre: Tensor, scale: Tensor
-) -> tuple[Dynamics, InputEstimate | None]:
+    request: Request, law: IdentifiedPolicy, tried: Tensor, centre: Tensor, scale: Tensor
+) -> tuple[PlantModel, InputEstimate | None]:
     n, m, g, estimate = request.n_states, request.n_inputs, request.g, None
     if g is None:
         expert = law.record.with_values(law.record.x[:, :n], law.record.u)

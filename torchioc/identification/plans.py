@@ -16,11 +16,11 @@ from torchioc.forward.transcription import Grid, Task
 from torchioc.identification.completion import LEAST_NOISE, complete, padded, peak
 from torchioc.identification.learned_plant import LearnedPlant, learn_plant
 from torchioc.identification.plan_samples import chosen_runs, plan_samples
-from torchioc.linalg import Randomness, spread_evenly
-from torchioc.nn.drifts import MatrixDrift
-from torchioc.nn.given import Dynamics, given_plant, period_of
-from torchioc.nn.input_dynamics import ConstantInput, InputDynamics
-from torchioc.nn.steps import Step
+from torchioc.models.drifts import MatrixDrift
+from torchioc.models.given import PlantModel, given_plant, period_of
+from torchioc.models.input_dynamics import ConstantInput, InputDynamics
+from torchioc.models.steps import Step
+from torchioc.numerics.linalg import Randomness, spread_evenly
 from torchioc.problem import Problem
 from torchioc.request import Request
 
@@ -139,7 +139,7 @@ def as_plans(problem: Problem) -> PlanProblem:
             'held inputs design.period. Pass those, or use method="auto".'
         )
     log, observed = plan_samples(log, design.period), list(range(log.n_states))
-    plant = Dynamics(problem.g, problem.f, problem.step, problem.steady_input)
+    plant = PlantModel(problem.g, problem.f, problem.step, problem.steady_input)
     task = _task(plant, log, problem.state_scale, design.period, "infinite", problem.discount, problem.limits)
     grid, w, noise = complete(task, log, observed)
     shared = {field.name: getattr(problem, field.name) for field in fields(Problem) if field.init}
@@ -148,7 +148,7 @@ def as_plans(problem: Problem) -> PlanProblem:
 
 
 def _task(
-    plant: Dynamics,
+    plant: PlantModel,
     log: Trajectories,
     scale: Tensor,
     period: float | None,

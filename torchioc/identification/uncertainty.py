@@ -8,12 +8,12 @@ from torch import Tensor, nn
 
 from torchioc.data.trajectories import Trajectories
 from torchioc.identification.drift import discrete_step
+from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.learner.input_regression import InputEstimate
 from torchioc.identification.least_squares import Misfit
-from torchioc.identification.noise import Draw, Noise
-from torchioc.linalg import Randomness, ratio
-from torchioc.nn.drifts import NetworkDrift
-from torchioc.problem import FeedbackProblem
+from torchioc.identification.noise.estimate import Draw, Noise
+from torchioc.models.drifts import NetworkDrift
+from torchioc.numerics.linalg import Randomness, ratio
 
 _SPREAD_DRAWS = 12  # they give the drift's error to a fifth of itself, which is enough for a weight
 _SPREAD_STATES = 2000  # and these, its mean over the log

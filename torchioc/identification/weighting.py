@@ -5,9 +5,10 @@ import torch
 from torch import Tensor
 
 from torchioc.identification.drift import unforced_rates
-from torchioc.identification.samples import Array
-from torchioc.linalg import least_squares
-from torchioc.problem import FeedbackProblem, Problem
+from torchioc.identification.feedback import FeedbackProblem
+from torchioc.identification.noise.samples import Array
+from torchioc.numerics.linalg import least_squares
+from torchioc.problem import Problem
 
 _MOST_ROWS = 3000  # enough to see how the residuals grow with the state
 _EXACT = 1e-5  # a residual this small is rounding, whose pattern means nothing

@@ -6,13 +6,13 @@ from typing import Any
 import torch
 
 from torchioc.errors import DataError, check_choice
+from torchioc.identification.posing import in_float64
 from torchioc.methods.convex import Convex
 from torchioc.methods.matching import Matching
 from torchioc.methods.method import Method
 from torchioc.methods.paper.paper_method import Paper
 from torchioc.methods.sgd.sgd_method import SGD
-from torchioc.nn import CostModel
-from torchioc.posing import in_float64
+from torchioc.models.cost_model import BaseCostModel
 from torchioc.problem import Problem
 
 NAMED: dict[str, Callable[[], Method]] = {"convex": Convex, "sgd": SGD, "paper": Paper, "matching": Matching}
@@ -33,13 +33,13 @@ def _suited(problem: Problem) -> str:
 
 
 @torch.inference_mode(False)
-def run_method(method: Method, problem: Problem) -> CostModel:
+def run_method(method: Method, problem: Problem) -> BaseCostModel:
     with torch.enable_grad():
         found = method.solve(problem.training_share())
     return checked_model(found, problem)
 
 
-def checked_model(found: Any, problem: Problem) -> CostModel:
+def checked_model(found: Any, problem: Problem) -> BaseCostModel:
     model, sizes = (
         in_float64(found, problem.state_scale.device),
         (len(problem.state_scale), len(problem.input_scale)),

@@ -1,19 +1,18 @@
-"""From a matched policy to its cost: the plainest equivalent V and R, then W_Q in closed form."""
+"""From a matched policy to its cost: the simplest equivalent V and R, then W_Q in closed form."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import torch
 
 from torchioc.data.trajectories import Trajectories
-from torchioc.errors import DataError
+from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.plans import PlanProblem
-from torchioc.linalg import eye, least_squares, ratio
-from torchioc.nn import CostModel
-from torchioc.nn.drifts import MatrixDrift
-from torchioc.nn.functions import Policy
-from torchioc.nn.steps import LinearStep
+from torchioc.models.cost_model import BaseCostModel
+from torchioc.models.drifts import MatrixDrift
+from torchioc.models.functions import Policy
+from torchioc.models.steps import LinearStep
+from torchioc.numerics.linalg import eye, least_squares, ratio
 from torchioc.optimality.analysis import Analysis, analyse
 from torchioc.optimality.costate import fit_plan_heads
 from torchioc.optimality.family import Family
@@ -24,25 +23,14 @@ from torchioc.optimality.linear_reduction import LinearReduction
 from torchioc.optimality.reduction import Reduction
 from torchioc.optimality.selection import select_cost
 from torchioc.optimality.stability import linear_gain
-from torchioc.posing import in_float64, pose_for
-from torchioc.problem import FeedbackProblem, Problem
+from torchioc.problem import Problem
 
 _MOST_ROWS = 20_000  # of the head of a network, which are then far more accurate than its features
 _SAME_POLICY = 1e-7  # the rounding of a float32 model
 
 
-@torch.inference_mode(False)
 @torch.no_grad()
-def fit_head(model: CostModel, demos: Trajectories, arguments: dict[str, Any]) -> None:
-    exact = in_float64(model)
-    if not all(tensor.isfinite().all() for tensor in exact.parameters()):
-        raise DataError("The model holds NaN or infinite weights. Train it with a lower learning rate.")
-    fit_heads([exact], [pose_for(exact, demos, arguments)])
-    model.assign(*(part.to(model.R) for part in (exact.R, exact.V.weights, exact.Q.weights)))
-
-
-@torch.no_grad()
-def fit_heads(models: Sequence[CostModel], problems: Sequence[Problem]) -> None:
+def fit_heads(models: Sequence[BaseCostModel], problems: Sequence[Problem]) -> None:
     """One W_Q for float64 `models` that share R and σ_Q, from the value rows of all their plants."""
     if plans := [problem for problem in problems if isinstance(problem, PlanProblem)]:
         return fit_plan_heads(models, plans)
@@ -53,11 +41,11 @@ def fit_heads(models: Sequence[CostModel], problems: Sequence[Problem]) -> None:
     else:
         analyses = list(map(analyse, laws))
         selected = sharing_one_cost(list(map(_of_own_policy, models, analyses)))
-        for model, plainest in zip(models, selected, strict=True):
-            _move_to(model, plainest, len(models) > 1)
+        for model, simplest in zip(models, selected, strict=True):
+            _move_to(model, simplest, len(models) > 1)
         W_Q = shared_head(list(zip(map(_as_analysed, analyses), models, strict=True)), basis).weights
         space = analyses[0].family.space
-        W_Q = space.parts(space.clipped(space.member(models[0].R, W_Q)))["W_Q"]
+        W_Q = space.parts(space.clipped(space.cost_vector(models[0].R, W_Q)))["W_Q"]
     for model in models:
         model.assign(W_Q=W_Q)
 
@@ -68,7 +56,7 @@ def _as_analysed(analysis: Analysis) -> FeedbackProblem:
     assert isinstance(problem, FeedbackProblem)
     if not isinstance(reduction, LinearReduction):
         return problem
-    loop, x = reduction.loop, problem.cloud(2 * analysis.family.space.terms + 50)
+    loop, x = reduction.loop, problem.random_states(2 * analysis.family.space.terms + 50)
     everywhere = Trajectories(torch.arange(len(x), device=x.device), x, reduction.policy(x))
     rows = torch.arange(len(x), device=x.device)
     problem = replace(
@@ -83,7 +71,7 @@ def _as_analysed(analysis: Analysis) -> FeedbackProblem:
     return replace(problem, step=LinearStep(loop.A, loop.B, loop.period, problem.discount))
 
 
-def _of_own_policy(model: CostModel, analysis: Analysis) -> Analysis:
+def _of_own_policy(model: BaseCostModel, analysis: Analysis) -> Analysis:
     """The costs that give the policy of `model`. Of `analysis`, only the plant and the errors are used."""
     problem, space, theirs = analysis.problem, analysis.family.space, analysis.reduction
     assert isinstance(problem, FeedbackProblem)
@@ -95,14 +83,14 @@ def _of_own_policy(model: CostModel, analysis: Analysis) -> Analysis:
         own = GeneralReduction(problem, space, problem.errors.g_error, policy)
     error = max(analysis.family.error, analysis.distance(policy))
     family = Family(space, own.family(error), error)
-    return replace(analysis, reduction=own, family=family, member=select_cost(own, family, error))
+    return replace(analysis, reduction=own, family=family, cost_vector=select_cost(own, family, error))
 
 
-def _move_to(model: CostModel, plainest: Analysis, shared: bool) -> None:
+def _move_to(model: BaseCostModel, simplest: Analysis, shared: bool) -> None:
     """Give `model` the R and V of the selected cost, and keep its policy."""
-    problem, own, member = plainest.problem, plainest.reduction, plainest.member
-    policy, space = Policy(model.R, model.V, model.g), plainest.family.space
-    W_V, x = own.value(member), problem.cloud(len(model.V.weights) + 50)
+    problem, own, member = simplest.problem, simplest.reduction, simplest.cost_vector
+    policy, space = Policy(model.R, model.V, model.g), simplest.family.space
+    W_V, x = own.value(member), problem.random_states(len(model.V.weights) + 50)
     u = policy(x)
     features = (policy_features(model.V.basis, model.g, x, u) * problem.input_scale[:, None]).flatten(0, 1)
     # An estimated g acts faintly where the true one does not at all. That part of the policy is no data.

@@ -7,12 +7,12 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from torchioc.checks import as_count
+from torchioc.data.checks import as_count
 from torchioc.errors import DataError
 from torchioc.identification.plans import PlanProblem, as_plans
-from torchioc.linalg import Randomness, singular_directions
 from torchioc.methods.method import Method
-from torchioc.nn import CostModel
+from torchioc.models.cost_model import BaseCostModel
+from torchioc.numerics.linalg import Randomness, singular_directions
 from torchioc.optimality.costate import exact_solutions, models_of, stacked_rows
 from torchioc.optimality.levenberg import Match, descend, match, own_unknowns
 from torchioc.optimality.plan_costs import PRECISION, PlanCosts
@@ -50,11 +50,11 @@ class Matching(Method):
     def name(self) -> str:
         return "matching"
 
-    def solve(self, problem: Problem) -> CostModel:
+    def solve(self, problem: Problem) -> BaseCostModel:
         return self.solve_jointly([problem])[0]
 
     @torch.no_grad()
-    def solve_jointly(self, problems: Sequence[Problem]) -> list[CostModel]:
+    def solve_jointly(self, problems: Sequence[Problem]) -> list[BaseCostModel]:
         if problems[0].cost_basis.learnable:
             raise DataError('Matching needs a fixed cost_basis. Pass one, or use method="sgd".')
         plans = list(map(as_plans, problems))
@@ -62,7 +62,7 @@ class Matching(Method):
         rows = stacked_rows(plans, costs)
         exact = None if plans[0].task.smooth else exact_solutions(rows, costs)
         if exact is not None:  # the runs are given back to the last digit, so no match is better
-            c = costs.plainest(exact, rows)
+            c = costs.simplest(exact, rows)
             if exact.shape[1] == 1 or replanned(plans, costs.objective(c)):
                 return models_of(c, costs, plans)
         start = _search(plans, costs, _regressed(rows, costs), min(self.iterations, _SEARCH_STEPS))
@@ -119,17 +119,17 @@ def _starts(problems: list[PlanProblem], costs: PlanCosts, guess: Tensor) -> Ite
 
 
 def _selected(found: Match, costs: PlanCosts) -> Tensor:
-    """The plainest admissible cost that gives the logged signals as the matched one does, or the nearest."""
-    c, plainest = costs.of_weights(found.weights), found.plainest(costs)
-    if (plainest - c).norm() < _LINEAR * costs.weakest_input(costs.columns @ c):
-        return plainest
+    """The simplest admissible cost that gives the logged signals as the matched one does, or the nearest."""
+    c, simplest = costs.of_weights(found.weights), found.simplest(costs)
+    if (simplest - c).norm() < _LINEAR * costs.weakest_input(costs.columns @ c):
+        return simplest
 
     def distance(c: Tensor) -> float:
         replans = replanned([each.problem for each in found.replans], costs.objective(c))
         return descend(Match.evenly(replans), own_unknowns, _OWN_STEPS).distance if replans else torch.inf
 
     # Selection sees only derivatives, which mislead far from the match.
-    if (first := distance(plainest)) < _WORSE * found.distance + _CLOSE:
-        return plainest
+    if (first := distance(simplest)) < _WORSE * found.distance + _CLOSE:
+        return simplest
     clipped = costs.normalised(costs.clipped(costs.columns @ c))
-    return clipped if _WORSE * distance(clipped) < first else plainest
+    return clipped if _WORSE * distance(clipped) < first else simplest

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 from torchioc.errors import DataError
-from torchioc.nn import CostModel
+from torchioc.models.cost_model import BaseCostModel
 from torchioc.problem import Problem
 
 
@@ -20,14 +20,14 @@ class Method(ABC):
         return type(self).__name__
 
     @abstractmethod
-    def solve(self, problem: Problem) -> CostModel:
+    def solve(self, problem: Problem) -> BaseCostModel:
         """A model with its R, V and Q set. Gradients are enabled, and `problem` holds the training share.
 
         `problem.new_model()` is a float64 model with the fit's g, bases and structure. `problem.samples()`
         gives states (N, n) and the expert's inputs (N, m), and `problem.demos` is for `model.fit_head`.
         """
 
-    def solve_jointly(self, problems: Sequence[Problem]) -> list[CostModel]:
+    def solve_jointly(self, problems: Sequence[Problem]) -> list[BaseCostModel]:
         """A model for each of several plants, all with one Q and R."""
         raise DataError(f'The method {self.name} fits one plant. For several scenarios, use method="auto".')
 

@@ -13,8 +13,8 @@ from torch import Tensor
 from torchioc.data.trajectories import Run
 from torchioc.identification.least_squares import ROUNDING, Misfit
 from torchioc.identification.loop import LinearLoop
-from torchioc.linalg import TINY, Randomness, eye, least_squares, ratio, singular_directions
-from torchioc.nn.given import Dynamics
+from torchioc.models.given import PlantModel
+from torchioc.numerics.linalg import TINY, Randomness, eye, least_squares, ratio, singular_directions
 from torchioc.optimality.analysis import Analysis, analyse_loop
 from torchioc.optimality.cost_space import CostSpace
 from torchioc.problem import Problem
@@ -69,7 +69,7 @@ def _loop(problem: Problem, K: Tensor, rates: Tensor, step: float) -> tuple[Line
     """The loop in which Δx/Δt = rates·x, and whether the samples can show its plant."""
     n, period = len(rates), problem.design.period
     if problem.f is not None:
-        plant = Dynamics(problem.g, problem.f, problem.step, problem.steady_input)
+        plant = PlantModel(problem.g, problem.f, problem.step, problem.steady_input)
         return LinearLoop(*plant.linearised(n), K, period), True
     B, closed = problem.g.compact(problem.state_scale), eye(n, K) + step * rates
     A = rates + B @ K

@@ -9,8 +9,8 @@ from torchioc.data.point_rows import Instants, Motion, Steps
 from torchioc.data.trajectories import Run, Trajectories
 from torchioc.data.windows import PANEL_STEPS, WindowPlan
 from torchioc.identification.least_squares import ROUNDING, Misfit
-from torchioc.linalg import TINY, Randomness, least_squares, pack, positive, ratio, unpack, whitener
-from torchioc.nn.functions import Expansion, Policy
+from torchioc.models.functions import Expansion, Policy
+from torchioc.numerics.linalg import TINY, Randomness, least_squares, pack, positive, ratio, unpack, whitener
 from torchioc.optimality.analysis import Analysis
 from torchioc.optimality.cost_space import CostSpace
 from torchioc.optimality.family import Family
@@ -95,7 +95,7 @@ class _Reduction:
         )
         self.size = float(positive((on_cost @ best).norm() / best.norm()))
 
-        x = space.cloud
+        x = space.random_states
         features = policy_features(problem.value_basis, problem.actuation, x, x.new_zeros(len(x), m))
         self.coverage = Misfit(
             _coverage(blocks[0][1], (features * problem.input_scale[:, None]).flatten(0, 1)),
@@ -122,12 +122,12 @@ class _Reduction:
         return max(left - max(self.misfit), self.space.negativity(member), self._distance(member))
 
     def _distance(self, member: Tensor) -> float:
-        x, scale = self.space.cloud, self.space.problem.input_scale
+        x, scale = self.space.random_states, self.space.problem.input_scale
         return ratio((self._policy(member)(x) - self.policy(x)) / scale, self.policy(x) / scale)
 
     def stable(self, member: Tensor) -> bool:
         """With Q ≥ 0, a V that is nowhere negative is a Lyapunov function."""
-        values = self._policy(member).V(self.space.cloud)
+        values = self._policy(member).V(self.space.random_states)
         return bool(values.min() >= -(max(*self.misfit, EXACT) ** 0.5) * values.max())
 
     def changes(self, member: Tensor) -> list[Change]:

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchioc.data.trajectories import Run
 from torchioc.errors import DataError
-from torchioc.linalg import TINY
-from torchioc.nn.drifts import MatrixDrift
+from torchioc.models.drifts import MatrixDrift
+from torchioc.numerics.linalg import TINY
 from torchioc.online.loop_stream import LoopStream
 from torchioc.online.row_stream import RowStream
 from torchioc.problem import Problem, is_linear_quadratic

@@ -7,20 +7,20 @@ from typing import Any
 
 import torch
 
-from torchioc.arrays import as_finite
 from torchioc.bases.structure import build_bases
-from torchioc.checks import as_limits, as_positive, as_vector
+from torchioc.data.arrays import as_finite
+from torchioc.data.checks import as_limits, as_positive, as_vector
 from torchioc.data.trajectories import Run, as_names
 from torchioc.design import AUTO, Design, declared_offset
 from torchioc.diagnostics.logless import judge_without_log
 from torchioc.errors import DataError, check_choice
-from torchioc.linalg import Randomness, positive
-from torchioc.nn.given import given_plant
+from torchioc.models.given import given_plant
+from torchioc.numerics.linalg import Randomness, positive
 from torchioc.online.summary import Summary, stream_of, thinned
-from torchioc.pipeline import announced
+from torchioc.pipeline.fitting import announced
 from torchioc.problem import Problem, is_linear_quadratic
 from torchioc.request import checked_design
-from torchioc.result import Fit, fit_of
+from torchioc.result.fit import Fit, fit_of
 
 _SNAPSHOTS = 48  # points of the plot
 

@@ -1,4 +1,4 @@
-"""Fixed bases: the costs that explain a problem, the plainest of them, and how far errors could move it."""
+"""Fixed bases: the costs that explain a problem, the simplest of them, and how far errors could move it."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from torchioc.errors import DataError
+from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.least_squares import Misfit
 from torchioc.identification.local_drift import linearised
 from torchioc.identification.loop import LinearLoop, LoopRegression
-from torchioc.linalg import ratio
-from torchioc.nn import CostModel
-from torchioc.nn.functions import LinearPolicy
-from torchioc.nn.steps import HeldStep
+from torchioc.models.cost_model import BaseCostModel
+from torchioc.models.functions import LinearPolicy
+from torchioc.models.steps import HeldStep
+from torchioc.numerics.linalg import ratio
 from torchioc.optimality.cost_space import CostSpace
 from torchioc.optimality.family import Family
 from torchioc.optimality.general_reduction import GeneralReduction
@@ -24,7 +25,7 @@ from torchioc.optimality.linear_reduction import LinearReduction
 from torchioc.optimality.nearest import MOST_STATES, nearest_cost
 from torchioc.optimality.reduction import Change, Reduction
 from torchioc.optimality.selection import select_cost
-from torchioc.problem import FeedbackProblem, Problem, is_linear_quadratic
+from torchioc.problem import Problem, is_linear_quadratic
 
 FIXED_TOLERANCE = Misfit(policy=0.01, motion=0.02)  # each moves the policy by about 1 %
 MOST_UNCERTAINTY = 0.025  # root mean square, so that an error of 5 % is rare
@@ -48,7 +49,7 @@ Changes = dict[str, list[Change]]
 class Analysis:
     reduction: Reduction
     family: Family
-    member: Tensor
+    cost_vector: Tensor
     errors: Changes
     changes: Callable[[Tensor], Changes] | None = None  # the same draws, for any member
     misfit: Misfit = _NONE  # with no regard to admissibility
@@ -65,7 +66,7 @@ class Analysis:
     def uncertainties(self) -> dict[str, float]:
         """The root mean square error of the policy that minimises the cost, by source."""
         return {
-            source: _root_mean_square(self.reduction.forward_errors(self.member, changes))
+            source: _root_mean_square(self.reduction.forward_errors(self.cost_vector, changes))
             for source, changes in self.errors.items()
         }
 
@@ -79,7 +80,7 @@ class Analysis:
 
     @cached_property
     def excess(self) -> float:
-        return self.policy_error(self.member)
+        return self.policy_error(self.cost_vector)
 
     @property
     def admissible(self) -> bool:
@@ -98,18 +99,18 @@ class Analysis:
     def distance(self, policy: Callable[[Tensor], Tensor]) -> float:
         """The relative difference of `policy` from the one that matches the data best, within their range."""
         problem = self.problem
-        x = problem.cloud(500)
+        x = problem.random_states(500)
         weights, best = problem.size(x).rsqrt()[:, None] / problem.input_scale, self.reduction.policy(x)
         return ratio((policy(x) - best) * weights, best * weights)
 
-    def model(self) -> CostModel:
+    def model(self) -> BaseCostModel:
         """The selected cost with its V, and the expert's policy whether or not that cost explains it."""
         model, parts, gain = (
             self.problem.new_model(),
-            self.family.space.parts(self.member),
+            self.family.space.parts(self.cost_vector),
             self.reduction.gain,
         )
-        model.assign(parts["R"], self.reduction.value(self.member), parts["W_Q"])
+        model.assign(parts["R"], self.reduction.value(self.cost_vector), parts["W_Q"])
         model.outcome.matched_policy = self.reduction.policy if gain is None else LinearPolicy(gain)
         return model
 
@@ -135,7 +136,7 @@ def _error_bound(problem: FeedbackProblem, analysis: Analysis) -> float:
     if (
         analysis.misfit.motion > FIXED_TOLERANCE.motion + NOISE_MARGIN * analysis.explained.motion
         or not analysis.admissible
-        or not analysis.reduction.stable(analysis.member)
+        or not analysis.reduction.stable(analysis.cost_vector)
     ):
         return torch.inf
     if not analysis.linearised:
@@ -200,8 +201,8 @@ def analyse_loop(
     found = _selected(reduction, error, changes)
     if not nearest or space.n > MOST_STATES or found.excess <= GAP_TOLERANCE or found.admissible:
         return found
-    member = nearest_cost(reduction, found.member)
-    return replace(found, member=member, errors=changes(member))
+    member = nearest_cost(reduction, found.cost_vector)
+    return replace(found, cost_vector=member, errors=changes(member))
 
 
 def analyse_linear(problem: FeedbackProblem) -> Analysis:
@@ -275,10 +276,10 @@ def _analyse_linearised(models: list[FeedbackProblem]) -> Analysis:
     analysis = (analyse_linear if is_linear_quadratic(problem) else analyse_general)(problem)
     reduction = analysis.reduction
     if isinstance(reduction, GeneralReduction):
-        changes = reduction.changes(analysis.member, [reduction.repeated(draw) for draw in draws])
+        changes = reduction.changes(analysis.cost_vector, [reduction.repeated(draw) for draw in draws])
     else:
         assert isinstance(reduction, LinearReduction)
-        changes = reduction.changes(analysis.member, [LoopRegression(draw).loop for draw in draws])
+        changes = reduction.changes(analysis.cost_vector, [LoopRegression(draw).loop for draw in draws])
     return replace(analysis, errors=analysis.errors | {"model": changes}, linearised=True)
 
 
@@ -298,7 +299,7 @@ def _selected(reduction: Reduction, error: float, changes: Callable[[Tensor], Ch
     family = Family(reduction.space, reduction.family(error), error)
     first = analysis_of(family)
     moves = [torch.stack([change.cost for change in part]).norm(dim=1) for part in first.errors.values()]
-    spread = max((_root_mean_square(sizes / first.member.norm()) for sizes in moves), default=0.0)
+    spread = max((_root_mean_square(sizes / first.cost_vector.norm()) for sizes in moves), default=0.0)
     if reduction.space.m == 1 or family.dimension == 1 or not max(error, 1e-6) < spread < 1:
         return first
     # The cost turned out less certain than the data, so ties must be broken more firmly.

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchioc.linalg import eye, pack, packed_order, positive, singular_directions
+from torchioc.numerics.linalg import eye, pack, packed_order, positive, singular_directions
 from torchioc.optimality.cost_space import CostSpace
 
 # Ties are broken by weights as small as 1e-9, which the default of 1e-8 would not see.

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchioc.bases import Polynomial
 from torchioc.bases.resolve import quadratic_forms
-from torchioc.linalg import (
+from torchioc.numerics.linalg import (
     clip_eigenvalues,
     eye,
     least_squares,
@@ -42,11 +42,13 @@ class CostSpace:
 
     @cached_property
     def _forms(self) -> tuple[Tensor, Tensor]:
-        return quadratic_forms(self.basis, self.problem.cloud(2 * self.n**2 + 50), self.problem.state_scale)
+        return quadratic_forms(
+            self.basis, self.problem.random_states(2 * self.n**2 + 50), self.problem.state_scale
+        )
 
     @cached_property
-    def cloud(self) -> Tensor:
-        return self.problem.cloud(3 * self.terms + 400)
+    def random_states(self) -> Tensor:
+        return self.problem.random_states(3 * self.terms + 400)
 
     def _relative(self, x: Tensor) -> Tensor:
         return self.basis(x) / self.problem.size(x)[:, None]
@@ -54,7 +56,7 @@ class CostSpace:
     @cached_property
     def sizes(self) -> Tensor:
         """T such that ‖T·W_Q‖ is the root mean square of Q/‖x‖² over the data's range."""
-        return r_factor([self._relative(self.cloud)])
+        return r_factor([self._relative(self.random_states)])
 
     @cached_property
     def embedding(self) -> Tensor:
@@ -68,10 +70,10 @@ class CostSpace:
     @cached_property
     def samples(self) -> Tensor:
         """From the coordinates of Q to Q/‖x‖², at the states where a non-quadratic Q must be positive."""
-        x = torch.cat([self.cloud, 0.1 * self.cloud[:200], self.problem.samples(600)[0]])
+        x = torch.cat([self.random_states, 0.1 * self.random_states[:200], self.problem.samples(600)[0]])
         return self._relative(x) @ self._to_weights
 
-    def member(self, R: Tensor, W_Q: Tensor) -> Tensor:
+    def cost_vector(self, R: Tensor, W_Q: Tensor) -> Tensor:
         inputs, states = self.problem.input_scale, self.problem.state_scale
         if isinstance(self.basis, Polynomial) and self.quadratic:
             q = pack(self.basis.matrix(W_Q) * states * states[:, None])
@@ -142,7 +144,7 @@ class CostSpace:
     @cached_property
     def _cross(self) -> Tensor:
         # The counterpart of the off-diagonal entries: what Q holds beyond its values along the axes.
-        x = self.cloud
+        x = self.random_states
         on_axes = sum(self.basis(x * axis) for axis in eye(self.n, x))
         cross = (self.basis(x) - on_axes) / self.problem.size(x)[:, None] @ self._to_weights
         _, s, Vh = torch.linalg.svd(r_factor([cross]))

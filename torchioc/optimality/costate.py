@@ -19,8 +19,8 @@ from torchioc.forward.planning import objective_for
 from torchioc.forward.sqp import RIGID
 from torchioc.forward.transcription import Objective, Path
 from torchioc.identification.plans import PlanProblem
-from torchioc.linalg import least_squares, pack, r_factor, singular_directions, spread_evenly
-from torchioc.nn import CostModel
+from torchioc.models.cost_model import BaseCostModel
+from torchioc.numerics.linalg import least_squares, pack, r_factor, singular_directions, spread_evenly
 from torchioc.optimality.hjb import non_negative
 from torchioc.optimality.plan_costs import PRECISION, PlanCosts
 from torchioc.optimality.replans import Replan
@@ -57,14 +57,14 @@ class CostateRows:
         """The R factor of the rows, (P, P)."""
         return r_factor([self.kkt.solve(self.gradients(basis))[0].flatten(0, 1)])
 
-    def residual(self, model: CostModel) -> Tensor:
+    def residual(self, model: BaseCostModel) -> Tensor:
         """(N, p), differentiable in the model's Q and R."""
         x, slopes, efforts = self._stages
         return _Projection.apply(
             torch.einsum("ksi,ksip->kp", model.Q.gradient(x), slopes) + efforts @ pack(model.R), self.kkt
         )
 
-    def loss(self, model: CostModel) -> Tensor:
+    def loss(self, model: BaseCostModel) -> Tensor:
         """The squared residual relative to that of Q = 0."""
         return self.residual(model).square().sum() / (self._effort_rows @ pack(model.R)).square().sum()
 
@@ -110,30 +110,30 @@ def exact_solutions(rows: Tensor, costs: PlanCosts) -> Tensor | None:
     for error in s[s <= PRECISION * s[-1]].clamp(min=_ROUNDING * s[-1]).unique():
         alike = directions[:, s <= _TIED * error]
         family = costs.family(alike)
-        plain = family.members(family.plainest_at_fixed_trace())
+        plain = family.members(family.simplest_at_fixed_trace())
         if plain.isfinite().all() and costs.weakest_input(plain) > PRECISION * plain.norm():
             return alike
     return None
 
 
 @torch.no_grad()
-def solve_rows(problems: Sequence[PlanProblem]) -> list[CostModel]:
-    """The plainest admissible cost that best satisfies the rows of all problems, as a model for each."""
+def solve_rows(problems: Sequence[PlanProblem]) -> list[BaseCostModel]:
+    """The simplest admissible cost that best satisfies the rows of all problems, as a model for each."""
     costs = PlanCosts(problems[0])
     rows = stacked_rows(problems, costs)
     alike = exact_solutions(rows, costs)
     if alike is None:
         s, directions = singular_directions(rows)
         alike = directions[:, s <= s[0] + PRECISION * s[-1]]
-    return models_of(costs.plainest(alike, rows), costs, problems)
+    return models_of(costs.simplest(alike, rows), costs, problems)
 
 
 @torch.no_grad()
-def fit_plan_heads(models: Sequence[CostModel], problems: Sequence[PlanProblem]) -> None:
+def fit_plan_heads(models: Sequence[BaseCostModel], problems: Sequence[PlanProblem]) -> None:
     """One W_Q by least squares, for float64 `models` that share R and σ_Q, and each one's V if it has one."""
     W_Q, residual = _head(models[0], problems, unpaid_end=False)
     if models[0].Q.basis.learnable and all(problem.task.end == "free" for problem in problems):
-        # A network has many equivalents that differ by a terminal cost. One that needs none is the plainest.
+        # A network has many equivalents that differ by a terminal cost. One that needs none is the simplest.
         plain, its_residual = _head(models[0], problems, unpaid_end=True)
         W_Q = plain if its_residual < max(2 * residual, _HARMLESS) else W_Q
     for model, problem in zip(models, problems, strict=True):
@@ -141,7 +141,7 @@ def fit_plan_heads(models: Sequence[CostModel], problems: Sequence[PlanProblem])
         fit_value(model, problem)
 
 
-def _head(model: CostModel, problems: Sequence[PlanProblem], unpaid_end: bool) -> tuple[Tensor, float]:
+def _head(model: BaseCostModel, problems: Sequence[PlanProblem], unpaid_end: bool) -> tuple[Tensor, float]:
     R, Q = pack(model.R), model.Q
     rows = torch.cat([CostateRows(problem, unpaid_end).factor(Q.basis) for problem in problems])
     features, targets = rows[:, len(R) :], -rows[:, : len(R)] @ R
@@ -153,7 +153,7 @@ def _head(model: CostModel, problems: Sequence[PlanProblem], unpaid_end: bool) -
     return W_Q, float((features @ W_Q - targets).norm() / targets.norm())
 
 
-def models_of(c: Tensor, costs: PlanCosts, problems: Sequence[PlanProblem]) -> list[CostModel]:
+def models_of(c: Tensor, costs: PlanCosts, problems: Sequence[PlanProblem]) -> list[BaseCostModel]:
     R, W_Q = costs.unpacked(costs.to_weights @ c)
     models = [problem.new_model() for problem in problems]
     for problem, model in zip(problems, models, strict=True):
@@ -162,7 +162,7 @@ def models_of(c: Tensor, costs: PlanCosts, problems: Sequence[PlanProblem]) -> l
     return models
 
 
-def fit_value(model: CostModel, problem: PlanProblem) -> None:
+def fit_value(model: BaseCostModel, problem: PlanProblem) -> None:
     """Set W_V on an infinite horizon, where the costate of an optimal run is ∇V."""
     objective = objective_for(problem.task, model.Q, model.R)
     replan = Replan.of(problem, objective) if problem.task.end == "infinite" else None
@@ -170,7 +170,7 @@ def fit_value(model: CostModel, problem: PlanProblem) -> None:
         return
     grid, scale, (w, costate) = replan.grid, problem.state_scale, replan.optimum.path
     if grid.tail is None:  # V is the Riccati solution, also where no run went
-        x = problem.cloud(2 * len(model.V.weights) + 50)
+        x = problem.random_states(2 * len(model.V.weights) + 50)
         slopes = 2 * x @ torch.tensordot(objective.weights, replan.objective.forms, 1) * scale
     else:
         nodes = spread_evenly(grid.samples[grid.t[grid.samples] > 0], _MOST_VALUE_ROWS)

@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchioc.linalg import Randomness, conjugate_gradients, eye, singular_directions
+from torchioc.numerics.linalg import Randomness, conjugate_gradients, eye, singular_directions
 from torchioc.optimality.cost_space import CostSpace
 from torchioc.optimality.lyapunov_span import LyapunovSpan
 
@@ -25,8 +25,8 @@ class Family:
         self.space, self.span, self.error, self.dimension = space, span, error, span.shape[1]
         # Ties must be broken more strongly than errors in the data could break them.
         self.tie = min(max(30 * error, 1e-5), 0.05)
-        self._plainest = None if isinstance(span, Tensor) else self._plainest_by_iteration()
-        if self._plainest is None:
+        self._simplest = None if isinstance(span, Tensor) else self._simplest_by_iteration()
+        if self._simplest is None:
             self.span = self.basis
 
     @cached_property
@@ -58,10 +58,10 @@ class Family:
         first = torch.eye(count, self.dimension, dtype=torch.float64, device=self.space.identity.device)
         return torch.linalg.qr(self.members(first).T).Q
 
-    def plainest_at_fixed_trace(self) -> Tensor:
+    def simplest_at_fixed_trace(self) -> Tensor:
         """The coordinates of the least off-diagonal member with trace m, whether admissible or not."""
         trace = self.transposed(self.space.unit_inputs)
-        z = self._solve(trace) if self._plainest is None else self._plainest
+        z = self._solve(trace) if self._simplest is None else self._simplest
         return z * (self.space.m / (trace @ z))
 
     def aligned(self, changes: Tensor) -> Tensor:
@@ -75,7 +75,7 @@ class Family:
         return changes + self.members(z - excess[:, None] * lever / (trace @ lever)).T
 
     def _solve(self, right: Tensor, shift: float = 0.0) -> Tensor:
-        """(H + shift·I)⁻¹ right, for `right` (..., d), up to a multiple of the plainest member."""
+        """(H + shift·I)⁻¹ right, for `right` (..., d), up to a multiple of the simplest member."""
         if not isinstance(self.span, Tensor):
             return self._iterate(right)[0]
         axes, curvature = self._weak_axes
@@ -102,7 +102,7 @@ class Family:
 
         return conjugate_gradients(curvature, right, tolerance)
 
-    def _plainest_by_iteration(self) -> Tensor | None:
+    def _simplest_by_iteration(self) -> Tensor | None:
         """None where H is too ill-conditioned for that, as it is when several members are diagonal."""
         trace = self.transposed(self.space.unit_inputs)
         z, converged = self._iterate(trace, _ROUGH)

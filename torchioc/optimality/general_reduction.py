@@ -8,9 +8,12 @@ from torch import Tensor
 
 from torchioc.data.point_rows import Motion
 from torchioc.identification.drift import LinearDrift, source_weights
+from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.least_squares import ROUNDING, Misfit, Regression
 from torchioc.identification.loop import LoopRegression
-from torchioc.linalg import (
+from torchioc.models.functions import Expansion, Policy, input_cost
+from torchioc.models.input_dynamics import ConstantInput
+from torchioc.numerics.linalg import (
     TINY,
     Randomness,
     least_squares,
@@ -20,15 +23,12 @@ from torchioc.linalg import (
     singular_directions,
     unpack,
 )
-from torchioc.nn.functions import Expansion, Policy, input_cost
-from torchioc.nn.input_dynamics import ConstantInput
 from torchioc.optimality.cost_space import CostSpace
 from torchioc.optimality.hjb import effort_factors, row_weights, value_decrease
 from torchioc.optimality.linear_reduction import LinearReduction
 from torchioc.optimality.policy_rows import PolicyRows, best_weight, input_weights, scaled_whitener
 from torchioc.optimality.reduction import Change
 from torchioc.optimality.stability import closed_loop_is_stable, linear_gain
-from torchioc.problem import FeedbackProblem
 
 _LEAST_MISFIT = 1e-5  # what a nonlinear plant is assumed to hide, even where no residual shows
 
@@ -54,7 +54,7 @@ class GeneralReduction:
         self.rows: PolicyRows = PolicyRows(problem, g_error, like.rows if like else None)
         self.policy = policy or self.rows.policy
         self.gain = linear_gain(problem, self.policy)
-        cloud = self.rows.cloud
+        cloud = self.rows.random_states
         self._weights = problem.size(cloud).rsqrt()[:, None] / problem.input_scale
         self.inputs = self.policy(cloud) * self._weights
         error = max(
@@ -218,7 +218,7 @@ class GeneralReduction:
             weights = rows.visible @ rows.regression.hidden_error(policy, random)[:, 0]
             slip = Policy(rows.policy.R, Expansion(self.problem.value_basis, weights), self.problem.actuation)
             gain = None if self.gain is None else linear_gain(self.problem, slip)
-            changes.append(Change(cost, gain, ratio(slip(rows.cloud) * self._weights, self.inputs)))
+            changes.append(Change(cost, gain, ratio(slip(rows.random_states) * self._weights, self.inputs)))
         return changes
 
     def forward_errors(self, member: Tensor, changes: list[Change]) -> Tensor:
@@ -227,7 +227,7 @@ class GeneralReduction:
         A gain goes as the root of its cost, hence the half. The axes expose states that cost little.
         """
         problem, n = self.problem, self.space.n
-        x = torch.cat([0.5 * problem.state_scale.diag(), self.rows.cloud])
+        x = torch.cat([0.5 * problem.state_scale.diag(), self.rows.random_states])
         features, u, size = problem.cost_basis(x), self.policy(x), problem.size(x)
 
         def running_cost(cost: Tensor) -> Tensor:

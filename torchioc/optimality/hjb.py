@@ -14,11 +14,12 @@ from torch import Tensor
 
 from torchioc.bases import Basis
 from torchioc.data.point_rows import Instants, Motion, Steps
-from torchioc.linalg import TINY, least_squares, positive, r_factor
-from torchioc.nn import CostModel
-from torchioc.nn.functions import Expansion, Policy
-from torchioc.nn.input_dynamics import InputDynamics
-from torchioc.problem import FeedbackProblem, Problem
+from torchioc.identification.feedback import FeedbackProblem
+from torchioc.models.cost_model import BaseCostModel
+from torchioc.models.functions import Expansion, Policy
+from torchioc.models.input_dynamics import InputDynamics
+from torchioc.numerics.linalg import TINY, least_squares, positive, r_factor
+from torchioc.problem import Problem
 
 Function = Callable[[Tensor], Tensor]
 
@@ -43,7 +44,7 @@ def effort_factors(policy: Function, motion: Motion) -> tuple[Tensor, Tensor]:
     return greedy, 2 * motion.u - greedy
 
 
-def hjb_terms(policy: Policy | CostModel, motion: Motion, discount: float) -> tuple[Tensor, Tensor]:
+def hjb_terms(policy: Policy | BaseCostModel, motion: Motion, discount: float) -> tuple[Tensor, Tensor]:
     """The decrease of the value, and the input's cost, (W,) each. They differ by the implied Q."""
     left, right = effort_factors(policy, motion)
     return value_decrease(policy.V, motion, discount), motion.mean((left @ policy.R * right).sum(-1))
@@ -53,7 +54,7 @@ def row_weights(problem: Problem, motion: Motion) -> Tensor:
     return 1 / motion.mean(problem.size(motion.x))
 
 
-def value_residuals(problem: FeedbackProblem, model: CostModel) -> tuple[Tensor, Tensor]:
+def value_residuals(problem: FeedbackProblem, model: BaseCostModel) -> tuple[Tensor, Tensor]:
     """Of the expert's rows: weighted residuals (W,) whose norm is the relative one, and (2, W) unweighted
     residuals with the size of their equations."""
     pieces = []
@@ -67,15 +68,15 @@ def value_residuals(problem: FeedbackProblem, model: CostModel) -> tuple[Tensor,
     return left * weight / (size * weight).norm().clamp(min=TINY), torch.stack([left, size])
 
 
-def cost_head(problem: FeedbackProblem, policy: Policy | CostModel, basis: Basis) -> Expansion:
+def cost_head(problem: FeedbackProblem, policy: Policy | BaseCostModel, basis: Basis) -> Expansion:
     return shared_head([(problem, policy)], basis)
 
 
 @torch.no_grad()
-def shared_head(plants: Sequence[tuple[FeedbackProblem, Policy | CostModel]], basis: Basis) -> Expansion:
+def shared_head(plants: Sequence[tuple[FeedbackProblem, Policy | BaseCostModel]], basis: Basis) -> Expansion:
     """The Q in `basis` that fits each plant's value equation best, by least squares on streamed rows."""
 
-    def rows(problem: FeedbackProblem, policy: Policy | CostModel) -> Iterator[Tensor]:
+    def rows(problem: FeedbackProblem, policy: Policy | BaseCostModel) -> Iterator[Tensor]:
         width = max(basis(problem.state_scale).shape[-1], len(problem.state_scale)) + 1
         for source in problem.value_rows(width):
             for motion in source:

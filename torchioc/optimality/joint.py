@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchioc.linalg import Randomness, eye, least_squares, ratio
+from torchioc.numerics.linalg import Randomness, eye, least_squares, ratio
 from torchioc.optimality.analysis import Analysis, Changes
 from torchioc.optimality.cost_space import CostSpace
 from torchioc.optimality.family import Family
@@ -21,7 +21,7 @@ class _Plant:
     def __init__(self, analysis: Analysis, space: CostSpace, columns: Tensor) -> None:
         self.analysis, own = analysis, analysis.family.space
         parts = map(space.parts, columns.T)
-        self.to_own = torch.stack([own.member(part["R"], part["W_Q"]) for part in parts], 1)
+        self.to_own = torch.stack([own.cost_vector(part["R"], part["W_Q"]) for part in parts], 1)
         family = analysis.family.basis
         spanned, misfit = analysis.reduction.relaxation() or (family, 0 * family[:1])
         identity = eye(len(spanned), spanned)
@@ -45,7 +45,7 @@ class _Plant:
 
     def whiten(self, c: Tensor) -> float:
         """Give the rows errors of equal size near the cost `c`. Returns the size that they had."""
-        spread, own = self.spread(c), self.analysis.member
+        spread, own = self.spread(c), self.analysis.cost_vector
         unexplained = ratio(self.misfit @ own, own) * float(c.norm())
         rank = max(int(torch.linalg.matrix_rank(self.rows, rtol=EXACT)), 1)
         variance = float(spread.square().sum() + (EXACT * c.norm()) ** 2) / rank
@@ -138,7 +138,7 @@ class JointReduction:
 
 
 def analyse_jointly(analyses: Sequence[Analysis]) -> Analysis:
-    """The costs that explain every plant, and the plainest of them."""
+    """The costs that explain every plant, and the simplest of them."""
     reduction, error = JointReduction(analyses), max(analysis.family.error for analysis in analyses)
     family = Family(reduction.space, reduction.family(error), error)
     member = select_cost(reduction, family, error)
@@ -146,9 +146,9 @@ def analyse_jointly(analyses: Sequence[Analysis]) -> Analysis:
 
 
 def sharing_one_cost(analyses: Sequence[Analysis]) -> list[Analysis]:
-    """`analyses`, each with the plainest shared cost as its member."""
+    """`analyses`, each with the simplest shared cost as its member."""
     if len(analyses) == 1:
         return list(analyses)
     joint = analyse_jointly(analyses)
     assert isinstance(joint.reduction, JointReduction)
-    return [replace(analysis, member=cost) for analysis, cost in joint.reduction.own(joint.member)]
+    return [replace(analysis, cost_vector=cost) for analysis, cost in joint.reduction.own(joint.cost_vector)]

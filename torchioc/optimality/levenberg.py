@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchioc.forward.planning import grid_error
 from torchioc.identification.completion import LEAST_NOISE
-from torchioc.linalg import TINY, pack, positive, r_factor, symmetric, unpack
+from torchioc.numerics.linalg import TINY, pack, positive, r_factor, symmetric, unpack
 from torchioc.optimality.plan_costs import PRECISION, PlanCosts
 from torchioc.optimality.replans import Replan, resolved
 
@@ -100,15 +100,15 @@ class Match(NamedTuple):
         chance = _UNKNOWN * self.inflation / sum(map(len, rows)) ** 0.5 if above_noise else 0.0
         return resolved(r_factor(rows), r_factor(jumps), self.precision * largest + chance)
 
-    def plainest(self, costs: PlanCosts) -> Tensor:
-        """The plainest admissible cost that gives these signals, or to first order the nearest to that."""
+    def simplest(self, costs: PlanCosts) -> Tensor:
+        """The simplest admissible cost that gives these signals, or to first order the nearest to that."""
         c = costs.of_weights(self.weights)
         shown, hidden = self.shown(costs.to_weights)
         # The matched cost is among the hidden directions, but for their error.
         hidden = torch.linalg.qr(hidden + (c - hidden @ (c @ hidden))[:, None] * (c @ hidden)).Q
         rows = self.rows(costs.to_weights @ shown)[:, :-1]
         slopes, error = rows @ shown.T, self.inflation * float(torch.linalg.svdvals(rows).reciprocal().norm())
-        return costs.plainest(hidden, slopes - (slopes @ c)[:, None] * c, error)
+        return costs.simplest(hidden, slopes - (slopes @ c)[:, None] * c, error)
 
 
 # Coordinates z about a match: the derivative of the weights by z, and their change for any z.

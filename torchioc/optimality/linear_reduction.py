@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchioc.bases import Polynomial
 from torchioc.identification.loop import LinearLoop
-from torchioc.linalg import (
+from torchioc.numerics.linalg import (
     eye,
     lyapunov,
     pack,

@@ -7,7 +7,7 @@ UXWᵀ + WXUᵀ, where U and W come from the Lyapunov equation. Nearly all of th
 import torch
 from torch import Tensor
 
-from torchioc.linalg import conjugate_gradients, eye, pack, positive, unpack, upper
+from torchioc.numerics.linalg import conjugate_gradients, eye, pack, positive, unpack, upper
 
 FEW_COLUMNS = 300  # up to here, about 32 states, forming the matrix is faster than iterating without it
 _COLUMNS_AT_ONCE = 256  # each is an (n, n) matrix while it is worked out

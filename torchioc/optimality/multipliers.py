@@ -6,22 +6,22 @@ Every iterate lies in the family exactly, so the tolerance bears on how plain th
 import torch
 from torch import Tensor
 
-from torchioc.linalg import conjugate_gradients, eye, pack, ratio, unpack
+from torchioc.numerics.linalg import conjugate_gradients, eye, pack, ratio, unpack
 from torchioc.optimality.family import Family
 from torchioc.optimality.lyapunov_span import FEW_COLUMNS
 
 # Q is aimed this share of its typical weight inside the cone, so that an answer near it is admissible too.
 _MARGIN = 1e-3
-_TOLERANCE = 1e-2  # of the last step; the cost is then within a per cent or two of the plainest
+_TOLERANCE = 1e-2  # of the last step; the cost is then within a per cent or two of the simplest
 _PENALTIES = (30.0, 3e4)  # the first and the greatest, beside a curvature of at most 1 from the objective
 _STEPS = 30  # a set that is thicker than the margin takes 5 to 20
 _REPAIRS = 80  # steps, which bring a set with no interior within 1e-4 or so
 
 
-def plainest_by_multipliers(family: Family) -> Tensor | None:
-    """The plainest member with R ⪰ I and a quadratic Q ⪰ 0. Failing that, a large family's nearest."""
+def simplest_by_multipliers(family: Family) -> Tensor | None:
+    """The simplest member with R ⪰ I and a quadratic Q ⪰ 0. Failing that, a large family's nearest."""
     space = family.space
-    x = family.members(family.plainest_at_fixed_trace())
+    x = family.members(family.simplest_at_fixed_trace())
     margin = _MARGIN * unpack(x[space.split :]).diagonal().abs().median()
     floor = torch.cat([space.identity, margin * pack(eye(space.n, x))])
     multiplier, penalty, previous = torch.zeros_like(x), _PENALTIES[0], torch.inf

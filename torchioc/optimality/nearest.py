@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchioc.errors import DataError
 from torchioc.forward.riccati import solve_riccati
-from torchioc.linalg import clip_eigenvalues, eye, pack, unpack
+from torchioc.numerics.linalg import clip_eigenvalues, eye, pack, unpack
 from torchioc.optimality.linear_reduction import LinearReduction
 
 MOST_STATES = 30  # a hundred Riccati solutions then take about a second

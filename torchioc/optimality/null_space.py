@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchioc.linalg import eye, positive, singular_directions, whitener
+from torchioc.numerics.linalg import eye, positive, singular_directions, whitener
 from torchioc.optimality.cost_space import CostSpace
 
 EXACT = 1e-8  # a relative misfit that rounding explains

@@ -10,8 +10,8 @@ from torch.nn.functional import normalize
 
 from torchioc.forward.transcription import Objective
 from torchioc.identification.plans import PlanProblem
-from torchioc.linalg import Randomness, eye, pack, positive, singular_directions, unpack, whitener
-from torchioc.nn import CostModel
+from torchioc.models.cost_model import BaseCostModel
+from torchioc.numerics.linalg import Randomness, eye, pack, positive, singular_directions, unpack, whitener
 from torchioc.optimality.cost_space import CostSpace
 from torchioc.optimality.family import Family
 from torchioc.optimality.selection import select_cost
@@ -32,7 +32,7 @@ class PlanCosts(CostSpace):
         units = eye(self.split + self.terms, self.identity)
         if problem.diagonal:
             units = torch.cat([units[: self.split][self.identity > 0], units[self.split :]])
-        members = torch.stack([self.member(*self.unpacked(unit)) for unit in units], 1)
+        members = torch.stack([self.cost_vector(*self.unpacked(unit)) for unit in units], 1)
         sizes = members.norm(dim=0)
         kept = sizes > 0  # a constant feature is none
         mixing = whitener(members[:, kept] / sizes[kept], _REDUNDANT) / sizes[kept, None]
@@ -55,11 +55,11 @@ class PlanCosts(CostSpace):
     def objective(self, c: Tensor) -> Objective:
         return Objective(self.basis, self.to_weights @ normalize(c, dim=0), quadratic=self.quadratic)
 
-    def of(self, model: CostModel) -> Tensor:
+    def of(self, model: BaseCostModel) -> Tensor:
         return self.of_weights(torch.cat([pack(model.R), model.Q.weights]).detach())
 
     def of_weights(self, weights: Tensor) -> Tensor:
-        return self.normalised(self.member(*self.unpacked(weights)))
+        return self.normalised(self.cost_vector(*self.unpacked(weights)))
 
     def normalised(self, member: Tensor) -> Tensor:
         return normalize(self.columns.T @ member, dim=0)
@@ -69,7 +69,7 @@ class PlanCosts(CostSpace):
         weights = torch.cat([self.problem.input_scale.pow(-2), self.problem.new_model().Q.weights.detach()])
         if random is not None:
             weights = weights * (spread * random.normal(len(weights))).exp()
-        return self.normalised(self.member(weights[: self.m].diag(), weights[self.m :]))
+        return self.normalised(self.cost_vector(weights[: self.m].diag(), weights[self.m :]))
 
     def chart(self, weights: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         """Logarithmic coordinates z about a cost: ∂weights/∂z, and the change of the weights for any z.
@@ -77,7 +77,7 @@ class PlanCosts(CostSpace):
         A matrix LLᵀ becomes L·exp(Z)·Lᵀ, so R stays definite, and Q nearly so.
         Any other Q changes by shares of its size.
         """
-        r, q = self.member(*self.unpacked(weights)).tensor_split([self.split])
+        r, q = self.cost_vector(*self.unpacked(weights)).tensor_split([self.split])
         roots = [_root(unpack(r), _FAINTEST_R), *([_root(unpack(q), _FAINTEST_Q)] if self.quadratic else [])]
         sizes = [self.split, len(q)]
         blocks = list(self.columns.T.split(sizes, 1))
@@ -102,8 +102,8 @@ class PlanCosts(CostSpace):
     def family(self, directions: Tensor, error: float = 0.0) -> Family:
         return Family(self, self.columns @ directions, max(error, PRECISION))
 
-    def plainest(self, alike: Tensor, rows: Tensor, error: float = 0.0) -> Tensor:
-        """The plainest admissible cost in the span of `alike`, or else the one of least ‖`rows` c‖."""
+    def simplest(self, alike: Tensor, rows: Tensor, error: float = 0.0) -> Tensor:
+        """The simplest admissible cost in the span of `alike`, or else the one of least ‖`rows` c‖."""
         s, directions = singular_directions(rows)
         excess = (s.square() - s[0] ** 2).sqrt()[:, None] * directions.T / positive(s[-1])
         return self.normalised(select_cost(_Rows(self, excess), self.family(alike, error), PRECISION))

@@ -5,8 +5,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.least_squares import ROUNDING, Regression
-from torchioc.linalg import (
+from torchioc.models.functions import Expansion, Policy
+from torchioc.numerics.linalg import (
     TINY,
     Randomness,
     eye,
@@ -19,9 +21,7 @@ from torchioc.linalg import (
     unpack,
     whitener,
 )
-from torchioc.nn.functions import Expansion, Policy
 from torchioc.optimality.hjb import policy_features
-from torchioc.problem import FeedbackProblem
 
 
 def scaled_whitener(factor: Tensor) -> Tensor:
@@ -68,7 +68,7 @@ class PolicyRows:
         self.problem, self.m = problem, len(problem.input_scale)
         self.split = self.m * (self.m + 1) // 2
         self.terms = problem.value_basis(problem.state_scale).shape[-1]
-        self.cloud = problem.cloud(3 * self.terms + 400)
+        self.random_states = problem.random_states(3 * self.terms + 400)
         self._divide(g_error, like)
         factor = r_factor(self._rows())
         efforts = factor[:, : self.split]
@@ -87,21 +87,21 @@ class PolicyRows:
         self.r = r
 
     def _divide(self, g_error: float, like: "PolicyRows | None") -> None:
-        problem, x = self.problem, self.cloud
+        problem, x = self.problem, self.random_states
         directions = Randomness(problem.seed + 1, x.device).normal(*x.shape) * problem.state_scale
         slopes = problem.value_basis.along(x, directions) * problem.size(x).rsqrt()[:, None]
         axes = scaled_whitener(r_factor([slopes]))
-        self.cloud_features = self._features(x, x.new_zeros(len(x), self.m))
+        self.sampled_features = self._features(x, x.new_zeros(len(x), self.m))
         reach = (
             (problem.g(x) * problem.input_scale / problem.state_scale[:, None]).square().sum(1).mean(0).sqrt()
         )
         s, turn = singular_directions(
-            r_factor([(self.cloud_features / positive(reach)[:, None]).flatten(0, 1)]) @ axes
+            r_factor([(self.sampled_features / positive(reach)[:, None]).flatten(0, 1)]) @ axes
         )
         count = int((s <= min(max(10 * g_error, 1e-9), 0.05) * s[-1]).sum())
         count = min(count if like is None else like.hidden.shape[1], len(s) - 1)
         self.hidden, visible = axes @ turn[:, :count], axes @ turn[:, count:]
-        self.visible = visible @ scaled_whitener(r_factor([self.cloud_features.flatten(0, 1)]) @ visible)
+        self.visible = visible @ scaled_whitener(r_factor([self.sampled_features.flatten(0, 1)]) @ visible)
         if self.visible.shape[1] == 0:
             self.visible = visible
 
@@ -137,12 +137,12 @@ class PolicyRows:
 
     def matching(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """The maps from R to W_V and to the relative misfit, for the policy's `inputs` on the cloud."""
-        efforts = self._efforts(self.cloud, inputs).flatten(0, 1)
+        efforts = self._efforts(self.random_states, inputs).flatten(0, 1)
         if self.problem.step is None:
-            features = self.cloud_features.flatten(0, 1) @ self.visible
+            features = self.sampled_features.flatten(0, 1) @ self.visible
             response = -features.T @ efforts / len(features)
         else:
-            features = self._features(self.cloud, inputs).flatten(0, 1) @ self.visible
+            features = self._features(self.random_states, inputs).flatten(0, 1) @ self.visible
             response = -least_squares(features, efforts)
         return self.visible @ response, (efforts + features @ response) / positive(
             efforts.norm() / self.split**0.5

@@ -5,12 +5,12 @@ from dataclasses import replace
 import torch
 
 from torchioc.bases.structure import build_bases
+from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.loop import LoopRegression
-from torchioc.nn import CostModel
-from torchioc.nn.input_dynamics import ConstantInput
+from torchioc.models.cost_model import BaseCostModel
+from torchioc.models.input_dynamics import ConstantInput
 from torchioc.optimality.analysis import analyse_loop
 from torchioc.optimality.cost_space import CostSpace
-from torchioc.problem import FeedbackProblem
 
 _MOST_STATES = 100  # the selection takes seconds there, and minutes not far beyond
 _MOST_SAMPLES = 20_000  # far more than a linear model needs
@@ -29,7 +29,7 @@ def linear_quadratic(problem: FeedbackProblem) -> FeedbackProblem | None:
 
 
 @torch.no_grad()
-def quadratic_start(problem: FeedbackProblem) -> CostModel | None:
+def quadratic_start(problem: FeedbackProblem) -> BaseCostModel | None:
     """That cost, with no analysis of its errors, selected as loosely as the misfit allows."""
     linear = linear_quadratic(problem)
     if linear is None:

@@ -15,7 +15,7 @@ from torchioc.forward.sqp import RIGID, Optimum, minimise
 from torchioc.forward.transcription import Grid, Objective, Path
 from torchioc.identification.completion import Readout
 from torchioc.identification.plans import PlanProblem
-from torchioc.linalg import TINY, eye, singular_directions
+from torchioc.numerics.linalg import TINY, eye, singular_directions
 
 # A spring to a point of each run's own stands for any terminal cost. It need only be stiffer than the real
 # one for the run to be a minimum; a rigid end would magnify errors in what the inputs can barely steer.

@@ -1,4 +1,4 @@
-"""Among the costs that give the expert's policy, the plainest admissible one."""
+"""Among the costs that give the expert's policy, the simplest admissible one."""
 
 from collections.abc import Iterator
 from typing import Protocol
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchioc.optimality.conic import least_norm
 from torchioc.optimality.family import Family
-from torchioc.optimality.multipliers import plainest_by_multipliers
+from torchioc.optimality.multipliers import simplest_by_multipliers
 
 # The interior-point solver is the more exact, but its time grows as n⁶: 0.1 s at this many states.
 _MANY_STATES = 16
@@ -27,7 +27,7 @@ class Conditions(Protocol):
 
 
 def select_cost(conditions: Conditions, family: Family, error: float) -> Tensor:
-    """The plainest admissible member, or failing that the admissible cost nearest to one, with trace R = m.
+    """The simplest admissible member, or failing that the admissible cost nearest to one, with trace R = m.
 
     `error` is the gap that the data's own error explains.
     """
@@ -56,12 +56,12 @@ def select_cost(conditions: Conditions, family: Family, error: float) -> Tensor:
 def _candidates(conditions: Conditions, family: Family) -> Iterator[Tensor | None]:
     """From the cheapest to find to the dearest."""
     space = family.space
-    plain = family.members(family.plainest_at_fixed_trace())
+    plain = family.members(family.simplest_at_fixed_trace())
     if plain.isfinite().all():
         if _is_settled(family, plain):
             yield plain
         if space.quadratic and space.n >= _MANY_STATES and not space.problem.diagonal:
-            yield plainest_by_multipliers(family)
+            yield simplest_by_multipliers(family)
     if family.dimension <= _LARGEST_CONIC:
         objective = space.off_diagonal(family.basis.T, family.tie).T
         # Rounding alone can empty a set with no interior, so Q may dip a little before it is clipped.

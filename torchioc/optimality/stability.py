@@ -7,14 +7,15 @@ from torch import Tensor
 
 from torchioc.forward.derivatives import quadratic_part
 from torchioc.identification.drift import LinearDrift
-from torchioc.linalg import least_squares, ratio
-from torchioc.nn.functions import Expansion
-from torchioc.problem import FeedbackProblem, Problem
+from torchioc.identification.feedback import FeedbackProblem
+from torchioc.models.functions import Expansion
+from torchioc.numerics.linalg import least_squares, ratio
+from torchioc.problem import Problem
 
 
 def linear_gain(problem: Problem, policy: Callable[[Tensor], Tensor]) -> Tensor | None:
     """K if the policy is u = −Kx throughout the data's range."""
-    x = problem.cloud(2 * len(problem.state_scale) + 30)
+    x = problem.random_states(2 * len(problem.state_scale) + 30)
     u = policy(x)
     gain = -least_squares(x, u).T
     linear = ratio((u + x @ gain.T) / problem.input_scale, u / problem.input_scale) < 1e-9
@@ -35,7 +36,7 @@ def closed_loop_is_stable(
     )
     if curvature[0] > margin * curvature[-1]:
         return True
-    near = 1e-3 * problem.cloud(2 * len(scale) + 30)
+    near = 1e-3 * problem.random_states(2 * len(scale) + 30)
     if problem.step is not None:
         loop = least_squares(near / scale, problem.step.advance(near, policy(near)) / scale)
         return bool(torch.linalg.eigvals(loop).abs().max() ** 2 * problem.step.fade < 1 - 1e-9)

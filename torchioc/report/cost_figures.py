@@ -19,7 +19,7 @@ from torchioc.report.drawing import (
 )
 
 if TYPE_CHECKING:
-    from torchioc.result import Fit
+    from torchioc.result.fit import Fit
 
 # What a figure of the page's width shows legibly.
 _MAX_SLICES = 12

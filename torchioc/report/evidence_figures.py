@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 from torchioc.report.drawing import FITTED, LOGGED, USED, array, grid, label, panels
 
 if TYPE_CHECKING:
-    from torchioc.result import Fit
+    from torchioc.result.fit import Fit
 
 # What a figure of the page's width shows legibly.
 _MAX_INPUTS = 4

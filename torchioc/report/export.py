@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from torchioc.data.files import replacing
 from torchioc.errors import DataError
-from torchioc.files import replacing
 
 
 def write(path: str | os.PathLike[str], values: dict[str, Any]) -> None:

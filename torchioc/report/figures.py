@@ -8,7 +8,7 @@ from torchioc.report import cost_figures, evidence_figures, replanned_runs
 from torchioc.report.drawing import handed_to_pyplot
 
 if TYPE_CHECKING:
-    from torchioc.result import Fit
+    from torchioc.result.fit import Fit
 
 _DRAWINGS = (
     cost_figures.weights,

@@ -14,14 +14,14 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from torchioc import __version__
-from torchioc.files import replacing
+from torchioc.data.files import replacing
 from torchioc.report.figures import drawings
 from torchioc.report.tables import number, region, tables
 from torchioc.report.text import design, grade, input_cost, share
 
 if TYPE_CHECKING:
     from torchioc.diagnostics.verification import Verification
-    from torchioc.result import Fit
+    from torchioc.result.fit import Fit
 
 
 def write_report(

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from torchioc.report.drawing import FITTED, LOGGED, array, label, panels
 
 if TYPE_CHECKING:
-    from torchioc.result import Fit
+    from torchioc.result.fit import Fit
 
 _MAX_SIGNALS, _MAX_RUNS = 12, 6  # more are not legible on a page
 

@@ -9,7 +9,7 @@ from torchioc.report.cost_figures import term_names
 from torchioc.report.drawing import array
 
 if TYPE_CHECKING:
-    from torchioc.result import Fit
+    from torchioc.result.fit import Fit
 
 _MAX_ROWS = 36  # the distinct entries of a symmetric matrix of 8 states
 _ROUNDING = 1e-7  # of the largest entry: the accuracy of the conic solver

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchioc.nn.running_cost import Cost
+from torchioc.models.running_cost import Cost
 
 # What a summary shows legibly in a terminal.
 _WIDTH = 100

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchioc.data.files import replacing
 from torchioc.errors import DataError
-from torchioc.files import replacing
 
 _ARRAY = "__array__"
 _MOST_BYTES = 4 << 30  # unpacked, as for a log; a damaged archive must not exhaust the memory

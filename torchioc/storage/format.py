@@ -15,7 +15,7 @@ from torchioc.design import Design
 from torchioc.diagnostics.equivalence import EquivalentCosts
 from torchioc.diagnostics.evidence import Evidence
 from torchioc.errors import DataError
-from torchioc.linalg import spread_evenly
+from torchioc.numerics.linalg import spread_evenly
 from torchioc.storage import archive, modules
 
 FORMAT = "torchioc fit"

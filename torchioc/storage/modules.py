@@ -10,13 +10,13 @@ from torch import Tensor, nn
 from torchioc.bases import MLP, Basis, Context, Polynomial
 from torchioc.bases.custom import Custom, probe, working_copy
 from torchioc.errors import DataError
-from torchioc.nn.drifts import KnownDrift, MatrixDrift, NetworkDrift
-from torchioc.nn.functions import Expansion, LinearPolicy, Policy
-from torchioc.nn.input_dynamics import ConstantInput, ExpandedInput, InputDynamics, KnownInput
-from torchioc.nn.polynomial_map import PolynomialMap
-from torchioc.nn.running_cost import Cost
-from torchioc.nn.solution import Solution
-from torchioc.nn.steps import HeldStep, KnownStep, LinearStep
+from torchioc.models.drifts import KnownDrift, MatrixDrift, NetworkDrift
+from torchioc.models.functions import Expansion, LinearPolicy, Policy
+from torchioc.models.input_dynamics import ConstantInput, ExpandedInput, InputDynamics, KnownInput
+from torchioc.models.polynomial_map import PolynomialMap
+from torchioc.models.running_cost import Cost
+from torchioc.models.solution import Solution
+from torchioc.models.steps import HeldStep, KnownStep, LinearStep
 from torchioc.systems import CartPole, DiscreteSystem, NonlinearExample, Pendulum, Quadrotor, System
 
 # The package's own functions are saved by name. These names are part of the format.

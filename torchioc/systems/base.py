@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchioc.checks import as_count, as_positive, as_seed, as_vector, as_weight, check_output
+from torchioc.data.checks import as_count, as_positive, as_seed, as_vector, as_weight, check_output
 from torchioc.data.trajectories import as_names
 from torchioc.errors import DataError
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchioc.checks import as_count, as_seed
+from torchioc.data.checks import as_count, as_seed
 from torchioc.systems.base import System
 from torchioc.systems.penalties import log_cosh_penalty
 from torchioc.systems.random_matrices import random_definite, random_orthogonal

@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 from torch import Tensor, nn
 
-from torchioc.checks import as_count, as_linear_model, as_seed, as_weight
-from torchioc.linalg import with_gradient
+from torchioc.data.checks import as_count, as_linear_model, as_seed, as_weight
+from torchioc.numerics.linalg import with_gradient
 from torchioc.systems.base import System
 from torchioc.systems.random_matrices import random_definite
 

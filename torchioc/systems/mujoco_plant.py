@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchioc.checks import as_positive
+from torchioc.data.checks import as_positive
 from torchioc.errors import DataError, DivergenceError, check_choice, import_extra
 from torchioc.systems.plant import as_signal
 

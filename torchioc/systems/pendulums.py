@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchioc.checks import as_positive
+from torchioc.data.checks import as_positive
 from torchioc.errors import check_choice
 from torchioc.systems.base import System
 from torchioc.systems.penalties import cosine_penalty, huber_penalty, log_cosh_penalty

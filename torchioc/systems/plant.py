@@ -7,8 +7,8 @@ from typing import Any, Protocol, runtime_checkable
 import torch
 from torch import Tensor
 
-from torchioc.arrays import as_tensor
-from torchioc.checks import as_count, as_limits, as_positive, as_starts, check_dynamics
+from torchioc.data.arrays import as_tensor
+from torchioc.data.checks import as_count, as_limits, as_positive, as_starts, check_dynamics
 from torchioc.data.trajectories import Trajectories
 from torchioc.errors import DataError, DivergenceError
 from torchioc.systems.base import DiscreteSystem, Dynamics, check_system, converted

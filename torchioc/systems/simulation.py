@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchioc.checks import (
+from torchioc.data.checks import (
     as_elapsed,
     as_limits,
     as_positive,

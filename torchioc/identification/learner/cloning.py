@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchioc.linalg import eye, least_squares, ratio, spread_evenly
+from torchioc.numerics.linalg import eye, least_squares, ratio, spread_evenly
 
 _SAMPLES = 4000  # far more than a linear gain needs
 _ANCHORS = 400  # few, because every step of the plant measures its distance to each

@@ -8,7 +8,7 @@ from torchioc.errors import DataError
 from torchioc.identification.learner.input_features import InputFeatures
 from torchioc.identification.learner.ladder import ladder
 from torchioc.identification.learner.regression import Regression, orthonormal, unexplained, without
-from torchioc.linalg import eye, positive, ratio, singular_directions, spread_evenly, whitener
+from torchioc.numerics.linalg import eye, positive, ratio, singular_directions, spread_evenly, whitener
 
 _FEEDBACK = 1e-4  # inputs that the states predict to this share of their size count as pure feedback
 _UNSEEN = 1e-9  # of the strongest direction; a weaker one cannot be told from rounding

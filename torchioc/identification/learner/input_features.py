@@ -11,8 +11,8 @@ from torchioc.bases.custom import Custom, probe
 from torchioc.errors import DataError
 from torchioc.identification.learner.regression import Regression, fold_of_rows, orthonormal, without
 from torchioc.identification.learner.transitions import Filter, Transitions
-from torchioc.linalg import eye, least_squares, positive, whitener
-from torchioc.nn.input_dynamics import ExpandedInput
+from torchioc.models.input_dynamics import ExpandedInput
+from torchioc.numerics.linalg import eye, least_squares, positive, whitener
 
 _ROUNDS = 20  # bounds the training where the held-out error keeps falling
 _ITERATIONS = 40  # of L-BFGS, between two looks at the held-out error

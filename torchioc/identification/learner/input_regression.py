@@ -16,8 +16,8 @@ from torchioc.identification.learner.input_features import InputFeatures, check_
 from torchioc.identification.learner.ladder import Model, Terms, ladder, unwarped
 from torchioc.identification.learner.regression import Regression, local_size, regress
 from torchioc.identification.learner.transitions import Filter, Transitions, plan_panels, refined, transitions
-from torchioc.linalg import TINY, Randomness, least_squares, positive, ratio, spread_evenly
-from torchioc.nn.input_dynamics import ConstantInput, ExpandedInput, InputDynamics
+from torchioc.models.input_dynamics import ConstantInput, ExpandedInput, InputDynamics
+from torchioc.numerics.linalg import TINY, Randomness, least_squares, positive, ratio, spread_evenly
 
 _MOST_PANELS = 30_000  # a longer record is thinned, which bounds the time and the memory
 _MOST_TERMS = 500  # of the drift: admits a cubic in 12 states, and the work grows with their square

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchioc.bases import Context, Polynomial
 from torchioc.bases.polynomial import count_monomials
-from torchioc.linalg import eye, positive
-from torchioc.nn.input_dynamics import InputDynamics
+from torchioc.models.input_dynamics import InputDynamics
+from torchioc.numerics.linalg import eye, positive
 
 _DEGREES = (2, 3, 4, 5, 7, 9, 12, 15, 19)  # each is a regression, so the high ones are spaced out
 _STIFF = 0.5  # pole × step, beyond which one collocation cannot follow a held step

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchioc.checks import as_count, as_positive, as_starts, as_vector
+from torchioc.data.checks import as_count, as_positive, as_starts, as_vector
 from torchioc.data.trajectories import Trajectories
 from torchioc.errors import DataError, DivergenceError
 from torchioc.identification.learner.cloning import Clone
-from torchioc.linalg import Randomness, least_squares, positive
+from torchioc.numerics.linalg import Randomness, least_squares, positive
 from torchioc.systems.plant import CPU, Plant, as_signal, run_plant
 
 _GENTLE = 0.03  # small starts and the probing signal, as a share of the expert's range

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchioc.linalg import eye, positive
+from torchioc.numerics.linalg import eye, positive
 
 FOLDS = 8  # each refit keeps 7/8 of the rows, and the jackknife has as many draws
 _BLOCKS = 5 * FOLDS  # so that each fold draws on five parts of the record

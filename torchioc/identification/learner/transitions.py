@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchioc.data.trajectories import Trajectories
 from torchioc.data.windows import Velocity, WindowPlan, plan_windows
-from torchioc.linalg import spread_evenly
+from torchioc.numerics.linalg import spread_evenly
 
 _CHUNK_VALUES = 1 << 20  # 8 MiB of features at a time
 _BLOCK = 1000  # panels that stay together when a long record is thinned

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchioc.checks import as_positive, as_vector
+from torchioc.data.checks import as_positive, as_vector
 from torchioc.data.trajectories import Trajectories
 from torchioc.forward import integral_rl, lqr
-from torchioc.linalg import Randomness, ratio
+from torchioc.numerics.linalg import Randomness, ratio
 from torchioc.systems import MujocoQuadrotor, run_plant
 from torchioc.systems.plant import CPU
 

@@ -8,21 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchioc.checks import as_count, as_positive
+from torchioc.data.checks import as_count, as_positive
 from torchioc.data.windows import WindowPlan, plan_windows
 from torchioc.errors import DataError, check_choice
-from torchioc.linalg import Randomness, positive, singular_directions, spread_evenly
+from torchioc.identification.feedback import FeedbackProblem
 from torchioc.methods.method import Method, require_fixed_bases
 from torchioc.methods.paper.descent import descend
 from torchioc.methods.paper.gains import Gains, MatrixGains, PlainGains, Samples
 from torchioc.methods.paper.laws import Array, as_array
 from torchioc.methods.paper.restarts import first_guess, lowest_share, random_guess
 from torchioc.methods.paper.starts import KnownStart, ModelFreeStart
-from torchioc.nn.cost_model import CostModel, Outcome
-from torchioc.nn.functions import Expansion, Policy
-from torchioc.nn.input_dynamics import InputDynamics
+from torchioc.models.cost_model import BaseCostModel, Outcome
+from torchioc.models.functions import Expansion, Policy
+from torchioc.models.input_dynamics import InputDynamics
+from torchioc.numerics.linalg import Randomness, positive, singular_directions, spread_evenly
 from torchioc.optimality.hjb import cost_head
-from torchioc.problem import FeedbackProblem, Problem
+from torchioc.problem import Problem
 
 _MOST_SAMPLES = 5000  # every pass measures the error on all of them
 _MOST_TERMS = 1000  # each update costs their square
@@ -87,7 +88,7 @@ class Paper(Method):
         if self.hjb is not None:
             check_choice("hjb", self.hjb, ("plain", "enhanced"))
 
-    def solve(self, problem: Problem) -> CostModel:
+    def solve(self, problem: Problem) -> BaseCostModel:
         require_fixed_bases(problem, self.name)
         if not isinstance(problem, FeedbackProblem) or problem.step is not None:
             raise DataError(
@@ -108,7 +109,7 @@ class _Local(FeedbackProblem):
 
 
 @torch.no_grad()
-def _run(problem: FeedbackProblem, settings: Paper) -> CostModel:
+def _run(problem: FeedbackProblem, settings: Paper) -> BaseCostModel:
     """Algorithm 2 where g is known, and Algorithm 1 where there is a learner."""
     _check(problem, settings)
     x, samples = _samples(problem, settings.sample_threshold)
@@ -119,7 +120,7 @@ def _run(problem: FeedbackProblem, settings: Paper) -> CostModel:
         head = _Local(**{part.name: getattr(head, part.name) for part in fields(head) if part.init})
     draws, random = np.random.default_rng(problem.seed), Randomness(problem.seed, x.device)
     first = first_guess(problem, settings.Q, settings.R, settings.W_V)
-    attempts: list[tuple[float, CostModel]] = []
+    attempts: list[tuple[float, BaseCostModel]] = []
     for restart in range(settings.restarts + 1):
         try:
             law = start.law(*(random_guess(problem, random) if restart else first))
@@ -203,7 +204,7 @@ def _gains(
 
 def _visible(problem: FeedbackProblem, g: InputDynamics, cutoff: float) -> Array:
     """The directions of W_V that the policy depends on. An error in g must not make the others look so."""
-    x = problem.cloud(len(problem.value_basis(problem.state_scale)) + 200)
+    x = problem.random_states(len(problem.value_basis(problem.state_scale)) + 200)
     slopes = problem.value_basis.jacobian(x) * problem.state_scale
     sizes, columns = positive(slopes.norm(dim=(0, 2))), g(x) / problem.state_scale[:, None]
     rows = (slopes @ (columns / positive(columns.norm(dim=(0, 1))))).mT.flatten(0, 1) / sizes

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from torchioc.bases import Basis
 from torchioc.errors import DataError
-from torchioc.linalg import least_squares, positive, singular_directions
-from torchioc.nn.input_dynamics import ExpandedInput
+from torchioc.models.input_dynamics import ExpandedInput
+from torchioc.numerics.linalg import least_squares, positive, singular_directions
 
 _REPEATED = 1e-9  # a relative remainder that only rounding leaves
 _SINGULAR = 1e-7  # the forward solve's tolerance, below which W_u has lost rank

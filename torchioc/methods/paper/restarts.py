@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torchioc.bases import Polynomial
-from torchioc.checks import as_vector, as_weight
+from torchioc.data.checks import as_vector, as_weight
 from torchioc.errors import DataError
-from torchioc.linalg import Randomness, positive
-from torchioc.nn.functions import Expansion
-from torchioc.problem import FeedbackProblem
+from torchioc.identification.feedback import FeedbackProblem
+from torchioc.models.functions import Expansion
+from torchioc.numerics.linalg import Randomness, positive
 
 
 class Guess(NamedTuple):
@@ -44,7 +44,7 @@ def lowest_share(problem: FeedbackProblem, function: Expansion) -> float:
     basis, scale = function.basis, problem.state_scale
     if isinstance(basis, Polynomial) and basis.quadratic:
         return _least_share(torch.linalg.eigvalsh(basis.matrix(function.weights) * scale * scale[:, None]))
-    x = torch.cat([problem.cloud(2000), problem.samples(2000)[0]])
+    x = torch.cat([problem.random_states(2000), problem.samples(2000)[0]])
     return _least_share(function(x) / problem.size(x))
 
 

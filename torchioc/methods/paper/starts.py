@@ -7,15 +7,15 @@ from torchioc.bases import Context, Polynomial
 from torchioc.data.windows import WindowPlan
 from torchioc.errors import DataError
 from torchioc.forward.policy_iteration import BellmanRows
+from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.learner.ladder import ladder
 from torchioc.identification.learner.regression import regress
-from torchioc.linalg import eye, least_squares, r_factor
 from torchioc.methods.paper.laws import Law, ModelFreeLaw, as_array
 from torchioc.methods.paper.policy_features import PolicyFeatures
-from torchioc.nn.functions import input_cost
-from torchioc.nn.input_dynamics import ConstantInput, ExpandedInput, InputDynamics
+from torchioc.models.functions import input_cost
+from torchioc.models.input_dynamics import ConstantInput, ExpandedInput, InputDynamics
+from torchioc.numerics.linalg import eye, least_squares, r_factor
 from torchioc.optimality.hjb import policy_features, row_weights, value_decrease
-from torchioc.problem import FeedbackProblem
 
 _MOST_PRODUCTS = 3000  # finding the independent ones costs their cube
 _NUISANCE_TERMS = 220  # a cubic in nine states
@@ -65,7 +65,7 @@ class ModelFreeStart:
                 f'σ_g∇σ_V has {count:,} entries, and method="paper" with a learner takes {_MOST_PRODUCTS:,}. '
                 'Use smaller bases, or method="auto".'
             )
-        self.features = PolicyFeatures(form, problem.value_basis, problem.cloud(count + 200))
+        self.features = PolicyFeatures(form, problem.value_basis, problem.random_states(count + 200))
         self.rows = BellmanRows(learner, problem.value_basis, self.features, problem.discount, problem.floor)
         self.at_samples = [as_array(part) for part in (self.features.products(x), self.features(x))]
 

@@ -13,10 +13,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchioc.forward.derivatives import jacobians
-from torchioc.linalg import eye, least_squares
+from torchioc.identification.feedback import FeedbackProblem
 from torchioc.methods.sgd.minibatches import MOST_VALUES, Batch
-from torchioc.nn import CostModel
-from torchioc.problem import FeedbackProblem
+from torchioc.models.cost_model import BaseCostModel
+from torchioc.numerics.linalg import eye, least_squares
 
 _MOST_NODES = 101  # of a run: twenty of the fastest time constants, or more
 _FEWEST_NODES, _FEWEST_RUNS = 21, 24
@@ -103,13 +103,13 @@ def _backward(transitions: Tensor, sources: Tensor, last: Tensor) -> Tensor:
     return torch.stack(costates[::-1], 1)
 
 
-def adjoint_misses(model: CostModel, runs: Batch) -> Tensor:
+def adjoint_misses(model: BaseCostModel, runs: Batch) -> Tensor:
     """u + ½R⁻¹gᵀλ over the root of the state's size, at every second node: (runs, K + 1, m)."""
     effort = 2 * runs["u"] @ model.R
     return _misses(runs, model.R, model.Q.gradient(runs["x"])[..., None], effort[..., None])[..., 0]
 
 
-def adjoint_rows(model: CostModel, runs: Batch, unit: Tensor) -> Iterator[Tensor]:
+def adjoint_rows(model: BaseCostModel, runs: Batch, unit: Tensor) -> Iterator[Tensor]:
     """The same in inputs of that `unit`, as rows [features, target] of a regression for W_Q."""
     R, basis = model.R, model.Q.basis
     for start in range(0, len(runs["x"]), _HEAD_RUNS):

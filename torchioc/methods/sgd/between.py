@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from torchioc.bases import MLP, Context
-from torchioc.linalg import Randomness, least_squares, positive, r_factor, ratio
+from torchioc.identification.feedback import FeedbackProblem
 from torchioc.methods.sgd.minibatches import Batch, drift_samples
-from torchioc.problem import FeedbackProblem
+from torchioc.numerics.linalg import Randomness, least_squares, positive, r_factor, ratio
 
 _OUTPUT_SIZE = 4.0  # of the network per unit of state, which suits the learning rate
 _READOUT_ROWS = 50_000  # enough to average the noise of a log, and about a second for the largest network

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.plans import PlanProblem
-from torchioc.linalg import Randomness, clip_eigenvalues, eye, positive, ratio, symmetric
 from torchioc.methods.sgd.adjoint import adjoint_misses, adjoint_runs
 from torchioc.methods.sgd.between import DriftNetwork, mixed_states
 from torchioc.methods.sgd.minibatches import (
@@ -23,12 +23,13 @@ from torchioc.methods.sgd.minibatches import (
     policy_samples,
 )
 from torchioc.methods.sgd.trainable import ScaledExpansion, ScaledWeight, near_quadratic, whitened
-from torchioc.nn import CostModel
-from torchioc.nn.input_dynamics import greedy_input
+from torchioc.models.cost_model import BaseCostModel
+from torchioc.models.input_dynamics import greedy_input
+from torchioc.numerics.linalg import Randomness, clip_eigenvalues, eye, positive, ratio, symmetric
 from torchioc.optimality.costate import CostateRows
 from torchioc.optimality.hjb import policy_features
 from torchioc.optimality.quadratic_start import quadratic_start
-from torchioc.problem import FeedbackProblem, Problem
+from torchioc.problem import Problem
 
 _FLOOR = 0.02  # mean square of the normalised states below which a network gives a sample no extra weight
 _FINISH_FLOPS, _FINISH_ROWS = 1e9, 50_000  # a second-order step then takes about a tenth of a second
@@ -50,7 +51,7 @@ class Conditions(nn.Module):
         return self.model.input_weight
 
     @torch.no_grad()
-    def snapshot(self, problem: Problem) -> CostModel:
+    def snapshot(self, problem: Problem) -> BaseCostModel:
         """A plain float64 copy of the model, on the plant and the device of `problem`."""
         model, like, weights = problem.new_model(), problem.state_scale, {}
         for name in ("V", "Q"):
@@ -126,7 +127,7 @@ class FeedbackConditions(PolicyConditions):
 
     def __init__(self, problem: FeedbackProblem, weight: ScaledWeight, dtype: torch.dtype) -> None:
         super().__init__(problem, weight, dtype)
-        self.register_buffer("cloud", problem.cloud(256))
+        self.register_buffer("cloud", problem.random_states(256))
         if problem.drift is None and problem.step is None:
             self.drift = DriftNetwork(problem, dtype)
 
@@ -147,7 +148,7 @@ class FeedbackConditions(PolicyConditions):
         value, cost = (form / (scale * scale[:, None]) for form in (value, cost))
         u = greedy_input(model.R, rows.get("g", self.B), 2 * rows["y"] @ value)
         value = value / positive(self._misses(u + rows["u"], rows).sqrt())
-        x = torch.cat([rows["x"], problem.cloud(1024)])
+        x = torch.cat([rows["x"], problem.random_states(1024)])
         model.V = near_quadratic(model.V.basis, value, x, problem.size(x))
         model.Q = near_quadratic(model.Q.basis, cost, x, problem.size(x))
 
@@ -231,7 +232,9 @@ class FeedbackConditions(PolicyConditions):
         cost = misses / (1 + (implied.detach() / size).square().mean())
         for function in (self.model.V, self.model.Q):
             if not function.basis.squared:  # its sign does not hold by construction
-                values = function(self.cloud) / (0.1 * function.get_buffer("unit") * self.cloud.shape[1])
+                values = function(self.random_states) / (
+                    0.1 * function.get_buffer("unit") * self.random_states.shape[1]
+                )
                 cost = cost + values.clamp(max=0).square().mean()
         return {"policy": self._misses(greedy, batch), "cost": cost}
 

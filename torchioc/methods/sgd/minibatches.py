@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchioc.data.trajectories import Trajectories
 from torchioc.data.windows import WindowPlan
-from torchioc.linalg import Randomness, spread_evenly
-from torchioc.problem import FeedbackProblem
+from torchioc.identification.feedback import FeedbackProblem
+from torchioc.numerics.linalg import Randomness, spread_evenly
 
 Batch = dict[str, Tensor]
 

@@ -1,4 +1,4 @@
-"""The LightningModule that trains a `CostModel` for each problem."""
+"""The LightningModule that trains a `BaseCostModel` for each problem."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -13,7 +13,6 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchioc.errors import DataError
-from torchioc.linalg import Randomness
 from torchioc.methods.head import fit_heads
 from torchioc.methods.method import Method
 from torchioc.methods.sgd.checkpoints import check_signature, signature, upgrade
@@ -23,8 +22,8 @@ from torchioc.methods.sgd.minibatches import Batch
 from torchioc.methods.sgd.objective import Objective
 from torchioc.methods.sgd.sgd_method import SGD
 from torchioc.methods.sgd.stages import Stage, is_hurried, stages_of
-from torchioc.nn import CostModel
-from torchioc.nn.cost_model import Outcome
+from torchioc.models.cost_model import BaseCostModel, Outcome
+from torchioc.numerics.linalg import Randomness
 from torchioc.problem import Problem
 
 _EPOCH_STEPS = 100  # between two looks at the validation error
@@ -75,7 +74,7 @@ class CostModule(LightningModule):
         return _unpickled, (cloudpickle.dumps(self.__getstate__()),)
 
     @property
-    def model(self) -> CostModel:
+    def model(self) -> BaseCostModel:
         """The model in training. Its R has trace m for inputs of unit size; `estimate` gives a plain copy."""
         return self.objective.parts[0].model
 
@@ -87,12 +86,12 @@ class CostModule(LightningModule):
     def stage(self) -> Stage:
         return self.stages[min(self.progress.stage, len(self.stages) - 1)]
 
-    def estimate(self) -> CostModel:
+    def estimate(self) -> BaseCostModel:
         """A float64 copy of the model as it stands, with W_Q from the closed-form head."""
         return self.estimates(self.problems)[0]
 
     @torch.inference_mode(False)
-    def estimates(self, problems: Sequence[Problem]) -> list[CostModel]:
+    def estimates(self, problems: Sequence[Problem]) -> list[BaseCostModel]:
         # Lightning has moved the module to the CPU, and with it the fixed bases that the problems share.
         self.to(problems[0].state_scale.device)
         stopped = self.progress.failure
@@ -106,8 +105,6 @@ class CostModule(LightningModule):
         ]
         if self.objective.settled:
             self.objective.fit_costate_head(models)
-        elif len(models) == 1:
-            models[0].fit_head(problems[0].demos)
         else:
             fit_heads(models, problems)
         for model in models:
@@ -314,7 +311,7 @@ class _Trained(Method):
     def __init__(self, module: CostModule) -> None:
         self.module = module
 
-    def solve(self, problem: Problem) -> CostModel:
+    def solve(self, problem: Problem) -> BaseCostModel:
         ours, theirs = (
             (each.diagonal, each.learnable, [weight.shape for weight in each.new_model().parameters()])
             for each in (self.module.problems[0], problem)

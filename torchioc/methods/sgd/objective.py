@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchioc.linalg import r_factor
 from torchioc.methods.sgd.adjoint import adjoint_rows
 from torchioc.methods.sgd.conditions import Conditions, FeedbackConditions, as_trained, conditions_of
 from torchioc.methods.sgd.minibatches import Batch
 from torchioc.methods.sgd.sgd_method import SGD
 from torchioc.methods.sgd.trainable import ScaledExpansion, ScaledWeight
-from torchioc.nn import CostModel
+from torchioc.models.cost_model import BaseCostModel
+from torchioc.numerics.linalg import r_factor
 from torchioc.optimality.hjb import solved_head
 from torchioc.problem import Problem
 
@@ -58,7 +58,7 @@ class Objective(nn.Module):
         return {name: mean([squares[name] for squares in found if name in squares]) for name in names}
 
     @torch.no_grad()
-    def fit_costate_head(self, models: Sequence[CostModel]) -> None:
+    def fit_costate_head(self, models: Sequence[BaseCostModel]) -> None:
         """W_Q in closed form from the costate equation. The HJB equation would bring V's errors into it."""
         factors = [
             r_factor(adjoint_rows(model, part.runs.training.columns, self.R.unit))

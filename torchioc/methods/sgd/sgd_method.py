@@ -12,10 +12,11 @@ from torch.optim import Optimizer
 
 from torchioc.bases import MLP
 from torchioc.errors import DataError, check_choice
+from torchioc.identification.feedback import FeedbackProblem
 from torchioc.methods.method import Method
 from torchioc.methods.sgd.soap import Soap
-from torchioc.nn import CostModel
-from torchioc.problem import FeedbackProblem, Problem
+from torchioc.models.cost_model import BaseCostModel
+from torchioc.problem import Problem
 
 _OPTIMIZERS: dict[str, Callable[..., Optimizer]] = {
     "soap": Soap,
@@ -104,10 +105,10 @@ class SGD(Method):
         if self.tensorboard and self.log_dir is None:
             raise DataError("tensorboard=True needs a folder to write to. Set log_dir.")
 
-    def solve(self, problem: Problem) -> CostModel:
+    def solve(self, problem: Problem) -> BaseCostModel:
         return self.solve_jointly([problem])[0]
 
-    def solve_jointly(self, problems: Sequence[Problem]) -> list[CostModel]:
+    def solve_jointly(self, problems: Sequence[Problem]) -> list[BaseCostModel]:
         from torchioc.methods.sgd.trainer import train  # Lightning takes seconds to import
 
         return train(problems, self)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchioc.linalg import eye
+from torchioc.numerics.linalg import eye
 
 _REFRESH_STEPS = 20
 _LARGEST_SIDE = 512  # beyond it an eigenbasis costs more than it saves

@@ -12,13 +12,13 @@ from torch import Tensor, nn
 
 from torchioc.bases import MLP, Basis
 from torchioc.errors import DataError
-from torchioc.linalg import Randomness
 from torchioc.methods.sgd.between import unexplained
 from torchioc.methods.sgd.conditions import FeedbackConditions, PlanConditions, PolicyConditions
 from torchioc.methods.sgd.minibatches import VALIDATION_ROWS, Batch
 from torchioc.methods.sgd.objective import Objective, mean
 from torchioc.methods.sgd.sgd_method import SGD
 from torchioc.methods.sgd.trainable import roughness
+from torchioc.numerics.linalg import Randomness
 
 _RELAXED = 0.8  # the share of a stage after which its penalties are at their least
 _SMALL_READOUT = 0.1  # of its usual start, where the first layer is expected to do most

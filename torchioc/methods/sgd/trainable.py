@@ -1,4 +1,4 @@
-"""A `CostModel` in coordinates that suit gradient steps, whatever the units and the bases."""
+"""A `BaseCostModel` in coordinates that suit gradient steps, whatever the units and the bases."""
 
 import copy
 
@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from torchioc.bases import MLP, Basis
-from torchioc.linalg import eye, least_squares, positive, r_factor
-from torchioc.nn.functions import CholeskyWeight, Expansion
+from torchioc.models.functions import CholeskyWeight, Expansion
+from torchioc.numerics.linalg import eye, least_squares, positive, r_factor
 from torchioc.optimality.policy_rows import scaled_whitener
 
 _GENTLE = 5e-5  # the most penalty on bowls and hidden layers; the rest falls on the readout

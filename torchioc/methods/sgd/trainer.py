@@ -20,11 +20,11 @@ from torchioc.methods.sgd.checkpoints import LATEST, find_checkpoint
 from torchioc.methods.sgd.console import ProgressBar, is_watched, quiet
 from torchioc.methods.sgd.module import CostModule
 from torchioc.methods.sgd.sgd_method import SGD
-from torchioc.nn import CostModel
+from torchioc.models.cost_model import BaseCostModel
 from torchioc.problem import Problem
 
 
-def train(problems: Sequence[Problem], settings: SGD) -> list[CostModel]:
+def train(problems: Sequence[Problem], settings: SGD) -> list[BaseCostModel]:
     """A model for each problem. An interrupt returns the estimates so far."""
     checkpoint = None if settings.resume is None else find_checkpoint(settings.resume)
     termination, interrupted = _Termination(), False

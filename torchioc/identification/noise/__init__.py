@@ -1,0 +1,1 @@
+"""The noise in a log, and the dynamics and the policy behind it."""

@@ -1,0 +1,1 @@
+"""V, Q, R, the policy and the plant as `torch.nn` modules."""

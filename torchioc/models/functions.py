@@ -1,0 +1,95 @@
+"""V, Q, R and the policy that they imply. States are measured from the setpoint."""
+
+import torch
+from torch import Tensor, nn
+
+from torchioc.bases import Basis
+from torchioc.models.input_dynamics import InputDynamics, input_cost  # noqa: F401
+
+
+class Expansion(nn.Module):
+    """Wᵀσ(x), (..., n) -> (...,): a value function or a state cost.
+
+    `basis` is a built σ. `weights` (L,) are trained if they are an `nn.Parameter`, and else fixed.
+    """
+
+    weights: Tensor
+
+    def __init__(self, basis: Basis, weights: Tensor) -> None:
+        super().__init__()
+        self.basis = basis
+        if isinstance(weights, nn.Parameter):
+            self.weights = weights
+        else:
+            self.register_buffer("weights", weights.detach())
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.basis.combine(x, self.weights)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """∇(Wᵀσ), (..., n)."""
+        return self.basis.gradient(x, self.weights)
+
+    def along(self, x: Tensor, direction: Tensor) -> Tensor:
+        """∇(Wᵀσ)·direction, (...,)."""
+        return (self.gradient(x) * direction).sum(-1)
+
+
+class CholeskyWeight(nn.Module):
+    """R = LLᵀ scaled to trace m, so positive definite by construction. Calling it gives R, (m, m).
+
+    It starts at `start`. With one input there is nothing to learn, and it has no parameter.
+    """
+
+    mask: Tensor
+
+    def __init__(self, start: Tensor, diagonal: bool = False) -> None:
+        super().__init__()
+        self.register_buffer("mask", torch.ones_like(start).tril(-1) * (not diagonal))
+        self.entries = nn.Parameter(torch.zeros_like(start)) if len(start) > 1 else None
+        self.assign(start)
+
+    @torch.no_grad()
+    def assign(self, R: Tensor) -> None:
+        """Become the multiple of `R` that has trace m."""
+        if self.entries is not None:
+            # Each row of L is stored relative to its diagonal entry, whose logarithm is on the diagonal.
+            factor = torch.linalg.cholesky(R)
+            self.entries.copy_(
+                (factor / factor.diagonal()[:, None]).tril(-1) + factor.diagonal().log().diag()
+            )
+
+    def forward(self) -> Tensor:
+        if self.entries is None:
+            return torch.ones_like(self.mask)
+        unit = self.entries * self.mask + torch.ones_like(self.mask[0]).diag()
+        factor = self.entries.diagonal().exp()[:, None] * unit
+        R = factor @ factor.T
+        return R * (len(R) / R.trace())
+
+
+class Policy(nn.Module):
+    """The input that is greedy for V, at a fixed R."""
+
+    R: Tensor
+
+    def __init__(self, R: Tensor, V: Expansion, g: InputDynamics) -> None:
+        super().__init__()
+        self.V, self.g = V, g
+        self.register_buffer("R", R.detach())
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.g.greedy(self.R, self.V, x)
+
+
+class LinearPolicy(nn.Module):
+    """u = −Kx."""
+
+    K: Tensor
+
+    def __init__(self, K: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("K", K.detach().contiguous())
+
+    def forward(self, x: Tensor) -> Tensor:
+        return -x @ self.K.T

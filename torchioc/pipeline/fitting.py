@@ -1,0 +1,116 @@
+"""The one pipeline: pose the problem, solve it, judge the model."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from torchioc.data.trajectories import Trajectories
+from torchioc.design import Design
+from torchioc.diagnostics.judge import judge
+from torchioc.errors import DataError, FitWarning
+from torchioc.identification.posing import in_float64, pose, pose_for
+from torchioc.methods.choice import choose_method, run_method
+from torchioc.methods.sgd.sgd_method import SGD, is_main_process
+from torchioc.models.cost_model import BaseCostModel
+from torchioc.nn import CostModel
+from torchioc.pipeline.scenarios import Scenario, is_scenarios, pose_scenarios, titles
+from torchioc.pipeline.shared_cost import fit_shared
+from torchioc.problem import Problem
+from torchioc.result.fit import Fit, fit_of
+
+
+def fit(
+    demos: Trajectories | Sequence[Scenario],
+    g: Any = None,
+    learner: Any = None,
+    f: Any = None,
+    value_basis: Any = "polynomial",
+    cost_basis: Any = "polynomial",
+    input_basis: Any = "polynomial",
+    structure: str = "full",
+    method: Any = "auto",
+    setpoint: Any = None,
+    input_limits: Any = None,
+    discount: float = 0.0,
+    seed: int = 0,
+    device: torch.device | str | None = None,
+    design: Design | None = None,
+    observed: Any = None,
+) -> Fit:
+    """The cost ∫ Q(x) + uᵀRu dt that the controller behind `demos` behaves as if it minimised.
+
+    Args:
+        demos: The expert's states and inputs; or a list of `Scenario`s, which bring their own plants.
+        g: The input dynamics: an (n, m) matrix or a callable (..., n) -> (..., n, m). A `System`, a
+            `DiscreteSystem` or a python-control or SciPy `StateSpace` gives all of the dynamics.
+        learner: In place of `g`: `Trajectories` with excited inputs, a plant to run, or `Probing`.
+        f: The drift, if it is known: an (n, n) matrix or a callable (..., n) -> (..., n). The cost is then
+            judged on this model instead of on the logged motion.
+        value_basis: σ_V: "polynomial" (quadratic), "mlp", a basis module, or a callable (..., n) -> (..., L).
+        cost_basis: σ_Q, with the same choices.
+        input_basis: σ_g, used with `learner`: "polynomial" (a constant g), "mlp", a basis module, or a
+            callable (..., n) -> (..., L_g, n).
+        structure: "diagonal" makes R and a quadratic Q diagonal.
+        method: "convex", "sgd", "paper", "matching", any `Method`, or a trained `lightning_module`. "auto"
+            is "sgd" for learnable bases, "matching" for plans that are noisy or incomplete, else "convex".
+        setpoint: The state that the controller steers to, n values. The steady input is worked out.
+        input_limits: `(low, high)`, scalars or m values each.
+        discount: The rate ρ in e^(−ρt).
+        seed: Fixes every random draw.
+        device: Where to compute. By default, where the data are.
+        design: How the controller was designed: its period, horizon, delay, offset and integrators.
+        observed: The model's states that `demos` holds, where it does not hold all.
+
+    Returns:
+        The best estimate, whatever its status. One that is not `ok` also emits a `FitWarning`.
+
+    Raises:
+        DataError: The input cannot be used.
+    """
+    arguments = {name: value for name, value in locals().items() if name not in ("demos", "method")}
+    arguments["model_class"] = CostModel
+    choose = choose_method(method)
+    if is_scenarios(demos):
+        problems = pose_scenarios(demos, arguments)
+        hardest = max(problems, key=lambda problem: problem.needs_matching)
+        return announced(fit_shared(problems, choose(hardest), titles(demos)))
+    problem = pose(demos, **arguments)
+    chosen = choose(problem)
+    return announced(_judged(problem, run_method(chosen, problem), chosen.name))
+
+
+def assess(model: BaseCostModel, demos: Trajectories, **arguments: Any) -> Fit:
+    """The `Fit` of a model that you trained yourself. It is judged as it is, and is not changed.
+
+    The model brings its g, bases, structure and discount. `arguments` are `f`, `setpoint`, `input_limits`,
+    `design` and `observed`, as in `fit`. The residuals are held out only if `demos` are new to the model.
+    """
+    exact = in_float64(model)
+    return announced(_judged(pose_for(exact, demos, arguments), exact, "assess"))
+
+
+def lightning_module(demos: Trajectories, *, method: SGD | None = None, **arguments: Any) -> Any:
+    """The `LightningModule` that `fit` trains, for a `Trainer` of your own. It takes the arguments of `fit`.
+
+    After training, pass it as `method` to `fit`, with the same other arguments, for the cost and its status.
+    """
+    from torchioc.methods.choice import new_module
+
+    if not isinstance(method, SGD | None):
+        raise DataError(f"method={method!r} holds no training settings. Pass SGD(...), or leave it out.")
+    with torch.inference_mode(False):
+        return new_module(method or SGD(), pose(demos, **arguments))
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def _judged(problem: Problem, model: BaseCostModel, method: str) -> Fit:
+    return fit_of(problem, model, judge([problem], [model])[0], method)
+
+
+def announced(result: Fit) -> Fit:
+    if not result.ok and is_main_process():
+        warnings.warn(f"{result.status}: {result.reason} {result.advice}", FitWarning, stacklevel=3)
+    return result
