@@ -18,7 +18,7 @@ from torchioc.identification.feedback import FeedbackProblem
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.models.functions import Expansion, Policy
 from torchioc.models.input_dynamics import InputDynamics
-from torchioc.numerics.linalg import TINY, least_squares, positive, r_factor
+from torchioc.numerics.linalg import TINY, least_squares, pack, positive, r_factor
 from torchioc.problem import Problem
 
 Function = Callable[[Tensor], Tensor]
@@ -44,10 +44,32 @@ def effort_factors(policy: Function, motion: Motion) -> tuple[Tensor, Tensor]:
     return greedy, 2 * motion.u - greedy
 
 
+def effort(R: Tensor, greedy: Tensor, applied: Tensor | float) -> Tensor:
+    """μᵀR(2u − μ) for the policy's input μ and the applied input u. The value's decrease less this is Q."""
+    return (greedy @ R * (2 * applied - greedy)).sum(-1)
+
+
 def hjb_terms(policy: Policy | BaseCostModel, motion: Motion, discount: float) -> tuple[Tensor, Tensor]:
     """The decrease of the value, and the input's cost, (W,) each. They differ by the implied Q."""
-    left, right = effort_factors(policy, motion)
-    return value_decrease(policy.V, motion, discount), motion.mean((left @ policy.R * right).sum(-1))
+    greedy = motion.u if isinstance(motion, Steps) else policy(motion.x)
+    return value_decrease(policy.V, motion, discount), motion.mean(effort(policy.R, greedy, motion.u))
+
+
+def value_rows(problem: Problem, motion: Motion, policy: Function | None = None) -> Tensor:
+    """[effort, decrease of σ_V, σ_Q], (W, ·), whose product with [−pack(R), W_V, −W_Q] is the residual.
+
+    Without a `policy`, the applied input is taken to be the policy's own.
+    """
+    greedy = motion.u if policy is None or isinstance(motion, Steps) else policy(motion.x)
+    efforts = pack(motion.mean(greedy[..., None] * (2 * motion.u - greedy)[..., None, :]))
+    decreases = value_decrease(problem.value_basis, motion, problem.discount)
+    return torch.cat([efforts, decreases, motion.mean(problem.cost_basis(motion.x))], 1)
+
+
+def policy_rows(problem: Problem, x: Tensor, u: Tensor) -> Tensor:
+    """[u, gᵢᵀ∇σ_V] for each input i, (m, N, m + L), whose product with [2Rᵢ, W_V] is the residual."""
+    features = policy_features(problem.value_basis, problem.actuation, x, u).transpose(0, 1)
+    return torch.cat([u.expand(len(features), -1, -1), features], -1)
 
 
 def row_weights(problem: Problem, motion: Motion) -> Tensor:

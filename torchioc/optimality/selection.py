@@ -1,11 +1,13 @@
 """Among the costs that give the expert's policy, the simplest admissible one."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from torchioc.numerics.linalg import ratio
 from torchioc.optimality.conic import least_norm
 from torchioc.optimality.family import Family
 from torchioc.optimality.multipliers import simplest_by_multipliers
@@ -51,6 +53,20 @@ def select_cost(conditions: Conditions, family: Family, error: float) -> Tensor:
         if best_gap <= enough:
             break
     return best
+
+
+@dataclass(frozen=True)
+class RowConditions:
+    """The conditions `rows` c = 0 on the costs `columns` c, where `columns` are orthonormal cost vectors."""
+
+    columns: Tensor
+    rows: Tensor
+
+    def gap(self, cost: Tensor) -> float:
+        return ratio(self.rows @ (self.columns.T @ cost), self.columns.T @ cost)
+
+    def relaxation(self) -> tuple[Tensor, Tensor]:
+        return self.columns, self.rows
 
 
 def _candidates(conditions: Conditions, family: Family) -> Iterator[Tensor | None]:
