@@ -1,18 +1,10 @@
 """Each way in which a fit can fail, in words, with the argument to change."""
 
-from typing import NamedTuple
-
 import torch
 
 from torchioc.diagnostics.excitation import Excitation, combination
+from torchioc.diagnostics.verdict import Verdict
 from torchioc.identification.feedback import FeedbackProblem
-
-
-class Verdict(NamedTuple):
-    status: str
-    reason: str
-    advice: str = ""
-
 
 OK = Verdict("ok", "The cost is admissible, and explains both the policy and the motion on held-out data.")
 UNEXPLAINED_POLICY = "The best policy of this value_basis leaves"
