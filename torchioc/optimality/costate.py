@@ -177,3 +177,11 @@ def fit_value(model: BaseCostModel, problem: PlanProblem) -> None:
         x, slopes = w[nodes, : grid.n] * scale, costate[nodes - 1] / grid.worth[nodes, None]
     rows = (model.V.basis.jacobian(x) * scale).mT.flatten(0, 1)
     model.assign(W_V=least_squares(rows, slopes.reshape(-1, 1), PRECISION)[:, 0] / objective.weights[-1])
+
+
+def costate_recursion(transitions: Tensor, sources: Tensor, last: Tensor) -> Tensor:
+    """λ_k = transitions_k·λ_{k+1} + sources_k from the `last` λ backward, (runs, K + 1, n, columns)."""
+    costates = [last]
+    for transition, source in zip(transitions.unbind(1)[::-1], sources.unbind(1)[::-1], strict=True):
+        costates.append(torch.baddbmm(source, transition, costates[-1]))
+    return torch.stack(costates[::-1], 1)
