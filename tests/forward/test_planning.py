@@ -7,14 +7,14 @@ from planned import CASES, draws, error, linear_plans, tensor
 from torchioc.forward.planning import objective_for, plan
 from torchioc.forward.riccati import solve_riccati
 from torchioc.forward.sqp import minimise
-from torchioc.forward.transcription import Grid, Objective, Path, Task
+from torchioc.forward.transcription import Grid, WeightedCost, Iterate, ControlProblem
 
 A, B = tensor([[0, 1], [2, -0.3]]), tensor([[0], [1]])
 Q, R, STARTS = tensor([[3, 0.5], [0.5, 1]]), tensor([[0.5]]), draws(3, 2)
 
 
 def task(**settings):
-    return Task(lambda x, u: x @ A.T + u @ B.T, tensor([1, 1]), tensor([3]), **settings)
+    return ControlProblem(lambda x, u: x @ A.T + u @ B.T, tensor([1, 1]), tensor([3]), **settings)
 
 
 def state_cost(x):
@@ -67,8 +67,8 @@ def test_a_limited_plan_has_no_cheaper_neighbour():
 
 def test_the_linear_quadratic_shortcut_gives_the_same_derivatives():
     clocks = [0.1 * torch.arange(6).double(), 0.2 * torch.arange(4).double()]
-    objective = Objective(torch.square, tensor([1, 2, 3]), quadratic=True)
-    path = Path(draws(20 - 2, 5), draws(20 - 2, 2, seed=1))
+    objective = WeightedCost(torch.square, tensor([1, 2, 3]), quadratic=True)
+    path = Iterate(draws(20 - 2, 5), draws(20 - 2, 2, seed=1))
     general, short = (Grid(task(linear=linear, discount=0.5), clocks, 2) for linear in (False, True))
     for ours, theirs in zip(
         short.linearise(path, objective), general.linearise(path, objective), strict=True

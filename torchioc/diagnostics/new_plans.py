@@ -10,7 +10,7 @@ from torchioc.data.trajectories import Trajectories
 from torchioc.diagnostics.evidence import Evidence
 from torchioc.errors import DataError
 from torchioc.forward.planning import Samples, plan
-from torchioc.forward.transcription import Task
+from torchioc.forward.transcription import ControlProblem
 from torchioc.identification.completion import peak
 from torchioc.identification.plans import motion_of
 from torchioc.models.steps import Step
@@ -62,7 +62,7 @@ def _solved(
     x, u = (torch.cat([run[k] for run in logged]) for k in (1, 2))
     scale = peak(torch.cat([x, starts]))
     finite = fit.design.horizon == "finite" or ends is not None
-    task = Task(
+    task = ControlProblem(
         motion, scale, peak(u), period, fit.design.terminal if finite else "infinite", fit.discount, limits
     )
     nearest = torch.cdist(starts / scale, torch.stack([run[1][0] for run in logged]) / scale).argsort(1)

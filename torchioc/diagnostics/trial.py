@@ -13,7 +13,7 @@ from torchioc.forward.derivatives import jacobians
 from torchioc.forward.planning import plan
 from torchioc.forward.riccati import regulated_runs, solve_riccati
 from torchioc.forward.trajectory_optimisation import Solutions, solve_each
-from torchioc.forward.transcription import Task
+from torchioc.forward.transcription import ControlProblem
 from torchioc.models.drifts import MatrixDrift
 from torchioc.models.given import given_plant, with_integrators
 from torchioc.models.input_dynamics import ConstantInput
@@ -149,7 +149,7 @@ class Trial:
         # Inputs that cost about as much as the states do.
         inputs = (positive(Q(scale.diag()).abs().sum()) / self.R.diagonal().abs()).sqrt()
         end = self.design.terminal if finite else "infinite"
-        task = Task(self.system, scale, inputs, self.period, end, self.discount, held=held and finite)
+        task = ControlProblem(self.system, scale, inputs, self.period, end, self.discount, held=held and finite)
         ends = torch.stack([run.x[-1] for run in like]) if like and end == "free" else None
         guesses = [like] if like else []
         return Solutions(*plan(task, Q, self.R, starts, t, ends, guesses, 10 * tolerance))

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchioc.forward.derivatives import quadratic_part
 from torchioc.forward.riccati import solve_riccati
 from torchioc.forward.sqp import Optimum, minimise
-from torchioc.forward.transcription import Grid, Objective, Path, Task
+from torchioc.forward.transcription import Grid, WeightedCost, Iterate, ControlProblem
 from torchioc.numerics.linalg import (
     Randomness,
     eye,
@@ -37,7 +37,7 @@ _MISSED = 1e-5  # a target that is farther than this, in spite of that spring, i
 class Asymptote:
     """The problem near the origin, whose value function ends an infinite horizon."""
 
-    def __init__(self, task: Task, features: Callable[[Tensor], Tensor]) -> None:
+    def __init__(self, task: ControlProblem, features: Callable[[Tensor], Tensor]) -> None:
         origin, m = torch.zeros_like(task.state_scale)[None], len(task.input_scale)
         self.task, self.units = task, unpack(eye(m * (m + 1) // 2, origin))
         self.A, self.B = (M[0] for M in task.linearised(origin, origin.new_zeros(1, m)))
@@ -79,14 +79,14 @@ class Asymptote:
         return step * torch.arange(1, min(math.ceil(count), _MOST_TAIL) + 2).to(weights)
 
 
-def objective_for(task: Task, Q: Callable[[Tensor], Tensor], R: Tensor) -> Objective:
+def objective_for(task: ControlProblem, Q: Callable[[Tensor], Tensor], R: Tensor) -> WeightedCost:
     """One cost, with Q as its only feature, whose weight brings the whole to order one."""
     axes, inputs = task.state_scale.diag(), task.input_scale
     size = positive((Q(axes) + Q(-axes) - 2 * Q(0 * axes)).abs().sum() / 2 + inputs @ R.abs() @ inputs)
-    return Objective(lambda x: Q(x)[..., None], torch.cat([pack(R), R.new_ones(1)]) / size)
+    return WeightedCost(lambda x: Q(x)[..., None], torch.cat([pack(R), R.new_ones(1)]) / size)
 
 
-def grid_for(task: Task, runs: Sequence[Samples], tail: Tensor | None = None) -> Grid:
+def grid_for(task: ControlProblem, runs: Sequence[Samples], tail: Tensor | None = None) -> Grid:
     """A grid that is fine enough for the plant's own motion along these runs."""
     clocks, pieces = [run[0] for run in runs], 1.0
     if task.period is None:
@@ -114,7 +114,7 @@ def _affordable(pieces: float, clocks: Sequence[Tensor]) -> int:
 @torch.inference_mode(False)
 @torch.no_grad()
 def plan(
-    task: Task,
+    task: ControlProblem,
     Q: Callable[[Tensor], Tensor],
     R: Tensor,
     starts: Tensor,
@@ -153,7 +153,7 @@ def plan(
     return x, u if task.limits is None else u.clamp(*task.limits), optimum.solved & reached
 
 
-def _cheapest(grid: Grid, objective: Objective, starts: Tensor, guesses: list[Sequence[Samples]]) -> Optimum:
+def _cheapest(grid: Grid, objective: WeightedCost, starts: Tensor, guesses: list[Sequence[Samples]]) -> Optimum:
     paths = [grid.through(guess) for guess in guesses]
     for path in paths:
         path.w[grid.first, : grid.n] = starts / grid.task.state_scale
@@ -164,5 +164,5 @@ def _cheapest(grid: Grid, objective: Objective, starts: Tensor, guesses: list[Se
         [grid.evaluate(each.path.w, objective)[0].where(each.solved, math.inf) for each in optima]
     )
     choice = costs.argmin(0)[grid.run], torch.arange(len(grid.t), device=grid.t.device)
-    best = Path(*(torch.stack(parts)[choice] for parts in zip(*(each.path for each in optima), strict=True)))
+    best = Iterate(*(torch.stack(parts)[choice] for parts in zip(*(each.path for each in optima), strict=True)))
     return minimise(grid, objective, best, iterations=2)

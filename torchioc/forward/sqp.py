@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchioc.forward.kkt import KKT, is_convex
-from torchioc.forward.transcription import Grid, Local, Objective, Path
+from torchioc.forward.transcription import Grid, LocalModel, WeightedCost, Iterate
 
 # Springs stand in for constraints, so that the matrix keeps its shape and cannot be singular.
 RIGID = 1e20  # holds a variable to the last digit
@@ -24,18 +24,18 @@ _MARGIN = 0.9  # of a share that is convex, since one at the very edge gives unb
 
 
 class Optimum(NamedTuple):
-    path: Path
+    path: Iterate
     solved: Tensor  # (runs,): whether the run is at a strict local minimum
-    local: Local
+    local: LocalModel
     kkt: KKT
 
-    def response(self, gradients: Tensor) -> Path:
+    def response(self, gradients: Tensor) -> Iterate:
         """How the path moves, along a last axis, with each of these changes (N, p, k) of the gradient."""
-        return Path(*self.kkt.solve(gradients))
+        return Iterate(*self.kkt.solve(gradients))
 
 
 def minimise(
-    grid: Grid, objective: Objective, path: Path, iterations: int = 200, near: bool = False
+    grid: Grid, objective: WeightedCost, path: Iterate, iterations: int = 200, near: bool = False
 ) -> Optimum:
     """From the guess `path`, whose first states stay. One that should be `near` is dropped if it is not."""
     low, high = grid.bounds()
@@ -53,7 +53,7 @@ def minimise(
         length = _step_length(grid, objective, path.w, step, costate, trusted=still | newton & (size < _NEAR))
         share = length[grid.run, None]
         w = (path.w + share * step.nan_to_num()).clamp(low, high)
-        path = Path(w, path.costate.lerp(costate.nan_to_num(), share))
+        path = Iterate(w, path.costate.lerp(costate.nan_to_num(), share))
         if (still & ~misled | ~newton & (length == 0)).all() or (near and count and not newton.all()):
             break
     return Optimum(path, still & newton, local, kkt)
@@ -71,7 +71,7 @@ def _side(grid: Grid, w: Tensor) -> Tensor:
 
 
 def _convex_hessian(
-    grid: Grid, objective: Objective, path: Path, local: Local, misled: Tensor
+    grid: Grid, objective: WeightedCost, path: Iterate, local: LocalModel, misled: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Newton's Hessian where it leads to a minimum, and the runs where it does.
 
@@ -81,7 +81,7 @@ def _convex_hessian(
     newton = ~misled & is_convex(local.hessian + springs, local.jacobian, grid.edges)
     if newton.all():
         return local.hessian, newton
-    values, axes = torch.linalg.eigh(grid.linearise(Path(path.w, 0 * path.costate), objective).hessian)
+    values, axes = torch.linalg.eigh(grid.linearise(Iterate(path.w, 0 * path.costate), objective).hessian)
     safe, share = axes * values.clamp(min=_LEAST_CURVATURE)[:, None] @ axes.mT, newton.to(values)
     for trial in _BLENDS:
         convex = ~misled & is_convex(safe.lerp(local.hessian, trial) + springs, local.jacobian, grid.edges)
@@ -89,7 +89,7 @@ def _convex_hessian(
     return safe.lerp(local.hessian, share[grid.run, None, None]), newton
 
 
-def _bounded_step(grid: Grid, w: Tensor, local: Local) -> tuple[Tensor, Tensor, KKT]:
+def _bounded_step(grid: Grid, w: Tensor, local: LocalModel) -> tuple[Tensor, Tensor, KKT]:
     """The step within the limits by a primal-dual active set, the new costates, and their system.
 
     From a poor guess the active set can cycle. Limits that begin soft and stiffen then lead it to the answer.
@@ -109,7 +109,7 @@ def _bounded_step(grid: Grid, w: Tensor, local: Local) -> tuple[Tensor, Tensor, 
 
 
 def _step_length(
-    grid: Grid, objective: Objective, w: Tensor, step: Tensor, costate: Tensor, trusted: Tensor
+    grid: Grid, objective: WeightedCost, w: Tensor, step: Tensor, costate: Tensor, trusted: Tensor
 ) -> Tensor:
     """For each run the longest of 1, ½, ... that lowers the cost plus a penalty on defects, or else 0."""
     length, pending = torch.ones_like(grid.final), ~trusted

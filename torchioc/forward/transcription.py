@@ -25,7 +25,7 @@ _MOST_KINDS = 8  # of steps: an even clock has two or three, and an uneven one g
 
 
 @dataclass(frozen=True)
-class Task:
+class ControlProblem:
     """An optimal control problem, but for its cost."""
 
     motion: Callable[[Tensor, Tensor], Tensor]  # of x (N, n) and u (N, m): x', or x⁺ if there is a period
@@ -50,7 +50,7 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Objective:
+class WeightedCost:
     """Q(x) + uᵀRu, where `weights` holds the packed R, then the weights of `features`."""
 
     features: Callable[[Tensor], Tensor]
@@ -61,12 +61,12 @@ class Objective:
     quadratic: bool = False  # whether each feature is a quadratic form
 
 
-class Path(NamedTuple):
+class Iterate(NamedTuple):
     w: Tensor  # (N, p): each node's state and v, over their scales
     costate: Tensor  # (N, n)
 
 
-class Local(NamedTuple):
+class LocalModel(NamedTuple):
     """The derivatives of the problem at each node of a path."""
 
     defect: Tensor  # (N, n): F(w_k) − x_{k+1}
@@ -80,7 +80,7 @@ class Grid:
     """The nodes of several runs, end to end: their `clocks`, each interval in `pieces`, then a `tail`."""
 
     def __init__(
-        self, task: Task, clocks: Sequence[Tensor], pieces: int = 1, tail: Tensor | None = None
+        self, task: ControlProblem, clocks: Sequence[Tensor], pieces: int = 1, tail: Tensor | None = None
     ) -> None:
         self.task, self.clocks, self.pieces, self.tail = task, clocks, pieces, tail
         self.n, self.m, self.q = len(task.state_scale), len(task.input_scale), 3 if task.smooth else 1
@@ -131,7 +131,7 @@ class Grid:
             low[self.n :], high[self.n :] = (side.repeat(self.q) for side in self.task.limits)
         return low / self.scale, high / self.scale
 
-    def through(self, runs: Sequence[tuple[Tensor, Tensor, Tensor]]) -> Path:
+    def through(self, runs: Sequence[tuple[Tensor, Tensor, Tensor]]) -> Iterate:
         """The path that joins each run's samples (t, x, u) by straight lines."""
         parts = []
         for (start, stop), (t, x, u) in zip(pairwise(self.edges), runs, strict=True):
@@ -140,7 +140,7 @@ class Grid:
                 torch.cat([_at(nodes, t, x), *(_at(nodes + h * k / 2, t, u) for k in range(self.q))], 1)
             )
         w = torch.cat(parts) / self.scale
-        return Path(w, torch.zeros_like(w[:, : self.n]))
+        return Iterate(w, torch.zeros_like(w[:, : self.n]))
 
     def places(self) -> tuple[Tensor, Tensor]:
         """Where w holds each node's state and input, as an index (N, n + m). The last input ends a step."""
@@ -196,14 +196,14 @@ class Grid:
             self.linked[..., None], 0
         )
 
-    def evaluate(self, w: Tensor, objective: Objective) -> tuple[Tensor, Tensor]:
+    def evaluate(self, w: Tensor, objective: WeightedCost) -> tuple[Tensor, Tensor]:
         """Each run's cost, and the defects."""
         advanced, terms = self._terms(w, slice(None), objective)
         return self.by_run(terms @ objective.weights) + self._terminal(w, objective)[0], self.defect(
             w, advanced
         )
 
-    def linearise(self, path: Path, objective: Objective) -> Local:
+    def linearise(self, path: Iterate, objective: WeightedCost) -> LocalModel:
         (count, p), n = path.w.shape, self.n
         if self.task.linear and objective.quadratic and int(self._kinds.max()) < _MOST_KINDS:
             advanced, jacobian, hessian, mixed = self._constant_derivatives(path.w, objective)
@@ -220,9 +220,9 @@ class Grid:
         if objective.forms is not None:
             terms = torch.einsum("pij,rj->rip", self._normalised(objective.forms), path.w[self.last, :n])
             mixed[self.last, :n] += 2 * self.final[:, None, None] * terms
-        return Local(self.defect(path.w, advanced), jacobian * self.linked[..., None], slope, hessian, mixed)
+        return LocalModel(self.defect(path.w, advanced), jacobian * self.linked[..., None], slope, hessian, mixed)
 
-    def _terms(self, w: Tensor, nodes: Tensor | slice, objective: Objective) -> tuple[Tensor, Tensor]:
+    def _terms(self, w: Tensor, nodes: Tensor | slice, objective: WeightedCost) -> tuple[Tensor, Tensor]:
         advanced, x, u = self.stages(w, nodes)
         effort = pack((u * self.input_weights[nodes, :, None]).mT @ u)
         return advanced, torch.cat(
@@ -230,7 +230,7 @@ class Grid:
         )
 
     @torch.enable_grad()
-    def _derivatives(self, w: Tensor, costate: Tensor, nodes: Tensor, objective: Objective) -> list[Tensor]:
+    def _derivatives(self, w: Tensor, costate: Tensor, nodes: Tensor, objective: WeightedCost) -> list[Tensor]:
         """Copy i of a node differentiates entry i of the Lagrangian's gradient, so two passes give all."""
         count, p = w.shape
         copies, weights = nodes.repeat_interleave(p), objective.weights.expand(count, -1)
@@ -249,7 +249,7 @@ class Grid:
         """For each node, the number of its length of step."""
         return (self.h / self.h.max()).round(decimals=10).unique(return_inverse=True)[1]
 
-    def _constant_derivatives(self, w: Tensor, objective: Objective) -> list[Tensor]:
+    def _constant_derivatives(self, w: Tensor, objective: WeightedCost) -> list[Tensor]:
         """Those of a linear-quadratic problem, which are worked out once for each length of step."""
         (count, p), axes = w.shape, eye(w.shape[1], w)
         jacobian, hessian = w.new_empty(count, self.n, p), w.new_empty(count, p, p)
@@ -265,7 +265,7 @@ class Grid:
     def _normalised(self, forms: Tensor) -> Tensor:
         return forms * self.task.state_scale * self.task.state_scale[:, None]
 
-    def _terminal(self, w: Tensor, objective: Objective) -> tuple[Tensor, Tensor, Tensor]:
+    def _terminal(self, w: Tensor, objective: WeightedCost) -> tuple[Tensor, Tensor, Tensor]:
         """The quadratic cost of each last state, with its gradient and Hessian."""
         x = w[self.last, : self.n]
         if objective.forms is not None:
@@ -281,3 +281,6 @@ class Grid:
 def _at(times: Tensor, t: Tensor, values: Tensor) -> Tensor:
     columns = [np.interp(times.cpu().numpy(), t.cpu().numpy(), column) for column in values.T.cpu().numpy()]
     return torch.from_numpy(np.stack(columns, 1)).to(values)
+
+
+Task, Objective, Path = ControlProblem, WeightedCost, Iterate
