@@ -199,3 +199,18 @@ def test_a_log_without_inputs_has_no_input_columns(t, x, samples):
 
 def test_each_run_keeps_the_stamp_at_which_it_started():
     assert Trajectories(CLOCKS, X, U).origins.tolist() == [0, 7, -1]
+
+
+def test_segments_become_runs_that_keep_their_stamps():
+    parts = Trajectories(CLOCKS, X, U).segments([(1, 4), (5, 7), (7, 10)])
+    runs = [(0, slice(1, 4)), (1, slice(2)), (1, slice(2, 5))]
+    assert_runs(parts, *([values[run] for run in runs] for values in (CLOCKS, X, U)))
+    np.testing.assert_allclose(parts.origins, [0.1, 7, 7.5])
+
+
+def test_a_mended_log_knows_its_source_and_leaves_it_alone():
+    log = Trajectories(T, X[0], U[0], notes="Read.")
+    mended = log.mended(2 * log.x, [0, 2, 5], ["Split."])
+    assert (mended.mended_from, mended.edges, mended.notes) == (log, [0, 2, 5], ("Read.", "Split."))
+    assert (log.mended_from, log.edges) == (None, [0, 5])
+    np.testing.assert_array_equal(mended.x, 2 * X[0])

@@ -22,10 +22,8 @@ class Run(NamedTuple):
     u: Tensor  # (T, m); held inputs repeat their last value
 
 
-class _Joined(NamedTuple):
-    samples: Run  # all runs end to end, on their own clocks
-    edges: list[int]
-    short: set[bool]  # whether runs came with T − 1 inputs
+# All runs end to end, their edges, and whether runs came with T − 1 inputs (both, if they differ).
+_Joined = tuple[Run, list[int], set[bool]]
 
 
 class Trajectories:
@@ -41,8 +39,6 @@ class Trajectories:
     float64, run i at `edges[i]:edges[i + 1]`, with each run's time starting at 0; `origins` holds the
     stamps at which they started. The float64 arrays of one run or a batch are shared, not copied.
     """
-
-    mended_from: "Trajectories | None" = None  # the user's own log, in a copy whose slips a fit has mended
 
     @torch.inference_mode(False)
     def __init__(
@@ -71,6 +67,7 @@ class Trajectories:
         self.state_names = as_names(state_names, self.n_states, "x", "state_names")
         self.input_names = as_names(input_names, self.n_inputs, "u", "input_names")
         self.notes = (notes,) if isinstance(notes, str) else tuple(notes)
+        self.mended_from: Trajectories | None = None  # set in the copies that `mended` makes
 
     @property
     def n_states(self) -> int:
@@ -80,10 +77,41 @@ class Trajectories:
     def n_inputs(self) -> int:
         return self.u.shape[1]
 
-    def with_values(self, x: Tensor, u: Tensor) -> "Trajectories":
-        """The same clock, runs and names around other flat values, which are not validated."""
+    def with_values(
+        self,
+        x: Tensor,
+        u: Tensor,
+        *,
+        held: bool | None = None,
+        names: tuple[Sequence[str], Sequence[str]] | None = None,
+    ) -> "Trajectories":
+        """The same clock and runs around other flat values, which are not validated.
+
+        `held`, and the `names` of the states and of the inputs, stay as they are unless they are given.
+        """
         record = copy.copy(self)
         record.t, record.x, record.u = self.t.to(x.device), x, u
+        record.held = self.held if held is None else held
+        record.state_names, record.input_names = map(list, names or (self.state_names, self.input_names))
+        return record
+
+    def segments(self, bounds: Any) -> "Trajectories":
+        """A run for each row (start, stop) of `bounds`, which count the flat samples and lie within runs."""
+        starts, stops = torch.as_tensor(bounds).cpu().T
+        edges = [0, *(stops - starts).cumsum(0).tolist()]
+        first = starts.repeat_interleave(stops - starts)
+        rows = torch.arange(edges[-1]) + (starts - torch.tensor(edges[:-1])).repeat_interleave(stops - starts)
+        taken = slice(None) if torch.equal(rows, torch.arange(len(self.t))) else rows
+        record = self.with_values(self.x[taken], self.u[taken])
+        record.t, record.edges = self.t[taken] - self.t[first], edges
+        runs = [bisect_right(self.edges, start) - 1 for start in starts.tolist()]
+        record.origins = self.origins[runs] + self.t[starts].to(self.origins)
+        return record
+
+    def mended(self, x: Tensor, edges: Sequence[int], notes: Sequence[str]) -> "Trajectories":
+        """A copy with corrected states, finer `edges` and more `notes`, whose `mended_from` is this log."""
+        record = self.with_values(x, self.u).segments(list(pairwise(map(int, edges))))
+        record.notes, record.mended_from = (*self.notes, *notes), self
         return record
 
     def __len__(self) -> int:
@@ -116,23 +144,20 @@ def _is_clock_each(t: Any, x: Any) -> bool:
     )
 
 
-def _one_run(t: Any, x: Any, u: Any) -> _Joined:
-    t, x, u = _shaped_run(t, x, u, "")
-    short = len(u) < len(t)
-    return _Joined(Run(t, x, torch.cat([u, u[-1:]]) if short else u), [0, len(t)], {short})
+def _one_run(t: Any, x: Any, u: Any, where: str = "") -> _Joined:
+    t, x, u = _shaped_run(t, x, u, where)
+    return Run(t, x, torch.cat([u, u[-1:]]) if len(u) < len(t) else u), [0, len(t)], {len(u) < len(t)}
 
 
 def _batch(t: Any, x: Any, u: Any) -> _Joined:
     x = as_tensor(x, "x")
     t, u = as_tensor(t, "t", x.device), _as_inputs(u, "u", x)
     own_clocks = _has_own_clocks(t, x, u)
-    first = _shaped_run(t[0] if own_clocks else t, x[0], u[0], " of each run")
-    count, length = len(x), len(first.t)
-    short = len(first.u) < length
-    u = torch.cat([u, u[:, -1:]], dim=1) if short else u
-    t = t.flatten() if own_clocks else first.t.repeat(count)
-    edges = list(range(0, len(t) + 1, length))
-    return _Joined(Run(t, x.reshape(len(t), -1), u.reshape(len(t), first.u.shape[1])), edges, {short})
+    first, (_, length), short = _one_run(t[0] if own_clocks else t, x[0], u[0], " of each run")
+    u = torch.cat([u, u[:, -1:]], dim=1) if True in short else u
+    t = t.flatten() if own_clocks else first.t.repeat(len(x))
+    samples = Run(t, x.reshape(len(t), -1), u.reshape(len(t), first.u.shape[1]))
+    return samples, list(range(0, len(t) + 1, length)), short
 
 
 def _listed_runs(t: Any, x: Any, u: Any) -> _Joined:
@@ -141,10 +166,10 @@ def _listed_runs(t: Any, x: Any, u: Any) -> _Joined:
     if len(x) == 1:
         return _one_run(times[0], x[0], u[0])
     edges = [0, *accumulate(len(states) if _depth(states) else 0 for states in x)]
-    short = set()
+    short: set[bool] = set()
     # Each run goes straight to its place, so that converted runs are never all in memory beside the result.
     for i, (start, stop) in enumerate(pairwise(edges)):
-        run = _shaped_run(times[i], x[i], u[i], f" of run {i}")
+        run, _, layout = _one_run(times[i], x[i], u[i], f" of run {i}")
         if i == 0:
             joined = Run(*(values.new_empty(edges[-1], *values.shape[1:]) for values in run))
         if (run.x.shape[1], run.u.shape[1]) != (joined.x.shape[1], joined.u.shape[1]):
@@ -152,11 +177,9 @@ def _listed_runs(t: Any, x: Any, u: Any) -> _Joined:
                 f"Run {i} has {run.x.shape[1]} states and {run.u.shape[1]} inputs, but run 0 has "
                 f"{joined.x.shape[1]} and {joined.u.shape[1]}. Log the same signals in each."
             )
-        joined.t[start:stop], joined.x[start:stop], joined.u[start : start + len(run.u)] = run
-        short.add(is_short := len(run.u) < len(run.t))
-        if is_short:
-            joined.u[stop - 1] = run.u[-1]
-    return _Joined(joined, edges, short)
+        joined.t[start:stop], joined.x[start:stop], joined.u[start:stop] = run
+        short |= layout
+    return joined, edges, short
 
 
 def _has_own_clocks(t: Any, x: Any, u: Any) -> bool:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchioc.data.trajectories import Trajectories
 from torchioc.numerics.linalg import spread_evenly
+from torchioc.numerics.tolerances import ROUNDOFF
 
 PANEL_STEPS = 6  # seven samples give a rule of order 8 on an even clock
 _LOBATTO = (0.0, 0.5 - math.sqrt(0.05), 0.5 + math.sqrt(0.05), 1.0)  # exact to degree 5 in a held step
@@ -97,7 +98,7 @@ class WindowPlan:
             u = self.record.u[first][:, None].expand(-1, len(nodes), -1)
             return 2 * nodes[None] - 1, self._bridge(nodes, x, u, duration), u, duration
         tau = 2 * (t - t[:, :1]) / duration[:, None] - 1
-        return tau[:1] if (tau - tau[0]).abs().max() < 1e-11 else tau, x, self.record.u[rows], duration
+        return tau[:1] if (tau - tau[0]).abs().max() < 10 * ROUNDOFF else tau, x, self.record.u[rows], duration
 
     def _bridge(self, nodes: Tensor, ends: Tensor, u: Tensor, duration: Tensor) -> Tensor:
         """The path between two samples by collocation. Both ends stay fixed, so a rough model is enough."""
