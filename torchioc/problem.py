@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import torch
@@ -106,6 +106,17 @@ class Problem:
         )
         model.origin = Origin(self)
         return model
+
+    def with_bases_of(self, model: BaseCostModel) -> Self:
+        """With the features of `model`, where these have been trained or are others altogether."""
+        x = self.random_states(3)
+        pairs = (model.V.basis, self.value_basis), (model.Q.basis, self.cost_basis)
+        if all(
+            ours.learnable == theirs.learnable and (ours.learnable or ours(x).equal(theirs(x)))
+            for ours, theirs in pairs
+        ):
+            return self
+        return replace(self, value_basis=model.V.basis, cost_basis=model.Q.basis)
 
     def samples(self, most: int | None = None) -> tuple[Tensor, Tensor]:
         """States (N, n) and the inputs (N, m) that the expert gave them: all, or an even choice of `most`."""

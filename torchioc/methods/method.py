@@ -1,7 +1,11 @@
 """The contract of every way to find the weights."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any
+
+import torch
 
 from torchioc.errors import DataError
 from torchioc.models.cost_model import BaseCostModel
@@ -38,3 +42,13 @@ def require_fixed_bases(problem: Problem, name: str) -> None:
             f'method="{name}" needs fixed bases, and value_basis or cost_basis is learnable. '
             'Use method="sgd", or fixed bases.'
         )
+
+
+def in_float64(model: Any, device: torch.device | None = None) -> BaseCostModel:
+    """A copy to work on, so that the user's own is never changed."""
+    if not isinstance(model, BaseCostModel):
+        raise DataError(
+            f"A {type(model).__name__} is no torchioc.nn.CostModel. A Method's solve returns one, "
+            "and assess takes one."
+        )
+    return copy.deepcopy(model).to(device, torch.float64)

@@ -6,8 +6,9 @@ import torch
 
 from torchioc.data.trajectories import Trajectories
 from torchioc.errors import DataError
-from torchioc.identification.posing import in_float64, pose_for
+from torchioc.experts import pose_for
 from torchioc.methods.head import fit_heads
+from torchioc.methods.method import in_float64
 from torchioc.models.cost_model import BaseCostModel
 
 

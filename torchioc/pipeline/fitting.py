@@ -1,23 +1,24 @@
-"""The one pipeline: pose the problem, solve it, judge the model."""
+"""`fit`: read the arguments, identify the problem, estimate and refine the cost, and judge it."""
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 
 from torchioc.data.trajectories import Trajectories
 from torchioc.design import Design
-from torchioc.diagnostics.judge import judge
 from torchioc.errors import DataError, FitWarning
-from torchioc.identification.posing import in_float64, pose, pose_for
-from torchioc.methods.choice import choose_method, run_method
+from torchioc.experts import identify, judge, pose, pose_for
+from torchioc.methods.method import in_float64
 from torchioc.methods.sgd.sgd_method import SGD, is_main_process
-from torchioc.models.cost_model import BaseCostModel
 from torchioc.nn import CostModel
-from torchioc.pipeline.scenarios import Scenario, is_scenarios, pose_scenarios, titles
-from torchioc.pipeline.shared_cost import fit_shared
-from torchioc.problem import Problem
+from torchioc.pipeline.estimation import checked_method, default_method, estimate
+from torchioc.pipeline.scenarios import Scenario, identify_scenarios, is_scenarios, titles
+from torchioc.pipeline.shared_cost import shared_fit
+from torchioc.request import check_request
 from torchioc.result.fit import Fit, fit_of
 
 
@@ -69,26 +70,43 @@ def fit(
     Raises:
         DataError: The input cannot be used.
     """
-    arguments = {name: value for name, value in locals().items() if name not in ("demos", "method")}
-    arguments["model_class"] = CostModel
-    choose = choose_method(method)
+    read = partial(
+        check_request,
+        g=g,
+        learner=learner,
+        f=f,
+        value_basis=value_basis,
+        cost_basis=cost_basis,
+        input_basis=input_basis,
+        structure=structure,
+        setpoint=setpoint,
+        input_limits=input_limits,
+        discount=discount,
+        seed=seed,
+        device=device,
+        design=design,
+        observed=observed,
+    )
+    chosen = checked_method(method)
+    problems = identify_scenarios(demos, read) if is_scenarios(demos) else [identify(read(demos))]
+    problems = [replace(problem, model_class=CostModel) for problem in problems]
+    chosen = chosen or default_method(problems)
+    models = estimate(chosen, problems)
+    judgements = judge(problems, models)
     if is_scenarios(demos):
-        problems = pose_scenarios(demos, arguments)
-        hardest = max(problems, key=lambda problem: problem.needs_matching)
-        return announced(fit_shared(problems, choose(hardest), titles(demos)))
-    problem = pose(demos, **arguments)
-    chosen = choose(problem)
-    return announced(_judged(problem, run_method(chosen, problem), chosen.name))
+        return announced(shared_fit(problems, models, judgements, chosen, titles(demos)))
+    return announced(fit_of(problems[0], models[0], judgements[0], chosen.name))
 
 
-def assess(model: BaseCostModel, demos: Trajectories, **arguments: Any) -> Fit:
+def assess(model: CostModel, demos: Trajectories, **arguments: Any) -> Fit:
     """The `Fit` of a model that you trained yourself. It is judged as it is, and is not changed.
 
     The model brings its g, bases, structure and discount. `arguments` are `f`, `setpoint`, `input_limits`,
     `design` and `observed`, as in `fit`. The residuals are held out only if `demos` are new to the model.
     """
     exact = in_float64(model)
-    return announced(_judged(pose_for(exact, demos, arguments), exact, "assess"))
+    problem = pose_for(exact, demos, arguments)
+    return announced(fit_of(problem, exact, judge([problem], [exact])[0], "assess"))
 
 
 def lightning_module(demos: Trajectories, *, method: SGD | None = None, **arguments: Any) -> Any:
@@ -96,18 +114,14 @@ def lightning_module(demos: Trajectories, *, method: SGD | None = None, **argume
 
     After training, pass it as `method` to `fit`, with the same other arguments, for the cost and its status.
     """
-    from torchioc.methods.choice import new_module
+    from torchioc.methods.sgd.module import CostModule  # Lightning takes seconds to import
 
     if not isinstance(method, SGD | None):
         raise DataError(f"method={method!r} holds no training settings. Pass SGD(...), or leave it out.")
     with torch.inference_mode(False):
-        return new_module(method or SGD(), pose(demos, **arguments))
-
-
-@torch.inference_mode(False)
-@torch.no_grad()
-def _judged(problem: Problem, model: BaseCostModel, method: str) -> Fit:
-    return fit_of(problem, model, judge([problem], [model])[0], method)
+        problem: Any = pose(demos, **arguments)
+        training, held_out = problem.split()
+        return CostModule([training], method or SGD(), [held_out])
 
 
 def announced(result: Fit) -> Fit:

@@ -1,14 +1,15 @@
 """One expert on several plants."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, TypeGuard
 
 from torchioc.data.trajectories import Trajectories
 from torchioc.errors import DataError
-from torchioc.identification.posing import pose
+from torchioc.experts import identify
 from torchioc.problem import Problem
+from torchioc.request import Request
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +40,8 @@ def titles(scenarios: Sequence[Scenario]) -> list[str]:
     return [f"scenario {i}" + (f" ({one.name})" if one.name else "") for i, one in enumerate(scenarios)]
 
 
-def pose_scenarios(scenarios: Sequence[Scenario], arguments: dict[str, Any]) -> list[Problem]:
-    """`arguments` are those of `fit`. The problems share one σ_Q."""
+def identify_scenarios(scenarios: Sequence[Scenario], read: Callable[..., Request]) -> list[Problem]:
+    """`read` holds the arguments of `fit`, which a scenario's own replace. The problems share one σ_Q."""
     if not all(isinstance(scenario, Scenario) for scenario in scenarios):
         raise DataError("The list mixes Scenarios with other things. Wrap each log: Scenario(demos, g=...).")
     problems = []
@@ -49,7 +50,7 @@ def pose_scenarios(scenarios: Sequence[Scenario], arguments: dict[str, Any]) -> 
         own = {key: value for key, value in given.items() if key not in ("demos", "name")}
         replaced = {"g": None, "learner": None} if own.keys() & {"g", "learner"} else {}
         with naming(title):
-            problems.append(pose(scenario.demos, **arguments | replaced | own))
+            problems.append(identify(read(scenario.demos, **replaced | own)))
             _check_alike(problems[-1], problems[0])
     if not problems[0].cost_basis.learnable:
         return problems
@@ -74,6 +75,6 @@ def _check_alike(problem: Problem, first: Problem) -> None:
         )
     if type(problem) is not type(first):
         raise DataError(
-            "Plans and partial logs cannot be mixed with whole logs of a feedback law. Fit the two kinds "
-            'apart, or give every scenario design=Design(horizon="finite"), which assumes no law.'
+            "Plans and partial logs cannot be mixed with whole logs of a feedback policy. Fit the two kinds "
+            'apart, or give every scenario design=Design(horizon="finite"), which assumes no fixed policy.'
         )

@@ -7,11 +7,11 @@ from dataclasses import replace
 import torch
 
 from torchioc.diagnostics.agreement import disagreeing, shared_verdict
-from torchioc.diagnostics.judge import judge
 from torchioc.diagnostics.judgement import Judgement
-from torchioc.methods.choice import checked_model
+from torchioc.experts import judge
 from torchioc.methods.method import Method
 from torchioc.models.cost_model import BaseCostModel
+from torchioc.pipeline.estimation import estimate
 from torchioc.problem import Problem
 from torchioc.result.fit import Fit, fit_of
 
@@ -20,16 +20,22 @@ Judged = dict[int, tuple[BaseCostModel, Judgement]]  # by scenario
 
 @torch.inference_mode(False)
 @torch.no_grad()
-def fit_shared(problems: Sequence[Problem], method: Method, titles: Sequence[str]) -> Fit:
+def shared_fit(
+    problems: Sequence[Problem],
+    models: Sequence[BaseCostModel],
+    judgements: Sequence[Judgement],
+    method: Method,
+    titles: Sequence[str],
+) -> Fit:
+    """The fit of all scenarios. Where some contradict the shared cost, the odd one is found and named."""
+
     def solved(chosen: Sequence[int]) -> Judged:
         own = [problems[i] for i in chosen]
-        with torch.enable_grad():
-            found = method.solve_jointly([problem.training_share() for problem in own])
-        models = [checked_model(model, problem) for model, problem in zip(found, own, strict=True)]
-        return dict(zip(chosen, zip(models, judge(own, models), strict=True), strict=True))
+        found = estimate(method, own)
+        return dict(zip(chosen, zip(found, judge(own, found), strict=True), strict=True))
 
-    everyone = list(range(len(problems)))
-    judged, sharing = solved(everyone), everyone
+    judged = dict(enumerate(zip(models, judgements, strict=True)))
+    everyone = sharing = list(judged)
     stopped = any(model.outcome.stopped for model, _ in judged.values())
     # A network takes too long to train again for each guess, so there the residuals name the scenario.
     if _contradicted(judged) and len(problems) > 1 and not problems[0].learnable and not stopped:

@@ -1,11 +1,12 @@
 """Pictures of the recovered cost."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
 
+from torchioc.record import FitRecord
 from torchioc.report.drawing import (
     FITTED,
     MAX_ANNOTATED,
@@ -18,16 +19,13 @@ from torchioc.report.drawing import (
     panels,
 )
 
-if TYPE_CHECKING:
-    from torchioc.result.fit import Fit
-
 # What a figure of the page's width shows legibly.
 _MAX_SLICES = 12
 _MAX_DIRECTIONS = 3
 _POINTS = 41  # along an axis: enough for a smooth curve
 
 
-def weights(fit: "Fit") -> Figure:
+def weights(fit: FitRecord) -> Figure:
     """Q, where it is a matrix, and R."""
     shown = [("R", fit.R, fit.input_names)]
     if fit.Q_matrix is not None:
@@ -45,7 +43,7 @@ def weights(fit: "Fit") -> Figure:
 
 
 @torch.no_grad()
-def slices(fit: "Fit") -> Figure | None:
+def slices(fit: FitRecord) -> Figure | None:
     """A Q that is no matrix, along each state and over the first two, within the region of the data."""
     if fit.Q_matrix is not None:
         return None
@@ -66,14 +64,14 @@ def slices(fit: "Fit") -> Figure | None:
     return figure
 
 
-def _cost(fit: "Fit", centre: np.ndarray, moved: dict[int, np.ndarray]) -> np.ndarray:
+def _cost(fit: FitRecord, centre: np.ndarray, moved: dict[int, np.ndarray]) -> np.ndarray:
     states = np.tile(centre, (*next(iter(moved.values())).shape, 1))
     for i, values in moved.items():
         states[..., i] = values
     return array(fit.Q(torch.from_numpy(states).to(fit.R)))
 
 
-def equivalent_costs(fit: "Fit") -> Figure | None:
+def equivalent_costs(fit: FitRecord) -> Figure | None:
     """The first few changes of Q and R that leave the policy as it is."""
     family = fit.equivalent_costs()
     if family is None:
@@ -104,7 +102,7 @@ def _largest_terms(axes: Any, change: np.ndarray, names: list[str], title: str) 
     axes.set_title(title)
 
 
-def weights_over_time(fits: dict[float, "Fit"]) -> Figure:
+def weights_over_time(fits: dict[float, FitRecord]) -> Figure:
     """The largest weights of Q and the diagonal of R, from a fit at each time."""
     clocks, last = np.array(list(fits)), list(fits.values())[-1]
     ok, names = np.array([fit.ok for fit in fits.values()]), term_names(last)
@@ -128,6 +126,6 @@ def weights_over_time(fits: dict[float, "Fit"]) -> Figure:
     return handed_to_pyplot(figure)
 
 
-def term_names(fit: "Fit") -> list[str]:
+def term_names(fit: FitRecord) -> list[str]:
     cost = fit.cost.Q
     return cost.basis.labels(fit.state_names) or [f"σ{i + 1}" for i in range(len(cost.weights))]

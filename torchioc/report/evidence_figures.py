@@ -1,16 +1,12 @@
 """Pictures of how well the cost explains the data."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
+from torchioc.record import FitRecord
 from torchioc.report.drawing import FITTED, LOGGED, USED, array, grid, label, panels
-
-if TYPE_CHECKING:
-    from torchioc.result.fit import Fit
 
 # What a figure of the page's width shows legibly.
 _MAX_INPUTS = 4
@@ -20,7 +16,7 @@ _MAX_CURVES = 8  # two for each stage of a neural fit
 _ROUNDING = 1e-16  # keeps zeros out of divisions and off logarithmic axes
 
 
-def inputs(fit: "Fit") -> Figure | None:
+def inputs(fit: FitRecord) -> Figure | None:
     """Logged against fitted inputs; of many inputs, those that fit worst."""
     evidence = fit.evidence
     if not len(evidence.t) or evidence.logged is not None:
@@ -66,7 +62,7 @@ def _timeline(
         start = time[-1]
 
 
-def residuals(fit: "Fit") -> Figure | None:
+def residuals(fit: FitRecord) -> Figure | None:
     size, residual = array(fit.evidence.hjb_size), np.abs(array(fit.evidence.hjb_residual))
     usable = np.isfinite(residual) & (size > 0)
     if not usable.any():
@@ -80,7 +76,7 @@ def residuals(fit: "Fit") -> Figure | None:
     return figure
 
 
-def excitation(fit: "Fit") -> Figure | None:
+def excitation(fit: FitRecord) -> Figure | None:
     """How far the data move in each principal direction; of many, the weakest."""
     strengths = np.nan_to_num(array(fit.evidence.excitation)).clip(_ROUNDING)
     shown = strengths[:_MAX_DIRECTIONS]
@@ -114,7 +110,7 @@ def _combination(direction: np.ndarray, names: list[str]) -> str:
     return text + " + …" * (count > 2)
 
 
-def training(fit: "Fit") -> Figure | None:
+def training(fit: FitRecord) -> Figure | None:
     curves = [(name, array(values)) for name, values in fit.evidence.history.items() if len(values) > 1]
     if not curves:
         return None

@@ -1,14 +1,10 @@
 """The figures of `fit.plot()` and of the report."""
 
-from typing import TYPE_CHECKING
-
 from matplotlib.figure import Figure
 
+from torchioc.record import FitRecord
 from torchioc.report import cost_figures, evidence_figures, replanned_runs
 from torchioc.report.drawing import handed_to_pyplot
-
-if TYPE_CHECKING:
-    from torchioc.result.fit import Fit
 
 _DRAWINGS = (
     cost_figures.weights,
@@ -22,11 +18,11 @@ _DRAWINGS = (
 )
 
 
-def figures(fit: "Fit") -> dict[str, Figure]:
+def figures(fit: FitRecord) -> dict[str, Figure]:
     return {name: handed_to_pyplot(figure) for name, figure in drawings(fit).items()}
 
 
-def drawings(fit: "Fit") -> dict[str, Figure]:
+def drawings(fit: FitRecord) -> dict[str, Figure]:
     """weights, slices, inputs, residuals, excitation, equivalent_costs and training, where each applies."""
     drawn = {draw.__name__: draw(fit) for draw in _DRAWINGS}
     return {name: figure for name, figure in drawn.items() if figure is not None}

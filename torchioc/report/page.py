@@ -7,7 +7,6 @@ import re
 import warnings
 from collections.abc import Mapping
 from importlib.resources import files
-from typing import TYPE_CHECKING
 
 import jinja2
 import matplotlib
@@ -15,24 +14,21 @@ from matplotlib.figure import Figure
 
 from torchioc import __version__
 from torchioc.data.files import replacing
+from torchioc.record import FitRecord
 from torchioc.report.figures import drawings
 from torchioc.report.tables import number, region, tables
-from torchioc.report.text import design, grade, input_cost, share
-
-if TYPE_CHECKING:
-    from torchioc.diagnostics.verification import Verification
-    from torchioc.result.fit import Fit
+from torchioc.report.text import design, grade, input_cost, share, state_cost
 
 
 def write_report(
-    fit: "Fit", path: str | os.PathLike[str], verification: "Verification | Mapping[str, float] | None" = None
+    fit: FitRecord, path: str | os.PathLike[str], verification: Mapping[str, float] | None = None
 ) -> None:
     content = page(fit, verification).encode("utf-8", "replace")
     with replacing(path) as stream:
         stream.write(content)
 
 
-def page(fit: "Fit", verification: "Verification | Mapping[str, float] | None" = None) -> str:
+def page(fit: FitRecord, verification: Mapping[str, float] | None = None) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -42,7 +38,7 @@ def page(fit: "Fit", verification: "Verification | Mapping[str, float] | None" =
     with warnings.catch_warnings(), matplotlib.rc_context({"svg.fonttype": "none", "text.usetex": False}):
         warnings.filterwarnings("ignore", message="Glyph .* missing|Matplotlib currently does not support")
         images = {name: _as_address(figure) for name, figure in drawings(fit).items()}
-    lines = [fit.equation(), input_cost(fit.R, fit.input_names, fit.steady_input)]
+    lines = [state_cost(fit), input_cost(fit.R, fit.input_names, fit.steady_input)]
     return template.render(
         fit=fit,
         images=images,

@@ -1,19 +1,15 @@
 """The picture of logged against replanned runs."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.figure import Figure
 
+from torchioc.record import FitRecord
 from torchioc.report.drawing import FITTED, LOGGED, array, label, panels
-
-if TYPE_CHECKING:
-    from torchioc.result.fit import Fit
 
 _MAX_SIGNALS, _MAX_RUNS = 12, 6  # more are not legible on a page
 
 
-def replanning(fit: "Fit") -> Figure | None:
+def replanning(fit: FitRecord) -> Figure | None:
     """Each state and input over time; of many, the logged ones that fit worst."""
     evidence = fit.evidence
     recorded = evidence.logged

@@ -1,15 +1,13 @@
 """The entries of a cost as rows of text, each with its uncertainty and its range among equivalent costs."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchioc.record import FitRecord
 from torchioc.report.cost_figures import term_names
 from torchioc.report.drawing import array
-
-if TYPE_CHECKING:
-    from torchioc.result.fit import Fit
 
 _MAX_ROWS = 36  # the distinct entries of a symmetric matrix of 8 states
 _ROUNDING = 1e-7  # of the largest entry: the accuracy of the conic solver
@@ -30,7 +28,7 @@ class Table(NamedTuple):
     entries: int  # of which the rows are the largest
 
 
-def tables(fit: "Fit") -> list[Table]:
+def tables(fit: FitRecord) -> list[Table]:
     """Q, R and the gain, where they have entries to list."""
     states, inputs = fit.state_names, fit.input_names
     ranges = _ranges(fit)
@@ -45,14 +43,14 @@ def tables(fit: "Fit") -> list[Table]:
     return found
 
 
-def _ranges(fit: "Fit") -> Mapping[str, Any]:
+def _ranges(fit: FitRecord) -> Mapping[str, Any]:
     family = fit.equivalent_costs()
     if family is None or not family.count or max(len(fit.W_Q), len(fit.R) ** 2) > _MAX_RANGED_WEIGHTS:
         return {}
     return family.ranges()
 
 
-def _table(fit: "Fit", key: str, title: str, names: list[list[str]], ranges: Mapping[str, Any]) -> Table:
+def _table(fit: FitRecord, key: str, title: str, names: list[list[str]], ranges: Mapping[str, Any]) -> Table:
     values = array(getattr(fit, key))
     symmetric = key in ("Q_matrix", "R")
     places = [place for place in np.ndindex(values.shape) if not symmetric or place[0] <= place[1]]
@@ -85,7 +83,7 @@ def number(value: float, floor: float = 0.0) -> str:
     return text.replace("inf", "∞").replace("-", "−")
 
 
-def region(fit: "Fit") -> list[tuple[str, str, str]]:
+def region(fit: FitRecord) -> list[tuple[str, str, str]]:
     """Each state's name, setpoint and range in the data."""
     columns = zip(fit.state_names, array(fit.setpoint), *map(array, fit.region), strict=True)
     return [(name, number(centre), f"{number(low)} to {number(high)}") for name, centre, low, high in columns]

@@ -3,12 +3,11 @@
 import textwrap
 from collections.abc import Sequence
 from math import inf, isfinite
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchioc.models.running_cost import Cost
+from torchioc.record import FitRecord
 
 # What a summary shows legibly in a terminal.
 _WIDTH = 100
@@ -19,7 +18,8 @@ _NEGLIGIBLE = 1e-5  # of the largest term, within the data's range
 _GRADES = ((1e-3, "optimal"), (0.02, "nearly optimal"), (0.2, "roughly optimal"), (inf, "far from optimal"))
 
 
-def state_cost(cost: Cost, names: Sequence[str], region: tuple[Tensor, Tensor]) -> str:
+def state_cost(fit: FitRecord) -> str:
+    cost, names, region = fit._solution.cost, fit.state_names, fit.region
     basis, weights = cost.Q.basis, cost.Q.weights
     shifted = [_shifted(name, value) for name, value in zip(names, cost.setpoint.tolist(), strict=True)]
     labels = basis.labels(shifted)
@@ -44,12 +44,12 @@ def input_cost(R: Tensor, names: Sequence[str], steady_input: Tensor) -> str:
     return "uᵀRu = " + _sum(R[i, j] * (1 + (i != j)), labels, R[i, j].abs() / (R[i, i] * R[j, j]).sqrt())
 
 
-def summary(fit: Any) -> str:
+def summary(fit: FitRecord) -> str:
     lines = [("Status", f"{fit.status}. {fit.reason}")]
     lines += [("Next", fit.advice)] if fit.advice else []
     partial = [note for note in fit.notes if note.startswith("Only ")]
     lines += [("Used", note) for note in partial]
-    lines += [("Cost", fit.equation()), ("", input_cost(fit.R, fit.input_names, fit.steady_input))]
+    lines += [("Cost", state_cost(fit)), ("", input_cost(fit.R, fit.input_names, fit.steady_input))]
     lines += [("Design", design(fit))]
     if fit.K is not None and max(fit.K.shape) <= _MOST_ROWS:
         rows = ["[" + ", ".join(f"{value:.5g}" for value in _tidied(row).tolist()) + "]" for row in fit.K]
@@ -78,8 +78,8 @@ def summary(fit: Any) -> str:
     )
 
 
-def design(fit: Any) -> str:
-    """The problem that the cost belongs to, and what lay between the law and the log."""
+def design(fit: FitRecord) -> str:
+    """The problem that the cost belongs to, and what lay between the policy and the log."""
     found = fit.design
     horizon = {"infinite": "an endless horizon", "finite": "a finite horizon"}[found.horizon]
     if found.horizon == "finite":
@@ -134,7 +134,7 @@ def _sum(weights: Tensor, labels: Sequence[str], sizes: Tensor) -> str:
     return (terms.removeprefix(" + ").replace(" − ", "−", terms.startswith(" − ")) or "0") + rest
 
 
-def _widths(fit: Any) -> list[str]:
+def _widths(fit: FitRecord) -> list[str]:
     names = {"Q": "Q_matrix" if "Q_matrix" in fit.intervals else "W_Q", "R": "R", "K": "K"}
     widths = []
     for title, name in names.items():
@@ -146,7 +146,7 @@ def _widths(fit: Any) -> list[str]:
     return widths
 
 
-def _uniqueness(fit: Any) -> str:
+def _uniqueness(fit: FitRecord) -> str:
     count, plants = fit.free_directions, "these plants" if fit.scenarios else "this plant"
     behaviour = "plans" if fit.design.horizon == "finite" else "policies" if fit.scenarios else "policy"
     if count == 0:

@@ -1,9 +1,8 @@
 """What `fit` returns."""
 
-import copy
 import math
 import os
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -12,22 +11,18 @@ from torch import Tensor
 
 from torchioc import __version__
 from torchioc.bases.resolve import quadratic_matrix
-from torchioc.data.arrays import as_tensor
 from torchioc.data.trajectories import Trajectories
-from torchioc.design import Design
-from torchioc.diagnostics.equivalence import EquivalentCosts
-from torchioc.diagnostics.evidence import Evidence
 from torchioc.diagnostics.judgement import Judgement
 from torchioc.diagnostics.new_plans import new_plans
-from torchioc.errors import DataError
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.models.drifts import MatrixDrift
-from torchioc.models.functions import Expansion, LinearPolicy
+from torchioc.models.functions import Expansion
 from torchioc.models.running_cost import Cost
 from torchioc.models.solution import Solution
 from torchioc.nn import CostModel
 from torchioc.numerics.linalg import symmetric
 from torchioc.problem import Problem
+from torchioc.record import FitRecord
 from torchioc.report import export, text
 from torchioc.result.transfer import Transfer, transfer
 from torchioc.storage import format as storage
@@ -35,107 +30,17 @@ from torchioc.storage import format as storage
 Path = str | os.PathLike[str]
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(FitRecord):
     """A recovered cost ∫ Q(x) + uᵀRu dt, scaled so that R has trace m, with the verdict on it.
 
     Functions take states in the user's coordinates, batched over leading axes, and are differentiable.
     Matrices act on x − `setpoint` and u − `steady_input`.
     """
 
-    status: str  # "ok", "underdetermined", "not_optimal", "poor_fit" or "not_converged"
-    reason: str
-    advice: str  # what to try next; empty when `ok`
-    notes: list[str]
-    method: str
-    state_names: list[str]
-    input_names: list[str]
-    discount: float
-    region: tuple[Tensor, Tensor]  # the least and greatest value of each state in the data
-    residuals: dict[str, float]  # relative, on held-out data: "policy" and "hjb"
-    intervals: dict[str, tuple[Tensor, Tensor]]  # 95 %, for "R", "W_Q", "Q_matrix" and "K"; fixed bases only
-    evidence: Evidence  # what the figures show
-    _solution: Solution
-    _matrices: dict[str, Tensor]
-    _equivalents: EquivalentCosts | None
-    design: Design = field(default_factory=Design)  # with what was found in place of "auto"
-    # The stretches that the fit rests on, as (run, start, stop) in seconds from each run's start.
-    used: list[tuple[int, float, float]] = field(default_factory=list)
-    # What the expert's policy pays under this cost, over what the optimal policy pays, less one.
-    suboptimality: float | None = None
-    scenarios: list["Fit"] = field(default_factory=list)  # of a cost shared by several plants, one for each
-    _deviations: dict[str, Tensor] = field(default_factory=dict)  # see `Judgement.deviations`
-
-    @property
-    def ok(self) -> bool:
-        return self.status == "ok"
-
-    @property
-    def free_directions(self) -> int | None:
-        """The dimension of the equivalent costs, beside their overall scale. None for learnable bases."""
-        return None if self._equivalents is None else self._equivalents.count
-
-    @property
-    def R(self) -> Tensor:
-        return self._solution.cost.R
-
-    @property
-    def Q_matrix(self) -> Tensor | None:
-        return self._matrices.get("Q_matrix")
-
-    @property
-    def P_matrix(self) -> Tensor | None:
-        return self._matrices.get("P_matrix")
-
-    @property
-    def K(self) -> Tensor | None:
-        """The expert's gain, with u = −Kx, where its policy is linear."""
-        policy = self._solution.policy
-        return policy.K if isinstance(policy, LinearPolicy) else None
-
-    @property
-    def W_Q(self) -> Tensor:
-        return self._solution.cost.Q.weights
-
-    @property
-    def W_V(self) -> Tensor:
-        return self._feedback("W_V").V.weights
-
-    @property
-    def W_g(self) -> Tensor | None:
-        """gᵀ = W_g σ_g, where g was estimated."""
-        return self._matrices.get("W_g")
-
-    @property
-    def setpoint(self) -> Tensor:
-        return self._solution.cost.setpoint
-
-    @property
-    def steady_input(self) -> Tensor:
-        return self._solution.cost.steady_input
-
-    @property
-    def cost(self) -> Cost:
-        """The running cost as a module of (x, u). It is a copy, free to be moved to any device."""
-        return copy.deepcopy(self._solution.cost)
-
     @property
     def model(self) -> CostModel:
         """V, Q and R as a trainable module of x − `setpoint`. It is a copy."""
         return self._solution.model(CostModel, self.discount)
-
-    def Q(self, x: Any) -> Tensor:
-        return self._solution.cost.Q(self._states(x) - self.setpoint)
-
-    def V(self, x: Any) -> Tensor:
-        return self._feedback("V").V(self._states(x) - self.setpoint)
-
-    def g(self, x: Any) -> Tensor:
-        return self._solution.g(self._states(x) - self.setpoint)
-
-    def policy(self, x: Any) -> Tensor:
-        """The expert's input at x, with the steady input and within the limits."""
-        return self._feedback("policy")(self._states(x))
 
     def plan(self, start: Any, t: Any, end: Any = None) -> Trajectories:
         """The optimal runs from `start`, (n,) or (runs, n), at the times `t`, on the fit's own plant.
@@ -152,30 +57,9 @@ class Fit:
         """
         return transfer(self, g, f, setpoint)
 
-    def _feedback(self, name: str) -> Solution:
-        if self._solution.policy is not None:
-            return self._solution
-        if self.scenarios:
-            raise DataError(f"Each plant has its own {name}. Use fit.scenarios[i].{name}.")
-        raise DataError(
-            f"A plan with an end has no {name} that is a function of the state alone. Use fit.plan(start, t)."
-        )
-
-    def _states(self, x: Any) -> Tensor:
-        states = x.to(self.R) if isinstance(x, Tensor) else as_tensor(x, "x", self.R.device)
-        if states.shape[-1:] != self.setpoint.shape:
-            raise DataError(
-                f"x has shape {tuple(states.shape)}. Give states of shape (..., {len(self.setpoint)})."
-            )
-        return states
-
-    def equivalent_costs(self) -> EquivalentCosts | None:
-        """The other costs that give the same policy on this plant. None for learnable bases."""
-        return self._equivalents
-
     def equation(self) -> str:
         """Q in the user's state names."""
-        return text.state_cost(self._solution.cost, self.state_names, self.region)
+        return text.state_cost(self)
 
     def summary(self) -> str:
         return text.summary(self)
@@ -193,7 +77,7 @@ class Fit:
 
     def save(self, path: Path) -> None:
         """Write the whole fit, for `load`. The write is atomic, and nothing is pickled."""
-        storage.write(path, vars(self))
+        storage.write(path, self)
 
     def export(self, path: Path) -> None:
         """Write the matrices and names to a .mat or .npz file, for other programs."""
@@ -235,6 +119,8 @@ def load(
         return storage.read(path, given, device or "cpu", Fit)
 
 
+@torch.inference_mode(False)
+@torch.no_grad()
 def fit_of(problem: Problem, model: BaseCostModel, judgement: Judgement, method: str) -> Fit:
     """Takes the modules of `model` over."""
     V, Q = (Expansion(part.basis, part.weights.detach()) for part in (model.V, model.Q))

@@ -1,7 +1,7 @@
 """The controller that a recovered cost asks for on another plant, and how firmly the cost fixes it."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,9 +11,7 @@ from torchioc.errors import DataError
 from torchioc.forward.riccati import solve_riccati
 from torchioc.models.given import given_plant, period_of
 from torchioc.numerics.linalg import Randomness, eye, ratio, symmetric
-
-if TYPE_CHECKING:
-    from torchioc.result.fit import Fit
+from torchioc.record import FitRecord
 
 _MOST_SPREAD = 0.05  # the error of a policy that `ok` makes rare
 _TRIED_DIRECTIONS = 4  # those along which the equivalent costs move the gain most
@@ -53,7 +51,7 @@ class Transfer:
 
 @torch.inference_mode(False)
 @torch.no_grad()
-def transfer(fit: "Fit", g: Any, f: Any, setpoint: Any) -> Transfer:
+def transfer(fit: FitRecord, g: Any, f: Any, setpoint: Any) -> Transfer:
     (A, B), centre, steady_input = _linearised(fit, g, f, setpoint)
     cost, period = fit.cost, period_of(g, f) or fit.design.period
 
@@ -84,7 +82,9 @@ def transfer(fit: "Fit", g: Any, f: Any, setpoint: Any) -> Transfer:
     return Transfer(K, centre, steady_input, equivalent, within, _advice(fit, equivalent, within))
 
 
-def _linearised(fit: "Fit", g: Any, f: Any, setpoint: Any) -> tuple[tuple[Tensor, Tensor], Tensor, Tensor]:
+def _linearised(
+    fit: FitRecord, g: Any, f: Any, setpoint: Any
+) -> tuple[tuple[Tensor, Tensor], Tensor, Tensor]:
     """A and B of the new plant, with its setpoint and steady input."""
     if fit.design.horizon == "finite" and fit.Q_matrix is None and setpoint is None:
         raise DataError("The goal of a plan is not a setpoint. Pass setpoint, or use fit.plan.")
@@ -106,7 +106,7 @@ def _stacked(parts: dict[str, Tensor]) -> Tensor:
     return torch.cat([parts["R"].flatten(1), parts["W_Q"]], 1)
 
 
-def _deviations(fit: "Fit") -> Tensor:
+def _deviations(fit: FitRecord) -> Tensor:
     """Where a fit has not kept how its weights err together, they count as independent."""
     if fit._deviations:
         return _stacked(fit._deviations)
@@ -114,7 +114,7 @@ def _deviations(fit: "Fit") -> Tensor:
     return eye(len(widths), widths) * widths / 2
 
 
-def _advice(fit: "Fit", equivalent: float, within: float) -> str:
+def _advice(fit: FitRecord, equivalent: float, within: float) -> str:
     if not fit.ok:
         return f"The fit is {fit.status}, so its cost may not be the expert's. {fit.advice}"
     if equivalent + within <= _MOST_SPREAD:

@@ -4,7 +4,6 @@ Every release must open every version. A new layout raises `VERSION`, and `read`
 """
 
 import os
-from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any, TypeVar
 
@@ -16,6 +15,7 @@ from torchioc.diagnostics.equivalence import EquivalentCosts
 from torchioc.diagnostics.evidence import Evidence
 from torchioc.errors import DataError
 from torchioc.numerics.linalg import spread_evenly
+from torchioc.record import FitRecord
 from torchioc.storage import archive, modules
 
 FORMAT = "torchioc fit"
@@ -25,21 +25,20 @@ _PLAIN = (
     "suboptimality",
 )  # fmt: skip
 _FINGERPRINTS = 16  # states at which a user's callable is compared with the one that was saved
-Fit = TypeVar("Fit")
+Record = TypeVar("Record", bound=FitRecord)
 
 
-def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
-    """`fields` are those of a `Fit`."""
+def write(path: str | os.PathLike[str], fit: FitRecord) -> None:
     with torch.no_grad():
         archive.write(
-            path, {"format": FORMAT, "version": VERSION, "written_by": __version__} | _described(fields)
+            path, {"format": FORMAT, "version": VERSION, "written_by": __version__} | _described(fit)
         )
 
 
 def read(
-    path: str | os.PathLike[str], given: dict[str, Any], device: torch.device | str, make: Callable[..., Fit]
-) -> Fit:
-    """`given` holds the callables that the user handed back, and `make` takes the fields of a `Fit`."""
+    path: str | os.PathLike[str], given: dict[str, Any], device: torch.device | str, make: type[Record]
+) -> Record:
+    """`given` holds the callables that the user handed back, and `make` is the class to build."""
     saved = archive.read(path, device)
     if (
         not isinstance(saved, dict)
@@ -58,13 +57,13 @@ def read(
         raise archive.damaged(path, f"{type(error).__name__}: {error}") from error
 
 
-def _described(fields: dict[str, Any]) -> dict[str, Any]:
-    family, evidence = fields["_equivalents"], fields["evidence"]
-    return {name: fields[name] for name in (*_PLAIN, "region", "intervals", "used")} | {
-        "design": asdict(fields["design"]),
-        "solution": modules.describe(fields["_solution"], spread_evenly(evidence.x, _FINGERPRINTS)),
-        "matrices": fields["_matrices"],
-        "deviations": fields["_deviations"],
+def _described(fit: FitRecord) -> dict[str, Any]:
+    family, evidence = fit._equivalents, fit.evidence
+    return {name: getattr(fit, name) for name in (*_PLAIN, "region", "intervals", "used")} | {
+        "design": asdict(fit.design),
+        "solution": modules.describe(fit._solution, spread_evenly(evidence.x, _FINGERPRINTS)),
+        "matrices": fit._matrices,
+        "deviations": fit._deviations,
         "equivalents": family
         and {
             "count": family.count,
@@ -73,11 +72,11 @@ def _described(fields: dict[str, Any]) -> dict[str, Any]:
             "scales": family._scales,
         },
         "evidence": vars(evidence),
-        "scenarios": [_described(vars(part)) for part in fields["scenarios"]],
+        "scenarios": [_described(part) for part in fit.scenarios],
     }
 
 
-def _rebuilt(saved: dict[str, Any], given: dict[str, Any], make: Callable[..., Fit]) -> Fit:
+def _rebuilt(saved: dict[str, Any], given: dict[str, Any], make: type[Record]) -> Record:
     family = saved["equivalents"]
 
     def own(index: int) -> dict[str, Any]:
@@ -93,7 +92,7 @@ def _rebuilt(saved: dict[str, Any], given: dict[str, Any], make: Callable[..., F
         intervals={name: tuple(bounds) for name, bounds in saved["intervals"].items()},
         evidence=Evidence(**saved["evidence"]),
         design=Design(**saved["design"]),
-        used=[tuple(stretch) for stretch in saved["used"]],
+        used=[tuple(segment) for segment in saved["used"]],
         scenarios=[_rebuilt(part, own(i), make) for i, part in enumerate(saved["scenarios"])],
         _solution=modules.rebuild(saved["solution"], saved["state_names"], saved["discount"], own(0)),
         _matrices=saved["matrices"],

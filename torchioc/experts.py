@@ -1,0 +1,150 @@
+"""The kinds of expert, and for each how its log is identified and its cost estimated and judged.
+
+This table is the one place that tells the kinds apart. A new kind adds a row.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
+
+import torch
+
+from torchioc.bases.resolve import Built
+from torchioc.data.trajectories import Trajectories
+from torchioc.diagnostics.agreement import pooled
+from torchioc.diagnostics.feedback import judge_feedback
+from torchioc.diagnostics.judgement import Judgement
+from torchioc.diagnostics.replanning import judge_jointly
+from torchioc.errors import DataError
+from torchioc.identification.feedback import FeedbackProblem
+from torchioc.identification.motion import check_log, identify_motion
+from torchioc.identification.plans import PlanProblem, pose_plans
+from torchioc.identification.policy.identify import identify_policy
+from torchioc.identification.repairs import repair_log
+from torchioc.models.cost_model import BaseCostModel
+from torchioc.optimality.analysis import analyse
+from torchioc.optimality.costate import solve_rows
+from torchioc.optimality.joint import sharing_one_cost
+from torchioc.problem import Problem
+from torchioc.request import Request, check_request, checked_design
+
+Identified = TypeVar("Identified", bound=Problem)
+
+
+@dataclass(frozen=True)
+class ExpertKind(Generic[Identified]):
+    """`estimate` and `judge` take the problems of all scenarios, which share one cost."""
+
+    problem_type: type[Identified]
+    applies: Callable[[Request], bool]
+    identify: Callable[[Request], Identified]
+    estimate: Callable[
+        [Sequence[Identified]], list[BaseCostModel]
+    ]  # from rows that are linear in the weights
+    judge: Callable[[Sequence[Identified], Sequence[BaseCostModel]], list[Judgement]]
+
+
+def _identify_feedback(request: Request) -> FeedbackProblem:
+    check_log(request.demos)
+    policy = identify_policy(request.demos, request.design, request.limits, request.setpoint)
+    return identify_motion(request, policy)
+
+
+def _estimate_feedback(problems: Sequence[FeedbackProblem]) -> list[BaseCostModel]:
+    return [analysis.model() for analysis in sharing_one_cost(list(map(analyse, problems)))]
+
+
+def _judge_feedback(problems: Sequence[FeedbackProblem], models: Sequence[BaseCostModel]) -> list[Judgement]:
+    alone = list(map(judge_feedback, problems, models))
+    return alone if len(problems) == 1 or problems[0].learnable else pooled(alone, problems, models[0])
+
+
+# The first that applies is taken.
+KINDS: tuple[ExpertKind[Any], ...] = (
+    ExpertKind(
+        FeedbackProblem,
+        applies=lambda request: request.shows_feedback,
+        identify=_identify_feedback,
+        estimate=_estimate_feedback,
+        judge=_judge_feedback,
+    ),
+    ExpertKind(
+        PlanProblem,
+        applies=lambda request: True,
+        identify=pose_plans,
+        estimate=solve_rows,
+        judge=judge_jointly,
+    ),
+)
+
+
+def kind_of(problem: Problem) -> ExpertKind[Any]:
+    return next(kind for kind in KINDS if isinstance(problem, kind.problem_type))
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def identify(request: Request) -> Problem:
+    """The problem that the expert solved, with all that its log shows apart from the cost."""
+    if request.design.horizon == "infinite":
+        request = _repaired(request)
+    return next(kind for kind in KINDS if kind.applies(request)).identify(request)
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def judge(problems: Sequence[Problem], models: Sequence[BaseCostModel]) -> list[Judgement]:
+    """`models` share one cost, and `problems` are all of one kind."""
+    problems = [problem.with_bases_of(model) for problem, model in zip(problems, models, strict=True)]
+    return kind_of(problems[0]).judge(problems, models)
+
+
+def pose(demos: Trajectories, **arguments: Any) -> Problem:
+    """`identify`, from the arguments of `fit`."""
+    return identify(check_request(demos, **arguments))
+
+
+def pose_for(model: BaseCostModel, demos: Trajectories, arguments: dict[str, Any]) -> Problem:
+    """The problem of `demos` for the plant, bases and structure of a float64 `model`."""
+    origin = model.origin.problem
+    if origin is not None and not arguments and _same_log(demos, origin.demos):
+        return origin.with_bases_of(model)
+    if fixed := sorted(arguments.keys() - {"f", "setpoint", "input_limits", "design", "observed"}):
+        raise DataError(
+            f"{fixed[0]} cannot be given here. The model brings its own g, bases, structure and discount."
+        )
+    design = checked_design(arguments.get("design"), model.g)
+    if (
+        isinstance(demos, Trajectories)
+        and demos.n_states == len(model.state_scale)
+        and design.integral == "auto"
+    ):
+        design = replace(design, integral=None)  # the model has no state for an integrator
+    own = {
+        "g": model.g,
+        "f": model.f if model.step is None else None,
+        "value_basis": Built(model.V.basis),
+        "cost_basis": Built(model.Q.basis),
+        "structure": "diagonal" if model.diagonal else "full",
+        "discount": model.discount,
+        "seed": model.seed,
+        "device": model.state_scale.device,
+    }
+    return pose(demos, **own | arguments | {"design": design})
+
+
+def _same_log(demos: Any, other: Trajectories) -> bool:
+    return (
+        isinstance(demos, Trajectories)
+        and list(demos.edges) == list(other.edges)
+        and all(getattr(demos, name).to(other.x).equal(getattr(other, name)) for name in "txu")
+    )
+
+
+def _repaired(request: Request) -> Request:
+    setpoint, observed = request.setpoint, request.observed
+    logged = setpoint if setpoint is None or observed is None else setpoint[observed]
+    mended = repair_log(request.demos, logged)
+    if mended is not request.demos:
+        mended.mended_from = request.demos
+    return replace(request, demos=mended)
