@@ -40,7 +40,7 @@ class ExpertKind(Generic[Identified]):
     identify: Callable[[Request], Identified]
     estimate: Callable[
         [Sequence[Identified]], list[BaseCostModel]
-    ]  # from rows that are linear in the weights
+    ]  # from rows linear in the weights
     judge: Callable[[Sequence[Identified], Sequence[BaseCostModel]], list[Judgement]]
 
 
