@@ -17,7 +17,7 @@ AUTO = "auto"
 
 @dataclass(frozen=True)
 class Design:
-    """The problem that the expert solved, and what lies between its law and the log.
+    """The problem that the expert solved, and what lies between its policy and the log.
 
     A field left at "auto" is read from the log, and `fit.design` holds what was found. Arrays are kept as
     lists, so designs compare with == and go into JSON as they are.
@@ -31,7 +31,7 @@ class Design:
         delay: Whole samples of the log from a state to the input that answers it.
         offset: A constant in the input, m values, or None.
         integral: The states that the controller integrates (indices or names), a matrix C for Cx, or None.
-        stretches: "auto" fits only where one law holds, if that is part of the log. None uses all of it.
+        stretches: "auto" fits only where one policy holds, if that is part of the log. None uses all of it.
     """
 
     period: float | None = None
@@ -147,6 +147,6 @@ def _integral(value: Any) -> list[Any] | None:
 def _stretches(value: Any) -> None:
     if value is not None and value is not False:
         raise DataError(
-            f'design.stretches is {value!r}. Give "auto", or None to use the whole log. To choose a stretch '
+            f'design.stretches is {value!r}. Give "auto", or None to use the whole log. To choose a segment '
             "yourself, pass time_range to read_trajectories."
         )

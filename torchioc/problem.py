@@ -17,6 +17,7 @@ from torchioc.models.given import PlantModel
 from torchioc.models.input_dynamics import ConstantInput, InputDynamics
 from torchioc.models.steps import Step
 from torchioc.numerics.linalg import Randomness, positive, spread_evenly
+from torchioc.numerics.tolerances import ROUNDOFF
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -154,4 +155,4 @@ def peaks(values: Tensor, centre: Tensor) -> Tensor:
     peak = torch.maximum(values.amax(0) - centre, centre - values.amin(0))
     # A channel that holds only the rounding errors of the others must not pass for an excited one.
     largest = positive(peak.max())
-    return torch.where(peak > 1e-13 * torch.maximum(largest, centre.abs()), peak, largest)
+    return torch.where(peak > ROUNDOFF * torch.maximum(largest, centre.abs()), peak, largest)

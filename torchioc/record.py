@@ -36,7 +36,7 @@ class FitRecord:
     _matrices: dict[str, Tensor]
     _equivalents: EquivalentCosts | None
     design: Design = field(default_factory=Design)  # with what was found in place of "auto"
-    # The stretches that the fit rests on, as (run, start, stop) in seconds from each run's start.
+    # The segments that the fit rests on, as (run, start, stop) in seconds from each run's start.
     used: list[tuple[int, float, float]] = field(default_factory=list)
     # What the expert's policy pays under this cost, over what the optimal policy pays, less one.
     suboptimality: float | None = None

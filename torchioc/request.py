@@ -12,6 +12,7 @@ from torchioc.data.trajectories import Trajectories
 from torchioc.design import Design
 from torchioc.errors import DataError, check_choice
 from torchioc.models.given import period_of, sizes_of, split_models
+from torchioc.numerics.tolerances import SOLVER_TOLERANCE
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Request:
 
     @property
     def shows_feedback(self) -> bool:
-        """Whether the log pairs every state with the input of one fixed law."""
+        """Whether the log pairs every state with the input of one fixed feedback policy."""
         return self.design.horizon == "infinite" and self.observed is None and self.demos.n_inputs > 0
 
 
@@ -101,7 +102,7 @@ def checked_design(design: Any, *models: Any) -> Design:
     period = period_of(*models)
     if period is None:
         return design
-    if design.period is not None and abs(design.period - period) > 1e-9 * period:
+    if design.period is not None and abs(design.period - period) > SOLVER_TOLERANCE * period:
         raise DataError(
             f"design.period is {design.period:g} s, but the discrete model steps by {period:g} s. Leave out "
             "design.period, or pass the continuous model."

@@ -1,5 +1,6 @@
 """Recovered costs against closed forms and Riccati solutions."""
 
+import copy
 import math
 import subprocess
 import sys
@@ -178,3 +179,24 @@ def test_a_convex_fit_imports_no_heavy_library():
         "print(sorted({'lightning', 'hydra', 'matplotlib', 'cvxpy'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "[]\n"
+
+
+def test_the_head_gives_the_same_answer_on_a_log_and_on_its_copy():
+    plant, found = ioc.systems.LinearSystem([[0, 1], [2, 0]], [[0], [1]]), []
+    demos = ioc.forward.demonstrate(plant, np.eye(2), np.linspace(0, 4, 201))
+    P = ioc.forward.lqr(plant.A, plant.B, plant.Q_matrix, plant.R)[1]
+
+    class Heads(ioc.Method):
+        def solve(self, problem):
+            for log in (problem.demos, copy.copy(problem.demos), copy.deepcopy(problem.demos)):
+                model = problem.new_model()
+                model.assign(W_V=torch.stack([P[0, 0], 2 * P[0, 1], P[1, 1]]))
+                model.fit_head(log)
+                found.append(model.Q.weights.detach())
+            return model
+
+    ioc.fit(demos, f=[[0, 1], [1.5, 0]], g=plant.B, structure="diagonal", method=Heads())
+    # The Riccati equation of the given f: q11 = k1² − 2·1.5·k1, with k1 = 2 + √5.
+    k1 = 2 + 5**0.5
+    for weights in found:
+        torch.testing.assert_close(weights, weights.new_tensor([k1**2 - 3 * k1, 1.0]))

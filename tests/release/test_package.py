@@ -1,13 +1,17 @@
 """What is shipped, and what starting it costs."""
 
+import ast
 import shutil
 import subprocess
 import sys
 import tomllib
 import zipfile
+from collections import Counter
+from graphlib import TopologicalSorter
 from importlib.metadata import version
 from pathlib import Path
 
+import grimp
 import pytest
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
@@ -83,3 +87,17 @@ def test_a_convex_fit_needs_neither_lightning_nor_the_commands_libraries():
         "assert ioc.fit(demonstrate(rig, rig.sample_starts(4), [k / 50 for k in range(200)]), g=rig.B).ok"
     )
     assert not {"lightning", "hydra", "matplotlib"} & modules_after(code)
+
+
+def test_class_names_are_unique():
+    trees = [ast.parse(path.read_text(encoding="utf-8")) for path in (ROOT / "torchioc").rglob("*.py")]
+    names = Counter(node.name for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = grimp.build_graph("torchioc", cache_dir=None)
+    TopologicalSorter(
+        {name: graph.find_modules_directly_imported_by(name) for name in graph.modules}
+    ).prepare()
+    assert len(graph.modules) > 100

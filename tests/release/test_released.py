@@ -7,9 +7,12 @@ import pytest
 import released
 from hydra.utils import get_object
 
-pytestmark = pytest.mark.parametrize(
-    "release", sorted((Path(__file__).parents[1] / "fixtures").glob("release_*")), ids=lambda path: path.name
-)
+RELEASES = sorted((Path(__file__).parents[1] / "fixtures").glob("release_*"))
+pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+
+
+def examples_of(release):
+    return json.loads((release / "examples.json").read_text())
 
 
 def surface(release, part):
@@ -47,10 +50,10 @@ def test_every_result_field_is_still_written(release, command):
     assert set(surface(release, "result fields")) <= set(command("system=linear").result)
 
 
-@pytest.mark.parametrize("page", released.PAGES)
+@pytest.mark.parametrize("page", sorted({page for each in RELEASES for page in examples_of(each)}))
 def test_the_examples_of_its_manual_run(release, page, tmp_path, monkeypatch, recwarn):
-    then = json.loads((release / "examples.json").read_text()).get(page, [])
-    if then in ([], released.examples(page)):
+    then = examples_of(release).get(page, [])
+    if not then or (page in released.PAGES and then == released.examples(page)):
         pytest.skip("The release had none, or they are those that the manual's own test runs.")
     monkeypatch.chdir(tmp_path)
     names = {}

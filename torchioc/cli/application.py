@@ -77,7 +77,7 @@ def _check_device(name: str = "cuda", *kinds: str) -> None:
 
 
 def _options_first(arguments: list[str]) -> list[str]:
-    """Lightning appends overrides for the further processes of DDP, and Hydra wants all in one stretch."""
+    """Lightning appends overrides for the further processes of DDP, and Hydra wants all in a row."""
     named = {
         i for i, word in enumerate(arguments) if word.partition("=")[0] in (*_CONFIG_OPTIONS, "--run", "-r")
     }

@@ -38,7 +38,7 @@ def prepare(arguments: list[str]) -> list[str]:
         f"{group}=file" for group in ("data", "learner") if f"{group}.path" in keys and group not in keys
     ]
     prepared = [_prepared(argument, sweeping) for argument in arguments]
-    # argparse wants the overrides in one stretch.
+    # argparse wants the overrides in a row.
     first = next((i for i, argument in enumerate(prepared) if "=" in argument and argument[0] != "-"), 0)
     return [*prepared[:first], *implied, *prepared[first:]]
 

@@ -20,19 +20,19 @@ _SHARED = ("structure", "discount", "seed", "device")
 _OWN = ("system", "data", "learner", "dynamics", "design", "setpoint", "input_limits", "observed")
 
 
-class Task(NamedTuple):
+class ConfiguredFit(NamedTuple):
     solve: Callable[[], Fit]
     verify: Check | None  # None where the true cost is not known
 
 
-def build_task(config: Section, choices: dict[str, Any]) -> Task:
+def build_task(config: Section, choices: dict[str, Any]) -> ConfiguredFit:
     """`choices` are the method and the bases, as keywords of `fit`."""
     if config["gain"] is not None:
-        return Task(_of_gain(config), None)
+        return ConfiguredFit(_of_gain(config), None)
     shared = choices | {key: config[key] for key in _SHARED}
     if config["scenarios"] is None:
         arguments, verify = _plant(config)
-        return Task(partial(fit, **arguments, **shared), verify)
+        return ConfiguredFit(partial(fit, **arguments, **shared), verify)
     if not isinstance(config["scenarios"], list) or not config["scenarios"]:
         raise DataError("scenarios must list what differs in each, as in [{data:{path:a.csv}},...].")
     scenarios, checks = [], []
@@ -42,7 +42,7 @@ def build_task(config: Section, choices: dict[str, Any]) -> Task:
             arguments, verify = _plant(_merged(config, changes) | {"seed": config["seed"] + i})
         scenarios.append(Scenario(**arguments, name=changes.get("name")))
         checks.append(verify)
-    return Task(partial(fit, scenarios, **shared), partial(_worst, checks) if all(checks) else None)
+    return ConfiguredFit(partial(fit, scenarios, **shared), partial(_worst, checks) if all(checks) else None)
 
 
 def _plant(config: Section) -> tuple[dict[str, Any], Check | None]:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 from torch.overrides import TorchFunctionMode
 
-from torchioc.numerics.tolerances import TINY
+from torchioc.numerics.tolerances import ROUNDOFF, SOLVER_TOLERANCE, TINY
 
 Result = TypeVar("Result")
 
@@ -31,7 +31,7 @@ def r_factor(chunks: Iterable[Tensor]) -> Tensor:
     return factor / math.sqrt(max(count, 1))
 
 
-def least_squares(A: Tensor, B: Tensor, cutoff: float = 1e-12) -> Tensor:
+def least_squares(A: Tensor, B: Tensor, cutoff: float = ROUNDOFF) -> Tensor:
     """argmin ‖AX − B‖ by SVD with scaled columns, ignoring singular values below `cutoff` of the largest."""
     scale = positive(A.norm(dim=0))
     U, s, Vh = torch.linalg.svd(A / scale, full_matrices=False)
@@ -129,7 +129,7 @@ def lyapunov(F: Tensor, C: Tensor) -> Tensor:
         C = (speed * C).lerp(inverse.mT @ C @ inverse / speed, 0.5)
         previous, F = F, (speed * F).lerp(inverse / speed, 0.5)
         # Convergence is quadratic, so the next change would be lost in rounding.
-        if ratio(F - previous, F) < 1e-8:
+        if ratio(F - previous, F) < SOLVER_TOLERANCE:
             break
     return symmetric(C / 2)
 

@@ -18,6 +18,7 @@ from torchioc.models.given import PlantModel, period_of, sampled, with_integrato
 from torchioc.models.input_dynamics import ConstantInput
 from torchioc.models.steps import LinearStep
 from torchioc.numerics.linalg import Randomness
+from torchioc.numerics.tolerances import TINY
 from torchioc.optimality.analysis import analyse_loop
 from torchioc.optimality.cost_space import CostSpace
 from torchioc.pipeline.fitting import announced
@@ -111,7 +112,7 @@ def _rounding(loop: LinearLoop) -> tuple[list[LinearLoop], list[str]]:
     K = loop.K
     size, single = K.abs(), K.equal(K.float().double())
     noise = size * (2 * torch.finfo(torch.float32 if single else torch.float64).eps)
-    lead = 10 ** torch.where(size > 0, size, size.max()).clamp(min=1e-100).log10().floor()
+    lead = 10 ** torch.where(size > 0, size, size.max()).clamp(min=TINY).log10().floor()
     digits = torch.arange(_FEWEST_DIGITS - 1, _EXACT_DIGITS - 1, dtype=K.dtype, device=K.device)
     # Each candidate's step for every entry: by significant digits, and by decimals.
     steps = torch.stack([lead, lead.max().expand_as(lead)])[:, None] / 10 ** digits[:, None, None]

@@ -13,7 +13,7 @@ _MAX_INPUTS = 4
 _MAX_RUNS = 6
 _MAX_DIRECTIONS = 12
 _MAX_CURVES = 8  # two for each stage of a neural fit
-_ROUNDING = 1e-16  # keeps zeros out of divisions and off logarithmic axes
+_FLOOR = np.finfo(float).eps  # keeps zeros out of divisions and off logarithmic axes
 
 
 def inputs(fit: FitRecord) -> Figure | None:
@@ -23,8 +23,8 @@ def inputs(fit: FitRecord) -> Figure | None:
         return None
     run, t, logged, fitted = map(array, (evidence.run, evidence.t, evidence.u, evidence.fitted_u))
     missed = np.nan_to_num(fitted - logged)
-    misfit = np.linalg.norm(missed, axis=0) / (np.linalg.norm(logged, axis=0) + _ROUNDING)
-    shown = np.sort(np.argsort(-misfit)[:_MAX_INPUTS])
+    residual = np.linalg.norm(missed, axis=0) / (np.linalg.norm(logged, axis=0) + _FLOOR)
+    shown = np.sort(np.argsort(-residual)[:_MAX_INPUTS])
     runs = [run == number for number in np.unique(run)]
     figure, axes = grid(len(shown), 2, 0.9 + 1.6 * len(shown), [3.2, 1])
     for (timeline, scatter), i in zip(axes, shown, strict=True):
@@ -40,8 +40,10 @@ def inputs(fit: FitRecord) -> Figure | None:
     handles = [*first.lines[:2], *first.patches[:1]]
     keys = ["logged", "fitted", "used"][: len(handles)]
     first.legend(handles, keys, ncols=3, frameon=False, loc="lower right", bbox_to_anchor=(1, 0.95))
-    if len(shown) < len(misfit):
-        axes[0, 0].set_title(f"The {len(shown)} of {len(misfit)} inputs that fit worst", loc="left", size=10)
+    if len(shown) < len(residual):
+        axes[0, 0].set_title(
+            f"The {len(shown)} of {len(residual)} inputs that fit worst", loc="left", size=10
+        )
     return figure
 
 
@@ -50,15 +52,15 @@ def _timeline(
 ) -> None:
     """Where only part of the log was used, that part is shaded."""
     start, used = 0.0, np.isfinite(fitted)
-    for members in runs:
-        time = start + t[members]
+    for rows in runs:
+        time = start + t[rows]
         if not used.all():
-            ends = np.flatnonzero(np.diff(used[members], prepend=False, append=False)).reshape(-1, 2)
+            ends = np.flatnonzero(np.diff(used[rows], prepend=False, append=False)).reshape(-1, 2)
             for first, stop in ends:
                 axes.axvspan(time[first], time[stop - 1], color=USED, linewidth=0)
-        marker = "o" if members.sum() < 20 else ""
-        axes.plot(time, logged[members], color=LOGGED, linewidth=3.5, alpha=0.6, marker=marker, markersize=5)
-        axes.plot(time, fitted[members], color=FITTED, linewidth=1.1, marker=marker, markersize=2)
+        marker = "o" if rows.sum() < 20 else ""
+        axes.plot(time, logged[rows], color=LOGGED, linewidth=3.5, alpha=0.6, marker=marker, markersize=5)
+        axes.plot(time, fitted[rows], color=FITTED, linewidth=1.1, marker=marker, markersize=2)
         start = time[-1]
 
 
@@ -69,16 +71,16 @@ def residuals(fit: FitRecord) -> Figure | None:
         return None
     figure, axes = grid(1, 1, 2.6)
     panel = axes[0, 0]
-    floored = (residual[usable] / size[usable]).clip(_ROUNDING)
+    floored = (residual[usable] / size[usable]).clip(_FLOOR)
     panel.loglog(size[usable], floored, ".", color=FITTED, markersize=4, alpha=0.6, rasterized=True)
     panel.set(xlabel="running cost", ylabel="relative HJB residual")
-    _plain_logarithms(panel, "xy")
+    _decimal_ticks(panel, "xy")
     return figure
 
 
 def excitation(fit: FitRecord) -> Figure | None:
     """How far the data move in each principal direction; of many, the weakest."""
-    strengths = np.nan_to_num(array(fit.evidence.excitation)).clip(_ROUNDING)
+    strengths = np.nan_to_num(array(fit.evidence.excitation)).clip(_FLOOR)
     shown = strengths[:_MAX_DIRECTIONS]
     if not len(shown):
         return None
@@ -95,7 +97,7 @@ def excitation(fit: FitRecord) -> Figure | None:
     panel.set(
         xlim=(min(1e-4, shown[0] / 10), 2), xlabel=f"movement, relative to the strongest direction{weakest}"
     )
-    _plain_logarithms(panel, "x")
+    _decimal_ticks(panel, "x")
     return figure
 
 
@@ -123,11 +125,11 @@ def training(fit: FitRecord) -> Figure | None:
         finite = values[np.isfinite(values)]
         if len(finite) and finite.min() >= 0 and finite.max() > 10 * finite.min():
             panel.set_yscale("log", nonpositive="mask")
-            _plain_logarithms(panel, "y")
+            _decimal_ticks(panel, "y")
     return figure
 
 
-def _plain_logarithms(axes: Axes, which: str) -> None:
+def _decimal_ticks(axes: Axes, which: str) -> None:
     """The default labels go through mathtext and come with many minor ticks; both are slow to draw."""
     for letter in which:
         axis = axes.xaxis if letter == "x" else axes.yaxis

@@ -18,8 +18,8 @@ def replanning(fit: FitRecord) -> Figure | None:
     logged = np.hstack([array(evidence.x), array(evidence.u)])
     planned = np.hstack([array(evidence.fitted_x), array(evidence.fitted_u)])
     run, t, names = array(evidence.run), array(evidence.t), [*fit.state_names, *fit.input_names]
-    misfit = np.nan_to_num((planned - logged).std(0) / logged.std(0).clip(np.finfo(float).tiny))
-    shown = sorted(sorted(range(len(names)), key=lambda i: (i not in recorded, -misfit[i]))[:_MAX_SIGNALS])
+    residual = np.nan_to_num((planned - logged).std(0) / logged.std(0).clip(np.finfo(float).tiny))
+    shown = sorted(sorted(range(len(names)), key=lambda i: (i not in recorded, -residual[i]))[:_MAX_SIGNALS])
     figure, axes = panels(len(shown), 4 if len(shown) in (4, 7, 8) or len(shown) > 9 else 3, 2.2)
     for panel, i in zip(axes, shown, strict=True):
         for number in np.unique(run)[:_MAX_RUNS]:

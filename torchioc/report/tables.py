@@ -5,30 +5,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchioc.numerics.tolerances import LOG_RESOLUTION
 from torchioc.record import FitRecord
 from torchioc.report.cost_figures import term_names
 from torchioc.report.drawing import array
 
 _MAX_ROWS = 36  # the distinct entries of a symmetric matrix of 8 states
-_ROUNDING = 1e-7  # of the largest entry: the accuracy of the conic solver
 # Each range takes two conic programs.
 _MAX_RANGED_WEIGHTS = 36
 
 
-class Row(NamedTuple):
+class TableRow(NamedTuple):
     name: str
     value: str
     interval: str
     range: str
 
 
-class Table(NamedTuple):
+class CostTable(NamedTuple):
     title: str
-    rows: list[Row]
+    rows: list[TableRow]
     entries: int  # of which the rows are the largest
 
 
-def tables(fit: FitRecord) -> list[Table]:
+def tables(fit: FitRecord) -> list[CostTable]:
     """Q, R and the gain, where they have entries to list."""
     states, inputs = fit.state_names, fit.input_names
     ranges = _ranges(fit)
@@ -50,16 +50,18 @@ def _ranges(fit: FitRecord) -> Mapping[str, Any]:
     return family.ranges()
 
 
-def _table(fit: FitRecord, key: str, title: str, names: list[list[str]], ranges: Mapping[str, Any]) -> Table:
+def _table(
+    fit: FitRecord, key: str, title: str, names: list[list[str]], ranges: Mapping[str, Any]
+) -> CostTable:
     values = array(getattr(fit, key))
     symmetric = key in ("Q_matrix", "R")
     places = [place for place in np.ndindex(values.shape) if not symmetric or place[0] <= place[1]]
     if symmetric and np.count_nonzero(values - np.diag(values.diagonal())) == 0 and key not in ranges:
         places = [place for place in places if place[0] == place[1]]
     largest = sorted(sorted(places, key=lambda place: -abs(values[place]))[:_MAX_ROWS])
-    floor = _ROUNDING * np.abs(values).max()
+    floor = LOG_RESOLUTION * np.abs(values).max()
     rows = [
-        Row(
+        TableRow(
             ", ".join(axis[i] for axis, i in zip(names, place, strict=True)),
             number(float(values[place]), floor),
             _between(fit.intervals.get(key), place, floor),
@@ -67,7 +69,7 @@ def _table(fit: FitRecord, key: str, title: str, names: list[list[str]], ranges:
         )
         for place in largest
     ]
-    return Table(title, rows, len(places))
+    return CostTable(title, rows, len(places))
 
 
 def _between(bounds: Any, place: tuple[int, ...], floor: float) -> str:

@@ -7,23 +7,23 @@ import torch
 from torch import Tensor
 
 from torchioc.data.checks import as_vector
+from torchioc.diagnostics.verdict import MOST_POLICY_ERROR
 from torchioc.errors import DataError
 from torchioc.forward.riccati import solve_riccati
 from torchioc.models.given import given_plant, period_of
 from torchioc.numerics.linalg import Randomness, eye, ratio, symmetric
+from torchioc.numerics.tolerances import LOG_RESOLUTION, SOLVER_TOLERANCE
 from torchioc.record import FitRecord
 
-_MOST_SPREAD = 0.05  # the error of a policy that `ok` makes rare
 _TRIED_DIRECTIONS = 4  # those along which the equivalent costs move the gain most
 _INSIDE = 0.99  # of the way to the last admissible cost, whose R may be singular
-_UNMOVED = 1e-6  # a relative change of the gain that rounding explains
 
 
 @dataclass(frozen=True)
 class Transfer:
     """u = steady_input − K(x − setpoint), the optimal controller of a cost on a new plant.
 
-    Unless the plant is linear and Q is quadratic, this is the optimal law near the setpoint. For runs from
+    Unless the plant is linear and Q is quadratic, this is the optimal policy near the setpoint. For runs from
     further away, pass `fit.Q` and `fit.R` to `forward.optimal_trajectories`.
 
     equivalent_spread: How far K moves, relative to itself, among the admissible costs that explain the logs
@@ -68,9 +68,9 @@ def transfer(fit: FitRecord, g: Any, f: Any, setpoint: Any) -> Transfer:
     slopes = torch.autograd.functional.jacobian(gain, own).flatten(0, 1) / K.norm()
     directions = _stacked(family.directions)
     equivalent = 0.0
-    if len(directions) and (slopes @ directions.T).norm() > _UNMOVED * ratio(directions, own):
+    if len(directions) and (slopes @ directions.T).norm() > LOG_RESOLUTION * ratio(directions, own):
         _, s, Vh = torch.linalg.svd(slopes @ directions.T, full_matrices=False)
-        leading = Vh[s > _UNMOVED * s[0]][:_TRIED_DIRECTIONS]
+        leading = Vh[s > LOG_RESOLUTION * s[0]][:_TRIED_DIRECTIONS]
         listed = len(directions) == family.count
         for z in [family._furthest(slope) if listed else None for slope in torch.cat([leading, -leading])]:
             try:
@@ -95,7 +95,9 @@ def _linearised(
         )
     n, device = len(fit.setpoint), fit.R.device
     centre = fit.setpoint if setpoint is None else as_vector(setpoint, "setpoint", n, device)
-    tried = (2 * Randomness(0, device).uniform(100, n) - 1) * (fit.region[1] - fit.region[0]).clamp(min=1e-9)
+    tried = (2 * Randomness(0, device).uniform(100, n) - 1) * (fit.region[1] - fit.region[0]).clamp(
+        min=SOLVER_TOLERANCE
+    )
     plant = given_plant(g, f, tried, centre, len(fit.R), period=fit.design.period, discount=fit.discount)
     if plant.f is None:
         raise DataError("A controller needs the whole new plant. Pass f too, or a System as g.")
@@ -117,7 +119,7 @@ def _deviations(fit: FitRecord) -> Tensor:
 def _advice(fit: FitRecord, equivalent: float, within: float) -> str:
     if not fit.ok:
         return f"The fit is {fit.status}, so its cost may not be the expert's. {fit.advice}"
-    if equivalent + within <= _MOST_SPREAD:
+    if equivalent + within <= MOST_POLICY_ERROR:
         return ""
     if equivalent > within:
         return (

@@ -17,6 +17,7 @@ from torchioc.models.polynomial_map import PolynomialMap
 from torchioc.models.running_cost import Cost
 from torchioc.models.solution import Solution
 from torchioc.models.steps import HeldStep, KnownStep, LinearStep
+from torchioc.numerics.tolerances import SOLVER_TOLERANCE
 from torchioc.systems import CartPole, DiscreteSystem, NonlinearExample, Pendulum, Quadrotor, System
 
 # The package's own functions are saved by name. These names are part of the format.
@@ -70,15 +71,17 @@ def describe(solution: Solution, states: Tensor) -> dict[str, Any]:
 
 
 def rebuild(saved: dict[str, Any], names: list[str], discount: float, given: dict[str, Any]) -> Solution:
-    scale, seed, law = saved["state_scale"], saved["seed"], saved["policy"]
+    scale, seed, matched = saved["state_scale"], saved["seed"], saved["policy"]
     contexts = {role: Context(role, scale, names, seed) for role in ("value", "cost", "input")}
     V = Expansion(_rebuild_basis(saved["value_basis"], contexts["value"], given), saved["W_V"])
     Q = Expansion(_rebuild_basis(saved["cost_basis"], contexts["cost"], given), saved["W_Q"])
     frame = _Frame(contexts["input"], saved["setpoint"], saved["steady_input"], discount, given)
     g = _rebuild_input(saved["g"], frame)
     f = saved["f"] and _rebuild_drift(saved["f"], g, frame)
-    policy = law and (
-        LinearPolicy(law["K"]) if "K" in law else Policy(law["R"], Expansion(V.basis, law["W_V"]), g)
+    policy = matched and (
+        LinearPolicy(matched["K"])
+        if "K" in matched
+        else Policy(matched["R"], Expansion(V.basis, matched["W_V"]), g)
     )
     cost = Cost(Q, saved["R"], frame.setpoint, frame.steady_input)
     return Solution(cost, V, g, f, policy, saved["limits"], scale, seed, saved["diagonal"])
@@ -237,5 +240,8 @@ def _restore(function: Any, saved: dict[str, Any], keyword: str) -> None:
             raise different from error
     expected = saved["values"]
     values = probe(function, saved["states"], keyword, "(..., L)" if expected.ndim == 2 else "(..., L, n)")
-    if values.shape != expected.shape or (values - expected).abs().max() > 1e-9 * expected.abs().max():
+    if (
+        values.shape != expected.shape
+        or (values - expected).abs().max() > SOLVER_TOLERANCE * expected.abs().max()
+    ):
         raise different
