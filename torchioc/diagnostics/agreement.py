@@ -2,21 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
-from torchioc.diagnostics import advice
-from torchioc.diagnostics.advice import OK, Verdict
-from torchioc.diagnostics.equivalence import equivalent_costs
-from torchioc.diagnostics.excitation import excitation
-from torchioc.diagnostics.intervals import deviations, intervals
+from torchioc.diagnostics.feedback_measurements import lag
+from torchioc.diagnostics.intervals import with_intervals
 from torchioc.diagnostics.judgement import Judgement
+from torchioc.diagnostics.verdict import Verdict, decide, failures
 from torchioc.identification.feedback import FeedbackProblem
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.optimality.analysis import GAP_TOLERANCE, MOST_UNCERTAINTY, analyse
 from torchioc.optimality.joint import JointReduction, analyse_jointly
 from torchioc.optimality.reduction import Change
 
-_SIGNIFICANT = 3.0  # standard errors by which a scenario must miss the shared cost to disagree
 _ORDINALS = ("first", "second", "third", "fourth", "fifth", "sixth")
 
 
@@ -58,29 +55,17 @@ def pooled(
 ) -> list[Judgement]:
     """`judgements` of the cost of `model` on each plant alone, revised by what all plants show together."""
     joint = analyse_jointly([analyse(problem.training_share()) for problem in problems])
-    reduction, space = joint.reduction, joint.family.space
-    assert isinstance(reduction, JointReduction)
-    member = space.cost_vector(model.R, model.Q.weights)
-    lag = float(reduction.forward_errors(member, [Change(member - joint.cost_vector, None, 0.0)])[0])
-    firm = (
-        not model.outcome.stopped and reduction.stable(member) and joint.uncertainty + lag <= MOST_UNCERTAINTY
-    )
-    centres = space.parts(member)
-    moves = deviations(joint, centres)
-    shared: dict[str, Any] = {
-        "intervals": intervals(centres, moves),
-        "deviations": moves,
-        "equivalents": equivalent_costs(joint.family, member),
-    }
+    reduction = cast(JointReduction, joint.reduction)
+    cost = joint.family.space.cost_vector(model.R, model.Q.weights)
+    error = float(reduction.forward_errors(cost, [Change(cost - joint.cost_vector, None, 0.0)])[0])
+    firm = reduction.stable(cost) and joint.uncertainty + error <= MOST_UNCERTAINTY
     revised = []
-    for judgement, problem, (own, cost) in zip(judgements, problems, reduction.own(member), strict=True):
-        verdict, gap = judgement.verdict, own.policy_error(cost) - own.excess
-        noisy = (
-            verdict.reason == advice.uncertain(problem, excitation(problem), "noise", own.uncertainty).reason
-        )
-        # One cost cannot follow the noise of every log, and a weak log can lean on the others.
-        if firm and (verdict.status == "not_converged" or noisy):
-            verdict = OK if gap <= GAP_TOLERANCE + _SIGNIFICANT * own.uncertainty else advice.lagging(gap)
-        both = shared | {"intervals": judgement.intervals | shared["intervals"]}
-        revised.append(replace(judgement, verdict=verdict, **both))
+    for judgement, (own, own_cost) in zip(judgements, reduction.own(cost), strict=True):
+        verdict, measured = judgement.verdict, judgement.measurements
+        if firm and measured and any(failures(measured)):
+            # One cost cannot follow the noise of every log, and a noisy log can lean on the others.
+            gap = lag(own.policy_error(own_cost) - own.excess, GAP_TOLERANCE + 3 * own.uncertainty)
+            uncertainty = () if own.errors and own.main_source == "noise" else measured.uncertainty
+            verdict = decide(replace(measured, uncertainty=uncertainty, convergence=[gap]))
+        revised.append(with_intervals(replace(judgement, verdict=verdict), joint, cost, None))
     return revised

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 
 from torch import Tensor, nn
 
-from torchioc.diagnostics.advice import Verdict
 from torchioc.diagnostics.equivalence import EquivalentCosts
 from torchioc.diagnostics.evidence import Evidence
+from torchioc.diagnostics.verdict import Measurements, Verdict
 
 
 @dataclass(frozen=True)
@@ -24,3 +24,4 @@ class Judgement:
     equivalents: EquivalentCosts | None = None
     suboptimality: float | None = None
     W_g: Tensor | None = None
+    measurements: Measurements | None = None  # behind the verdict, where other scenarios may revise it

@@ -3,96 +3,74 @@
 import torch
 from torch import Tensor
 
-from torchioc.diagnostics.advice import Verdict
-from torchioc.diagnostics.equivalence import equivalent_costs
 from torchioc.diagnostics.evidence import Evidence
-from torchioc.diagnostics.intervals import deviations, intervals
+from torchioc.diagnostics.feedback_measurements import admissibility
+from torchioc.diagnostics.intervals import with_intervals
 from torchioc.diagnostics.judgement import Judgement
 from torchioc.diagnostics.suboptimality import loop_suboptimality
+from torchioc.diagnostics.verdict import Finding, Measurements, Residual, Uncertainty, decide
 from torchioc.identification.least_squares import UNSEEN
 from torchioc.models.cost_model import BaseCostModel
-from torchioc.optimality.analysis import FIXED_TOLERANCE, MOST_UNCERTAINTY, Analysis
+from torchioc.numerics.tolerances import LOG_RESOLUTION
+from torchioc.optimality.analysis import FIXED_TOLERANCE, Analysis
 from torchioc.optimality.linear_reduction import LinearReduction
 
-_ROUNDING = 1e-6  # an error of the gain, whose square is what it costs
 _FINGERPRINTS = 16  # states by which a saved fit knows a user's callable again
+_FEW_DIRECTIONS = Finding(
+    "The remembered samples cover too few directions of the state.",
+    "Add runs that start in other directions, or lengthen memory.",
+)
+_TOO_FAST = Finding("The samples cannot show the fastest motion.", "Sample faster, or pass f.")
 
 
 def judge_without_log(analysis: Analysis, model: BaseCostModel, notes: list[str]) -> Judgement:
     """`model` is that of `analysis`."""
-    problem, gain = analysis.problem, analysis.reduction.gain
-    centres = analysis.family.space.parts(analysis.cost_vector) | ({} if gain is None else {"K": gain})
+    problem = analysis.problem
     x, none = problem.random_states(_FINGERPRINTS) + problem.setpoint, problem.setpoint[:0]
     u = x.new_full((len(x), len(problem.input_scale)), torch.nan)
-    moves = deviations(analysis, centres)
-    return Judgement(
-        verdict=_verdict(analysis),
+    judgement = Judgement(
+        verdict=decide(_measure(analysis)),
         notes=notes,
         residuals={"policy": analysis.excess, "hjb": analysis.misfit.motion},
         evidence=Evidence(none.long(), none, x, u, u, none, none, none, none, {}),
         used=[],
         region=(problem.setpoint - problem.state_scale, problem.setpoint + problem.state_scale),
         policy=model.outcome.matched_policy,
-        intervals=intervals(centres, moves),
-        deviations=moves,
-        suboptimality=_suboptimality(analysis, centres, x),
-        equivalents=equivalent_costs(analysis.family, analysis.cost_vector),
+        suboptimality=_suboptimality(analysis, x - problem.setpoint),
+    )
+    return with_intervals(judgement, analysis, analysis.cost_vector, analysis.reduction.gain)
+
+
+def _measure(analysis: Analysis) -> Measurements:
+    coverage, continuous = analysis.coverage, analysis.problem.design.period is None
+    what = "One policy and one plant miss the remembered samples"
+    changed = (
+        "If the expert has just changed, wait, or shorten memory. Pass new_run=True after each reset. "
+        "For other causes, record a log and give it to fit, which looks for them."
+    )
+    more = "Give K with more digits." if "rounding" in analysis.errors else "Add runs in other directions."
+    faults = admissibility(analysis, "design.period if the design was discrete" * continuous)
+    return Measurements(
+        claim="The cost is admissible, and minimising it gives the policy back.",
+        excitation=[_FEW_DIRECTIONS] * (coverage.policy < UNSEEN**0.5 or 0 < coverage.motion < UNSEEN**0.5),
+        residuals=[
+            Residual(name, what, size, tolerance, changed)
+            for name, size, tolerance in zip(("policy", "hjb"), analysis.misfit, FIXED_TOLERANCE, strict=True)
+        ],
+        identifiability=[_TOO_FAST] * (not coverage.motion),
+        # The errors of a cost that does not give the policy back say nothing about the data.
+        uncertainty=[] if faults else [Uncertainty(analysis.uncertainty, more, bias=analysis.excess, z=2.0)],
+        admissibility=faults,
     )
 
 
-def _suboptimality(analysis: Analysis, weights: dict[str, Tensor], x: Tensor) -> float | None:
-    reduction, problem = analysis.reduction, analysis.problem
+def _suboptimality(analysis: Analysis, states: Tensor) -> float | None:
+    reduction, cost = analysis.reduction, analysis.cost_vector
     if not isinstance(reduction, LinearReduction):
         return None
-    if reduction.stable(analysis.cost_vector) and analysis.excess < _ROUNDING:
+    if reduction.stable(cost) and analysis.excess < LOG_RESOLUTION:  # it is the square of the gain's error
         return 0.0
-    Q, R = weights["Q_matrix"], weights["R"]
-    return loop_suboptimality(reduction.loop, Q, R, problem.discount, x - problem.setpoint)
-
-
-def _verdict(analysis: Analysis) -> Verdict:
-    return _stream_fault(analysis) or _optimality(analysis)
-
-
-def _stream_fault(analysis: Analysis) -> Verdict | None:
-    misfit, coverage = analysis.misfit, analysis.coverage
-    if coverage.policy < UNSEEN**0.5 or 0 < coverage.motion < UNSEEN**0.5:
-        return Verdict(
-            "underdetermined",
-            "The remembered samples cover too few directions of the state.",
-            "Add runs that start in other directions, or lengthen memory.",
-        )
-    if misfit.policy > FIXED_TOLERANCE.policy or misfit.motion > FIXED_TOLERANCE.motion:
-        return Verdict(
-            "poor_fit",
-            f"One law and one plant leave {100 * max(misfit):.2g} % of the remembered samples unexplained.",
-            "If the expert has just changed, wait, or shorten memory. Pass new_run=True after each reset. "
-            "For other causes, record a log and give it to fit, which looks for them.",
-        )
-    if not coverage.motion:
-        return Verdict(
-            "underdetermined", "The samples cannot show the fastest motion.", "Sample faster, or pass f."
-        )
-    return None
-
-
-def _optimality(analysis: Analysis) -> Verdict:
-    if not analysis.reduction.stable(analysis.cost_vector):
-        return Verdict("not_optimal", "The policy does not stabilise the plant.", "Check the sign of g.")
-    gap, uncertainty = analysis.excess, analysis.uncertainty
-    if not analysis.admissible:
-        wider = 'structure="full", ' * analysis.problem.diagonal
-        sampled = "design.period if the design was discrete, " * (analysis.problem.design.period is None)
-        return Verdict(
-            "not_optimal",
-            "No cost with Q ≥ 0 and R > 0 in this structure makes the policy optimal. The nearest one misses "
-            f"it by {100 * gap:.2g} %.",
-            f"Try {wider}{sampled}or a discount. A hand-tuned gain is often optimal for no such cost.",
-        )
-    if gap + 2 * uncertainty > 2 * MOST_UNCERTAINTY:
-        return Verdict(
-            "underdetermined",
-            f"The policy that this cost gives is uncertain by {100 * (gap + uncertainty):.2g} %.",
-            "Give K with more digits." if "rounding" in analysis.errors else "Add runs in other directions.",
-        )
-    return Verdict("ok", "The cost is admissible, and minimising it gives the policy back.")
+    weights = analysis.family.space.parts(cost)
+    return loop_suboptimality(
+        reduction.loop, weights["Q_matrix"], weights["R"], analysis.problem.discount, states
+    )

@@ -4,6 +4,7 @@ from torchioc.diagnostics.extrapolation import extrapolation
 from torchioc.diagnostics.residuals import model_mismatch
 from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.noise.estimate import Noise
+from torchioc.optimality.analysis import Analysis
 
 _NOTABLE_MISMATCH = 0.1  # of a given model with the log; every model errs a little, which needs no note
 _KINDS = {
@@ -13,18 +14,15 @@ _KINDS = {
 }
 
 
-def notes(problem: FeedbackProblem, quadratic: bool, linearised: bool) -> list[str]:
+def notes(problem: FeedbackProblem, analysis: Analysis | None) -> list[str]:
+    """`analysis` is None where a basis is learned."""
     found = [*problem.feedback.notes, *problem.logged.notes, *_noise_notes(problem.errors.noise)]
-    if problem.errors.estimate is not None:
-        accuracy = (
-            f"about {100 * problem.errors.g_error:.2g}"
-            if problem.errors.g_error > 1e-5
-            else "better than 0.001"
-        )
+    if (estimate := problem.errors.estimate) is not None:
+        accuracy = f"about {100 * estimate.error:.2g}" if estimate.error > 1e-5 else "better than 0.001"
         found.append(f"g was estimated from the learner, to {accuracy} %.")
     if beyond := extrapolation(problem):
         found.append(f"g is extrapolated: {beyond.where}.")
-    if linearised:
+    if analysis and analysis.linearised:
         found.append(
             "The cost is that for the plant's linearisation; the HJB residual shows what this leaves out."
         )
@@ -33,7 +31,7 @@ def notes(problem: FeedbackProblem, quadratic: bool, linearised: bool) -> list[s
             f"The logged motion disagrees with f and g by {100 * mismatch:.0f} %. The fit stands: it is "
             "the cost for which this controller is optimal on that model, not on the plant that was logged."
         )
-    if problem.diagonal and not quadratic:
+    if problem.diagonal and not (analysis and analysis.family.space.quadratic):
         found.append(
             'Q is not quadratic, so structure="diagonal" binds R and the terms of a polynomial only.'
         )

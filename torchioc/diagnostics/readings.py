@@ -1,14 +1,15 @@
 """Held inputs may come from a continuous design or from a discrete one, and the log cannot tell which."""
 
 from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import Tensor
 
-from torchioc.diagnostics.advice import Verdict
 from torchioc.identification.drift import sampled_matrices
 from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.loop import LinearLoop, LoopRegression
+from torchioc.numerics.tolerances import SOLVER_TOLERANCE
 from torchioc.optimality.analysis import GAP_TOLERANCE, Analysis, analyse_loop
 from torchioc.optimality.cost_space import CostSpace
 from torchioc.optimality.linear_reduction import LinearReduction
@@ -20,32 +21,27 @@ _MOST_STATES = 30  # beyond this a second selection would double the time of the
 _MOST_SHOWN = 12  # weights on a line
 
 
-def other_reading(
-    problem: FeedbackProblem, analysis: Analysis, verdict: Verdict
-) -> tuple[Verdict, list[str]]:
-    """A note with the discrete reading where that differs, and `verdict` with any advice that follows."""
-    if problem.design.period is not None:
-        return verdict, _other_stepping(problem, analysis) if verdict.status == "ok" else []
-    if not (problem.windows.record.held or problem.feedback.record.held or problem.design.delay):
-        return verdict, []
+def discrete_reading(
+    problem: FeedbackProblem, analysis: Analysis, inadmissible: bool
+) -> tuple[str, list[str]]:
+    """The advice, if a discrete design explains held inputs, and a note where its cost differs."""
+    held = problem.windows.record.held or problem.feedback.record.held or problem.design.delay
+    if problem.design.period is not None or not held:
+        return "", []
     gaps = problem.demos.t[problem.rows].diff()
     period = float(gaps[gaps > 0].cpu().median())
     cure = f"pass design.period={period:.6g} (in Python, design=Design(period={period:.6g}))"
     own = _linear_analysis(problem, analysis)
     if own is None:
-        return verdict, [f"The inputs are held. If the controller was designed in discrete time, {cure}."]
+        return "", [f"The inputs are held. If the controller was designed in discrete time, {cure}."]
     loop = _loop_of(own)
     sampled = LinearLoop(
         *sampled_matrices(loop.A, loop.B, period, problem.feedback.integrated), loop.K, period
     )
     other = _admissible(own, sampled, analysis.uncertainty)
-    if other is None:
-        return verdict, []
-    if verdict.status == "not_optimal":
-        verdict = verdict._replace(advice=f"A discrete design explains this controller: {cure}.")
-    elif not _differ(own, other):
-        return verdict, []
-    return verdict, [
+    if other is None or not (inadmissible or _differ(own, other)):
+        return "", []
+    return f"A discrete design explains this controller: {cure}.", [
         f"The inputs are held for {period:.4g} s, and the cost above is that of a continuous design. "
         f"{'A' if own is analysis else 'Near the setpoint, a'} discrete design such as dlqr would have "
         f"{_weights(other)}: for that reading, {cure}. At so coarse a step the answer also depends on how "
@@ -53,12 +49,10 @@ def other_reading(
     ]
 
 
-def _other_stepping(problem: FeedbackProblem, analysis: Analysis) -> list[str]:
+def euler_reading(problem: FeedbackProblem, analysis: Analysis) -> list[str]:
     """A closed loop's log does not show how g enters a step. Simulators often take it by Euler's rule."""
-    if problem.f is not None or problem.errors.estimate is not None:
-        return []
-    own = _linear_analysis(problem, analysis)
-    if own is None:
+    from_log = problem.design.period is not None and problem.f is None and problem.errors.estimate is None
+    if not from_log or (own := _linear_analysis(problem, analysis)) is None:
         return []
     loop = _loop_of(own)
     B = problem.g(0 * problem.state_scale) * loop.period
@@ -82,8 +76,7 @@ def _linear_analysis(problem: FeedbackProblem, analysis: Analysis) -> Analysis |
 
 
 def _loop_of(analysis: Analysis) -> LinearLoop:
-    assert isinstance(analysis.reduction, LinearReduction)
-    return analysis.reduction.loop
+    return cast(LinearReduction, analysis.reduction).loop
 
 
 def _admissible(own: Analysis, loop: LinearLoop, uncertainty: float) -> Analysis | None:
@@ -105,9 +98,9 @@ def _weights(analysis: Analysis) -> str:
 
 
 def _shown(weight: Tensor) -> str:
-    diagonal = torch.where(weight.diagonal() > 1e-9 * weight.max(), weight.diagonal(), 0)
+    diagonal = torch.where(weight.diagonal() > SOLVER_TOLERANCE * weight.max(), weight.diagonal(), 0)
     listed = ", ".join(f"{value:.5g}" for value in diagonal[:_MOST_SHOWN].tolist())
     crossed = (weight - diagonal.diag()).abs() > _NEGLIGIBLE_WEIGHT * (
         diagonal * diagonal[:, None]
-    ).sqrt() + 1e-9 * weight.max()
+    ).sqrt() + SOLVER_TOLERANCE * weight.max()
     return f"diag({listed}{', …' * (len(weight) > _MOST_SHOWN)}){' with cross terms' * bool(crossed.any())}"

@@ -1,6 +1,6 @@
 """How well a policy and a cost fit a set of samples."""
 
-from collections.abc import Callable
+import math
 from typing import NamedTuple
 
 import torch
@@ -12,35 +12,44 @@ from torchioc.identification.loop import unresolved_state
 from torchioc.identification.noise.colour import lasting_power
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.numerics.linalg import TINY, ratio
-from torchioc.optimality.hjb import row_weights, value_residuals
+from torchioc.optimality.hjb import Function, row_weights, value_residuals
 
 MOST_JUDGED = 4000  # samples or windows: a residual is needed to two digits only
 _MOST_IN_TURN = 40_000  # neighbouring samples; white noise cancels only slowly among them
 _DRAWS = 3  # of noise; each costs a pass over the rows, and only their rough size matters
 
 
-class Residuals(NamedTuple):
-    """Weighted residuals, each scaled so that its norm is the relative residual."""
+class ResidualNorms(NamedTuple):
+    """Relative residuals on the samples as they were logged."""
 
-    policy: Tensor
-    hjb: Tensor
+    policy: float
+    hjb: float
     hjb_terms: Tensor  # (2, W): the residual and the size of each window's equation, unweighted
 
-    @property
-    def misfit(self) -> Misfit:
-        return Misfit(float(self.policy.norm()), float(self.hjb.norm()))
+
+class HeldOut(NamedTuple):
+    raw: ResidualNorms
+    misfit: Misfit  # without white noise, and with what a fitted drift misses
+    explained: Misfit  # by the error of a fitted drift
 
 
-def residuals(
-    problem: FeedbackProblem, model: BaseCostModel, policy: Callable[[Tensor], Tensor]
-) -> Residuals:
-    x, u = problem.samples(MOST_JUDGED)
+def residuals(problem: FeedbackProblem, model: BaseCostModel, policy: Function) -> ResidualNorms:
+    problem = problem.thinned(MOST_JUDGED)
+    (x, u), (hjb, terms) = problem.samples(), value_residuals(problem, model)
     weights = problem.size(x).rsqrt()[:, None] / problem.input_scale
-    wrong = (policy(x) - u) * weights / (u * weights).norm().clamp(min=TINY)
-    return Residuals(wrong, *value_residuals(problem, model))
+    return ResidualNorms(ratio((policy(x) - u) * weights, u * weights), float(hjb.norm()), terms)
 
 
-def explained_by_noise(problem: FeedbackProblem, model: BaseCostModel) -> float:
+def held_out(held: FeedbackProblem, model: BaseCostModel, policy: Function) -> HeldOut:
+    raw, errors = residuals(held, model, policy), held.errors
+    misfit = Misfit(raw.policy, math.hypot(raw.hjb, errors.misfit(held).motion))
+    if errors.noise is not None and errors.noise.best.policy is not None:
+        # Fixed bases are judged against the fitted policy, which a network may well surpass.
+        misfit = misfit._replace(policy=_lasting_residual(held, policy) if held.learnable else 0.0)
+    return HeldOut(raw, misfit, Misfit(0.0, _explained_by_noise(held.thinned(MOST_JUDGED), model)))
+
+
+def _explained_by_noise(problem: FeedbackProblem, model: BaseCostModel) -> float:
     """How large the error of a fitted drift alone would make the residual of the value equation."""
     if problem.errors.noise is None or problem.f is not None:
         return 0.0
@@ -54,7 +63,7 @@ def explained_by_noise(problem: FeedbackProblem, model: BaseCostModel) -> float:
     )
 
 
-def lasting_misfit(problem: FeedbackProblem, policy: Callable[[Tensor], Tensor]) -> float:
+def _lasting_residual(problem: FeedbackProblem, policy: Function) -> float:
     """The share of the inputs that `policy` misses, net of white noise in the states and the inputs."""
     rows = problem.rows[:_MOST_IN_TURN]
     x, u, gaps = problem.errors.states[rows], problem.demos.u[rows], rows.diff(prepend=rows[:1]).cpu()
