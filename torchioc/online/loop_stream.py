@@ -1,7 +1,7 @@
-"""A linear law on a linear plant, from the R factor of consecutive samples.
+"""A linear policy on a linear plant, from the R factor of consecutive samples.
 
-The state one sample earlier is the instrument of both regressions, so that white noise on the sensors, in the
-inputs or on the plant adds no bias.
+Both regressions use instrumental variables, with the state one sample earlier as the instrument. So white
+noise on the sensors, in the inputs or on the plant adds no bias.
 """
 
 from dataclasses import replace
@@ -14,14 +14,14 @@ from torchioc.data.trajectories import Run
 from torchioc.identification.least_squares import ROUNDING, Misfit
 from torchioc.identification.loop import LinearLoop
 from torchioc.models.given import PlantModel
-from torchioc.numerics.linalg import TINY, Randomness, eye, least_squares, ratio, singular_directions
+from torchioc.numerics.linalg import Randomness, eye, least_squares, ratio, singular_directions
+from torchioc.numerics.tolerances import CRITICAL_Z, TINY
 from torchioc.optimality.analysis import Analysis, analyse_loop
 from torchioc.optimality.cost_space import CostSpace
 from torchioc.problem import Problem
 from torchioc.systems.sampling import zero_order_hold
 
 _DRAWS = 16  # they give a standard error to about a sixth of itself
-_CHANCE = 3.0  # standard errors of a white residual's correlation with its predecessor
 _FASTEST_MODE = 2.0  # |pole|·step, beyond which a mode dies or turns between two samples
 _HOLD_ITERATIONS = 60  # each shrinks the error by about ‖BK‖·step/2
 
@@ -45,11 +45,15 @@ class LoopStream:
         before, left = (part[..., n:] - part[..., :n] @ slopes for part in (earlier, later))
         white = (left[1].norm(dim=0) / earlier[1, :, :n].norm().clamp(min=TINY)) * later[0, :, :n].norm()
         white = torch.maximum(white, left[0].norm(dim=0)) / max(count, 1) ** 0.5
-        lasting = (before[0] * left[0]).sum(0) - _CHANCE * left[0].norm(dim=0) * white
+        lasting = (before[0] * left[0]).sum(0) - CRITICAL_Z * left[0].norm(dim=0) * white
         lasting = lasting.clamp(min=0).sqrt() + ROUNDING * later[0, :, n:].norm(dim=0)
 
         loop, readable = _loop(problem, -slopes[:, :m].T, slopes[:, m:].T, step)
-        response = directions / s.clamp(min=1e-16 * float(s[-1]) + 1e-100) / scale[:, None]
+        response = (
+            directions
+            / s.clamp(min=torch.finfo(s.dtype).eps * float(s[-1]) + TINY ** (1 / 3))
+            / scale[:, None]
+        )
         random = Randomness(0, scale.device)
         draws = {
             source: [_moved(problem, loop, response @ random.normal(n, n + m) * size) for _ in range(_DRAWS)]

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchioc.data.trajectories import Run
 from torchioc.errors import DataError
 from torchioc.models.drifts import MatrixDrift
-from torchioc.numerics.linalg import TINY
+from torchioc.numerics.tolerances import TINY
 from torchioc.online.loop_stream import LoopStream
 from torchioc.online.row_stream import RowStream
 from torchioc.problem import Problem, is_linear_quadratic
@@ -24,7 +24,7 @@ def stream_of(problem: Problem) -> LoopStream | RowStream:
 
 
 @dataclass(frozen=True)
-class Summary:
+class StreamSummary:
     clock: float  # seconds of data
     count: float  # rows, as faded
     step: float  # their mean time step
@@ -32,14 +32,16 @@ class Summary:
     factors: list[Tensor]
 
     @staticmethod
-    def empty(problem: Problem) -> "Summary":
+    def empty(problem: Problem) -> "StreamSummary":
         stream, peaks = stream_of(problem), 0 * torch.cat([problem.state_scale, problem.input_scale])
         t = torch.arange(stream.reach + 1, device=peaks.device)
         x, u = peaks.expand(len(t), -1).tensor_split([len(problem.setpoint)], 1)
         rows = stream.rows(problem, Run(t.to(peaks), x, u), t[:1])
-        return Summary(0.0, 0.0, 0.0, peaks, [(0 * part).mT @ part for part in rows])
+        return StreamSummary(0.0, 0.0, 0.0, peaks, [(0 * part).mT @ part for part in rows])
 
-    def absorbed(self, problem: Problem, run: Run, elapsed: float, memory: float) -> tuple["Summary", Run]:
+    def absorbed(
+        self, problem: Problem, run: Run, elapsed: float, memory: float
+    ) -> tuple["StreamSummary", Run]:
         """With the rows of `run`, which brings `elapsed` new seconds; and the samples that are left over."""
         stream = stream_of(problem)
         tried = torch.arange(0, max(len(run.t) - stream.reach, 0), stream.hop, device=run.t.device)
@@ -56,7 +58,7 @@ class Summary:
             raise DataError("The features overflow on these samples. Check their values and units.")
         peaks = torch.maximum(self.peaks, torch.cat([run.x, run.u], 1).abs().amax(0))
         rest = Run(*(part[stream.hop * len(tried) :].clone() for part in run))
-        return Summary(self.clock + elapsed, count, step, peaks, factors), rest
+        return StreamSummary(self.clock + elapsed, count, step, peaks, factors), rest
 
     def _usable(self, problem: Problem, run: Run, starts: Tensor, reach: int) -> Tensor:
         """Which rows hold no lost sample, and no input at a limit."""
@@ -77,7 +79,7 @@ class Summary:
         return ~bad[starts[:, None] + torch.arange(reach, device=starts.device)].any(1)
 
 
-def thinned(history: list[Summary]) -> list[Summary]:
+def thinned(history: list[StreamSummary]) -> list[StreamSummary]:
     """Without the one whose loss leaves the smallest gap in time. The first and the last stay."""
     gaps = [after.clock - before.clock for before, after in zip(history, history[2:], strict=False)]
     least = gaps.index(min(gaps)) + 1

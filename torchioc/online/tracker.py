@@ -16,7 +16,7 @@ from torchioc.diagnostics.logless import judge_without_log
 from torchioc.errors import DataError, check_choice
 from torchioc.models.given import given_plant
 from torchioc.numerics.linalg import Randomness, positive
-from torchioc.online.summary import Summary, stream_of, thinned
+from torchioc.online.summary import StreamSummary, stream_of, thinned
 from torchioc.pipeline.fitting import announced
 from torchioc.problem import Problem, is_linear_quadratic
 from torchioc.request import checked_design
@@ -61,7 +61,7 @@ class Tracker:
             or design.integral not in (AUTO, None)
         ):
             raise DataError(
-                "A Tracker follows a law without an end, a delay or integrators. Use fit for those."
+                "A Tracker follows a policy without an end, a delay or integrators. Use fit for those."
             )
         offset = None if design.offset == AUTO else design.offset
         self._design = replace(design, delay=0, offset=offset, integral=None, stretches=None)
@@ -75,7 +75,7 @@ class Tracker:
         }
         self._problem: Problem | None = None
         self._tail: Run | None = None  # the samples that no row has used up yet
-        self._history: list[Summary] = []  # snapshots at even times, and last the present
+        self._history: list[StreamSummary] = []  # snapshots at even times, and last the present
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -95,7 +95,7 @@ class Tracker:
                 "t must increase, also from the last update on. After a reset, pass new_run=True."
             )
         elapsed = float(run.t[-1] - (run.t[0] if tail is None else tail.t[-1]))
-        history = self._history or [Summary.empty(problem)] * _SNAPSHOTS
+        history = self._history or [StreamSummary.empty(problem)] * _SNAPSHOTS
         summary, rest = history[-1].absorbed(problem, run, elapsed, self._settings["memory"] or math.inf)
         self._problem, self._tail, self._history = problem, rest, thinned([*history, summary])
 
@@ -128,11 +128,14 @@ class Tracker:
         if state["settings"] != self._settings:
             raise DataError(f"This state is that of a Tracker with {state['settings']}. Make this one alike.")
         state = copy.deepcopy(state)
-        tail, history = state["tail"] and Run(*state["tail"]), [Summary(**one) for one in state["history"]]
+        tail, history = (
+            state["tail"] and Run(*state["tail"]),
+            [StreamSummary(**one) for one in state["history"]],
+        )
         problem = tail and self._posed(tail)
         if problem:
             ours, theirs = (
-                [part.shape for part in one.factors] for one in (Summary.empty(problem), history[-1])
+                [part.shape for part in one.factors] for one in (StreamSummary.empty(problem), history[-1])
             )
             if ours != theirs:
                 raise DataError("This state is that of a Tracker with other bases or f. Make this one alike.")
@@ -170,7 +173,7 @@ class Tracker:
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def _fit(self, summary: Summary) -> Fit:
+    def _fit(self, summary: StreamSummary) -> Fit:
         assert self._problem is not None
         states, inputs = positive(summary.peaks).tensor_split([len(self._problem.setpoint)])
         problem = replace(self._problem, state_scale=states, input_scale=inputs)

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -17,6 +18,7 @@ from torchioc.models.cost_model import BaseCostModel
 from torchioc.models.functions import LinearPolicy
 from torchioc.models.steps import HeldStep
 from torchioc.numerics.linalg import ratio
+from torchioc.numerics.tolerances import LOG_RESOLUTION, SOLVER_TOLERANCE
 from torchioc.optimality.cost_space import CostSpace
 from torchioc.optimality.family import Family
 from torchioc.optimality.general_reduction import GeneralReduction
@@ -24,6 +26,7 @@ from torchioc.optimality.hjb import value_residuals
 from torchioc.optimality.linear_reduction import LinearReduction
 from torchioc.optimality.nearest import MOST_STATES, nearest_cost
 from torchioc.optimality.reduction import Change, Reduction
+from torchioc.optimality.row_source import LoggedRows
 from torchioc.optimality.selection import select_cost
 from torchioc.problem import Problem, is_linear_quadratic
 
@@ -38,7 +41,6 @@ _GENERAL_FLOPS = 2e10  # a few seconds
 _REPLICATES = (6, 32)  # give a standard error to a third, and to an eighth, of itself
 _REPLICATE_FLOPS = 1e10  # of all draws together: about a second
 _LINEAR_ROWS, _SMOOTH_ROWS = 1000, 4000  # where a model gives the rows, more would add nothing
-_NEGLIGIBLE, _EXACT = 1e-8, 1e-6  # errors that change no digit of a result; that no other reading could beat
 _NONE, _WHOLE = Misfit(0.0, 0.0), Misfit(1.0, 1.0)
 
 # By source: "noise", "colour", "misfit", "model", "rounding" and "sampling".
@@ -50,8 +52,7 @@ class Analysis:
     reduction: Reduction
     family: Family
     cost_vector: Tensor
-    errors: Changes
-    changes: Callable[[Tensor], Changes] | None = None  # the same draws, for any member
+    changes: Callable[[Tensor], Changes]  # draws of the error of any cost vector
     misfit: Misfit = _NONE  # with no regard to admissibility
     explained: Misfit = _NONE  # the misfit that noise accounts for
     coverage: Misfit = _WHOLE  # how well the least excited direction is excited, at most 1
@@ -61,6 +62,11 @@ class Analysis:
     @property
     def problem(self) -> Problem:
         return self.family.space.problem
+
+    @cached_property
+    def errors(self) -> Changes:
+        """Draws of the error of the selected cost."""
+        return self.changes(self.cost_vector)
 
     @cached_property
     def uncertainties(self) -> dict[str, float]:
@@ -87,14 +93,14 @@ class Analysis:
         """Whether the cost makes the policy optimal, within three standard errors."""
         return self.excess <= GAP_TOLERANCE + 3 * self.uncertainty
 
-    def policy_error(self, member: Tensor) -> float:
+    def policy_error(self, cost: Tensor) -> float:
         """How far the policy that minimises a cost is from the expert's, beyond what the bases miss."""
-        gap = self.reduction.gap(member)
+        gap = self.reduction.gap(cost)
         if not isinstance(self.reduction, GeneralReduction):
             return gap
         # Here the gap is a residual, and the cost's distance from the family can matter more than that shows.
-        away = Change(self.family.beside(member), None, 0.0)
-        return max(gap - 1.5 * max(self.misfit), float(self.reduction.forward_errors(member, [away])[0]))
+        away = Change(self.family.beside(cost), None, 0.0)
+        return max(gap - 1.5 * max(self.misfit), float(self.reduction.forward_errors(cost, [away])[0]))
 
     def distance(self, policy: Callable[[Tensor], Tensor]) -> float:
         """The relative difference of `policy` from the one that matches the data best, within their range."""
@@ -124,7 +130,7 @@ def analyse(problem: FeedbackProblem) -> Analysis:
             bound = _error_bound(problem, analysis)
             if bound <= MOST_UNCERTAINTY:
                 sure.append((bound, analysis))
-                if bound < _EXACT:
+                if bound < LOG_RESOLUTION:
                     break
             elif not analysis.linearised:
                 unsure.append((max(analysis.misfit.motion, FIXED_TOLERANCE.motion), analysis))
@@ -157,7 +163,7 @@ def _readings(problem: FeedbackProblem) -> Iterator[Analysis]:
             FIXED_TOLERANCE.policy + explained.policy
         ):
             return
-        bent = misfit.motion > _EXACT + 2 * explained.motion
+        bent = misfit.motion > LOG_RESOLUTION + 2 * explained.motion
         if not (bent or problem.errors.noisy):  # a learner may show the drift better than a noisy expert
             return
         general, rival = bent and general_terms(problem) <= _MOST_SECOND_OPINION_TERMS, misfit.motion
@@ -195,14 +201,13 @@ def analyse_loop(
     if draws.get("noise"):
         reduction.weigh(draws["noise"], error)
 
-    def changes(member: Tensor) -> Changes:
-        return {name: reduction.changes(member, loops) for name, loops in draws.items() if loops}
+    def changes(cost: Tensor) -> Changes:
+        return {name: reduction.changes(cost, loops) for name, loops in draws.items() if loops}
 
     found = _selected(reduction, error, changes)
     if not nearest or space.n > MOST_STATES or found.excess <= GAP_TOLERANCE or found.admissible:
         return found
-    member = nearest_cost(reduction, found.cost_vector)
-    return replace(found, cost_vector=member, errors=changes(member))
+    return replace(found, cost_vector=nearest_cost(reduction, found.cost_vector))
 
 
 def analyse_linear(problem: FeedbackProblem) -> Analysis:
@@ -210,16 +215,16 @@ def analyse_linear(problem: FeedbackProblem) -> Analysis:
     problem = errors.denoised(problem, max(_LINEAR_ROWS, 10 * space.n))
     fitted, rough, exact = LoopRegression(problem), _lower_order(problem), None
     loop, coarse = fitted.loop, None if rough is None else LoopRegression(rough)
-    if coarse is not None and ratio(coarse.A - fitted.A, fitted.A - fitted.B @ fitted.K) < _NEGLIGIBLE:
+    if coarse is not None and ratio(coarse.A - fitted.A, fitted.A - fitted.B @ fitted.K) < SOLVER_TOLERANCE:
         coarse = None
     elif problem.drift is None and (coarse is not None or problem.windows.record.held):
         exact = fitted.without_quadrature_error()
     copies = errors.replicates(problem, _replicate_count(len(problem.rows) * space.n**2))
     others = {source: [LoopRegression(copy) for copy in own] for source, own in copies.items()}
-    misfit, explained, unexplained = _divide_misfit(
+    misfit, explained, unexplained = _divide_residual(
         fitted.misfit, others.get("noise", []), errors.misfit(problem)
     )
-    hidden = fitted.hidden_errors(unexplained, _misfit_draws(space))
+    hidden = fitted.hidden_errors(unexplained, _hidden_draws(space))
     draws = {source: [other.loop for other in own] for source, own in others.items()}
     if exact is not None:
         moved = exact.A - loop.A
@@ -245,7 +250,7 @@ def analyse_general(problem: FeedbackProblem) -> Analysis:
     if errors.noise is not None and problem.drift is not None:
         most = min(most, max(_SMOOTH_ROWS, 8 * terms))
     problem = errors.denoised(problem.thinned(most), most)
-    reduction, rough = GeneralReduction(problem, CostSpace(problem), errors.g_error), _lower_order(problem)
+    reduction, rough = GeneralReduction(LoggedRows(problem), CostSpace(problem)), _lower_order(problem)
     coarse = None if rough is None or problem.step else reduction.repeated(rough)
     # A nonlinear step is integrated and differentiated anew for each draw, which outweighs all else.
     count = (
@@ -255,15 +260,26 @@ def analyse_general(problem: FeedbackProblem) -> Analysis:
     )
     copies = errors.replicates(problem, count)
     others = {source: [reduction.repeated(copy) for copy in own] for source, own in copies.items()}
-    misfit, explained, unexplained = _divide_misfit(
-        reduction.misfit, others.get("noise", []), errors.misfit(problem)
-    )
+    return analyse_rows(reduction, others, errors.misfit(problem), coarse)
 
-    def changes(member: Tensor) -> Changes:
-        found = {source: reduction.changes(member, own) for source, own in others.items()}
-        found["misfit"] = reduction.hidden_errors(member, unexplained, _misfit_draws(reduction.space))
+
+def analyse_rows(
+    reduction: GeneralReduction,
+    others: dict[str, list[GeneralReduction]],
+    missed: Misfit = _NONE,
+    coarse: GeneralReduction | None = None,
+) -> Analysis:
+    """`others` are bootstrap replicates by source, and `coarse` has a quadrature of lower order.
+
+    `missed` is the residual that the rows do not show, because a model of the log gave them.
+    """
+    misfit, explained, unexplained = _divide_residual(reduction.misfit, others.get("noise", []), missed)
+
+    def changes(cost: Tensor) -> Changes:
+        found = {source: reduction.changes(cost, own) for source, own in others.items()}
+        found["misfit"] = reduction.hidden_errors(cost, unexplained, _hidden_draws(reduction.space))
         if coarse is not None:
-            found["sampling"] = [Change(reduction.changes(member, [coarse])[0].cost / 2, None, 0.0)]
+            found["sampling"] = [Change(reduction.changes(cost, [coarse])[0].cost / 2, None, 0.0)]
         return found
 
     found = _selected(reduction, reduction.data_error, changes)
@@ -274,13 +290,14 @@ def _analyse_linearised(models: list[FeedbackProblem]) -> Analysis:
     """`models` hold an estimated linear drift, then draws of its error."""
     problem, *draws = (model.thinned(_SMOOTH_ROWS) for model in models)
     analysis = (analyse_linear if is_linear_quadratic(problem) else analyse_general)(problem)
-    reduction = analysis.reduction
+    reduction = cast(LinearReduction | GeneralReduction, analysis.reduction)
     if isinstance(reduction, GeneralReduction):
-        changes = reduction.changes(analysis.cost_vector, [reduction.repeated(draw) for draw in draws])
+        by_model = partial(reduction.changes, others=[reduction.repeated(draw) for draw in draws])
     else:
-        assert isinstance(reduction, LinearReduction)
-        changes = reduction.changes(analysis.cost_vector, [LoopRegression(draw).loop for draw in draws])
-    return replace(analysis, errors=analysis.errors | {"model": changes}, linearised=True)
+        by_model = partial(reduction.changes, loops=[LoopRegression(draw).loop for draw in draws])
+    return replace(
+        analysis, changes=lambda cost: analysis.changes(cost) | {"model": by_model(cost)}, linearised=True
+    )
 
 
 def _lower_order(problem: FeedbackProblem) -> FeedbackProblem | None:
@@ -291,37 +308,42 @@ def _lower_order(problem: FeedbackProblem) -> FeedbackProblem | None:
     return replace(problem, windows=replace(plan, steps=max(plan.steps - 2, 1))).thinned(50_000)
 
 
-def _selected(reduction: Reduction, error: float, changes: Callable[[Tensor], Changes]) -> Analysis:
-    def analysis_of(family: Family) -> Analysis:
-        member = select_cost(reduction, family, error)
-        return Analysis(reduction, family, member, changes(member), changes)
-
+def simplest_cost(reduction: Reduction, error: float) -> tuple[Family, Tensor]:
+    """The costs that meet the conditions within the relative `error`, and the simplest admissible one."""
     family = Family(reduction.space, reduction.family(error), error)
-    first = analysis_of(family)
+    return family, select_cost(reduction, family, error)
+
+
+def _selected(reduction: Reduction, error: float, changes: Callable[[Tensor], Changes]) -> Analysis:
+    # The draws are dear, and an Analysis is copied as it is completed. Tensors are hashed by identity.
+    first = Analysis(reduction, *simplest_cost(reduction, error), lru_cache(maxsize=2)(changes))
+    family = first.family
     moves = [torch.stack([change.cost for change in part]).norm(dim=1) for part in first.errors.values()]
     spread = max((_root_mean_square(sizes / first.cost_vector.norm()) for sizes in moves), default=0.0)
-    if reduction.space.m == 1 or family.dimension == 1 or not max(error, 1e-6) < spread < 1:
+    if reduction.space.m == 1 or family.dimension == 1 or not max(error, LOG_RESOLUTION) < spread < 1:
         return first
     # The cost turned out less certain than the data, so ties must be broken more firmly.
     firmer = Family(reduction.space, family.span, spread)
-    return analysis_of(firmer) if firmer.tie > 2 * family.tie else first
+    if firmer.tie <= 2 * family.tie:
+        return first
+    return replace(first, family=firmer, cost_vector=select_cost(reduction, firmer, error))
 
 
 def _replicate_count(flops: int) -> int:
     return min(max(int(_REPLICATE_FLOPS / flops), _REPLICATES[0]), _REPLICATES[1])
 
 
-def _misfit_draws(space: CostSpace) -> int:
+def _hidden_draws(space: CostSpace) -> int:
     """With many states two are enough, since each averages over so many entries."""
     return 8 if space.n <= 20 else 2
 
 
-def _divide_misfit(
+def _divide_residual(
     own: Misfit, others: Sequence[LoopRegression | GeneralReduction], missed: Misfit
 ) -> tuple[Misfit, Misfit, Misfit]:
-    """The misfit with what the model of the log has `missed`; the part due to noise; and what is surely left.
+    """The residual with what a model of the log has `missed`; its part from noise; what is surely left.
 
-    A replicate holds the data's misfit and one more draw of noise, so their squares differ by the noise's.
+    A replicate holds the data's residual and one more draw of noise, so their squares differ by the noise's.
     """
     parts = []
     for i, misfit in enumerate(own):

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from torchioc.numerics.linalg import eye, pack, packed_order, positive, singular_directions
+from torchioc.numerics.tolerances import ROUNDOFF
 from torchioc.optimality.cost_space import CostSpace
 
 # Ties are broken by weights as small as 1e-9, which the default of 1e-8 would not see.
-_TOLERANCE = 1e-11
+_TOLERANCE = 10 * ROUNDOFF
 
 
 class Constraint(NamedTuple):
@@ -52,7 +53,7 @@ def minimise_linear(cost: Tensor, constraints: list[Constraint]) -> tuple[Tensor
 
 
 def least_norm(space: CostSpace, basis: Tensor, objective: Tensor, slack: float = 0.0) -> Tensor | None:
-    """The member `basis` z with R ⪰ I and Q ⪰ −`slack` that minimises ‖`objective` z‖, if there is one."""
+    """The cost `basis` z with R ⪰ I and Q ⪰ −`slack` that minimises ‖`objective` z‖, if there is one."""
     # In these axes the objective is diagonal, which halves the work of each iteration.
     s, axes = singular_directions(objective)
     # The first unknown is the norm itself.

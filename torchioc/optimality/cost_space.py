@@ -1,4 +1,4 @@
-"""A cost as one vector [R; Q] in normalised units, so that its size and plainness ignore the user's units."""
+"""A cost as one vector [R; Q] in normalised units, so that its size and simplicity are free of units."""
 
 import math
 from functools import cached_property
@@ -18,10 +18,12 @@ from torchioc.numerics.linalg import (
     smallest_eigenvalue,
     symmetric,
     unpack,
+    upper,
+    whitener,
 )
+from torchioc.numerics.tolerances import ROUNDOFF, SOLVER_TOLERANCE
 from torchioc.problem import Problem
 
-_ROUNDING = 1e-12  # of the largest entry of Q: what the solves leave in an entry that should be zero
 _LAST_TIE = 1e-4  # weight of "the smallest Q", relative to that of "R nearest to I"
 
 
@@ -73,13 +75,27 @@ class CostSpace:
         x = torch.cat([self.random_states, 0.1 * self.random_states[:200], self.problem.samples(600)[0]])
         return self._relative(x) @ self._to_weights
 
+    @cached_property
+    def input_units(self) -> Tensor:
+        """The factors that take a packed R from the user's units to normalised ones."""
+        scale = self.problem.input_scale
+        i, j, _ = upper(self.m, scale)
+        return scale[i] * scale[j]
+
+    @cached_property
+    def permitted(self) -> Tensor:
+        """Orthonormal cost vectors, as columns, that span the costs of the problem's structure and σ_Q."""
+        inputs, states = eye(self.split, self.identity), self.embedding / positive(self.embedding.norm(dim=0))
+        inputs = inputs[:, self.identity > 0] if self.problem.diagonal else inputs
+        return torch.block_diag(inputs, states @ whitener(states, SOLVER_TOLERANCE))
+
     def cost_vector(self, R: Tensor, W_Q: Tensor) -> Tensor:
-        inputs, states = self.problem.input_scale, self.problem.state_scale
+        states = self.problem.state_scale
         if isinstance(self.basis, Polynomial) and self.quadratic:
             q = pack(self.basis.matrix(W_Q) * states * states[:, None])
         else:
             q = self.embedding @ W_Q
-        return torch.cat([pack(R * inputs * inputs[:, None]), q])
+        return torch.cat([pack(R) * self.input_units, q])
 
     @cached_property
     def _entries(self) -> tuple[Tensor, ...]:
@@ -89,10 +105,10 @@ class CostSpace:
         held[i, j] = held[j, i] = True
         return i, j, 1 + (i != j), held
 
-    def parts(self, members: Tensor) -> dict[str, Tensor]:
-        """R, W_Q and, if it is quadratic, Q_matrix, in the user's units, for members (..., A)."""
-        inputs, states, q = self.problem.input_scale, self.problem.state_scale, members[..., self.split :]
-        parts = {"R": unpack(members[..., : self.split]) / (inputs * inputs[:, None])}
+    def parts(self, costs: Tensor) -> dict[str, Tensor]:
+        """R, W_Q and, if it is quadratic, Q_matrix, in the user's units, for costs (..., A)."""
+        states, q = self.problem.state_scale, costs[..., self.split :]
+        parts = {"R": unpack(costs[..., : self.split] / self.input_units)}
         if self.quadratic:
             parts["Q_matrix"] = Q = unpack(q) / (states * states[:, None])
         if isinstance(self.basis, Polynomial) and self.quadratic:
@@ -102,36 +118,40 @@ class CostSpace:
 
     @cached_property
     def _blocks(self) -> tuple[Tensor, Tensor]:
-        """A packed diag(R, Q) of zeros, and the places of a member's entries in it."""
+        """A packed diag(R, Q) of zeros, and the places of a cost's entries in it."""
         marks = pack(torch.block_diag(*(self.identity.new_ones(size, size) for size in (self.m, self.n))))
         return 0 * marks, marks.nonzero()[:, 0]
 
-    def joined(self, member: Tensor) -> Tensor:
+    def joined(self, cost: Tensor) -> Tensor:
         """diag(R, Q) for a quadratic Q, so that one eigendecomposition serves both."""
         zeros, places = self._blocks
-        return unpack(zeros.index_copy(0, places, member))
+        return unpack(zeros.index_copy(0, places, cost))
 
     def separated(self, matrix: Tensor) -> Tensor:
         """The inverse of `joined`."""
         return pack(matrix).index_select(0, self._blocks[1])
 
-    def trace(self, members: Tensor) -> Tensor:
-        """The trace of R in the user's units, for members (A, ...)."""
-        return pack(self.problem.input_scale.pow(-2).diag()) @ members[: self.split]
+    def trace(self, costs: Tensor) -> Tensor:
+        """The trace of R in the user's units, for costs (A, ...)."""
+        return pack(self.problem.input_scale.pow(-2).diag()) @ costs[: self.split]
 
-    def weakest_input(self, member: Tensor) -> float:
-        return smallest_eigenvalue(unpack(member[: self.split]))
+    def rescaled(self, cost: Tensor) -> Tensor:
+        """The multiple of `cost` whose R has trace m in the user's units."""
+        return cost * (self.m / self.trace(cost))
 
-    def negativity(self, member: Tensor) -> float:
+    def weakest_input(self, cost: Tensor) -> float:
+        return smallest_eigenvalue(unpack(cost[: self.split]))
+
+    def negativity(self, cost: Tensor) -> float:
         """How far Q dips below zero, relative to the size of the cost."""
-        q = member[self.split :]
+        q = cost[self.split :]
         lowest = smallest_eigenvalue(unpack(q)) if self.quadratic else float((self.samples @ q).min())
-        return max(-lowest, 0.0) / float(member.norm())
+        return max(-lowest, 0.0) / float(cost.norm())
 
-    def clipped(self, member: Tensor) -> Tensor:
-        """`member` with R made positive definite, and a quadratic Q semidefinite."""
-        R, q = unpack(member[: self.split]), member[self.split :]
-        if self.weakest_input(member) <= 0:
+    def clipped(self, cost: Tensor) -> Tensor:
+        """`cost` with R made positive definite, and a quadratic Q semidefinite."""
+        R, q = unpack(cost[: self.split]), cost[self.split :]
+        if self.weakest_input(cost) <= 0:
             R = clip_eigenvalues(R, 1e-3 * float(positive(R.norm())))
         return torch.cat([pack(R), pack(_semidefinite(unpack(q))) if self.quadratic else q])
 
@@ -152,14 +172,14 @@ class CostSpace:
 
     @cached_property
     def unit_inputs(self) -> Tensor:
-        """The member with R = I and Q = 0, whose product with another is that one's normalised trace."""
+        """The cost with R = I and Q = 0, whose product with another is that one's normalised trace."""
         size = self.n * (self.n + 1) // 2 if self.quadratic else self.terms
         return torch.nn.functional.pad(self.identity, (0, size))
 
-    def off_diagonal(self, members: Tensor, tie: float, power: int = 1) -> Tensor:
-        """A symmetric map on members (..., A) whose norm is the off-diagonal weight, or its `power`.
+    def off_diagonal(self, costs: Tensor, tie: float, power: int = 1) -> Tensor:
+        """A symmetric map on costs (..., A) whose norm is the off-diagonal weight, or its `power`.
 
-        Among members that are equally diagonal it prefers R nearest to I, with the weight `tie`, and then the
+        Among costs that are equally diagonal it prefers R nearest to I, with the weight `tie`, and then the
         smallest Q.
         """
         if (tie, power) not in self._tie_maps:
@@ -167,18 +187,18 @@ class CostSpace:
             ties = _LAST_TIE * eye(len(self.diagonal), unit)
             ties[: self.m, : self.m] += eye(self.m, unit) - unit[:, None] * unit
             self._tie_maps[tie, power] = torch.matrix_power(tie * ties, power)
-        on_diagonal = members.index_select(-1, self.diagonal) @ self._tie_maps[tie, power]
-        result = members.index_copy(-1, self.diagonal, on_diagonal)
+        on_diagonal = costs.index_select(-1, self.diagonal) @ self._tie_maps[tie, power]
+        result = costs.index_copy(-1, self.diagonal, on_diagonal)
         if not self.quadratic:
-            cross = self._cross + _LAST_TIE * tie * eye(len(self._cross), members)
-            result[..., self.split :] = members[..., self.split :] @ torch.matrix_power(cross, power)
+            cross = self._cross + _LAST_TIE * tie * eye(len(self._cross), costs)
+            result[..., self.split :] = costs[..., self.split :] @ torch.matrix_power(cross, power)
         return result
 
 
 def _semidefinite(Q: Tensor) -> Tensor:
     """The nearest such matrix, with zeros for its round-off, and safe from rounding in any units."""
     size = Q.abs()
-    least = _ROUNDING * float(size.max())
+    least = ROUNDOFF * float(size.max())
     Q = Q.where(size > least, 0.0)
     if smallest_eigenvalue(Q) > len(Q) * least:
         return Q
@@ -188,5 +208,5 @@ def _semidefinite(Q: Tensor) -> Tensor:
     Q = Q.clamp(-root * root[:, None], root * root[:, None])
     # The eigenvalues of the correlations are those that rounding moves by about eps, whatever the units.
     correlations = (Q / positive(root * root[:, None])).fill_diagonal_(1)
-    lift = max(_ROUNDING - smallest_eigenvalue(correlations), 0.0)
+    lift = max(ROUNDOFF - smallest_eigenvalue(correlations), 0.0)
     return (Q / (1 + lift)).diagonal_scatter(root.square()) + 0.0

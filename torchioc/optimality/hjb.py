@@ -7,7 +7,8 @@ Both are linear in (R, W_V, W_Q). The HJB equation holds under any input u besid
 for probing, held and clipped inputs too. It is averaged over windows where x' is not known.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -18,7 +19,8 @@ from torchioc.identification.feedback import FeedbackProblem
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.models.functions import Expansion, Policy
 from torchioc.models.input_dynamics import InputDynamics
-from torchioc.numerics.linalg import TINY, least_squares, pack, positive, r_factor
+from torchioc.numerics.linalg import least_squares, pack, positive, r_factor
+from torchioc.numerics.tolerances import TINY
 from torchioc.problem import Problem
 
 Function = Callable[[Tensor], Tensor]
@@ -36,12 +38,6 @@ def value_decrease(V: Expansion | Basis, motion: Motion, discount: float) -> Ten
         return motion.mean(V(motion.x) - motion.fade * V(motion.after))
     rate = motion.mean(V.along(motion.x, motion.velocity)) if isinstance(motion, Instants) else motion.rate(V)
     return discount * motion.mean(V(motion.x)) - rate if discount else -rate
-
-
-def effort_factors(policy: Function, motion: Motion) -> tuple[Tensor, Tensor]:
-    """μ and 2u − μ at each node, between which R stands in the value equation."""
-    greedy = motion.u if isinstance(motion, Steps) else policy(motion.x)
-    return greedy, 2 * motion.u - greedy
 
 
 def effort(R: Tensor, greedy: Tensor, applied: Tensor | float) -> Tensor:
@@ -90,23 +86,29 @@ def value_residuals(problem: FeedbackProblem, model: BaseCostModel) -> tuple[Ten
     return left * weight / (size * weight).norm().clamp(min=TINY), torch.stack([left, size])
 
 
-def cost_head(problem: FeedbackProblem, policy: Policy | BaseCostModel, basis: Basis) -> Expansion:
-    return shared_head([(problem, policy)], basis)
-
-
 @torch.no_grad()
-def shared_head(plants: Sequence[tuple[FeedbackProblem, Policy | BaseCostModel]], basis: Basis) -> Expansion:
-    """The Q in `basis` that fits each plant's value equation best, by least squares on streamed rows."""
+def cost_head(problem: FeedbackProblem, policy: Policy | BaseCostModel, basis: Basis) -> Expansion:
+    """The Q in `basis` that fits the value equation best, by least squares on streamed rows."""
+    return solved_head(head_factor(problem, policy, basis, all_motions(problem)), basis)
 
-    def rows(problem: FeedbackProblem, policy: Policy | BaseCostModel) -> Iterator[Tensor]:
-        width = max(basis(problem.state_scale).shape[-1], len(problem.state_scale)) + 1
-        for source in problem.value_rows(width):
-            for motion in source:
-                decrease, effort = hjb_terms(policy, motion, problem.discount)
-                row = torch.cat([motion.mean(basis(motion.x)), (decrease - effort)[:, None]], 1)
-                yield row * row_weights(problem, motion)[:, None]
 
-    return solved_head(torch.cat([r_factor(rows(*plant)) for plant in plants]), basis)
+def all_motions(problem: FeedbackProblem) -> Iterator[Motion]:
+    """The expert's motion and then any learner's, in pieces of bounded size."""
+    width = max(problem.cost_basis(problem.state_scale).shape[-1], len(problem.state_scale)) + 1
+    return chain.from_iterable(problem.value_rows(width))
+
+
+def head_factor(
+    problem: Problem, policy: Policy | BaseCostModel, basis: Basis, motions: Iterable[Motion]
+) -> Tensor:
+    """The R factor of the weighted rows [σ_Q, the Q that V and R imply]."""
+
+    def rows(motion: Motion) -> Tensor:
+        implied = torch.sub(*hjb_terms(policy, motion, problem.discount))
+        row = torch.cat([motion.mean(basis(motion.x)), implied[:, None]], 1)
+        return row * row_weights(problem, motion)[:, None]
+
+    return r_factor(map(rows, motions))
 
 
 def solved_head(factor: Tensor, basis: Basis) -> Expansion:
@@ -114,13 +116,9 @@ def solved_head(factor: Tensor, basis: Basis) -> Expansion:
     features, implied = factor[:, :-1], factor[:, -1:]
     weights = least_squares(features, implied)[:, 0]
     if basis.squared and weights.min() < 0:
-        weights = non_negative(features, implied[:, 0])
+        from scipy.optimize import nnls
+
+        scale = positive(features.norm(dim=0))
+        found = nnls((features / scale).cpu().numpy(), implied[:, 0].cpu().numpy(), maxiter=100 * len(scale))
+        weights = scale.new_tensor(found[0]) / scale
     return Expansion(basis, weights)
-
-
-def non_negative(A: Tensor, b: Tensor) -> Tensor:
-    from scipy.optimize import nnls
-
-    scale = positive(A.norm(dim=0))
-    weights = nnls((A / scale).cpu().numpy(), b.cpu().numpy(), maxiter=100 * A.shape[1])[0]
-    return torch.from_numpy(weights).to(A) / scale

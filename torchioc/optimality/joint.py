@@ -7,15 +7,14 @@ import torch
 from torch import Tensor
 
 from torchioc.numerics.linalg import Randomness, eye, least_squares, ratio
-from torchioc.optimality.analysis import Analysis, Changes
+from torchioc.numerics.tolerances import SOLVER_TOLERANCE
+from torchioc.optimality.analysis import Analysis, Changes, simplest_cost
 from torchioc.optimality.cost_space import CostSpace
-from torchioc.optimality.family import Family
-from torchioc.optimality.null_space import EXACT, Solved, permitted_costs, solve_conditions
+from torchioc.optimality.null_space import NullSpace, solve_conditions
 from torchioc.optimality.reduction import Change
-from torchioc.optimality.selection import select_cost
 
 
-class _Plant:
+class _PlantRows:
     """The conditions of one plant on the coordinates of a shared cost."""
 
     def __init__(self, analysis: Analysis, space: CostSpace, columns: Tensor) -> None:
@@ -23,17 +22,17 @@ class _Plant:
         parts = map(space.parts, columns.T)
         self.to_own = torch.stack([own.cost_vector(part["R"], part["W_Q"]) for part in parts], 1)
         family = analysis.family.basis
-        spanned, misfit = analysis.reduction.relaxation() or (family, 0 * family[:1])
+        spanned, residuals = analysis.reduction.relaxation() or (family, 0 * family[:1])
         identity = eye(len(spanned), spanned)
         inverse = least_squares(spanned, identity)
-        self.misfit = torch.cat([misfit @ inverse, identity - spanned @ inverse])
-        self.rows = self.misfit @ self.to_own
+        self.residual_map = torch.cat([residuals @ inverse, identity - spanned @ inverse])
+        self.rows = self.residual_map @ self.to_own
 
     def errors(self, c: Tensor) -> dict[str, Tensor]:
         """Draws (k, rows) of the error of `rows` c, by source."""
-        changes = self.analysis.changes(self.to_own @ c) if self.analysis.changes else {}
+        changes = self.analysis.changes(self.to_own @ c)
         return {
-            source: -torch.stack([change.cost for change in draws]).nan_to_num() @ self.misfit.T
+            source: -torch.stack([change.cost for change in draws]).nan_to_num() @ self.residual_map.T
             for source, draws in changes.items()
         }
 
@@ -46,15 +45,15 @@ class _Plant:
     def whiten(self, c: Tensor) -> float:
         """Give the rows errors of equal size near the cost `c`. Returns the size that they had."""
         spread, own = self.spread(c), self.analysis.cost_vector
-        unexplained = ratio(self.misfit @ own, own) * float(c.norm())
-        rank = max(int(torch.linalg.matrix_rank(self.rows, rtol=EXACT)), 1)
-        variance = float(spread.square().sum() + (EXACT * c.norm()) ** 2) / rank
-        # Few draws understate the smallest variances. The plant's own misfit is an error too.
+        unexplained = ratio(self.residual_map @ own, own) * float(c.norm())
+        rank = max(int(torch.linalg.matrix_rank(self.rows, rtol=SOLVER_TOLERANCE)), 1)
+        variance = float(spread.square().sum() + (SOLVER_TOLERANCE * c.norm()) ** 2) / rank
+        # Few draws understate the smallest variances. The plant's own residual is an error too.
         floor = variance * min((rank / len(spread)) ** 2, 1.0) + unexplained**2 / rank
         _, s, Vh = torch.linalg.svd(spread, full_matrices=False)
         shrink = Vh.T * (1 - (floor / (s.square() + floor)).sqrt())
-        self.misfit = self.misfit - shrink @ (Vh @ self.misfit)
-        self.rows = self.misfit @ self.to_own
+        self.residual_map = self.residual_map - shrink @ (Vh @ self.residual_map)
+        self.rows = self.residual_map @ self.to_own
         return floor**0.5
 
 
@@ -72,15 +71,15 @@ class JointReduction:
                 input_scale=torch.stack([problem.input_scale for problem in problems]).amax(0),
             )
         )
-        self.columns = permitted_costs(self.space)
-        self.plants = [_Plant(analysis, self.space, self.columns) for analysis in analyses]
+        self.columns = self.space.permitted
+        self.plants = [_PlantRows(analysis, self.space, self.columns) for analysis in analyses]
         self.weights = [1.0] * len(self.plants)
         first = self._solve().best
         scatters = [plant.whiten(first) for plant in self.plants]
         self.weights = [min(scatters) / scatter for scatter in scatters]
         self.solved = self._solve()
 
-    def _solve(self) -> Solved:
+    def _solve(self) -> NullSpace:
         rows = torch.cat([w * plant.rows for w, plant in zip(self.weights, self.plants, strict=True)])
         return solve_conditions(self.space, self.columns, rows, self._scatter)
 
@@ -88,27 +87,27 @@ class JointReduction:
         parts = zip(self.weights, self.plants, strict=True)
         return sum(float(weight * plant.spread(c).norm()) ** 2 for weight, plant in parts) ** 0.5
 
-    def own(self, member: Tensor) -> list[tuple[Analysis, Tensor]]:
+    def own(self, cost: Tensor) -> list[tuple[Analysis, Tensor]]:
         """Each plant's analysis, with the shared cost in that plant's units."""
-        return [(plant.analysis, plant.to_own @ (self.columns.T @ member)) for plant in self.plants]
+        return [(plant.analysis, plant.to_own @ (self.columns.T @ cost)) for plant in self.plants]
 
     def policy(self, x: Tensor) -> Tensor:
         return self.plants[0].analysis.reduction.policy(x)
 
-    def value(self, member: Tensor) -> Tensor:
-        analysis, cost = self.own(member)[0]
-        return analysis.reduction.value(cost)
+    def value(self, cost: Tensor) -> Tensor:
+        analysis, own = self.own(cost)[0]
+        return analysis.reduction.value(own)
 
-    def stable(self, member: Tensor) -> bool:
-        return all(analysis.reduction.stable(cost) for analysis, cost in self.own(member))
+    def stable(self, cost: Tensor) -> bool:
+        return all(analysis.reduction.stable(own) for analysis, own in self.own(cost))
 
-    def forward_errors(self, member: Tensor, changes: list[Change]) -> Tensor:
+    def forward_errors(self, cost: Tensor, changes: list[Change]) -> Tensor:
         errors = []
-        for plant, (analysis, cost) in zip(self.plants, self.own(member), strict=True):
+        for plant, (analysis, own) in zip(self.plants, self.own(cost), strict=True):
             moves = [
                 change._replace(cost=plant.to_own @ (self.columns.T @ change.cost)) for change in changes
             ]
-            errors.append(analysis.reduction.forward_errors(cost, moves))
+            errors.append(analysis.reduction.forward_errors(own, moves))
         return torch.stack(errors).amax(0)
 
     def family(self, error: float) -> Tensor:
@@ -117,19 +116,19 @@ class JointReduction:
     def relaxation(self) -> tuple[Tensor, Tensor]:
         return self.columns, self.solved.rows
 
-    def gap(self, member: Tensor) -> float:
-        return max(analysis.reduction.gap(cost) for analysis, cost in self.own(member))
+    def gap(self, cost: Tensor) -> float:
+        return max(analysis.reduction.gap(own) for analysis, own in self.own(cost))
 
-    def changes(self, member: Tensor) -> Changes:
+    def changes(self, cost: Tensor) -> Changes:
         """Plants share a seed, and so their draws. Random signs make these independent."""
-        errors = [plant.errors(self.columns.T @ member) for plant in self.plants]
-        random, found = Randomness(self.space.problem.seed, member.device), {}
+        errors = [plant.errors(self.columns.T @ cost) for plant in self.plants]
+        random, found = Randomness(self.space.problem.seed, cost.device), {}
         for source in sorted({source for own in errors for source in own}):
-            turns = torch.arange(max(len(own.get(source, ())) for own in errors), device=member.device)
+            turns = torch.arange(max(len(own.get(source, ())) for own in errors), device=cost.device)
             residuals = [
                 weight * own[source][turns % len(own[source])] * random.normal(len(turns), 1).sign()
                 if source in own
-                else member.new_zeros(len(turns), len(plant.rows))
+                else cost.new_zeros(len(turns), len(plant.rows))
                 for weight, own, plant in zip(self.weights, errors, self.plants, strict=True)
             ]
             moves = torch.cat(residuals, 1) @ (self.columns @ self.solved.response).T
@@ -140,13 +139,12 @@ class JointReduction:
 def analyse_jointly(analyses: Sequence[Analysis]) -> Analysis:
     """The costs that explain every plant, and the simplest of them."""
     reduction, error = JointReduction(analyses), max(analysis.family.error for analysis in analyses)
-    family = Family(reduction.space, reduction.family(error), error)
-    member = select_cost(reduction, family, error)
-    return Analysis(reduction, family, member, reduction.changes(member), changes=reduction.changes)
+    family, cost = simplest_cost(reduction, error)
+    return Analysis(reduction, family, cost, reduction.changes)
 
 
 def sharing_one_cost(analyses: Sequence[Analysis]) -> list[Analysis]:
-    """`analyses`, each with the simplest shared cost as its member."""
+    """`analyses`, each with the simplest shared cost as its cost."""
     if len(analyses) == 1:
         return list(analyses)
     joint = analyse_jointly(analyses)

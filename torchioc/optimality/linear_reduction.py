@@ -8,6 +8,7 @@ In normalised units, with F the closed loop under its discount:
 
 import math
 from functools import cached_property
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -24,9 +25,11 @@ from torchioc.numerics.linalg import (
     stein,
     unpack,
 )
+from torchioc.numerics.tolerances import LOG_RESOLUTION, ROUNDOFF, SOLVER_TOLERANCE
 from torchioc.optimality.cost_space import CostSpace
 from torchioc.optimality.lyapunov_span import FEW_COLUMNS, LyapunovSpan
-from torchioc.optimality.reduction import Change
+from torchioc.optimality.null_space import column_effects
+from torchioc.optimality.reduction import MOST_FREE_RESIDUAL, Change
 
 _LARGEST_RELAXATION = 40  # states; the conic program over all costs takes minutes beyond this
 # A discrete F is not inverted along directions that it shrinks below this, which would magnify K's errors.
@@ -60,8 +63,8 @@ class LinearReduction:
     def _decays(self) -> bool:
         poles = torch.linalg.eigvals(self.F)
         if self.discrete:
-            return bool(poles.abs().max() < 1 - 1e-12)
-        return bool(poles.real.max() < -1e-10 * poles.abs().max())
+            return bool(poles.abs().max() < 1 - ROUNDOFF)
+        return bool(poles.real.max() < -100 * ROUNDOFF * poles.abs().max())
 
     @cached_property
     def _reach(self) -> tuple[Tensor, Tensor]:
@@ -85,14 +88,14 @@ class LinearReduction:
         )
         return R, R @ reach + Z @ dead
 
-    def stable(self, member: Tensor) -> bool:
+    def stable(self, cost: Tensor) -> bool:
         return self._decays
 
     @cached_property
     def _input_axes(self) -> tuple[Tensor, Tensor, Tensor]:
         """The SVD of B, with all left vectors. Those beyond the rank span the null space of Bᵀ."""
         U, s, Vh = torch.linalg.svd(self.B)
-        rank = int((s > 1e-10 * s[0]).sum())
+        rank = int((s > 100 * ROUNDOFF * s[0]).sum())
         return U, s[:rank], Vh[:rank]
 
     def _match(self, wanted: Tensor) -> Tensor:
@@ -105,14 +108,14 @@ class LinearReduction:
     def _state_cost(self, P: Tensor, R: Tensor) -> Tensor:
         return pack((P - self.F.T @ P @ self.F if self.discrete else -2 * P @ self.F) - self.K.T @ R @ self.K)
 
-    def _evaluate(self, members: Tensor) -> tuple[Tensor, Tensor]:
-        """The policy's value P and the misfit of its policy equation, for members (..., A)."""
-        if self._latest is None or self._latest[0] is not members:
-            self._latest = members, self._solve(members)
+    def _evaluate(self, costs: Tensor) -> tuple[Tensor, Tensor]:
+        """The policy's value P and the residual of its policy equation, for costs (..., A)."""
+        if self._latest is None or self._latest[0] is not costs:
+            self._latest = costs, self._solve(costs)
         return self._latest[1]
 
-    def _solve(self, members: Tensor) -> tuple[Tensor, Tensor]:
-        R, Q = unpack(members[..., : self.space.split]), unpack(members[..., self.space.split :])
+    def _solve(self, costs: Tensor) -> tuple[Tensor, Tensor]:
+        R, Q = unpack(costs[..., : self.space.split]), unpack(costs[..., self.space.split :])
         solve = stein if self.discrete else lyapunov
         P = solve(self.F, Q + self.K.T @ R @ self.K) if self._decays else self._match(R @ self._reach[0])
         return P, (self.B.T @ P @ self.F if self.discrete else self.B.T @ P) - R @ self.K
@@ -123,39 +126,38 @@ class LinearReduction:
 
     @cached_property
     def _admitted(self) -> tuple[Tensor, Tensor]:
-        """Directions of R, or of a diagonal cost, by rising relative misfit of the gain."""
+        """Directions of R, or of a diagonal cost, by rising relative residual of the gain."""
         if self.problem.diagonal:
             columns = self._diagonal_costs()
-            misfit = self._evaluate(columns.T)[1].flatten(1).T
+            residual = self._evaluate(columns.T)[1].flatten(1).T
             # Each state's weight is measured by its effect on the gain, which differs widely between states.
-            effect = misfit.norm(dim=0)
-            effect = torch.where(effect > 1e-12 * effect.max(), effect, positive(effect.max()))
-            s, directions = singular_directions(misfit / effect)
+            effect = column_effects(residual, ROUNDOFF)
+            s, directions = singular_directions(residual / effect)
             if (weights := (self.like or self).weights) is not None:
-                effect = positive((weights @ misfit).norm(dim=0))
-                directions = singular_directions(weights @ misfit / effect)[1]
+                effect = positive((weights @ residual).norm(dim=0))
+                directions = singular_directions(weights @ residual / effect)[1]
             return s, columns @ (directions / effect[:, None])
         (reach, dead), (U, strengths, Vh) = self._reach, self._input_axes
         R, wanted = self._unknowns(eye(self.space.split + len(reach) * len(dead), reach))
         # A symmetric P exists if `wanted` lies in the range of Bᵀ and its product with B is symmetric.
         turned, i, j = Vh @ wanted, *torch.triu_indices(len(Vh), len(Vh), 1, device=Vh.device)
         product = turned @ U[:, : len(Vh)] * strengths
-        misfits = [(product - product.mT)[:, i, j] / torch.hypot(strengths[i], strengths[j])]
+        residuals = [(product - product.mT)[:, i, j] / torch.hypot(strengths[i], strengths[j])]
         if len(Vh) < len(reach):
-            misfits.append((wanted - Vh.T @ turned).flatten(1))
-        misfits = [misfit / self._size(reach) for misfit in misfits]
+            residuals.append((wanted - Vh.T @ turned).flatten(1))
+        residuals = [residual / self._size(reach) for residual in residuals]
         if len(dead):
-            misfits.append((wanted @ self.F - R @ self.K).flatten(1) / positive(self.K.norm()))
-        return singular_directions(self.space.m**0.5 * torch.cat(misfits, 1).T)
+            residuals.append((wanted @ self.F - R @ self.K).flatten(1) / positive(self.K.norm()))
+        return singular_directions(self.space.m**0.5 * torch.cat(residuals, 1).T)
 
     def family(self, error: float) -> Tensor | LyapunovSpan:
         s, directions = self._admitted
-        # Three times the error, within rounding and a misfit that nobody would call optimal.
-        self.rank = max(int((s <= min(max(3 * error, 1e-8), 0.03)).sum()), 1)
+        # Three times the error, within rounding and a residual that nobody would call optimal.
+        self.rank = max(int((s <= min(max(3 * error, SOLVER_TOLERANCE), MOST_FREE_RESIDUAL)).sum()), 1)
         if self.problem.diagonal:
             return self._span(directions[:, : self.rank])
-        # Some member must weigh the inputs, however badly it fits.
-        weighs = directions[: self.space.split].norm(dim=0) > 1e-6
+        # Some cost must weigh the inputs, however badly it fits.
+        weighs = directions[: self.space.split].norm(dim=0) > LOG_RESOLUTION
         self.rank = max(self.rank, int(weighs.int().argmax()) + 1)
         R, wanted = self._unknowns(directions[:, : self.rank].T)
         others = torch.cat([pack(R), self._state_cost(self._match(wanted), R)], 1).T
@@ -176,14 +178,14 @@ class LinearReduction:
             self.problem.diagonal and self.space.m > 1 and self._decays and self.family(error).shape[1] == 1
         ):
             return
-        member = self._admitted[1][:, 0]
-        R = unpack(member[: self.space.split]).diagonal()
+        cost = self._admitted[1][:, 0]
+        R = unpack(cost[: self.space.split]).diagonal()
         if (R * R[0] > 0).all():
             to_gain = R.repeat_interleave(self.space.n).reciprocal()
-            misfits = torch.stack(
-                [LinearReduction(self.space, loop, self)._solve(member)[1] for loop in loops]
+            residuals = torch.stack(
+                [LinearReduction(self.space, loop, self)._solve(cost)[1] for loop in loops]
             )
-            errors = (misfits - self._solve(member)[1]).flatten(1) * to_gain
+            errors = (residuals - self._solve(cost)[1]).flatten(1) * to_gain
             spread = errors.T @ errors / positive(errors.square().sum()) + _SHRINKAGE * eye(
                 len(to_gain), R
             ) / len(to_gain)
@@ -193,9 +195,8 @@ class LinearReduction:
             del self._admitted
 
     def _span(self, diagonal_costs: Tensor) -> Tensor:
-        basis = torch.zeros_like(diagonal_costs)
-        basis[self.space.diagonal] = torch.linalg.qr(diagonal_costs[self.space.diagonal]).Q
-        return basis
+        places = self.space.diagonal
+        return diagonal_costs.index_copy(0, places, torch.linalg.qr(diagonal_costs[places]).Q)
 
     def relaxation(self) -> tuple[Tensor, Tensor] | None:
         if not self._decays or (self.space.n > _LARGEST_RELAXATION and not self.problem.diagonal):
@@ -204,51 +205,50 @@ class LinearReduction:
         columns = columns if self.problem.diagonal else eye(len(columns), columns)
         return columns, self._evaluate(columns.T)[1].flatten(1).T / positive(self.K.norm())
 
-    def value(self, member: Tensor) -> Tensor:
+    def value(self, cost: Tensor) -> Tensor:
         scale, basis = self.problem.state_scale, self.problem.value_basis
-        assert isinstance(basis, Polynomial)
-        return basis.weights(self._evaluate(member)[0] / (scale * scale[:, None]))
+        return cast(Polynomial, basis).weights(self._evaluate(cost)[0] / (scale * scale[:, None]))
 
-    def _newton_step(self, member: Tensor, members: Tensor) -> Tensor:
+    def _newton_step(self, cost: Tensor, costs: Tensor) -> Tensor:
         """The change of gain in one step of Kleinman's iteration, relative to the gain."""
-        curvature = unpack(member[: self.space.split])
+        curvature = unpack(cost[: self.space.split])
         if self.discrete:
-            curvature = curvature + self.B.T @ self._evaluate(member)[0] @ self.B
-        step = torch.linalg.solve(curvature, self._evaluate(members)[1])
-        return self._gain_error(member, step)
+            curvature = curvature + self.B.T @ self._evaluate(cost)[0] @ self.B
+        step = torch.linalg.solve(curvature, self._evaluate(costs)[1])
+        return self._gain_error(cost, step)
 
-    def _gain_error(self, member: Tensor, changes: Tensor) -> Tensor:
+    def _gain_error(self, cost: Tensor, changes: Tensor) -> Tensor:
         """Inputs count by what they cost, so that one which is hardly used does not decide alone."""
-        prices = positive(unpack(member[: self.space.split]).diagonal().abs()).sqrt()[:, None]
+        prices = positive(unpack(cost[: self.space.split]).diagonal().abs()).sqrt()[:, None]
         prices = prices.clamp(min=_CHEAPEST * prices.max())
         return (prices * changes).norm(dim=(-2, -1)) / positive((prices * self.K).norm())
 
-    def gap(self, member: Tensor) -> float:
-        return float(self._newton_step(member, member))
+    def gap(self, cost: Tensor) -> float:
+        return float(self._newton_step(cost, cost))
 
-    def _follow(self, member: Tensor, P: Tensor, rank: int) -> Tensor:
-        """A cost near `member`, whose value is `P`, that makes this policy optimal."""
+    def _follow(self, cost: Tensor, P: Tensor, rank: int) -> Tensor:
+        """A cost near `cost`, whose value is `P`, that makes this policy optimal."""
         directions = self._admitted[1][:, :rank]
         if self.problem.diagonal:
             basis = self._span(directions)
-            return basis @ (basis.T @ member)
+            return basis @ (basis.T @ cost)
         dead = self._reach[1]
         Z = self.B.T @ P @ dead.T / dead.square().sum(1)
         R, wanted = self._unknowns(
-            directions @ (torch.cat([member[: self.space.split], Z.flatten()]) @ directions)
+            directions @ (torch.cat([cost[: self.space.split], Z.flatten()]) @ directions)
         )
         return torch.cat([pack(R), self._state_cost(P + self._match(wanted - self.B.T @ P), R)])
 
-    def changes(self, member: Tensor, loops: list[LinearLoop]) -> list[Change]:
-        """How `member` and the gain move from this loop to each of `loops`. Call `family` first."""
-        P = self._evaluate(member)[0]
-        own = self._follow(member, P, self.rank)
+    def changes(self, cost: Tensor, loops: list[LinearLoop]) -> list[Change]:
+        """How `cost` and the gain move from this loop to each of `loops`. Call `family` first."""
+        P = self._evaluate(cost)[0]
+        own = self._follow(cost, P, self.rank)
 
         def change(other: LinearReduction) -> Change:
             # Without a stable loop no cost can be solved for, and the error of the loop itself stands in.
             loop = 0.0 if self._decays else ratio(other.F - self.F, self.F)
-            moved = max(float(self._gain_error(member, other.K - self.K)), loop)
-            return Change(other._follow(member, P, self.rank) - own, other.gain - self.gain, moved)
+            moved = max(float(self._gain_error(cost, other.K - self.K)), loop)
+            return Change(other._follow(cost, P, self.rank) - own, other.gain - self.gain, moved)
 
         return [change(LinearReduction(self.space, loop, self)) for loop in loops]
 
@@ -265,6 +265,6 @@ class LinearReduction:
             sum(square(LinearReduction(self.space, loop)) for loop in loops) / max(len(loops), 1)
         )
 
-    def forward_errors(self, member: Tensor, changes: list[Change]) -> Tensor:
-        errors = self._newton_step(member, torch.stack([change.cost for change in changes]))
+    def forward_errors(self, cost: Tensor, changes: list[Change]) -> Tensor:
+        errors = self._newton_step(cost, torch.stack([change.cost for change in changes]))
         return torch.maximum(errors, errors.new_tensor([change.policy for change in changes]))

@@ -31,15 +31,15 @@ class LyapunovSpan:
     def _coordinates(self, q: Tensor) -> Tensor:
         return pack(self.U.T @ unpack(q) @ self.W) * self.weights
 
-    def members(self, z: Tensor) -> Tensor:
+    def cost_vectors(self, z: Tensor) -> Tensor:
         """The product with coordinates (..., d), as (..., A)."""
         result = z[..., len(self.weights) :] @ self.others.T
         result[..., self.split :] += self._state_costs(z[..., : len(self.weights)])
         return result
 
-    def transposed(self, members: Tensor) -> Tensor:
+    def transposed(self, costs: Tensor) -> Tensor:
         """The transpose's product with (..., A), as (..., d)."""
-        return torch.cat([self._coordinates(members[..., self.split :]), members @ self.others], -1)
+        return torch.cat([self._coordinates(costs[..., self.split :]), costs @ self.others], -1)
 
     def conditioned(self) -> "LyapunovSpan":
         """The same span, so near to orthonormal that conjugate gradients need tens of steps, whatever n."""
@@ -56,7 +56,7 @@ class LyapunovSpan:
     def orthonormal(self) -> Tensor:
         """The explicit basis, which takes O(n⁶) work."""
         parts = eye(self.shape[1], self.U).split(_COLUMNS_AT_ONCE)
-        return torch.linalg.qr(torch.cat([self.members(part) for part in parts]).T).Q
+        return torch.linalg.qr(torch.cat([self.cost_vectors(part) for part in parts]).T).Q
 
 
 def _with_orthogonal_columns(U: Tensor, W: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchioc.errors import DataError
 from torchioc.forward.riccati import solve_riccati
 from torchioc.numerics.linalg import clip_eigenvalues, eye, pack, unpack
+from torchioc.numerics.tolerances import LOG_RESOLUTION
 from torchioc.optimality.linear_reduction import LinearReduction
 
 MOST_STATES = 30  # a hundred Riccati solutions then take about a second
@@ -18,15 +19,17 @@ _FLOORS = (1e-4, 1e-9)  # keep R definite, and every mode visible to Q
 
 @torch.inference_mode(False)
 @torch.enable_grad()
-def nearest_cost(reduction: LinearReduction, member: Tensor) -> Tensor:
-    """From `member`, by L-BFGS through the Riccati equation. Gains are compared in normalised units."""
+def nearest_cost(reduction: LinearReduction, cost: Tensor) -> Tensor:
+    """From `cost`, by L-BFGS through the Riccati equation. Gains are compared in normalised units."""
     space, period = reduction.space, reduction.loop.period
     B, K, F = (matrix.clone() for matrix in (reduction.B, reduction.K, reduction.F))
-    A, start = F + B @ K, member.clone() / member[: space.split].norm()
+    A, start = F + B @ K, cost.clone() / cost[: space.split].norm()
     weights = [unpack(start[: space.split]), unpack(start[space.split :])]
-    factors = [torch.linalg.cholesky(clip_eigenvalues(W, _INSIDE * float(W.norm()) + 1e-9)) for W in weights]
+    factors = [
+        torch.linalg.cholesky(clip_eigenvalues(W, _INSIDE * float(W.norm()) + _FLOORS[1])) for W in weights
+    ]
     factors = [factor.contiguous().requires_grad_() for factor in factors]
-    tried = [(torch.inf, member)]
+    tried = [(torch.inf, cost)]
 
     def distance() -> Tensor:
         optimiser.zero_grad()
@@ -39,9 +42,8 @@ def nearest_cost(reduction: LinearReduction, member: Tensor) -> Tensor:
         return miss
 
     optimiser = torch.optim.LBFGS(
-        factors, max_iter=_ITERATIONS, tolerance_change=1e-6, line_search_fn="strong_wolfe"
+        factors, max_iter=_ITERATIONS, tolerance_change=LOG_RESOLUTION, line_search_fn="strong_wolfe"
     )
     with suppress(DataError):  # a trial without a stabilising solution ends the search
         optimiser.step(distance)
-    best = min(tried, key=lambda trial: trial[0])[1]
-    return best * (space.m / space.trace(best))
+    return space.rescaled(min(tried, key=lambda trial: trial[0])[1])

@@ -6,43 +6,38 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchioc.numerics.linalg import eye, positive, singular_directions, whitener
+from torchioc.numerics.linalg import positive, singular_directions
+from torchioc.numerics.tolerances import CRITICAL_Z, SOLVER_TOLERANCE
 from torchioc.optimality.cost_space import CostSpace
 
-EXACT = 1e-8  # a relative misfit that rounding explains
-_SIGNIFICANT = 3.0  # standard errors by which a direction must show in the rows, or else it is free
 
-
-class Solved(NamedTuple):
+class NullSpace(NamedTuple):
     rows: Tensor
     best: Tensor  # the least-squares c whose normalised R has unit trace
-    family: Tensor  # orthonormal members: that cost, and the free directions
+    family: Tensor  # orthonormal costs: that cost, and the free directions
     response: Tensor  # of c to a residual
 
 
-def permitted_costs(space: CostSpace) -> Tensor:
-    """Orthonormal members that span the costs of the problem's structure and σ_Q. c are their weights."""
-    inputs, states = eye(space.split, space.identity), space.embedding / positive(space.embedding.norm(dim=0))
-    return torch.block_diag(
-        inputs[:, space.identity > 0] if space.problem.diagonal else inputs, states @ whitener(states, EXACT)
-    )
+def column_effects(rows: Tensor, cutoff: float) -> Tensor:
+    """Scales for the weights, by their effect on `rows`. Below `cutoff` of the largest, that is round-off."""
+    effect = rows.norm(dim=0)
+    return effect.where(effect > cutoff * effect.max(), positive(effect.max()))
 
 
 def solve_conditions(
     space: CostSpace, columns: Tensor, rows: Tensor, scatter: Callable[[Tensor], float]
-) -> Solved:
-    """`scatter` gives the standard error of ‖rows·c‖."""
+) -> NullSpace:
+    """`scatter` gives the standard error of ‖rows·c‖. A direction is free unless its rows are significant."""
     # Each weight is measured by its effect on the rows, which differs widely between states.
-    effect = rows.norm(dim=0)
-    effect = torch.where(effect > EXACT * effect.max(), effect, positive(effect.max()))
+    effect = column_effects(rows, SOLVER_TOLERANCE)
     trace = space.unit_inputs @ columns / effect
     traceless = singular_directions(trace[None])[1][:, :-1] / effect[:, None]
     s, turn = singular_directions(rows @ traceless)
-    directions, free = traceless @ turn, int((s <= EXACT).sum())
-    while free < len(s) and s[free] <= _SIGNIFICANT * scatter(directions[:, free]):
+    directions, free = traceless @ turn, int((s <= SOLVER_TOLERANCE).sum())
+    while free < len(s) and s[free] <= CRITICAL_Z * scatter(directions[:, free]):
         free += 1
     fixed = directions[:, free:] / s[free:]
     start, response = trace / effect / trace.square().sum(), -fixed @ (rows @ fixed).T
     best = start + response @ (rows @ start)
     family = columns @ torch.linalg.qr(torch.cat([best[:, None], directions[:, :free]], 1)).Q
-    return Solved(rows, best, family, response)
+    return NullSpace(rows, best, family, response)

@@ -1,15 +1,11 @@
 """Policy matching as a linear solve: 2Ru + gᵀ∇σ_Vᵀ W_V = 0, with R in normalised units."""
 
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
 
-from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.least_squares import ROUNDING, Regression
 from torchioc.models.functions import Expansion, Policy
 from torchioc.numerics.linalg import (
-    TINY,
     Randomness,
     eye,
     least_squares,
@@ -21,13 +17,19 @@ from torchioc.numerics.linalg import (
     unpack,
     whitener,
 )
-from torchioc.optimality.hjb import policy_features
+from torchioc.numerics.tolerances import ROUNDOFF, TINY
+from torchioc.optimality.hjb import policy_rows
+from torchioc.optimality.row_source import RowSource
+
+RANK_CUTOFF = 100 * ROUNDOFF  # of the largest singular value: a direction below it is round-off
+_MOST_HIDDEN = 0.05  # the largest effect on the policy that an error of g may account for
+_NEAR_FIT, _COLLINEAR = 1e-2, 0.03  # a diagonal R's residual; the inputs' ratio of singular values
 
 
 def scaled_whitener(factor: Tensor) -> Tensor:
     """Weights that make the features behind `factor` orthonormal, without those that repeat others."""
     scale = positive(factor.norm(dim=0))
-    return whitener(factor / scale, 1e-10) / scale[:, None]
+    return whitener(factor / scale, RANK_CUTOFF) / scale[:, None]
 
 
 def input_weights(m: int, diagonal: bool, like: Tensor) -> Tensor:
@@ -39,18 +41,18 @@ def input_weights(m: int, diagonal: bool, like: Tensor) -> Tensor:
 def best_weight(residuals: Tensor, columns: Tensor) -> tuple[Tensor, float]:
     """Coordinates in `columns` of a well-conditioned R with a small residual, and that residual per unit R.
 
-    The smallest residual alone is reached by an R that is nearly singular, so R is drawn toward I with
-    every strength in turn, and judged by its weakest direction.
+    The smallest residual alone is reached by an R that is nearly singular. So R is drawn toward I along a
+    whole path of ridge penalties, and judged by its weakest direction.
     """
     s, directions = singular_directions(residuals)
     identity = pack(torch.ones_like(unpack(columns[:, 0])[0]).diag())
     exponents = torch.arange(1, -15, -0.5, dtype=s.dtype, device=s.device)
-    pull = (10**exponents * s[-1].clamp(min=1e-100))[:, None].square()
+    pull = (10**exponents * s[-1]).square().clamp(min=TINY)[:, None]
     shares = torch.nn.functional.normalize(
         pull / (pull + s.square()) * (identity @ columns @ directions), eps=TINY
     )
     weakest = torch.linalg.eigvalsh(unpack(shares @ (columns @ directions).T)).abs().amin(1)
-    scores = ((shares * s).norm(dim=1) + ROUNDING * s[-1]) / weakest.clamp(min=1e-100)
+    scores = ((shares * s).norm(dim=1) + ROUNDING * s[-1]) / weakest.clamp(min=TINY**0.5)
     choice = int((scores <= 1.2 * scores.min()).int().argmax())
     return directions @ shares[choice], float(scores[choice])
 
@@ -64,91 +66,74 @@ class PolicyRows:
     hidden: Tensor  # weights of σ_V, as columns
     visible: Tensor
 
-    def __init__(self, problem: FeedbackProblem, g_error: float, like: "PolicyRows | None" = None) -> None:
-        self.problem, self.m = problem, len(problem.input_scale)
+    def __init__(self, source: RowSource, like: "PolicyRows | None" = None) -> None:
+        self.problem = problem = source.problem
+        self.m, self.terms = len(problem.input_scale), problem.value_basis(problem.state_scale).shape[-1]
         self.split = self.m * (self.m + 1) // 2
-        self.terms = problem.value_basis(problem.state_scale).shape[-1]
         self.random_states = problem.random_states(3 * self.terms + 400)
-        self._divide(g_error, like)
-        factor = r_factor(self._rows())
-        efforts = factor[:, : self.split]
-        self.regression = Regression(factor[:, self.split :] @ self.visible)
+        self.hidden, self.visible = self._divided(source.g_error, like)
+        width = self.m * min(self.split + self.terms, 100)
+        factor = r_factor(map(self._normalised, source.policy_rows(width)))
+        efforts, features = factor.split([self.split, self.terms], 1)
+        self.regression = Regression(features @ self.visible)
         response = -self.regression.solve(efforts)
-        residuals = (efforts + self.regression.features @ response) / positive(
-            efforts.norm() / self.split**0.5
-        )
-        r = self._input_weight(residuals, like)
-        self.size = float((efforts @ r).norm())
-        self.misfit = ratio(efforts @ r + self.regression.features @ (response @ r), efforts @ r)
+        left = efforts + self.regression.features @ response
+        # Inputs that move together cannot show the off-diagonal entries of R, so these must earn their place.
+        options = [input_weights(self.m, diagonal, left) for diagonal in (True, problem.diagonal)]
+        fits = [best_weight(self._per_unit(left, efforts) @ option, option) for option in options]
+        self.diagonal: bool = like.diagonal if like else _diagonal_serves(source, fits[0][1], fits[1][1])
+        coordinates, self.error = fits[not self.diagonal]
+        values, vectors = torch.linalg.eigh(unpack(options[not self.diagonal] @ coordinates))
+        r = pack(vectors * values.where(values.abs() > ROUNDOFF, ROUNDOFF) @ vectors.T)
+        self.size, self.misfit = float((efforts @ r).norm()), ratio(left @ r, efforts @ r)
         R = unpack(r) / (problem.input_scale * problem.input_scale[:, None])
-        self.policy = Policy(
-            R, Expansion(problem.value_basis, self.visible @ (response @ r)), problem.actuation
-        )
-        self.r = r
+        V = Expansion(problem.value_basis, self.visible @ (response @ r))
+        self.policy = Policy(R, V, problem.actuation)
 
-    def _divide(self, g_error: float, like: "PolicyRows | None") -> None:
+    def _divided(self, g_error: float, like: "PolicyRows | None") -> tuple[Tensor, Tensor]:
         problem, x = self.problem, self.random_states
         directions = Randomness(problem.seed + 1, x.device).normal(*x.shape) * problem.state_scale
         slopes = problem.value_basis.along(x, directions) * problem.size(x).rsqrt()[:, None]
         axes = scaled_whitener(r_factor([slopes]))
-        self.sampled_features = self._features(x, x.new_zeros(len(x), self.m))
-        reach = (
-            (problem.g(x) * problem.input_scale / problem.state_scale[:, None]).square().sum(1).mean(0).sqrt()
-        )
-        s, turn = singular_directions(
-            r_factor([(self.sampled_features / positive(reach)[:, None]).flatten(0, 1)]) @ axes
-        )
-        count = int((s <= min(max(10 * g_error, 1e-9), 0.05) * s[-1]).sum())
-        count = min(count if like is None else like.hidden.shape[1], len(s) - 1)
-        self.hidden, visible = axes @ turn[:, :count], axes @ turn[:, count:]
-        self.visible = visible @ scaled_whitener(r_factor([self.sampled_features.flatten(0, 1)]) @ visible)
-        if self.visible.shape[1] == 0:
-            self.visible = visible
+        self._at_rest = self._sampled(x.new_zeros(len(x), self.m))
+        features = self._at_rest[..., self.m :] * problem.input_scale[:, None, None]
+        g = problem.g(x) * problem.input_scale / problem.state_scale[:, None]
+        reach = positive(g.square().sum(1).mean(0).sqrt())
+        s, turn = singular_directions(r_factor([(features / reach[:, None, None]).flatten(0, 1)]) @ axes)
+        count = int((s <= min(max(10 * g_error, 10 * RANK_CUTOFF), _MOST_HIDDEN) * s[-1]).sum())
+        count = min(like.hidden.shape[1] if like else count, len(s) - 1)
+        visible = axes @ turn[:, count:]
+        whitened = visible @ scaled_whitener(r_factor([features.flatten(0, 1)]) @ visible)
+        return axes @ turn[:, :count], whitened if whitened.shape[1] else visible
 
-    def _input_weight(self, residuals: Tensor, like: "PolicyRows | None") -> Tensor:
-        # Inputs that move together cannot show the off-diagonal entries of R, so these must earn their place.
-        options = [input_weights(self.m, diagonal, residuals) for diagonal in (True, self.problem.diagonal)]
-        (plain, plain_score), (full, full_score) = (
-            best_weight(residuals @ option, option) for option in options
-        )
-        plain_enough = plain_score <= max(3 * full_score, 1e-9) or (
-            plain_score < 1e-2 and _collinear(self.problem)
-        )
-        self.diagonal: bool = plain_enough if like is None else like.diagonal
-        self.error = plain_score if self.diagonal else full_score
-        r = options[0] @ plain if self.diagonal else options[1] @ full
-        values, vectors = torch.linalg.eigh(unpack(r))
-        return pack(vectors * torch.where(values.abs() > 1e-12, values, 1e-12) @ vectors.T)
+    def _sampled(self, u: Tensor) -> Tensor:
+        x = self.random_states
+        return policy_rows(self.problem, x, u) * self.problem.size(x).rsqrt()[:, None]
 
-    def _features(self, x: Tensor, u: Tensor) -> Tensor:
-        """Weighted gᵀ∇σ_V, (N, m, L)."""
-        problem = self.problem
-        features = policy_features(problem.value_basis, problem.actuation, x, u)
-        return features * problem.input_scale[:, None] * problem.size(x).rsqrt()[:, None, None]
+    def _normalised(self, rows: Tensor) -> Tensor:
+        """From rows (m, N, m + L) to [2Ru for each packed entry of R, gᵀ∇σ_V], sample by sample."""
+        scale = self.problem.input_scale
+        efforts = torch.einsum("kij,inj->nik", unpack(eye(self.split, rows)), 2 * rows[..., : self.m] / scale)
+        return torch.cat([efforts, rows[..., self.m :].transpose(0, 1) * scale[:, None]], -1).flatten(0, 1)
 
-    def _efforts(self, x: Tensor, u: Tensor) -> Tensor:
-        """Weighted 2Ru for each packed entry of R, (N, m, m(m + 1)/2)."""
-        u = 2 * u / self.problem.input_scale * self.problem.size(x).rsqrt()[:, None]
-        return torch.einsum("kij,nj->nik", unpack(eye(self.split, x)), u)
-
-    def _rows(self) -> Iterator[Tensor]:
-        for x, u in self.problem.sample_chunks(self.m * min(self.split + self.terms, 100)):
-            yield torch.cat([self._efforts(x, u), self._features(x, u)], -1).flatten(0, 1)
+    def _per_unit(self, residuals: Tensor, efforts: Tensor) -> Tensor:
+        return residuals / positive(efforts.norm() / self.split**0.5)
 
     def matching(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """The maps from R to W_V and to the relative misfit, for the policy's `inputs` on the cloud."""
-        efforts = self._efforts(self.random_states, inputs).flatten(0, 1)
-        if self.problem.step is None:
-            features = self.sampled_features.flatten(0, 1) @ self.visible
-            response = -features.T @ efforts / len(features)
-        else:
-            features = self._features(self.random_states, inputs).flatten(0, 1) @ self.visible
-            response = -least_squares(features, efforts)
-        return self.visible @ response, (efforts + features @ response) / positive(
-            efforts.norm() / self.split**0.5
-        )
+        """The maps from R to W_V and to the relative residual, for a policy's `inputs` at `random_states`."""
+        continuous = self.problem.step is None
+        rows = self._at_rest.clone() if continuous else self._sampled(inputs)
+        rows[..., : self.m] = inputs * self.problem.size(self.random_states).rsqrt()[:, None]
+        efforts, features = self._normalised(rows).split([self.split, self.terms], 1)
+        features = features @ self.visible
+        # A continuous plant's features ignore the input, so they are still orthonormal.
+        response = -features.T @ efforts / len(features) if continuous else -least_squares(features, efforts)
+        return self.visible @ response, self._per_unit(efforts + features @ response, efforts)
 
 
-def _collinear(problem: FeedbackProblem) -> bool:
-    x, u = problem.samples(2000)
-    return Regression(u / problem.input_scale * problem.size(x).rsqrt()[:, None]).coverage < 0.03
+def _diagonal_serves(source: RowSource, diagonal_residual: float, full_residual: float) -> bool:
+    if diagonal_residual <= max(3 * full_residual, 10 * RANK_CUTOFF):
+        return True
+    scale = source.problem.input_scale
+    inputs = (rows[0, :, : len(scale)] / scale for rows in source.policy_rows(100 * len(scale)))
+    return diagonal_residual < _NEAR_FIT and Regression(r_factor(inputs)).coverage < _COLLINEAR

@@ -9,6 +9,7 @@ from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.loop import LoopRegression
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.models.input_dynamics import ConstantInput
+from torchioc.numerics.tolerances import SOLVER_TOLERANCE
 from torchioc.optimality.analysis import analyse_loop
 from torchioc.optimality.cost_space import CostSpace
 
@@ -30,11 +31,13 @@ def linear_quadratic(problem: FeedbackProblem) -> FeedbackProblem | None:
 
 @torch.no_grad()
 def quadratic_start(problem: FeedbackProblem) -> BaseCostModel | None:
-    """That cost, with no analysis of its errors, selected as loosely as the misfit allows."""
+    """That cost, with no analysis of its errors, selected as loosely as the residuals allow."""
     linear = linear_quadratic(problem)
     if linear is None:
         return None
     fitted = LoopRegression(problem.errors.denoised(linear, _MOST_SAMPLES))
-    model = analyse_loop(CostSpace(linear), fitted.loop, {}, max(*fitted.misfit, 1e-8), nearest=False).model()
+    model = analyse_loop(
+        CostSpace(linear), fitted.loop, {}, max(*fitted.misfit, SOLVER_TOLERANCE), nearest=False
+    ).model()
     model.g = problem.actuation
     return model.requires_grad_(False)

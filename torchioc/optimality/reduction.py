@@ -1,4 +1,9 @@
-"""What cost selection asks of the conditions of optimality, once these are reduced to small matrices."""
+"""The conditions of optimality of a feedback policy, reduced to small matrices on cost vectors.
+
+`GeneralReduction` serves any fixed bases, from a log or a stream. `LinearReduction` is its special case for
+quadratic costs on a linear loop. That stays because its work is O(n³) for each cost, where the rows have
+O(n²) columns and take O(n⁶). `JointReduction` stacks those of several plants.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -8,11 +13,13 @@ from torch import Tensor
 from torchioc.optimality.cost_space import CostSpace
 from torchioc.optimality.lyapunov_span import LyapunovSpan
 
+MOST_FREE_RESIDUAL = 0.03  # however noisy the data, a direction that leaves more than this is not free
+
 
 class Change(NamedTuple):
     """One draw of the error of a fit."""
 
-    cost: Tensor  # of the member
+    cost: Tensor  # of the cost
     gain: Tensor | None  # of K
     policy: float  # of the policy, relative to it
 
@@ -32,15 +39,15 @@ class Reduction(Protocol):
         """Columns that span the costs with this policy, whose relative error is `error`."""
 
     def relaxation(self) -> tuple[Tensor, Tensor] | None:
-        """Columns that span more costs, and the map from their coordinates to the misfit."""
+        """Columns that span more costs, and the map from their coordinates to the residual."""
 
-    def value(self, member: Tensor) -> Tensor:
+    def value(self, cost: Tensor) -> Tensor:
         """W_V for a cost."""
 
-    def gap(self, member: Tensor) -> float:
+    def gap(self, cost: Tensor) -> float:
         """How far a cost is from making the policy optimal, as a relative error."""
 
-    def stable(self, member: Tensor) -> bool: ...
+    def stable(self, cost: Tensor) -> bool: ...
 
-    def forward_errors(self, member: Tensor, changes: list[Change]) -> Tensor:
+    def forward_errors(self, cost: Tensor, changes: list[Change]) -> Tensor:
         """The relative error that each change brings to the policy that minimises the cost."""

@@ -1,4 +1,9 @@
-"""Among the costs that give the expert's policy, the simplest admissible one."""
+"""Among the costs that give the expert's behaviour, the simplest admissible one.
+
+Every kind of fit selects by one convex program: minimise the off-diagonal weight over the family of
+equivalent costs, subject to R ⪰ I and Q ⪰ 0. It has a closed form where the constraints are inactive, and
+otherwise goes to a conic solver. Where it is infeasible, membership of the family becomes a penalty.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchioc.numerics.linalg import ratio
+from torchioc.numerics.tolerances import LOG_RESOLUTION, ROUNDOFF, SOLVER_TOLERANCE
 from torchioc.optimality.conic import least_norm
 from torchioc.optimality.family import Family
 from torchioc.optimality.multipliers import simplest_by_multipliers
@@ -15,41 +21,46 @@ from torchioc.optimality.multipliers import simplest_by_multipliers
 # The interior-point solver is the more exact, but its time grows as n⁶: 0.1 s at this many states.
 _MANY_STATES = 16
 _LARGEST_CONIC = 2000  # coordinates; it needs minutes beyond this
-_ROUNDING = 1e-9  # a dip of Q below zero, beside the whole cost, that still counts as admissible
+_NEGLIGIBLE_DIP = (
+    SOLVER_TOLERANCE / 10
+)  # a dip of Q below zero, beside the whole cost, that still counts as admissible
 
 
-class Conditions(Protocol):
+class CostConditions(Protocol):
     """What selection asks of the optimality conditions, beside the family of costs that meet them."""
 
-    def gap(self, member: Tensor) -> float:
+    def gap(self, cost: Tensor) -> float:
         """How far a cost is from meeting them, as a relative error."""
 
     def relaxation(self) -> tuple[Tensor, Tensor] | None:
-        """Columns that span more costs, and the map from their coordinates to the misfit."""
+        """Columns that span more costs, and the map from their coordinates to the residual."""
 
 
-def select_cost(conditions: Conditions, family: Family, error: float) -> Tensor:
-    """The simplest admissible member, or failing that the admissible cost nearest to one, with trace R = m.
+def select_cost(conditions: CostConditions, family: Family, error: float) -> Tensor:
+    """The simplest admissible cost, or failing that the admissible cost nearest to one, with trace R = m.
 
     `error` is the gap that the data's own error explains.
     """
     space, best_gap = family.space, None
-    best = space.unit_inputs * (space.m / space.trace(space.unit_inputs))
+    best = space.rescaled(space.unit_inputs)
     # Three times the error, and more while the gap stays too small to matter to anybody.
-    enough = max(3 * error, min(100 * error, 1e-4), 1e-5)
+    enough = max(3 * error, 100 * min(error, LOG_RESOLUTION), 10 * LOG_RESOLUTION)
     for candidate in _candidates(conditions, family):
         if candidate is None or not candidate.isfinite().all():
             continue
-        member = space.clipped(candidate)
-        member = member * (space.m / space.trace(member))
-        gap = conditions.gap(member)
-        if gap > enough and space.weakest_input(candidate) > 0 and space.negativity(candidate) <= _ROUNDING:
+        cost = space.rescaled(space.clipped(candidate))
+        gap = conditions.gap(cost)
+        if (
+            gap > enough
+            and space.weakest_input(candidate) > 0
+            and space.negativity(candidate) <= _NEGLIGIBLE_DIP
+        ):
             # Along a slow mode of a stiff plant, even clipping the solver's rounding moves the gain.
-            whole = candidate * (space.m / space.trace(candidate))
-            gap, member = min((gap, member), (conditions.gap(whole), whole), key=lambda pair: pair[0])
-        # Later candidates are less plain, so they must be clearly nearer.
+            whole = space.rescaled(candidate)
+            gap, cost = min((gap, cost), (conditions.gap(whole), whole), key=lambda pair: pair[0])
+        # Later candidates are less simple, so they must be clearly nearer.
         if best_gap is None or gap < 0.7 * best_gap:
-            best, best_gap = member, gap
+            best, best_gap = cost, gap
         if best_gap <= enough:
             break
     return best
@@ -69,35 +80,35 @@ class RowConditions:
         return self.columns, self.rows
 
 
-def _candidates(conditions: Conditions, family: Family) -> Iterator[Tensor | None]:
+def _candidates(conditions: CostConditions, family: Family) -> Iterator[Tensor | None]:
     """From the cheapest to find to the dearest."""
     space = family.space
-    plain = family.members(family.simplest_at_fixed_trace())
-    if plain.isfinite().all():
-        if _is_settled(family, plain):
-            yield plain
+    unconstrained = family.cost_vectors(family.simplest_at_fixed_trace())
+    if unconstrained.isfinite().all():
+        if _is_settled(family, unconstrained):
+            yield unconstrained
         if space.quadratic and space.n >= _MANY_STATES and not space.problem.diagonal:
             yield simplest_by_multipliers(family)
     if family.dimension <= _LARGEST_CONIC:
         objective = space.off_diagonal(family.basis.T, family.tie).T
         # Rounding alone can empty a set with no interior, so Q may dip a little before it is clipped.
-        for slack in (1e-10, 1e-7, 1e-5):
+        for slack in (100 * ROUNDOFF, 10 * SOLVER_TOLERANCE, 10 * LOG_RESOLUTION):
             yield least_norm(space, family.basis, objective, slack)
     relaxed = conditions.relaxation()
     if relaxed is not None:
-        columns, misfit = relaxed
-        # Where the data cannot tell two costs apart, plainness still decides.
+        columns, residual = relaxed
+        # Where the data cannot tell two costs apart, simplicity still decides.
         objective = min(10 * family.error, 0.1) * space.off_diagonal(columns.T, family.tie).T
-        yield least_norm(space, columns, torch.cat([misfit, objective]))
-    yield plain
+        yield least_norm(space, columns, torch.cat([residual, objective]))
+    yield unconstrained
 
 
-def _is_settled(family: Family, plain: Tensor) -> bool:
-    """Whether the constraints change nothing: `plain` is admissible, and diagonal or has the only R."""
-    space, weakest = family.space, family.space.weakest_input(plain)
-    if weakest <= 0 or space.negativity(plain) > _ROUNDING:
+def _is_settled(family: Family, unconstrained: Tensor) -> bool:
+    """Whether the constraints are inactive: the cost is admissible, and is diagonal or has the only R."""
+    space, weakest = family.space, family.space.weakest_input(unconstrained)
+    if weakest <= 0 or space.negativity(unconstrained) > _NEGLIGIBLE_DIP:
         return False
-    if space.off_diagonal(plain, 0.0).norm() <= family.tie * weakest:
+    if space.off_diagonal(unconstrained, 0.0).norm() <= family.tie * weakest:
         return True
     inputs = family.span if isinstance(family.span, Tensor) else family.span.others
-    return int(torch.linalg.matrix_rank(inputs[: space.split], rtol=1e-9)) == 1
+    return int(torch.linalg.matrix_rank(inputs[: space.split], rtol=SOLVER_TOLERANCE / 10)) == 1

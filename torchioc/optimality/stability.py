@@ -10,7 +10,11 @@ from torchioc.identification.drift import LinearDrift
 from torchioc.identification.feedback import FeedbackProblem
 from torchioc.models.functions import Expansion
 from torchioc.numerics.linalg import least_squares, ratio
+from torchioc.numerics.tolerances import LOG_RESOLUTION, SOLVER_TOLERANCE
+from torchioc.optimality.reduction import MOST_FREE_RESIDUAL
 from torchioc.problem import Problem
+
+_EXACT = SOLVER_TOLERANCE / 10  # a relative difference that is round-off
 
 
 def linear_gain(problem: Problem, policy: Callable[[Tensor], Tensor]) -> Tensor | None:
@@ -18,17 +22,18 @@ def linear_gain(problem: Problem, policy: Callable[[Tensor], Tensor]) -> Tensor 
     x = problem.random_states(2 * len(problem.state_scale) + 30)
     u = policy(x)
     gain = -least_squares(x, u).T
-    linear = ratio((u + x @ gain.T) / problem.input_scale, u / problem.input_scale) < 1e-9
+    linear = ratio((u + x @ gain.T) / problem.input_scale, u / problem.input_scale) < _EXACT
     return gain if linear else None
 
 
 def closed_loop_is_stable(
-    problem: FeedbackProblem, policy: Callable[[Tensor], Tensor], V: Expansion, error: float
+    problem: Problem, policy: Callable[[Tensor], Tensor], V: Expansion, error: float
 ) -> bool:
     """A positive definite V that obeys the HJB equation proves it. Otherwise the linearisation decides."""
-    scale, x = problem.state_scale, problem.samples(2000)[0]
+    scale, logged = problem.state_scale, isinstance(problem, FeedbackProblem)
+    x = problem.samples(2000)[0] if logged else problem.random_states(2000)
     values = V(x) / problem.size(x)
-    margin = min(max(error, 1e-6), 0.03)
+    margin = min(max(error, LOG_RESOLUTION), MOST_FREE_RESIDUAL)
     if values.min() < -3 * margin * values.abs().max():
         return False
     curvature = torch.linalg.eigvalsh(
@@ -39,7 +44,9 @@ def closed_loop_is_stable(
     near = 1e-3 * problem.random_states(2 * len(scale) + 30)
     if problem.step is not None:
         loop = least_squares(near / scale, problem.step.advance(near, policy(near)) / scale)
-        return bool(torch.linalg.eigvals(loop).abs().max() ** 2 * problem.step.fade < 1 - 1e-9)
+        return bool(torch.linalg.eigvals(loop).abs().max() ** 2 * problem.step.fade < 1 - _EXACT)
+    if not isinstance(problem, FeedbackProblem):
+        return True  # no log shows the drift, but with Q ≥ 0 a V that is nowhere negative cannot rise
     drift = (
         problem.drift(near) / scale
         if problem.drift
@@ -47,4 +54,4 @@ def closed_loop_is_stable(
     )
     closed_loop = least_squares(near / scale, drift + problem.g.apply_to(near, policy(near)) / scale)
     poles = torch.linalg.eigvals(closed_loop)
-    return bool(poles.real.max() < problem.discount / 2 - 1e-9 * poles.abs().max())
+    return bool(poles.real.max() < problem.discount / 2 - _EXACT * poles.abs().max())
