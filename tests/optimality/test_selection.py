@@ -139,7 +139,7 @@ def test_a_cost_whose_state_weight_must_be_singular():
 def test_chunks_change_nothing(monkeypatch):
     _, B, _, runs = linear.random_plant(3, 2, seed=2)
     whole = ioc.fit(ioc.Trajectories(*runs), g=B)
-    for module in ("problem", "data.windows"):
+    for module in ("identification.feedback", "data.windows"):
         monkeypatch.setattr(f"torchioc.{module}._CHUNK_VALUES", 1000)
     np.testing.assert_allclose(ioc.fit(ioc.Trajectories(*runs), g=B).Q_matrix, whole.Q_matrix, atol=1e-6)
 
