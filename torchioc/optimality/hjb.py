@@ -116,9 +116,14 @@ def solved_head(factor: Tensor, basis: Basis) -> Expansion:
     features, implied = factor[:, :-1], factor[:, -1:]
     weights = least_squares(features, implied)[:, 0]
     if basis.squared and weights.min() < 0:
-        from scipy.optimize import nnls
-
-        scale = positive(features.norm(dim=0))
-        found = nnls((features / scale).cpu().numpy(), implied[:, 0].cpu().numpy(), maxiter=100 * len(scale))
-        weights = scale.new_tensor(found[0]) / scale
+        weights = non_negative(features, implied[:, 0])
     return Expansion(basis, weights)
+
+
+def non_negative(A: Tensor, b: Tensor) -> Tensor:
+    """argmin ‖Aw − b‖ over w ≥ 0."""
+    from scipy.optimize import nnls
+
+    scale = positive(A.norm(dim=0))
+    weights = nnls((A / scale).cpu().numpy(), b.cpu().numpy(), maxiter=100 * A.shape[1])[0]
+    return torch.from_numpy(weights).to(A) / scale
