@@ -72,6 +72,22 @@ def row_weights(problem: Problem, motion: Motion) -> Tensor:
     return 1 / motion.mean(problem.size(motion.x))
 
 
+def evaluate_policy(
+    problem: Problem,
+    basis: Basis,
+    motions: Iterable[Motion],
+    running: Callable[[Motion], Tensor],
+    cutoff: float,
+) -> Tensor:
+    """Policy evaluation: the weights in `basis` of the V whose decrease along `motions` is `running`."""
+    factor = r_factor(
+        torch.cat([value_decrease(basis, motion, problem.discount), running(motion)[:, None]], 1)
+        * row_weights(problem, motion)[:, None]
+        for motion in motions
+    )
+    return least_squares(factor[:, :-1], factor[:, -1:], cutoff)[:, 0]
+
+
 def value_residuals(problem: FeedbackProblem, model: BaseCostModel) -> tuple[Tensor, Tensor]:
     """Of the expert's rows: weighted residuals (W,) whose norm is the relative one, and (2, W) unweighted
     residuals with the size of their equations."""
