@@ -19,9 +19,8 @@ from torchioc.numerics.linalg import (
     symmetric,
     unpack,
     upper,
-    whitener,
 )
-from torchioc.numerics.tolerances import ROUNDOFF, SOLVER_TOLERANCE
+from torchioc.numerics.tolerances import ROUNDOFF
 from torchioc.problem import Problem
 
 _LAST_TIE = 1e-4  # weight of "the smallest Q", relative to that of "R nearest to I"
@@ -81,13 +80,6 @@ class CostSpace:
         scale = self.problem.input_scale
         i, j, _ = upper(self.m, scale)
         return scale[i] * scale[j]
-
-    @cached_property
-    def permitted(self) -> Tensor:
-        """Orthonormal cost vectors, as columns, that span the costs of the problem's structure and σ_Q."""
-        inputs, states = eye(self.split, self.identity), self.embedding / positive(self.embedding.norm(dim=0))
-        inputs = inputs[:, self.identity > 0] if self.problem.diagonal else inputs
-        return torch.block_diag(inputs, states @ whitener(states, SOLVER_TOLERANCE))
 
     def cost_vector(self, R: Tensor, W_Q: Tensor) -> Tensor:
         states = self.problem.state_scale

@@ -10,7 +10,7 @@ from torchioc.numerics.linalg import Randomness, eye, least_squares, ratio
 from torchioc.numerics.tolerances import SOLVER_TOLERANCE
 from torchioc.optimality.analysis import Analysis, Changes, simplest_cost
 from torchioc.optimality.cost_space import CostSpace
-from torchioc.optimality.null_space import NullSpace, solve_conditions
+from torchioc.optimality.null_space import NullSpace, permitted_costs, solve_conditions
 from torchioc.optimality.reduction import Change
 
 
@@ -71,7 +71,7 @@ class JointReduction:
                 input_scale=torch.stack([problem.input_scale for problem in problems]).amax(0),
             )
         )
-        self.columns = self.space.permitted
+        self.columns = permitted_costs(self.space)
         self.plants = [_PlantRows(analysis, self.space, self.columns) for analysis in analyses]
         self.weights = [1.0] * len(self.plants)
         first = self._solve().best

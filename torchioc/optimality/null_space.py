@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchioc.numerics.linalg import positive, singular_directions
+from torchioc.numerics.linalg import eye, positive, singular_directions, whitener
 from torchioc.numerics.tolerances import CRITICAL_Z, SOLVER_TOLERANCE
 from torchioc.optimality.cost_space import CostSpace
 
@@ -16,6 +16,13 @@ class NullSpace(NamedTuple):
     best: Tensor  # the least-squares c whose normalised R has unit trace
     family: Tensor  # orthonormal costs: that cost, and the free directions
     response: Tensor  # of c to a residual
+
+
+def permitted_costs(space: CostSpace) -> Tensor:
+    """Orthonormal cost vectors, as columns, that span the costs of the problem's structure and σ_Q."""
+    inputs, states = eye(space.split, space.identity), space.embedding / positive(space.embedding.norm(dim=0))
+    inputs = inputs[:, space.identity > 0] if space.problem.diagonal else inputs
+    return torch.block_diag(inputs, states @ whitener(states, SOLVER_TOLERANCE))
 
 
 def column_effects(rows: Tensor, cutoff: float) -> Tensor:
