@@ -20,7 +20,7 @@ from torch import Tensor
 import torchioc as ioc
 from torchioc.forward.planning import plan
 from torchioc.forward.sqp import minimise
-from torchioc.forward.transcription import Grid, Objective, Task
+from torchioc.forward.transcription import Grid, WeightedCost, ControlProblem
 from torchioc.numerics.linalg import Randomness
 from torchioc.systems import DiscreteSystem
 
@@ -41,7 +41,7 @@ def features(x: Tensor) -> Tensor:
     return (x - x.new_tensor([0, math.pi, 0, 0])).square()
 
 
-TASK = Task(step, torch.ones_like(WEIGHTS), WEIGHTS.new_ones(1), PERIOD, "running")
+TASK = ControlProblem(step, torch.ones_like(WEIGHTS), WEIGHTS.new_ones(1), PERIOD, "running")
 
 
 def swing_ups() -> ioc.Trajectories:
@@ -66,7 +66,7 @@ class Bilevel:
 
     def __call__(self, logarithms: np.ndarray) -> tuple[float, np.ndarray]:
         weights = torch.from_numpy(logarithms).exp()
-        objective = Objective(features, torch.cat([weights.new_tensor([EFFORT]), weights]))
+        objective = WeightedCost(features, torch.cat([weights.new_tensor([EFFORT]), weights]))
         optimum = minimise(self.grid, objective, self.path)
         self.path, miss = optimum.path, optimum.path.w - self.logged.w
         miss[self.grid.last, self.grid.n :] = 0  # the last input does nothing

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchioc import Trajectories
 from torchioc.forward.planning import plan
-from torchioc.forward.transcription import Task
+from torchioc.forward.transcription import ControlProblem
 from torchioc.systems import DiscreteSystem, System
 
 PERIOD = 0.1
@@ -46,7 +46,7 @@ class Case:
     def plans(self, limits=None, discount=0.0):
         starts, R = tensor(self.starts), tensor(self.efforts).diag()
         t = PERIOD * torch.arange(self.steps + 1).double()
-        task = Task(
+        task = ControlProblem(
             self.step, torch.ones_like(starts[0]), R.new_ones(len(R)), PERIOD, "running", discount, limits
         )
         x, u, solved = plan(task, self.Q, R, starts, t)
@@ -174,7 +174,7 @@ class Swing(System):
         """Of 2 s, with no terminal cost."""
         t, task = (
             torch.linspace(0, 2, 41).double(),
-            Task(self, self.start_range, tensor([2.0]), end=end, limits=limits),
+            ControlProblem(self, self.start_range, tensor([2.0]), end=end, limits=limits),
         )
         x, u, solved = plan(task, self.Q, self.R, self.sample_starts(count, seed), t)
         assert solved.all()

@@ -5,26 +5,27 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import torch
+from scipy.special import stdtrit
 from torch import Tensor
 
+from torchioc.diagnostics.intervals import Intervals
+from torchioc.diagnostics.verdict import MOST_POLICY_ERROR
 from torchioc.errors import DataError
 from torchioc.forward.transcription import Grid
 from torchioc.numerics.linalg import Randomness, positive, r_factor, singular_directions
+from torchioc.numerics.tolerances import CONFIDENCE, INTERVAL_Z
 from torchioc.optimality.family import Family
-from torchioc.optimality.levenberg import Match
+from torchioc.optimality.trajectory_match import TrajectoryMatch
 from torchioc.optimality.plan_costs import PlanCosts
 from torchioc.optimality.replans import Replan, eliminate, resolved
 
-Intervals = dict[str, tuple[Tensor, Tensor]]
-
-MOST_UNCERTAINTY = 0.025  # root mean square, so that an error of 5 % in a new plan is rare
 # New plans start this share of the range from the logged ones. The effect is extrapolated from a short way,
 # over which the forward solve is sure to converge.
 _NEW_START, _PROBE = 0.2, 2e-3
-_MAGNIFIED = 10.0  # rounding, by that extrapolation
-_MARGIN = 3.0  # on an estimated error, before anything counts as beyond it
+_MAGNIFIED = 10  # round-off, by that extrapolation
+_MARGIN = 3  # on an estimated error, before anything counts as beyond it
 _DIAGONAL = 1e-4  # of a cost's size: smaller cross terms are no coincidence
-_UNBOUNDED = 1e6  # stands for the standard error of what the log does not show, beside a cost of size one
+_UNBOUNDED = 10**6  # stands for the standard error of what the log does not show, beside a cost of size one
 _STILL = 1e-3  # of its range: a signal that moves less is judged on this scale
 _NUDGE = 1e-5  # for the gain's difference quotients
 
@@ -45,8 +46,8 @@ def spread(values: Tensor) -> Tensor:
     return values.std(0).clamp(min=_STILL)
 
 
-def plan_errors(found: Match, costs: PlanCosts, c: Tensor) -> PlanErrors:
-    shown, hidden = found.shown(costs.to_weights)
+def plan_errors(found: TrajectoryMatch, costs: PlanCosts, c: Tensor) -> PlanErrors:
+    shown, hidden = found.identifiable(costs.to_weights)
     rows = found.rows(costs.to_weights @ shown)
     U, s, Vh = torch.linalg.svd(rows[:, :-1], full_matrices=False)
     axes = shown @ Vh.T / s
@@ -56,7 +57,7 @@ def plan_errors(found: Match, costs: PlanCosts, c: Tensor) -> PlanErrors:
     effects = [part for replan in found.replans for part in _effects(replan, costs)]
     effect, jumps = (r_factor(parts) for parts in zip(*effects, strict=True))
     # Costs plan alike if they differ by no more than the error of `c` itself would explain.
-    explained = min(_MARGIN * float((effect @ draws).norm()), MOST_UNCERTAINTY)
+    explained = min(_MARGIN * float((effect @ draws).norm()), MOST_POLICY_ERROR / 2)
     floor = _MAGNIFIED * found.precision * float(effect.norm()) + explained
     blind, alike = (hidden @ part for part in resolved(effect @ hidden, _MARGIN * jumps @ hidden, floor))
     assumed = blind.shape[1] if _only_cross_terms(hidden, alike, costs, c) else 0
@@ -70,7 +71,7 @@ def plan_errors(found: Match, costs: PlanCosts, c: Tensor) -> PlanErrors:
         blind=blind.shape[1],
         assumed=assumed,
         spare=sum(map(_equations, found.replans)) - max(len(s), 1),
-        bounded=bool(2 * costs.trace(costs.columns @ draws).norm() < costs.trace(costs.columns @ c)),
+        bounded=bool(INTERVAL_Z * costs.trace(costs.columns @ draws).norm() < costs.trace(costs.columns @ c)),
         uncertainty=float(uncertainty),
         plant_share=float((effect @ plant).norm() / positive(uncertainty)) ** 2,
     )
@@ -86,8 +87,7 @@ def _effects(replan: Replan, costs: PlanCosts) -> list[tuple[Tensor, Tensor]]:
     ridge = float(by_start.abs().max()) * _STILL
     follows = -eliminate(by_end, by_start, replan.problem.log.edges, ridge).own
     shift = _PROBE * Randomness(replan.problem.seed, sizes.device).normal(len(grid.first), grid.n, 1)
-    probe = replan.moved(0 * replan.objective.weights, torch.cat([shift, follows @ shift], 1)[..., 0])
-    assert probe is not None
+    probe = replan.moved(0 * replan.cost.weights, torch.cat([shift, follows @ shift], 1)[..., 0]) or replan
     here, there = (each.net_response(costs.to_weights, places, starts_move=False) for each in (replan, probe))
     # A derivative jumps where an input meets its limit.
     switched = (_at_limit(probe) != _at_limit(replan)).any(1)
@@ -117,8 +117,8 @@ def _only_cross_terms(hidden: Tensor, alike: Tensor, costs: PlanCosts, c: Tensor
     )
 
 
-def _plant_shifts(found: Match, costs: PlanCosts) -> Tensor:
-    """How the weighed residuals move with each draw of each estimated plant, as columns."""
+def _plant_shifts(found: TrajectoryMatch, costs: PlanCosts) -> Tensor:
+    """How the weighted residuals move with each draw of each estimated plant, as columns."""
     blocks = []
     for replan, noise in found.pairs():
         shifts = [_shift(replan, variant) for variant in replan.problem.variants]
@@ -131,7 +131,7 @@ def _shift(replan: Replan, motion: Callable[[Tensor, Tensor], Tensor]) -> Tensor
     grid, (path, _, local, kkt) = replan.grid, replan.optimum
     other = Grid(
         replace(grid.task, motion=motion, linear=False), grid.clocks, grid.pieces, grid.tail
-    ).linearise(path, replan.objective)
+    ).linearise(path, replan.cost)
     slope = (
         other.gradient - local.gradient + ((other.jacobian - local.jacobian) * path.costate[..., None]).sum(1)
     )
@@ -153,14 +153,12 @@ def plan_intervals(
 
     A weight is a ratio to the trace of R, so the intervals are Fieller's, and may be unbounded.
     """
-    from scipy.special import stdtrit
-
-    quantile, member = float(stdtrit(max(errors.spare, 1), 0.975)), costs.columns @ c
+    quantile, vector = float(stdtrit(max(errors.spare, 1), (1 + CONFIDENCE) / 2)), costs.columns @ c
     moves = errors.family.aligned(costs.columns @ errors.draws) * quantile
-    moves = (moves - member[:, None] * (member @ moves)) * costs.m / costs.trace(member)
+    moves = (moves - vector[:, None] * (vector @ moves)) * costs.m / costs.trace(vector)
     growth, parts = costs.trace(moves) / costs.m, [costs.parts(move) for move in moves.T]
     room, intervals, deviations = 1 - growth.square().sum(), {}, {}
-    for name, centre in costs.parts(member * costs.m / costs.trace(member)).items():
+    for name, centre in costs.parts(vector * costs.m / costs.trace(vector)).items():
         change = torch.stack([part[name] for part in parts], -1) - centre[..., None] * growth
         lean, deviations[name] = change @ growth, change.movedim(-1, 0)
         half = (lean.square() + room * change.square().sum(-1)).sqrt()

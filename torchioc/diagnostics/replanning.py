@@ -6,19 +6,20 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from torchioc.diagnostics import plan_verdicts as verdicts
-from torchioc.diagnostics.advice import Verdict
+from torchioc.diagnostics.plan_measurements import caveats, measure, remedy, replanning_residual
+from torchioc.diagnostics.verdict import Verdict, decide
 from torchioc.diagnostics.equivalence import equivalent_costs
 from torchioc.diagnostics.evidence import Evidence
 from torchioc.diagnostics.judgement import Judgement
-from torchioc.diagnostics.plan_errors import plan_errors, plan_intervals
+from torchioc.diagnostics.plan_errors import PlanErrors, plan_errors, plan_intervals
 from torchioc.forward.planning import objective_for
-from torchioc.forward.transcription import Objective
+from torchioc.forward.transcription import WeightedCost
+from torchioc.identification.completion import LEAST_NOISE
 from torchioc.identification.plans import PlanProblem
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.models.functions import Expansion, LinearPolicy, Policy
-from torchioc.numerics.linalg import positive, singular_directions, spread_evenly
-from torchioc.optimality.levenberg import Match, match
+from torchioc.numerics.linalg import pack, positive, singular_directions, spread_evenly
+from torchioc.optimality.trajectory_match import TrajectoryMatch, match
 from torchioc.optimality.plan_costs import PlanCosts
 from torchioc.optimality.replans import Replan, replanned
 from torchioc.optimality.stability import linear_gain
@@ -28,48 +29,39 @@ _MOST_SAMPLES, _MOST_RUNS = 2000, 8  # as many as a figure can show
 
 
 def judge_jointly(problems: Sequence[PlanProblem], models: Sequence[BaseCostModel]) -> list[Judgement]:
-    """For one plant, or several that share a cost. Each has its own misfit, and all have the same errors."""
-    model, pairs = models[0], list(zip(problems, models, strict=True))
-    if problems[0].cost_basis.learnable:
-        found = _matched(problems, objective_for(problems[0].task, model.Q, model.R))
-        replans: Sequence[Replan | None] = found.replans if found else [None] * len(pairs)
-        return [
-            _judgement(*pair, verdicts.of_learned(*pair, replan), replan)
-            for pair, replan in zip(pairs, replans, strict=True)
-        ]
-    costs = PlanCosts(problems[0])
-    c = costs.of(model)
-    found = _matched(problems, costs.objective(c))
-    if found is None:
-        return [_judgement(*pair, verdicts.NO_MINIMUM, None) for pair in pairs]
-    errors, member, judgements = plan_errors(found, costs, c), costs.columns @ c, []
-    equivalents = equivalent_costs(errors.family, member * costs.m / costs.trace(member))
-    cure = verdicts.remedy(found, costs)
-    for (problem, model), replan in zip(pairs, found.replans, strict=True):
+    """For one plant, or several that share a cost. Each has its own residual, and all the same errors."""
+    first = models[0]
+    costs = None if problems[0].cost_basis.learnable else PlanCosts(problems[0])
+    if costs is None:
+        cost = objective_for(problems[0].task, first.Q, first.R)
+    else:
+        cost = costs.weighted(c := costs.of_weights(torch.cat([pack(first.R), first.Q.weights]).detach()))
+    # The plans of this cost that are nearest to the held-out runs.
+    replans = replanned([problem.split()[1] for problem in problems], cost)
+    found = match(TrajectoryMatch.unweighted(replans), None, _ITERATIONS) if replans else None
+    if found is None or costs is None:
+        return list(map(_judgement, problems, models, found.replans if found else [None] * len(models)))
+    errors, cure, vector = plan_errors(found, costs, c), remedy(found, costs), costs.columns @ c
+    equivalents, judgements = equivalent_costs(errors.family, vector * costs.m / costs.trace(vector)), []
+    for problem, model, replan in zip(problems, models, found.replans, strict=True):
         intervals, deviations = plan_intervals(errors, costs, c, replan)
-        verdict = verdicts.of_fixed(replan, model, errors, costs, cure)
-        plain = _judgement(problem, model, verdict, replan)
-        notes = plain.notes + verdicts.caveats(problem, errors)
-        judgements.append(
-            replace(plain, notes=notes, intervals=intervals, deviations=deviations, equivalents=equivalents)
-        )
+        judged = _judgement(problem, model, replan, errors, cure)
+        judgements.append(replace(judged, intervals=intervals, deviations=deviations, equivalents=equivalents))
     return judgements
 
 
-def _matched(problems: Sequence[PlanProblem], objective: Objective) -> Match | None:
-    """The plans of this cost that are nearest to the held-out runs."""
-    replans = replanned([problem.split()[1] for problem in problems], objective)
-    return match(Match.evenly(replans), None, _ITERATIONS) if replans else None
-
-
 def _judgement(
-    problem: PlanProblem, model: BaseCostModel, verdict: Verdict, replan: Replan | None
+    problem: PlanProblem,
+    model: BaseCostModel,
+    replan: Replan | None,
+    errors: PlanErrors | None = None,
+    cure: str = "",
 ) -> Judgement:
-    x = problem.demos.x + problem.setpoint
+    x, verdict = problem.demos.x + problem.setpoint, decide(measure(problem, model, replan, errors, cure))
     return Judgement(
         verdict=verdict,
-        notes=list(problem.log.notes),
-        residuals={"replanning": verdicts.misfit(replan)[0] if replan else torch.inf},
+        notes=[*problem.log.notes, *(caveats(problem, errors) if errors else [])],
+        residuals={"replanning": replanning_residual(replan).size if replan else torch.inf},
         evidence=_evidence(replan.problem if replan else problem, replan, model.outcome.history),
         used=[(i, 0.0, float(run.t[-1])) for i, run in enumerate(problem.log)],
         region=(x.amin(0), x.amax(0)),
@@ -90,22 +82,22 @@ def _suboptimality(replan: Replan, verdict: Verdict) -> float | None:
 
     The excess is of second order in their distance. Noise would pass for some, so that is taken out.
     """
-    problem, grid, objective = replan.problem, replan.grid, replan.objective
+    problem, grid, cost = replan.problem, replan.grid, replan.cost
     w, hessian = replan.optimum.path.w, replan.optimum.local.hessian
     if problem.incomplete:
         return 0.0 if verdict.status == "ok" else None
     away = (grid.through(problem.grid.runs(problem.w)).w - w) * grid.linked
     away[grid.t >= torch.stack([clock[-1] for clock in grid.clocks])[grid.run]] = 0
-    lag = away.roll(grid.pieces if grid.task.smooth else 1, 0) if problem.noisy else away
+    lag = away.roll(grid.pieces if grid.task.smooth else 1, 0) if problem.noise > LEAST_NOISE else away
     excess = torch.einsum("ki,kij,kj->", away, hessian, lag) / 2
-    Q = objective.features(problem.demos.x) @ objective.weights[grid.m * (grid.m + 1) // 2 :]
-    paid = grid.evaluate(w, replace(objective, stiffness=0.0))[0].sum()
+    Q = cost.features(problem.demos.x) @ cost.weights[grid.m * (grid.m + 1) // 2 :]
+    paid = grid.evaluate(w, replace(cost, stiffness=0.0))[0].sum()
     return max(float(excess / positive(paid - Q.min().clamp(max=0) * grid.state_weights.sum())), 0.0)
 
 
 def _evidence(problem: PlanProblem, replan: Replan | None, history: dict[str, list[float]]) -> Evidence:
     """What was not logged is taken from the plans or, failing those, from the completed log."""
-    log, n, origin = problem.log, problem.grid.n, torch.cat([problem.setpoint, problem.steady_input])
+    log, n, origin = problem.log, problem.grid.n, problem.origin
     fitted = origin + (replan.signals if replan else torch.cat([problem.demos.x, problem.demos.u], 1))
     logged = [*problem.observed, *range(n, n + log.n_inputs)]
     shown = fitted.clone()

@@ -10,12 +10,12 @@ from torch import Tensor
 from torchioc.data.trajectories import Trajectories
 from torchioc.forward.kkt import KKT
 from torchioc.forward.planning import grid_for
-from torchioc.forward.transcription import Grid, Task
+from torchioc.forward.transcription import Grid, ControlProblem
 from torchioc.numerics.linalg import positive
+from torchioc.numerics.tolerances import ROUNDOFF
 
 LEAST_NOISE = 1e-9  # relative; about what a planner's own tolerance leaves in a clean log
 _ITERATIONS = 25  # a clean log takes about six
-_DAMPING = 1e-12  # of each step, so that rounding does not decide what the log leaves open
 _VAGUE = 1e-4  # the weight of the guess at a start, beside that at an input: it only fixes what never shows
 _RESPONSE_SHARE = 0.05  # of a run: an input that crosses the states' range this soon is a large one
 _NEGLIGIBLE = 1e-7  # a signal this small beside the others holds only a solver's residue
@@ -56,7 +56,7 @@ def padded(log: Trajectories, observed: Sequence[int], n: int, m: int) -> Trajec
     return log.with_values(x, log.u if log.n_inputs else x.new_zeros(len(x), m))
 
 
-def complete(task: Task, log: Trajectories, observed: Sequence[int]) -> Completion:
+def complete(task: ControlProblem, log: Trajectories, observed: Sequence[int]) -> Completion:
     """The iterated Kalman smoother, for inputs that are white about the logged ones.
 
     The noise level is each iteration's residual. On a clean log it vanishes, and so does the smoothing.
@@ -76,7 +76,8 @@ def complete(task: Task, log: Trajectories, observed: Sequence[int]) -> Completi
     w, noise = prior, max(float(readout.values.diff(n=2, dim=0).abs().median(0).values.max()), LEAST_NOISE)
     for _ in range(_ITERATIONS):
         defect, jacobian = grid.dynamics(w)
-        curvature = ((noise**2 + _DAMPING) * trust).index_put(readout.places, readout.valid, accumulate=True)
+        # The damping keeps round-off from deciding what the log leaves open.
+        curvature = ((noise**2 + ROUNDOFF) * trust).index_put(readout.places, readout.valid, accumulate=True)
         slope = (noise**2 * trust * (w - prior)).index_put(
             readout.places, -readout.residual(w), accumulate=True
         )

@@ -1,4 +1,4 @@
-"""The problem behind a log that shows no feedback law: plans with an end, or runs with signals missing."""
+"""The problem behind a log that shows no feedback policy: plans with an end, or runs with signals missing."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
@@ -12,10 +12,10 @@ from torchioc.bases.structure import build_bases
 from torchioc.data.trajectories import Trajectories, as_names
 from torchioc.design import AUTO, declared_offset
 from torchioc.errors import DataError
-from torchioc.forward.transcription import Grid, Task
+from torchioc.forward.transcription import Grid, ControlProblem
 from torchioc.identification.completion import LEAST_NOISE, complete, padded, peak
 from torchioc.identification.learned_plant import LearnedPlant, learn_plant
-from torchioc.identification.plan_samples import chosen_runs, plan_samples
+from torchioc.identification.plan_samples import plan_samples
 from torchioc.models.drifts import MatrixDrift
 from torchioc.models.given import PlantModel, given_plant, period_of
 from torchioc.models.input_dynamics import ConstantInput, InputDynamics
@@ -43,7 +43,7 @@ class PlanProblem(Problem):
     W_g: Tensor | None = None
 
     @property
-    def task(self) -> Task:
+    def task(self) -> ControlProblem:
         return self.grid.task
 
     @property
@@ -51,20 +51,20 @@ class PlanProblem(Problem):
         return self.log.n_inputs == 0 or len(self.observed) < self.grid.n
 
     @property
-    def noisy(self) -> bool:
-        return self.noise > LEAST_NOISE
+    def origin(self) -> Tensor:
+        """The setpoint and the steady input, from which the log is measured."""
+        return torch.cat([self.setpoint, self.steady_input])
 
     @property
     def needs_matching(self) -> bool:
         # In continuous time the inputs between the samples are missing too.
-        return self.incomplete or self.noisy or self.task.period is None
+        return self.incomplete or self.noise > LEAST_NOISE or self.task.period is None
 
     def subset(self, runs: list[int]) -> Self:
         grid = Grid(self.task, [self.grid.clocks[i] for i in runs], self.grid.pieces)
         w = torch.cat([self.w[self.grid.edges[i] : self.grid.edges[i + 1]] for i in runs])
-        return replace(
-            self, demos=chosen_runs(self.demos, runs), log=chosen_runs(self.log, runs), grid=grid, w=w
-        )
+        demos, log = (each.segments([each.edges[i : i + 2] for i in runs]) for each in (self.demos, self.log))
+        return replace(self, demos=demos, log=log, grid=grid, w=w)
 
     def split(self) -> tuple[Self, Self]:
         """Runs to fit and runs to judge by. Fixed bases have few weights, and use all runs for both."""
@@ -95,16 +95,13 @@ def pose_plans(request: Request) -> PlanProblem:
     end = design.terminal if design.horizon == "finite" else "infinite"
     task = _task(plant, log, peak(tried), design.period, end, request.discount, limits)
     grid, w, noise = complete(task, log, observed)
-    demos = log.with_values(*grid.signals(w)[grid.samples].split([n, m], 1))
-    demos.state_names, demos.input_names = _names(request, observed)
+    demos = log.with_values(*grid.signals(w)[grid.samples].split([n, m], 1), names=_names(request, observed))
     scale, choices = grid.task.state_scale, (request.value_basis, request.cost_basis)
     tried = _tried_states(demos.x, request.seed)
     values, costs = build_bases(*choices, request.diagonal, tried, scale, demos.state_names, request.seed)
     return PlanProblem(
         demos=demos,
-        g=plant.g,
-        f=plant.f,
-        step=plant.step,
+        **plant._asdict(),
         value_basis=values,
         cost_basis=costs,
         diagonal=request.diagonal,
@@ -113,7 +110,6 @@ def pose_plans(request: Request) -> PlanProblem:
             design, delay=0, offset=None if design.offset == AUTO else design.offset, integral=None
         ),
         setpoint=setpoint,
-        steady_input=steady,
         limits=limits,
         state_scale=scale,
         input_scale=grid.task.input_scale,
@@ -129,7 +125,7 @@ def pose_plans(request: Request) -> PlanProblem:
 
 
 def as_plans(problem: Problem) -> PlanProblem:
-    """The log of a feedback law, as runs on an endless horizon."""
+    """The log of a feedback policy, as runs on an infinite horizon."""
     if isinstance(problem, PlanProblem):
         return problem
     design, log = problem.design, problem.demos
@@ -155,9 +151,9 @@ def _task(
     end: str,
     discount: float,
     limits: Any,
-) -> Task:
+) -> ControlProblem:
     steady = plant.steady_input
-    return Task(
+    return ControlProblem(
         motion=motion_of(plant.f, plant.g, plant.step),
         state_scale=scale,
         input_scale=peak(log.u) if log.n_inputs else torch.ones_like(steady),
@@ -188,13 +184,13 @@ def _check_request(request: Request) -> None:
         raise DataError("The whole model is given, so a learner has nothing to estimate. Drop one of them.")
     for name, absent in (("delay", 0), ("integral", None)):
         if getattr(design, name) not in (AUTO, absent):
-            raise DataError(f"{what} shows no feedback law, so design.{name} has no meaning. Leave it out.")
+            raise DataError(f"{what} shows no feedback policy, so design.{name} has no meaning. Leave it out.")
     if design.horizon == "finite" and request.value_basis == "mlp" and request.cost_basis != "mlp":
         raise DataError("A plan with an end has no V to learn. Leave value_basis out.")
     if design.horizon == "infinite" and demos.held and demos.n_inputs and design.period is None:
         raise DataError(
-            "The inputs were held, and without all states the law that was sampled cannot be read. Pass "
-            f"Design(period={float(demos.t[1]):g}), with the controller's own period, for a discrete design."
+            "The inputs were held, and without all states the sampled policy cannot be identified. "
+            f"Pass Design(period={float(demos.t[1]):g}), with the controller's own period, for a discrete design."
         )
     if len(demos.t) - len(demos) < 2:
         raise DataError("There are too few samples: one step shows nothing of a cost. Record longer runs.")
@@ -215,7 +211,7 @@ def _plant(request: Request, setpoint: Tensor, tried: Tensor) -> LearnedPlant:
         found = LearnedPlant(pose(request.g, request.f, steady_input=steady), [])
     else:
         found = learn_plant(request, setpoint, steady, pose)
-    # On an endless horizon, an offset is what the log adds to the input that holds the setpoint.
+    # On an infinite horizon, an offset is what the log adds to the input that holds the setpoint.
     return found if offset is None else found._replace(plant=found.plant._replace(steady_input=offset))
 
 

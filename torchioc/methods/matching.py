@@ -1,6 +1,6 @@
 """Trajectory matching: the cost whose optimal runs are nearest to the logged ones."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
@@ -12,9 +12,10 @@ from torchioc.errors import DataError
 from torchioc.identification.plans import PlanProblem, as_plans
 from torchioc.methods.method import Method
 from torchioc.models.cost_model import BaseCostModel
+from torchioc.numerics.least_squares import ridge_solver
 from torchioc.numerics.linalg import Randomness, singular_directions
 from torchioc.optimality.costate import exact_solutions, models_of, stacked_rows
-from torchioc.optimality.levenberg import Match, descend, match, own_unknowns
+from torchioc.optimality.trajectory_match import TrajectoryMatch, descend, match, fixed_weights
 from torchioc.optimality.plan_costs import PRECISION, PlanCosts
 from torchioc.optimality.replans import Replan, replanned
 from torchioc.problem import Problem
@@ -63,43 +64,39 @@ class Matching(Method):
         exact = None if plans[0].task.smooth else exact_solutions(rows, costs)
         if exact is not None:  # the runs are given back to the last digit, so no match is better
             c = costs.simplest(exact, rows)
-            if exact.shape[1] == 1 or replanned(plans, costs.objective(c)):
+            if exact.shape[1] == 1 or replanned(plans, costs.weighted(c)):
                 return models_of(c, costs, plans)
         start = _search(plans, costs, _regressed(rows, costs), min(self.iterations, _SEARCH_STEPS))
         if start is None:
             return models_of(costs.neutral(), costs, plans)
-        found = match(start, costs.to_weights, self.iterations)
+        found = match(start, costs, self.iterations)
         models = models_of(_selected(found, costs), costs, plans)
-        for model in [] if found.settled else models:
-            model.outcome.stopped = f"Matching had not settled after iterations={self.iterations}."
+        for model in [] if found.converged else models:
+            model.outcome.stopped = f"Matching had not converged after iterations={self.iterations}."
         return models
 
 
 def _regressed(rows: Tensor, costs: PlanCosts) -> Tensor:
-    """The answer of the costate rows at a fixed trace of R, which noise in the inputs cannot shrink.
+    """Ridge regression on the Pontryagin rows at a fixed trace of R, which noise in the inputs cannot shrink.
 
     Where the rows say no more than their own residual, it stays near the neutral cost.
     """
     neutral, trace = costs.neutral(), costs.unit_inputs @ costs.columns
     others = singular_directions(trace[None])[1][:, :-1]
-    U, s, Vh = torch.linalg.svd(rows @ others, full_matrices=False)
-    fitted = neutral
+    solve, fitted = ridge_solver(rows @ others), neutral
     for _ in range(_RIDGE_ROUNDS):
-        ridge = (rows @ fitted).norm() + PRECISION * rows.norm()
-        fitted = neutral - others @ Vh.T @ (s / (s.square() + ridge**2) * (U.T @ rows @ neutral))
+        ridge = float((rows @ fitted).norm() + PRECISION * rows.norm())
+        fitted = neutral - others @ solve(rows @ neutral, ridge**2)
     return costs.normalised(costs.clipped(costs.columns @ fitted))
 
 
-def _search(problems: list[PlanProblem], costs: PlanCosts, guess: Tensor, steps: int) -> Match | None:
+def _search(problems: list[PlanProblem], costs: PlanCosts, guess: Tensor, steps: int) -> TrajectoryMatch | None:
     """The best of descents among admissible costs, up to the first that leaves little but noise."""
-
-    def chart(now: Match) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        return costs.chart(now.weights)
-
     # Unobserved states can hide from the completion in the plant's zero dynamics, and mislead the rows.
     hidden, found = any(len(problem.observed) < problem.grid.n for problem in problems), []
     for replans in islice(_starts(problems, costs, guess), _DESCENTS if hidden else 2):
-        found.append(descend(Match.evenly(replans), chart, steps, enough=_CLOSE))
+        start = TrajectoryMatch.unweighted(replans)
+        found.append(descend(start, lambda now: costs.logarithmic_chart(now.weights), steps, enough=_CLOSE))
         if found[-1].distance < _CLOSE or found[-1].dependence < _WHITE:
             break
     return min(found, key=lambda each: each.distance, default=None)
@@ -109,7 +106,7 @@ def _starts(problems: list[PlanProblem], costs: PlanCosts, guess: Tensor) -> Ite
     """Plans under the first blend of `guess` that has any, under the neutral cost, then under random ones."""
 
     def planned(c: Tensor) -> list[Replan]:
-        return replanned(problems, costs.objective(c))
+        return replanned(problems, costs.weighted(c))
 
     blends = (guess.lerp(costs.neutral(), share) for share in _NEUTRAL_SHARES)
     yield from islice(filter(None, map(planned, blends)), 1)
@@ -118,15 +115,15 @@ def _starts(problems: list[PlanProblem], costs: PlanCosts, guess: Tensor) -> Ite
     yield from filter(None, map(planned, others))
 
 
-def _selected(found: Match, costs: PlanCosts) -> Tensor:
+def _selected(found: TrajectoryMatch, costs: PlanCosts) -> Tensor:
     """The simplest admissible cost that gives the logged signals as the matched one does, or the nearest."""
     c, simplest = costs.of_weights(found.weights), found.simplest(costs)
     if (simplest - c).norm() < _LINEAR * costs.weakest_input(costs.columns @ c):
         return simplest
 
     def distance(c: Tensor) -> float:
-        replans = replanned([each.problem for each in found.replans], costs.objective(c))
-        return descend(Match.evenly(replans), own_unknowns, _OWN_STEPS).distance if replans else torch.inf
+        replans = replanned([each.problem for each in found.replans], costs.weighted(c))
+        return descend(TrajectoryMatch.unweighted(replans), fixed_weights, _OWN_STEPS).distance if replans else torch.inf
 
     # Selection sees only derivatives, which mislead far from the match.
     if (first := distance(simplest)) < _WORSE * found.distance + _CLOSE:

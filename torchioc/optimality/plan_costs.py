@@ -1,47 +1,48 @@
 """The costs among which a fit to plans chooses, as vectors c whose length is the size of the cost."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchioc.forward.transcription import Objective
+from torchioc.forward.transcription import WeightedCost
 from torchioc.identification.plans import PlanProblem
-from torchioc.models.cost_model import BaseCostModel
-from torchioc.numerics.linalg import Randomness, eye, pack, positive, singular_directions, unpack, whitener
+from torchioc.numerics.linalg import Randomness, pack, positive, singular_directions, symmetric, unpack, whitener
+from torchioc.numerics.tolerances import ROUNDOFF
 from torchioc.optimality.cost_space import CostSpace
 from torchioc.optimality.family import Family
-from torchioc.optimality.selection import select_cost
+from torchioc.optimality.null_space import permitted_costs
+from torchioc.optimality.selection import RowConditions, select_cost
 
 PRECISION = 1e-7  # relative; what a planner's tolerance may leave in the rows of a clean log
 # Of a matrix's largest eigenvalue; logarithmic coordinates treat a smaller one as this. Q may be singular,
 # and such coordinates could then neither turn it nor leave the edge.
-_FAINTEST_R, _FAINTEST_Q = 1e-12, 0.03
-_REDUNDANT = 1e-10  # a combination of features that is this small beside the others is zero
+_FAINTEST_R, _FAINTEST_Q = ROUNDOFF, 0.03
+
+
+class Chart(NamedTuple):
+    """Local coordinates z about the weights of a cost."""
+
+    jacobian: Tensor  # (P, k): ∂weights/∂z at z = 0
+    change: Callable[[Tensor], Tensor]  # of the weights, for any z
 
 
 class PlanCosts(CostSpace):
-    """`columns` c is a member of the space, and `to_weights` c holds the packed R and W_Q."""
+    """`columns` c is a cost vector, and `to_weights` c holds the packed R and W_Q."""
 
     def __init__(self, problem: PlanProblem) -> None:
         super().__init__(problem)
-        self.finite = problem.design.horizon == "finite"
-        units = eye(self.split + self.terms, self.identity)
-        if problem.diagonal:
-            units = torch.cat([units[: self.split][self.identity > 0], units[self.split :]])
-        members = torch.stack([self.cost_vector(*self.unpacked(unit)) for unit in units], 1)
-        sizes = members.norm(dim=0)
-        kept = sizes > 0  # a constant feature is none
-        mixing = whitener(members[:, kept] / sizes[kept], _REDUNDANT) / sizes[kept, None]
-        self.columns, self.to_weights = members[:, kept] @ mixing, units[kept].T @ mixing
+        self.columns = permitted_costs(self)
+        parts = self.parts(self.columns.T)
+        self.to_weights = torch.cat([pack(parts["R"]), parts["W_Q"]], 1).T
 
     @cached_property
     def samples(self) -> Tensor:
         # A plan's goal may be anywhere, so a Q that vanishes at the origin can have either sign.
-        return super().samples[:1] * 0 if self.finite else super().samples
+        return super().samples[:1] * 0 if self.problem.design.horizon == "finite" else super().samples
 
     @property
     def cross_terms(self) -> Tensor:
@@ -52,17 +53,14 @@ class PlanCosts(CostSpace):
     def unpacked(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         return unpack(weights[: self.split]), weights[self.split :]
 
-    def objective(self, c: Tensor) -> Objective:
-        return Objective(self.basis, self.to_weights @ normalize(c, dim=0), quadratic=self.quadratic)
-
-    def of(self, model: BaseCostModel) -> Tensor:
-        return self.of_weights(torch.cat([pack(model.R), model.Q.weights]).detach())
+    def weighted(self, c: Tensor) -> WeightedCost:
+        return WeightedCost(self.basis, self.to_weights @ normalize(c, dim=0), quadratic=self.quadratic)
 
     def of_weights(self, weights: Tensor) -> Tensor:
         return self.normalised(self.cost_vector(*self.unpacked(weights)))
 
-    def normalised(self, member: Tensor) -> Tensor:
-        return normalize(self.columns.T @ member, dim=0)
+    def normalised(self, vector: Tensor) -> Tensor:
+        return normalize(self.columns.T @ vector, dim=0)
 
     def neutral(self, spread: float = 0.0, random: Randomness | None = None) -> Tensor:
         """The cost that weighs all signals alike over their range, up to log-normal factors."""
@@ -71,8 +69,19 @@ class PlanCosts(CostSpace):
             weights = weights * (spread * random.normal(len(weights))).exp()
         return self.normalised(self.cost_vector(weights[: self.m].diag(), weights[self.m :]))
 
-    def chart(self, weights: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        """Logarithmic coordinates z about a cost: ∂weights/∂z, and the change of the weights for any z.
+    def linear_chart(self, weights: Tensor, directions: Tensor) -> Chart:
+        """Moves of c along `directions`, cut so that none shrinks R more than ten times in any direction."""
+        jacobian, root = self.to_weights @ directions, torch.linalg.cholesky(self.unpacked(weights)[0])
+
+        def change(z: Tensor) -> Tensor:
+            R, W_Q = self.unpacked(jacobian @ z)
+            values, axes = torch.linalg.eigh(symmetric(root.inverse() @ R @ root.inverse().T))
+            return torch.cat([pack(R + root @ (axes * (-0.9 - values).clamp(min=0)) @ (root @ axes).T), W_Q])
+
+        return Chart(jacobian, change)
+
+    def logarithmic_chart(self, weights: Tensor) -> Chart:
+        """Coordinates in which a weight changes by factors, for a search among the admissible costs.
 
         A matrix LLᵀ becomes L·exp(Z)·Lᵀ, so R stays definite, and Q nearly so.
         Any other Q changes by shares of its size.
@@ -93,11 +102,11 @@ class PlanCosts(CostSpace):
                 parts[i] = pack(root @ torch.matrix_exp(unpack(Z)) @ root.T - root @ root.T)
             return self.to_weights @ self.columns.T @ torch.cat(parts)
 
-        return self.to_weights @ axes, change
+        return Chart(self.to_weights @ axes, change)
 
     def admissible(self, c: Tensor, slack: float = 0.0) -> bool:
-        member = self.columns @ c
-        return self.weakest_input(member) > 0 and self.negativity(member) <= slack
+        vector = self.columns @ c
+        return self.weakest_input(vector) > 0 and self.negativity(vector) <= slack
 
     def family(self, directions: Tensor, error: float = 0.0) -> Family:
         return Family(self, self.columns @ directions, max(error, PRECISION))
@@ -106,21 +115,10 @@ class PlanCosts(CostSpace):
         """The simplest admissible cost in the span of `alike`, or else the one of least ‖`rows` c‖."""
         s, directions = singular_directions(rows)
         excess = (s.square() - s[0] ** 2).sqrt()[:, None] * directions.T / positive(s[-1])
-        return self.normalised(select_cost(_Rows(self, excess), self.family(alike, error), PRECISION))
+        conditions = RowConditions(self.columns, excess)
+        return self.normalised(select_cost(conditions, self.family(alike, error), PRECISION))
 
 
 def _root(matrix: Tensor, faintest: float) -> Tensor:
     values, axes = torch.linalg.eigh(matrix)
     return axes * values.clamp(min=faintest * positive(values.abs().max())).sqrt()
-
-
-@dataclass(frozen=True)
-class _Rows:
-    space: PlanCosts
-    rows: Tensor
-
-    def gap(self, member: Tensor) -> float:
-        return float((self.rows @ self.space.normalised(member)).norm())
-
-    def relaxation(self) -> tuple[Tensor, Tensor]:
-        return self.space.columns, self.rows

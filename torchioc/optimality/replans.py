@@ -10,18 +10,18 @@ import torch
 from torch import Tensor
 
 from torchioc.errors import DataError
-from torchioc.forward.planning import Asymptote, refined
+from torchioc.forward.planning import Asymptote, grid_error, refined
 from torchioc.forward.sqp import RIGID, Optimum, minimise
-from torchioc.forward.transcription import Grid, Objective, Path
+from torchioc.forward.transcription import Grid, WeightedCost, Iterate
 from torchioc.identification.completion import Readout
 from torchioc.identification.plans import PlanProblem
-from torchioc.numerics.linalg import TINY, eye, singular_directions
+from torchioc.numerics.linalg import eye, singular_directions
+from torchioc.numerics.tolerances import SOLVER_TOLERANCE, TINY
 
 # A spring to a point of each run's own stands for any terminal cost. It need only be stiffer than the real
 # one for the run to be a minimum; a rigid end would magnify errors in what the inputs can barely steer.
-_END_STIFFNESS = 1e3  # times the cost of a typical run
+_END_STIFFNESS = 1000  # times the cost of a typical run
 _FIRST_ITERATIONS, _LATER_ITERATIONS = 40, 8  # from the log, and from a first-order prediction
-_UNSEEN = 1e-9  # singular values of a run's own unknowns below this share of the largest are rounding
 _TAIL_BAND = (0.7, 1.5)  # a tail within these multiples of the right length is kept, so that matching settles
 
 
@@ -40,29 +40,29 @@ class Replan:
     problem: PlanProblem
     grid: Grid
     readout: Readout
-    objective: Objective
+    cost: WeightedCost
     asymptote: Asymptote | None
     optimum: Optimum
 
     @classmethod
-    def of(cls, problem: PlanProblem, objective: Objective) -> Self | None:
+    def of(cls, problem: PlanProblem, cost: WeightedCost) -> Self | None:
         """From the ends of the completed log. None if the cost has no minimum there."""
         grid, asymptote = problem.grid, None
-        path = Path(problem.w, 0 * problem.w[:, : grid.n])
+        path = Iterate(problem.w, 0 * problem.w[:, : grid.n])
         if problem.task.end == "free":
             stiffness = _END_STIFFNESS * len(grid.t) / len(grid.first)
-            objective = replace(objective, ends=path.w[grid.last, : grid.n], stiffness=stiffness)
+            cost = replace(cost, ends=path.w[grid.last, : grid.n], stiffness=stiffness)
         elif problem.task.end == "infinite":
-            asymptote = Asymptote(problem.task, objective.features)
+            asymptote = Asymptote(problem.task, cost.features)
             try:
-                objective = replace(objective, forms=asymptote.forms(objective.weights))
+                cost = replace(cost, forms=asymptote.forms(cost.weights))
             except DataError:
                 return None
-            grid = Grid(grid.task, grid.clocks, grid.pieces, asymptote.tail(objective.weights))
+            grid = Grid(grid.task, grid.clocks, grid.pieces, asymptote.tail(cost.weights))
             path = grid.through(problem.grid.runs(problem.w))
-        optimum = minimise(grid, objective, path, iterations=_FIRST_ITERATIONS)
+        optimum = minimise(grid, cost, path, iterations=_FIRST_ITERATIONS)
         readout = Readout(grid, problem.log, problem.observed)
-        return cls(problem, grid, readout, objective, asymptote, optimum) if optimum.solved.all() else None
+        return cls(problem, grid, readout, cost, asymptote, optimum) if optimum.solved.all() else None
 
     @cached_property
     def residual(self) -> Tensor:
@@ -70,27 +70,31 @@ class Replan:
         return self.readout.residual(self.optimum.path.w)
 
     @property
+    def grid_error(self) -> float:
+        return grid_error(self.grid, self.optimum.path.w)
+
+    @property
     def signals(self) -> Tensor:
         """All states and inputs at the log's samples, (S, n + m)."""
         return self.grid.signals(self.optimum.path.w)[self.grid.samples]
 
     @cached_property
-    def response(self) -> Path:
+    def response(self) -> Iterate:
         """The derivatives of the path along a last axis: by the weights, then by the run's own unknowns."""
         grid, mixed = self.grid, self.optimum.local.mixed
-        springs = [(grid.first, RIGID), (grid.last, self.objective.stiffness)]
-        pulls = mixed.new_zeros(1 + (self.objective.ends is not None), *mixed.shape[:2], grid.n)
+        springs = [(grid.first, RIGID), (grid.last, self.cost.stiffness)]
+        pulls = mixed.new_zeros(1 + (self.cost.ends is not None), *mixed.shape[:2], grid.n)
         for pull, (nodes, stiffness) in zip(pulls, springs, strict=False):
             pull[nodes, : grid.n] = -stiffness * eye(grid.n, mixed)
         return self.optimum.response(torch.cat([mixed, *pulls], -1))
 
     def eliminate(
-        self, noise: Tensor, to_weights: Tensor, targets: Tensor, damping: float = 0.0
+        self, noise: Tensor, to_weights: Tensor, targets: Tensor | None = None, damping: float = 0.0
     ) -> Elimination:
-        """For the columns `to_weights` and then `targets` (S, k, ·), in units of the `noise` (S, k)."""
+        """For the columns `to_weights`, then the residual or other `targets` (S, k, ·), over the `noise`."""
         slopes, own = self.response.w[self.readout.places].tensor_split([len(to_weights)], -1)
         weight = (self.readout.valid / noise)[..., None]
-        columns = torch.cat([slopes @ to_weights, targets], -1)
+        columns = torch.cat([slopes @ to_weights, self.residual[..., None] if targets is None else targets], -1)
         return eliminate(own * weight, columns * weight, self.problem.log.edges, damping)
 
     def net_response(self, to_weights: Tensor, places: tuple[Tensor, ...], starts_move: bool) -> Tensor:
@@ -102,41 +106,41 @@ class Replan:
 
     def moved(self, weights: Tensor, own: Tensor) -> Self | None:
         """After these changes (P,) and (runs, ν); some runs may be unsolved. None if no gain stabilises."""
-        grid, objective = self.grid, replace(self.objective, weights=self.objective.weights + weights)
-        if objective.ends is not None:
-            objective = replace(objective, ends=objective.ends + own[:, grid.n :])
+        grid, cost = self.grid, replace(self.cost, weights=self.cost.weights + weights)
+        if cost.ends is not None:
+            cost = replace(cost, ends=cost.ends + own[:, grid.n :])
         if self.asymptote is not None:
             try:
-                objective = replace(objective, forms=self.asymptote.forms(objective.weights))
+                cost = replace(cost, forms=self.asymptote.forms(cost.weights))
             except DataError:
                 return None
         change = torch.cat([weights.expand(len(own), -1), own], 1)[grid.run, :, None]
         pairs = zip(self.optimum.path, self.response, strict=True)
-        guess = Path(*(now + (slope @ change)[..., 0] for now, slope in pairs))
-        optimum = minimise(grid, objective, guess, _LATER_ITERATIONS, near=True)
-        return replace(self, objective=objective, optimum=optimum)
+        guess = Iterate(*(now + (slope @ change)[..., 0] for now, slope in pairs))
+        optimum = minimise(grid, cost, guess, _LATER_ITERATIONS, near=True)
+        return replace(self, cost=cost, optimum=optimum)
 
     def regridded(self, tolerance: float) -> Self:
         """On a grid that is fine enough for these plans, with a long enough tail. Itself, if it has one."""
         grid, w = refined(self.grid, self.optimum.path.w, tolerance), self.optimum.path.w
-        tail = self.asymptote.tail(self.objective.weights) if self.asymptote else None
+        tail = self.asymptote.tail(self.cost.weights) if self.asymptote else None
         if tail is not None and grid.tail is not None:
             suits = _TAIL_BAND[0] < tail[-1] / grid.tail[-1] < _TAIL_BAND[1]
             grid = grid if suits else Grid(grid.task, grid.clocks, grid.pieces, tail)
         if grid is self.grid:
             return self
-        stiffness = self.objective.stiffness * float(grid.worth[0] / self.grid.worth[0])
-        objective = replace(self.objective, stiffness=stiffness)
-        optimum = minimise(grid, objective, grid.through(self.grid.runs(w)), iterations=_FIRST_ITERATIONS)
+        stiffness = self.cost.stiffness * float(grid.worth[0] / self.grid.worth[0])
+        cost = replace(self.cost, stiffness=stiffness)
+        optimum = minimise(grid, cost, grid.through(self.grid.runs(w)), iterations=_FIRST_ITERATIONS)
         if not optimum.solved.all():
             return self
         readout = Readout(grid, self.problem.log, self.problem.observed)
-        return replace(self, grid=grid, readout=readout, objective=objective, optimum=optimum)
+        return replace(self, grid=grid, readout=readout, cost=cost, optimum=optimum)
 
 
-def replanned(problems: Sequence[PlanProblem], objective: Objective) -> list[Replan]:
+def replanned(problems: Sequence[PlanProblem], cost: WeightedCost) -> list[Replan]:
     """For each problem, or for none if the cost has no minimum near the runs of one."""
-    replans = [replan for problem in problems if (replan := Replan.of(problem, objective))]
+    replans = [replan for problem in problems if (replan := Replan.of(problem, cost))]
     return replans if len(replans) == len(problems) else []
 
 
@@ -146,7 +150,7 @@ def eliminate(own: Tensor, columns: Tensor, edges: list[int], damping: float = 0
     for start, stop in pairwise(edges):
         A, B = own[start:stop].flatten(0, 1), columns[start:stop].flatten(0, 1)
         U, s, Vh = torch.linalg.svd(A, full_matrices=False)
-        share = torch.where(s > _UNSEEN * s[:1], s.square() / (s.square() + damping**2), 0)
+        share = torch.where(s > SOLVER_TOLERANCE / 10 * s[:1], s.square() / (s.square() + damping**2), 0)
         along = share[:, None] * (U.T @ B)
         parts.append((B - U @ along, Vh.T @ (along / s.clamp(min=TINY)[:, None]), U.square() @ share))
     rows, values, leverage = zip(*parts, strict=True)

@@ -1,0 +1,163 @@
+"""What the verdict on a cost needs to know, where that cost is judged by planning the runs again."""
+
+from dataclasses import replace
+
+import torch
+from scipy.special import ndtri
+
+from torchioc.diagnostics.plan_errors import PlanErrors, spread
+from torchioc.diagnostics.verdict import Finding, Measurements, Residual, Uncertainty
+from torchioc.identification.plans import PlanProblem
+from torchioc.models.cost_model import BaseCostModel
+from torchioc.models.steps import HeldStep, LinearStep
+from torchioc.numerics.linalg import ratio, spread_evenly
+from torchioc.numerics.tolerances import LEVEL, LOG_RESOLUTION
+from torchioc.optimality.plan_costs import PlanCosts
+from torchioc.optimality.replans import Replan, replanned
+from torchioc.optimality.trajectory_match import TrajectoryMatch, match
+
+_TOLERANCE, _LEARNED_TOLERANCE = 0.01, 0.02  # of each signal, beyond its noise; as for a feedback policy
+_UNDERSTATED = 10  # the most by which the smoother's residual understates the noise, with room to spare
+_FREE_STEPS = 12  # from the edge of the admissible costs, a true one beyond it takes about six
+_POLICY_SAMPLES = 2000  # enough to know a policy's error to a few per cent of itself
+
+_CLAIM = "The cost is admissible, and planning again with it gives the runs back."
+_NO_MINIMUM = Finding(
+    "The runs are not near a minimum of the best cost found: planning again with it leads elsewhere.",
+    "Check that they were planned on this model, and that cost_basis and setpoint describe their goal.",
+)
+_NEGATIVE_WEIGHT = Finding(
+    "Only a cost with a negative weight gives the runs back.",
+    'Check setpoint and the sign of g, or allow more costs with structure="full" or another cost_basis.',
+)
+
+
+def replanning_residual(replan: Replan) -> Residual:
+    """The largest relative distance between a logged signal and its replanned one that is not white noise.
+
+    That is the root of the residual's autocovariance at lag one, less what chance gives in any signal.
+    """
+    problem, residual = replan.problem, replan.residual
+    products, chance = residual[1:] * residual[:-1], -ndtri(LEVEL / residual.shape[1])
+    power = products.mean(0) - chance * products.std(0).nan_to_num() / len(products) ** 0.5
+    if residual.shape[1] > replan.grid.q * replan.grid.m:  # the dynamics alone then bound the noise
+        power = power.maximum(residual.square().mean(0) - (_UNDERSTATED * problem.noise) ** 2)
+    largest, worst = (power.clamp(min=0).sqrt() / spread(replan.readout.values)).max(0)
+    signal = [*problem.state_names, *problem.input_names][replan.readout.channels[worst]]
+    tolerance = _LEARNED_TOLERANCE if problem.cost_basis.learnable else _TOLERANCE
+    what = f"The cost does not explain the runs. Beyond the noise, its plans miss {signal}"
+    return Residual("replanning", what, float(largest), tolerance, _what_to_check(problem))
+
+
+def remedy(found: TrajectoryMatch, costs: PlanCosts) -> str:
+    """Where the plans of `found` miss the runs, what gives them back: "other", "negative" weights, or ""."""
+
+    def refitted(replans: list[Replan], among: PlanCosts | None) -> TrajectoryMatch | None:
+        best = match(TrajectoryMatch.unweighted(replans), among, _FREE_STEPS) if replans else None
+        return best if best and _explains(best) else None
+
+    if not costs.admissible(costs.of_weights(found.weights), LOG_RESOLUTION):
+        return "negative"
+    if _explains(found) or not (free := refitted(found.replans, costs)):
+        return ""
+    admissible = replanned([each.problem for each in free.replans], costs.weighted(free.simplest(costs)))
+    return "other" if refitted(admissible, None) else "negative"
+
+
+def _explains(found: TrajectoryMatch) -> bool:
+    return all(replanning_residual(replan).passes for replan in found.replans)
+
+
+def measure(
+    problem: PlanProblem, model: BaseCostModel, replan: Replan | None, errors: PlanErrors | None, cure: str
+) -> Measurements:
+    """`replan` is None if the cost has no minimum, and `errors` for a network. `cure` is the `remedy`."""
+    learned = problem.cost_basis.learnable
+    measured = Measurements(
+        claim=_CLAIM,
+        stopped=model.outcome.stopped,
+        method_advice="These are settings of method=SGD(...)."
+        if learned
+        else "Use method=Matching(), with more iterations if it was used.",
+    )
+    if replan is None or cure == "negative":
+        finding = _NEGATIVE_WEIGHT if replan else _NO_MINIMUM
+        return replace(measured, of_best_cost=not learned, admissibility=[finding])
+    residual = replanning_residual(replan)
+    if cure and not residual.passes:
+        lag = residual._replace(what="Other weights do better than these, whose plans miss the runs")
+        return replace(measured, convergence=[lag])
+    measured = replace(measured, residuals=[residual], validation=_policy_residuals(replan, model))
+    if errors is None:
+        return replace(measured, learned_runs=len(problem.log))
+    advice = _more_data(problem, errors)
+    return replace(
+        measured,
+        of_best_cost=not residual.passes,
+        identifiability=[Finding(reason, advice) for reason in _unidentifiable(errors)],
+        uncertainty=[Uncertainty(errors.uncertainty, advice, what="A plan made with this cost", z=2)],
+    )
+
+
+def caveats(problem: PlanProblem, errors: PlanErrors) -> list[str]:
+    notes = {
+        f"{errors.assumed} of the free directions are cross terms that these runs never bring into play. "
+        "They are left at zero; plans from other starts depend on that.": errors.assumed > 0,
+        "Equivalent costs may differ by a terminal cost: they plan alike only to a given end.": (
+            problem.task.end == "free" and errors.family.dimension > 1 + errors.assumed
+        ),
+    }
+    return [note for note, applies in notes.items() if applies]
+
+
+def _unidentifiable(errors: PlanErrors) -> list[str]:
+    if errors.spare < 1 or errors.family.dimension == len(errors.draws) > 1:
+        return ["The runs are so short that they could be optimal for many costs."]
+    if errors.blind:
+        return [f"The log does not show {errors.blind} of the ways in which the cost changes its plans."]
+    return [] if errors.bounded else ["The log cannot tell R from zero, so Q has no upper bound."]
+
+
+def _more_data(problem: PlanProblem, errors: PlanErrors) -> str:
+    if errors.plant_share > 0.5:
+        return "Most of that is from the estimated plant. Give f and g, or a longer learner near the runs."
+    advice = "Add longer runs, or runs from other starts"
+    advice += ", or log more of the states" if len(problem.observed) < problem.grid.n else ""
+    advice += '. Pass terminal="running" if the last state pays Q' if problem.task.end == "free" else ""
+    fewer = "a smaller cost_basis" if problem.diagonal else 'structure="diagonal", or a smaller cost_basis'
+    return f"{advice}. Fewer weights help too: {fewer}."
+
+
+def _what_to_check(problem: PlanProblem) -> str:
+    sampled = isinstance(problem.step, HeldStep | LinearStep)
+    causes = [
+        "that the model and the unit of time are right",
+        "that setpoint or cost_basis is about the goal",
+        *(["design.period, if the plans were made in discrete time"] if problem.task.period is None else []),
+        *(["a DiscreteSystem, if the planner stepped by Euler's rule"] if sampled else []),
+        *(["input_limits, if the inputs were limited"] if problem.limits is None else []),
+        {
+            "free": "design.offset, if inputs are paid from a steady value",
+            "running": 'terminal="free", if the runs are fragments or end otherwise',
+            "infinite": 'design.horizon="finite", if the runs were planned to an end',
+        }[problem.task.end],
+    ]
+    return f"If the runs are optimal, check {'; '.join(causes)}."
+
+
+def _policy_residuals(replan: Replan, model: BaseCostModel) -> list[Residual]:
+    """On an infinite horizon the fit also promises a policy."""
+    if replan.asymptote is None:
+        return []
+    grid = replan.grid
+    x, u = spread_evenly(replan.signals, _POLICY_SAMPLES).split([grid.n, grid.m], 1)
+    given = model.policy(x) if grid.task.limits is None else torch.clamp(model.policy(x), *grid.task.limits)
+    return [
+        Residual(
+            "policy",
+            "The cost gives the runs back, but the policy of its V misses their inputs",
+            ratio((given - u) / grid.task.input_scale, u / grid.task.input_scale),
+            _LEARNED_TOLERANCE,
+            "Q and R stand. For V and the policy, use a richer value_basis, such as Polynomial(4).",
+        )
+    ]
