@@ -20,7 +20,7 @@ from torch import Tensor
 import torchioc as ioc
 from torchioc.forward.planning import plan
 from torchioc.forward.sqp import minimise
-from torchioc.forward.transcription import Grid, WeightedCost, ControlProblem
+from torchioc.forward.transcription import ControlProblem, Grid, WeightedCost
 from torchioc.numerics.linalg import Randomness
 from torchioc.systems import DiscreteSystem
 

@@ -15,9 +15,9 @@ from torchioc.forward.transcription import Grid
 from torchioc.numerics.linalg import Randomness, positive, r_factor, singular_directions
 from torchioc.numerics.tolerances import CONFIDENCE, INTERVAL_Z
 from torchioc.optimality.family import Family
-from torchioc.optimality.trajectory_match import TrajectoryMatch
 from torchioc.optimality.plan_costs import PlanCosts
 from torchioc.optimality.replans import Replan, eliminate, resolved
+from torchioc.optimality.trajectory_match import TrajectoryMatch
 
 # New plans start this share of the range from the logged ones. The effect is extrapolated from a short way,
 # over which the forward solve is sure to converge.

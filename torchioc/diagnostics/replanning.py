@@ -6,23 +6,22 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from torchioc.diagnostics.plan_measurements import caveats, measure, remedy, replanning_residual
-from torchioc.diagnostics.verdict import Verdict, decide
 from torchioc.diagnostics.equivalence import equivalent_costs
 from torchioc.diagnostics.evidence import Evidence
 from torchioc.diagnostics.judgement import Judgement
 from torchioc.diagnostics.plan_errors import PlanErrors, plan_errors, plan_intervals
+from torchioc.diagnostics.plan_measurements import caveats, measure, remedy, replanning_residual
+from torchioc.diagnostics.verdict import Verdict, decide
 from torchioc.forward.planning import objective_for
-from torchioc.forward.transcription import WeightedCost
 from torchioc.identification.completion import LEAST_NOISE
 from torchioc.identification.plans import PlanProblem
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.models.functions import Expansion, LinearPolicy, Policy
 from torchioc.numerics.linalg import pack, positive, singular_directions, spread_evenly
-from torchioc.optimality.trajectory_match import TrajectoryMatch, match
 from torchioc.optimality.plan_costs import PlanCosts
 from torchioc.optimality.replans import Replan, replanned
 from torchioc.optimality.stability import linear_gain
+from torchioc.optimality.trajectory_match import TrajectoryMatch, match
 
 _ITERATIONS = 30  # for the runs' own unknowns, which take about five
 _MOST_SAMPLES, _MOST_RUNS = 2000, 8  # as many as a figure can show
@@ -46,7 +45,9 @@ def judge_jointly(problems: Sequence[PlanProblem], models: Sequence[BaseCostMode
     for problem, model, replan in zip(problems, models, found.replans, strict=True):
         intervals, deviations = plan_intervals(errors, costs, c, replan)
         judged = _judgement(problem, model, replan, errors, cure)
-        judgements.append(replace(judged, intervals=intervals, deviations=deviations, equivalents=equivalents))
+        judgements.append(
+            replace(judged, intervals=intervals, deviations=deviations, equivalents=equivalents)
+        )
     return judgements
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchioc.data.trajectories import Trajectories
 from torchioc.forward.kkt import KKT
 from torchioc.forward.planning import grid_for
-from torchioc.forward.transcription import Grid, ControlProblem
+from torchioc.forward.transcription import ControlProblem, Grid
 from torchioc.numerics.linalg import positive
 from torchioc.numerics.tolerances import ROUNDOFF
 

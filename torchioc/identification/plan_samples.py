@@ -21,7 +21,9 @@ def plan_samples(log: Trajectories, period: float | None) -> Trajectories:
     elif stride > 1 and not log.held:
         # The last sample stays, since the plan may end there.
         kept = [torch.tensor([*range(0, len(t) - 1, stride), len(t) - 1], device=t.device) for t, _, _ in log]
-        log = _only(log, kept, f"One sample in {stride} was used, since each is a step of the replanned runs.")
+        log = _only(
+            log, kept, f"One sample in {stride} was used, since each is a step of the replanned runs."
+        )
     if len(log.t) > _MOST_SAMPLES:
         raise DataError(
             f"Planning {len(log.t):,} samples again would take gigabytes; the limit is {_MOST_SAMPLES:,}. "

@@ -12,7 +12,7 @@ from torchioc.bases.structure import build_bases
 from torchioc.data.trajectories import Trajectories, as_names
 from torchioc.design import AUTO, declared_offset
 from torchioc.errors import DataError
-from torchioc.forward.transcription import Grid, ControlProblem
+from torchioc.forward.transcription import ControlProblem, Grid
 from torchioc.identification.completion import LEAST_NOISE, complete, padded, peak
 from torchioc.identification.learned_plant import LearnedPlant, learn_plant
 from torchioc.identification.plan_samples import plan_samples
@@ -184,7 +184,9 @@ def _check_request(request: Request) -> None:
         raise DataError("The whole model is given, so a learner has nothing to estimate. Drop one of them.")
     for name, absent in (("delay", 0), ("integral", None)):
         if getattr(design, name) not in (AUTO, absent):
-            raise DataError(f"{what} shows no feedback policy, so design.{name} has no meaning. Leave it out.")
+            raise DataError(
+                f"{what} shows no feedback policy, so design.{name} has no meaning. Leave it out."
+            )
     if design.horizon == "finite" and request.value_basis == "mlp" and request.cost_basis != "mlp":
         raise DataError("A plan with an end has no V to learn. Leave value_basis out.")
     if design.horizon == "infinite" and demos.held and demos.n_inputs and design.period is None:

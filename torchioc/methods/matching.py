@@ -15,9 +15,9 @@ from torchioc.models.cost_model import BaseCostModel
 from torchioc.numerics.least_squares import ridge_solver
 from torchioc.numerics.linalg import Randomness, singular_directions
 from torchioc.optimality.costate import exact_solutions, models_of, stacked_rows
-from torchioc.optimality.trajectory_match import TrajectoryMatch, descend, match, fixed_weights
 from torchioc.optimality.plan_costs import PRECISION, PlanCosts
 from torchioc.optimality.replans import Replan, replanned
+from torchioc.optimality.trajectory_match import TrajectoryMatch, descend, fixed_weights, match
 from torchioc.problem import Problem
 
 # Of the neutral cost in the first start, since noise takes the rows' answer to the edge of the admissible.
@@ -90,7 +90,9 @@ def _regressed(rows: Tensor, costs: PlanCosts) -> Tensor:
     return costs.normalised(costs.clipped(costs.columns @ fitted))
 
 
-def _search(problems: list[PlanProblem], costs: PlanCosts, guess: Tensor, steps: int) -> TrajectoryMatch | None:
+def _search(
+    problems: list[PlanProblem], costs: PlanCosts, guess: Tensor, steps: int
+) -> TrajectoryMatch | None:
     """The best of descents among admissible costs, up to the first that leaves little but noise."""
     # Unobserved states can hide from the completion in the plant's zero dynamics, and mislead the rows.
     hidden, found = any(len(problem.observed) < problem.grid.n for problem in problems), []
@@ -123,7 +125,11 @@ def _selected(found: TrajectoryMatch, costs: PlanCosts) -> Tensor:
 
     def distance(c: Tensor) -> float:
         replans = replanned([each.problem for each in found.replans], costs.weighted(c))
-        return descend(TrajectoryMatch.unweighted(replans), fixed_weights, _OWN_STEPS).distance if replans else torch.inf
+        return (
+            descend(TrajectoryMatch.unweighted(replans), fixed_weights, _OWN_STEPS).distance
+            if replans
+            else torch.inf
+        )
 
     # Selection sees only derivatives, which mislead far from the match.
     if (first := distance(simplest)) < _WORSE * found.distance + _CLOSE:

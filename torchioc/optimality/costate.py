@@ -17,7 +17,7 @@ from torchioc.forward.derivatives import jacobians
 from torchioc.forward.kkt import KKT
 from torchioc.forward.planning import objective_for
 from torchioc.forward.sqp import RIGID
-from torchioc.forward.transcription import WeightedCost, Iterate
+from torchioc.forward.transcription import Iterate, WeightedCost
 from torchioc.identification.plans import PlanProblem
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.numerics.linalg import least_squares, pack, r_factor, singular_directions, spread_evenly
@@ -63,7 +63,10 @@ class CostateRows:
     def _shares(self, model: BaseCostModel) -> Tensor:
         """Of Q and of R in the residual, (N, p, 2)."""
         x, u, by_state, by_input = self._stages
-        gradients = [model.Q.gradient(x).flatten(1)[:, None] @ by_state, (2 * u @ model.R).flatten(1)[:, None] @ by_input]
+        gradients = [
+            model.Q.gradient(x).flatten(1)[:, None] @ by_state,
+            (2 * u @ model.R).flatten(1)[:, None] @ by_input,
+        ]
         return _Projection.apply(torch.cat(gradients, 1).mT, self.kkt)
 
     @cached_property

@@ -10,7 +10,15 @@ from torch.nn.functional import normalize
 
 from torchioc.forward.transcription import WeightedCost
 from torchioc.identification.plans import PlanProblem
-from torchioc.numerics.linalg import Randomness, pack, positive, singular_directions, symmetric, unpack, whitener
+from torchioc.numerics.linalg import (
+    Randomness,
+    pack,
+    positive,
+    singular_directions,
+    symmetric,
+    unpack,
+    whitener,
+)
 from torchioc.numerics.tolerances import ROUNDOFF
 from torchioc.optimality.cost_space import CostSpace
 from torchioc.optimality.family import Family

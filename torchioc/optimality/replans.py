@@ -12,7 +12,7 @@ from torch import Tensor
 from torchioc.errors import DataError
 from torchioc.forward.planning import Asymptote, grid_error, refined
 from torchioc.forward.sqp import RIGID, Optimum, minimise
-from torchioc.forward.transcription import Grid, WeightedCost, Iterate
+from torchioc.forward.transcription import Grid, Iterate, WeightedCost
 from torchioc.identification.completion import Readout
 from torchioc.identification.plans import PlanProblem
 from torchioc.numerics.linalg import eye, singular_directions
@@ -94,7 +94,9 @@ class Replan:
         """For the columns `to_weights`, then the residual or other `targets` (S, k, ·), over the `noise`."""
         slopes, own = self.response.w[self.readout.places].tensor_split([len(to_weights)], -1)
         weight = (self.readout.valid / noise)[..., None]
-        columns = torch.cat([slopes @ to_weights, self.residual[..., None] if targets is None else targets], -1)
+        columns = torch.cat(
+            [slopes @ to_weights, self.residual[..., None] if targets is None else targets], -1
+        )
         return eliminate(own * weight, columns * weight, self.problem.log.edges, damping)
 
     def net_response(self, to_weights: Tensor, places: tuple[Tensor, ...], starts_move: bool) -> Tensor:
