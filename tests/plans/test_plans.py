@@ -11,7 +11,7 @@ from planned import CASES, PI, Swing, draws, error, holds, linear_plans, noisy, 
 
 import torchioc as ioc
 from torchioc import DataError, Design, Trajectories
-from torchioc.identification.posing import pose
+from torchioc.experts import pose
 from torchioc.optimality.costate import CostateRows
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchioc.FitWarning")

@@ -13,7 +13,7 @@ from torchioc.diagnostics.verdict import MOST_POLICY_ERROR
 from torchioc.errors import DataError
 from torchioc.forward.transcription import Grid
 from torchioc.numerics.linalg import Randomness, positive, r_factor, singular_directions
-from torchioc.numerics.tolerances import CONFIDENCE, INTERVAL_Z
+from torchioc.numerics.tolerances import CONFIDENCE, CRITICAL_Z, INTERVAL_Z
 from torchioc.optimality.family import Family
 from torchioc.optimality.plan_costs import PlanCosts
 from torchioc.optimality.replans import Replan, eliminate, resolved
@@ -22,10 +22,9 @@ from torchioc.optimality.trajectory_match import TrajectoryMatch
 # New plans start this share of the range from the logged ones. The effect is extrapolated from a short way,
 # over which the forward solve is sure to converge.
 _NEW_START, _PROBE = 0.2, 2e-3
-_MAGNIFIED = 10  # round-off, by that extrapolation
-_MARGIN = 3  # on an estimated error, before anything counts as beyond it
+_MAGNIFIED = 10.0  # round-off, by that extrapolation
 _DIAGONAL = 1e-4  # of a cost's size: smaller cross terms are no coincidence
-_UNBOUNDED = 10**6  # stands for the standard error of what the log does not show, beside a cost of size one
+_UNBOUNDED = 1e6  # stands for the standard error of what the log does not show, beside a cost of size one
 _STILL = 1e-3  # of its range: a signal that moves less is judged on this scale
 _NUDGE = 1e-5  # for the gain's difference quotients
 
@@ -57,9 +56,9 @@ def plan_errors(found: TrajectoryMatch, costs: PlanCosts, c: Tensor) -> PlanErro
     effects = [part for replan in found.replans for part in _effects(replan, costs)]
     effect, jumps = (r_factor(parts) for parts in zip(*effects, strict=True))
     # Costs plan alike if they differ by no more than the error of `c` itself would explain.
-    explained = min(_MARGIN * float((effect @ draws).norm()), MOST_POLICY_ERROR / 2)
+    explained = min(CRITICAL_Z * float((effect @ draws).norm()), MOST_POLICY_ERROR / 2)
     floor = _MAGNIFIED * found.precision * float(effect.norm()) + explained
-    blind, alike = (hidden @ part for part in resolved(effect @ hidden, _MARGIN * jumps @ hidden, floor))
+    blind, alike = (hidden @ part for part in resolved(effect @ hidden, CRITICAL_Z * jumps @ hidden, floor))
     assumed = blind.shape[1] if _only_cross_terms(hidden, alike, costs, c) else 0
     if assumed:
         blind, alike = blind[:, :0], hidden

@@ -17,7 +17,7 @@ from torchioc.optimality.replans import Replan, replanned
 from torchioc.optimality.trajectory_match import TrajectoryMatch, match
 
 _TOLERANCE, _LEARNED_TOLERANCE = 0.01, 0.02  # of each signal, beyond its noise; as for a feedback policy
-_UNDERSTATED = 10  # the most by which the smoother's residual understates the noise, with room to spare
+_UNDERSTATED = 10.0  # the most by which the smoother's residual understates the noise, with room to spare
 _FREE_STEPS = 12  # from the edge of the admissible costs, a true one beyond it takes about six
 _POLICY_SAMPLES = 2000  # enough to know a policy's error to a few per cent of itself
 

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
-from torch import Tensor, nn
 
 from torchioc.diagnostics.equivalence import equivalent_costs
-from torchioc.diagnostics.evidence import Evidence
+from torchioc.diagnostics.evidence import Evidence, curves, shown_rows
+from torchioc.diagnostics.feedback import policy_of
 from torchioc.diagnostics.judgement import Judgement
 from torchioc.diagnostics.plan_errors import PlanErrors, plan_errors, plan_intervals
 from torchioc.diagnostics.plan_measurements import caveats, measure, remedy, replanning_residual
@@ -16,15 +16,12 @@ from torchioc.forward.planning import objective_for
 from torchioc.identification.completion import LEAST_NOISE
 from torchioc.identification.plans import PlanProblem
 from torchioc.models.cost_model import BaseCostModel
-from torchioc.models.functions import Expansion, LinearPolicy, Policy
-from torchioc.numerics.linalg import pack, positive, singular_directions, spread_evenly
+from torchioc.numerics.linalg import pack, positive, singular_directions
 from torchioc.optimality.plan_costs import PlanCosts
 from torchioc.optimality.replans import Replan, replanned
-from torchioc.optimality.stability import linear_gain
 from torchioc.optimality.trajectory_match import TrajectoryMatch, match
 
 _ITERATIONS = 30  # for the runs' own unknowns, which take about five
-_MOST_SAMPLES, _MOST_RUNS = 2000, 8  # as many as a figure can show
 
 
 def judge_jointly(problems: Sequence[PlanProblem], models: Sequence[BaseCostModel]) -> list[Judgement]:
@@ -66,16 +63,10 @@ def _judgement(
         evidence=_evidence(replan.problem if replan else problem, replan, model.outcome.history),
         used=[(i, 0.0, float(run.t[-1])) for i, run in enumerate(problem.log)],
         region=(x.amin(0), x.amax(0)),
-        policy=_policy(problem, model) if problem.task.end == "infinite" else None,
+        policy=policy_of(problem, model) if problem.task.end == "infinite" else None,
         suboptimality=_suboptimality(replan, verdict) if replan else None,
         W_g=problem.W_g,
     )
-
-
-def _policy(problem: PlanProblem, model: BaseCostModel) -> nn.Module:
-    policy = Policy(model.R, Expansion(model.V.basis, model.V.weights.detach()), model.g)
-    gain = linear_gain(problem, policy)
-    return policy if gain is None else LinearPolicy(gain)
 
 
 def _suboptimality(replan: Replan, verdict: Verdict) -> float | None:
@@ -104,22 +95,20 @@ def _evidence(problem: PlanProblem, replan: Replan | None, history: dict[str, li
     shown = fitted.clone()
     shown[:, logged] = torch.cat([log.x, log.u], 1) + origin[logged]
     run = problem.grid.run[problem.grid.samples]
-    rows = torch.isin(run, spread_evenly(run.unique(), _MOST_RUNS)).nonzero()[:, 0]
-    rows = spread_evenly(rows, _MOST_SAMPLES)
+    rows = shown_rows(run)
     shown, fitted = shown[rows], fitted[rows] if replan else torch.nan * fitted[rows]
     strengths, directions = singular_directions(problem.demos.x / problem.state_scale)
-    nothing: Tensor = origin.new_zeros(0)
     return Evidence(
         run=run[rows],
         t=log.t[rows],
         x=shown[:, :n],
         u=shown[:, n:],
         fitted_u=fitted[:, n:],
-        hjb_residual=nothing,
-        hjb_size=nothing,
+        hjb_residual=origin[:0],
+        hjb_size=origin[:0],
         excitation=strengths / strengths[-1],
         directions=directions,
-        history={name: [float(value) for value in values] for name, values in history.items()},
+        history=curves(history),
         fitted_x=fitted[:, :n],
         logged=logged,
     )

@@ -191,8 +191,8 @@ def _check_request(request: Request) -> None:
         raise DataError("A plan with an end has no V to learn. Leave value_basis out.")
     if design.horizon == "infinite" and demos.held and demos.n_inputs and design.period is None:
         raise DataError(
-            "The inputs were held, and without all states the sampled policy cannot be identified. "
-            f"Pass Design(period={float(demos.t[1]):g}), with the controller's own period, for a discrete design."
+            "The inputs were held, and without all states the sampled policy cannot be identified. Pass "
+            f"Design(period={float(demos.t[1]):g}), with the controller's own period, for a discrete design."
         )
     if len(demos.t) - len(demos) < 2:
         raise DataError("There are too few samples: one step shows nothing of a cost. Record longer runs.")

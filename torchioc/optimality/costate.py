@@ -26,7 +26,7 @@ from torchioc.optimality.hjb import non_negative
 from torchioc.optimality.plan_costs import PRECISION, PlanCosts
 from torchioc.optimality.replans import Replan
 
-_TIED = 10  # the errors of round-off, or of a planner, differ by this much between directions
+_TIED = 10.0  # the errors of round-off, or of a planner, differ by this much between directions
 _MOST_VALUE_ROWS = 4000  # of exact costates, far more than any σ_V has terms
 _HARMLESS = 0.01  # a relative residual of the rows that moves plans by about half of that
 _RIDGE = 1e-3  # keeps the head of a network, whose features are nearly dependent, near its trained weights
@@ -72,7 +72,7 @@ class CostateRows:
     @cached_property
     @torch.enable_grad()
     def _stages(self) -> list[Tensor]:
-        """The states and inputs at which the cost is paid, and their Jacobians with the quadrature weights."""
+        """The states and inputs at which the cost is paid, and their Jacobians, times what is paid."""
         grid, w = self.grid, self.problem.w.clone().requires_grad_()
         _, x, u = grid.stages(w)
         paid = x * grid.state_weights[..., None], u * grid.input_weights[..., None]

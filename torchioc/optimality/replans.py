@@ -20,7 +20,7 @@ from torchioc.numerics.tolerances import SOLVER_TOLERANCE, TINY
 
 # A spring to a point of each run's own stands for any terminal cost. It need only be stiffer than the real
 # one for the run to be a minimum; a rigid end would magnify errors in what the inputs can barely steer.
-_END_STIFFNESS = 1000  # times the cost of a typical run
+_END_STIFFNESS = 1e3  # times the cost of a typical run
 _FIRST_ITERATIONS, _LATER_ITERATIONS = 40, 8  # from the log, and from a first-order prediction
 _TAIL_BAND = (0.7, 1.5)  # a tail within these multiples of the right length is kept, so that matching settles
 
