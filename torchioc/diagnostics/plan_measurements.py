@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import torch
-from scipy.special import ndtri
 
 from torchioc.diagnostics.plan_errors import PlanErrors, spread
 from torchioc.diagnostics.verdict import Finding, Measurements, Residual, Uncertainty
@@ -11,7 +10,7 @@ from torchioc.identification.plans import PlanProblem
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.models.steps import HeldStep, LinearStep
 from torchioc.numerics.linalg import ratio, spread_evenly
-from torchioc.numerics.tolerances import LEVEL, LOG_RESOLUTION
+from torchioc.numerics.tolerances import CRITICAL_Z, LOG_RESOLUTION
 from torchioc.optimality.plan_costs import PlanCosts
 from torchioc.optimality.replans import Replan, replanned
 from torchioc.optimality.trajectory_match import TrajectoryMatch, match
@@ -35,11 +34,11 @@ _NEGATIVE_WEIGHT = Finding(
 def replanning_residual(replan: Replan) -> Residual:
     """The largest relative distance between a logged signal and its replanned one that is not white noise.
 
-    That is the root of the residual's autocovariance at lag one, less what chance gives in any signal.
+    That is the root of the residual's autocovariance at lag one, less what chance could give.
     """
     problem, residual = replan.problem, replan.residual
-    products, chance = residual[1:] * residual[:-1], -ndtri(LEVEL / residual.shape[1])
-    power = products.mean(0) - chance * products.std(0).nan_to_num() / len(products) ** 0.5
+    products = residual[1:] * residual[:-1]
+    power = products.mean(0) - CRITICAL_Z * products.std(0).nan_to_num() / len(products) ** 0.5
     if residual.shape[1] > replan.grid.q * replan.grid.m:  # the dynamics alone then bound the noise
         power = power.maximum(residual.square().mean(0) - (_UNDERSTATED * problem.noise) ** 2)
     largest, worst = (power.clamp(min=0).sqrt() / spread(replan.readout.values)).max(0)
