@@ -8,7 +8,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from torchioc.numerics.linalg import uses_torch_func
+from torchioc.numerics.linalg import eye, uses_torch_func
 
 Role = Literal["value", "cost", "input"]
 
@@ -66,5 +66,4 @@ class Basis(nn.Module):
 
     def jacobian(self, x: Tensor) -> Tensor:
         """∂σ/∂x, (..., L, n)."""
-        axes = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
-        return torch.stack([self.along(x, axis) for axis in axes], dim=-1)
+        return torch.stack([self.along(x, axis) for axis in eye(x.shape[-1], x)], dim=-1)

@@ -21,6 +21,7 @@ _ACTIVATIONS: dict[str, tuple[Callable[[Tensor], Tensor], Callable[[Tensor, Tens
     "gelu": (functional.gelu, lambda y, h: torch.special.ndtr(y) + y * (-y * y / 2).exp() / math.tau**0.5),
 }
 _MAX_WEIGHTS = 50_000_000
+_GAINS = "bowl_gains"  # the key of `gains` in saved fits and checkpoints
 _STRAIGHT = 20.0  # log cosh is linear to the last digit beyond this
 
 
@@ -28,7 +29,7 @@ class MLP(Basis):
     """Features of a perceptron φ that reads out all of its `depth` hidden layers of `width` units.
 
     For g they are 1 and φ(x) − φ(0) + Lx, `features` in number. For V and Q they are the squares of the
-    latter, and a bowl for each unit of the first layer: log cosh of its input, less the tangent at x = 0.
+    latter, and for each unit of the first layer the log cosh of its input, less the tangent at x = 0.
     Both kinds vanish at the origin and cannot be negative. `width` and `features` grow with n by default.
     """
 
@@ -36,7 +37,6 @@ class MLP(Basis):
     hidden: nn.ModuleList
     readout: nn.Linear
     skip: nn.Linear
-    bowl_gains: nn.Parameter
 
     def __init__(
         self, width: int | None = None, depth: int = 2, activation: str = "tanh", features: int | None = None
@@ -51,6 +51,11 @@ class MLP(Basis):
     @property
     def learnable(self) -> bool:
         return True
+
+    @property
+    def gains(self) -> Tensor:
+        """The roots of the factors on the log cosh features, (width,)."""
+        return getattr(self, _GAINS)
 
     def build(self, context: Context) -> "MLP":
         scale, n = context.state_scale, len(context.state_scale)
@@ -74,16 +79,14 @@ class MLP(Basis):
         built.readout = _layer(0.1 * random.normal(features, width * self.depth))
         built.skip = _layer(math.sqrt(n) * eye(max(features, n), scale)[:features, :n])
         if squared:
-            built.bowl_gains = nn.Parameter(scale.new_full((width,), 0.5 * math.sqrt(n / width)))
+            built.register_parameter(_GAINS, nn.Parameter(scale.new_full((width,), math.sqrt(n / width) / 2)))
         built.register_buffer("state_scale", scale.clone())
         return built
 
     def forward(self, x: Tensor) -> Tensor:
         z, _, _, roots = self._propagate(x)
-        if self.squared:
-            values = torch.cat([roots.square(), self._bowls(z)], -1)
-        else:
-            values = torch.cat([torch.ones_like(roots[:, :1]), roots], -1)
+        parts = [roots.square(), self._log_cosh(z)] if self.squared else [torch.ones_like(z[:, :1]), roots]
+        values = torch.cat(parts, -1)
         return values.reshape(*x.shape[:-1], values.shape[-1])
 
     def gradient(self, x: Tensor, weights: Tensor) -> Tensor:
@@ -99,7 +102,7 @@ class MLP(Basis):
         for i in reversed(range(self.depth - 1)):
             back = torch.addmm(direct[i], back, self._weight(i + 1)) * slope(inputs[i], outputs[i])[1:]
         tilts = outputs[0] if self.activation == "tanh" else inputs[0].tanh()
-        back = torch.addcmul(back, tilts[1:] - tilts[0], weights[count:] * self.bowl_gains.square())
+        back = torch.addcmul(back, tilts[1:] - tilts[0], weights[count:] * self.gains.square())
         return (torch.addmm(pull @ self.skip.weight, back, self._weight(0)) / self.state_scale).reshape(
             x.shape
         )
@@ -125,13 +128,13 @@ class MLP(Basis):
         units = torch.cat(outputs[1:], 1)
         return z, inputs, outputs[1:], self.readout(units[1:] - units[0]) + self.skip(z)
 
-    def _bowls(self, z: Tensor) -> Tensor:
+    def _log_cosh(self, z: Tensor) -> Tensor:
         # log cosh(y + b) − log cosh b − y tanh b, in a form that neither cancels near 0 nor overflows.
         share = (2 * self.hidden[0].get_parameter("bias")).sigmoid()
         y = z @ (2 * self._weight(0).T)
         near = y.clamp(-2 * _STRAIGHT, 2 * _STRAIGHT)
-        bowls = torch.log1p(share * near.expm1()) + (y - near).relu() - share * y
-        return bowls.clamp(min=0) * self.bowl_gains.square()
+        values = torch.log1p(share * near.expm1()) + (y - near).relu() - share * y
+        return values.clamp(min=0) * self.gains.square()
 
 
 def _layer(weight: Tensor, bias: Tensor | None = None) -> nn.Linear:

@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Sequence
+from functools import reduce
 from itertools import combinations_with_replacement
 
 import torch
@@ -80,10 +81,7 @@ class Polynomial(Basis):
 
     def forward(self, x: Tensor) -> Tensor:
         table = torch.cat(self._powers(x), dim=-1)
-        values = table[..., self.slots[0]]
-        for slot in self.slots[1:]:
-            values = values * table[..., slot]
-        return values
+        return reduce(torch.mul, (table[..., slot] for slot in self.slots))
 
     def along(self, x: Tensor, direction: Tensor) -> Tensor:
         powers = self._powers(x)
@@ -124,8 +122,7 @@ class Polynomial(Basis):
 
 
 def count_monomials(n_states: int, lowest: int, highest: int) -> int:
-    below = math.comb(n_states + lowest - 1, n_states) if lowest else 0
-    return math.comb(n_states + highest, n_states) - below
+    return math.comb(n_states + highest, n_states) - math.comb(n_states + lowest - 1, n_states)
 
 
 def _all_monomials(n_states: int, lowest: int, degree: int | None) -> list[Monomial]:

@@ -1,5 +1,6 @@
-"""From what a user passes as a basis to a built one, and what it spans."""
+"""From what a user passes as a basis to a built one, in the structure asked for."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -9,11 +10,12 @@ from torchioc.bases.contract import Basis, Context
 from torchioc.bases.custom import Custom, probe
 from torchioc.bases.mlp import MLP
 from torchioc.bases.polynomial import Polynomial
+from torchioc.bases.quadratic import exact_forms, quadratic_forms, quadratic_matrix  # noqa: F401
 from torchioc.errors import DataError, check_choice
-from torchioc.numerics.linalg import Randomness, least_squares, pack, positive, unpack
+from torchioc.numerics.linalg import eye, pack
 
 NAMED = {"polynomial": Polynomial, "mlp": MLP}
-_MOST_TESTED_STATES = 60  # the test for a quadratic regresses on n²/2 products
+_MOST_RESTRICTED_STATES = 30  # of a user's σ_Q; the search for its cross terms would take seconds beyond
 
 
 class Built(NamedTuple):
@@ -49,26 +51,34 @@ def check_features(basis: Basis, name: str, x: Tensor) -> None:
         )
 
 
-def quadratic_forms(basis: Basis, x: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
-    """Each feature as a packed quadratic form in x/scale, (n(n + 1)/2, L), and where that is exact, (L,).
+def build_bases(
+    value_basis: Any,
+    cost_basis: Any,
+    diagonal: bool,
+    x: Tensor,
+    scale: Tensor,
+    names: Sequence[str],
+    seed: int,
+) -> tuple[Basis, Basis]:
+    """σ_V and σ_Q from the user's choices, which are tried at the states `x`."""
+    contexts = Context("value", scale, names, seed), Context("cost", scale, names, seed)
+    values, costs = map(build_basis, (value_basis, cost_basis), contexts)
+    check_features(values, "value_basis", x)
+    check_features(costs, "cost_basis", x)
+    restricted = diagonal and not isinstance(cost_basis, Built)
+    return values, _without_cross_terms(costs, contexts[1]) if restricted else costs
 
-    `x` must hold well over n(n + 1)/2 states in general position.
-    """
-    z = x / scale
-    products, features = pack(z[:, :, None] * z[:, None, :]), basis(x).detach()
-    forms = least_squares(products, features)
-    size = positive(features.norm(dim=0))
-    exact = (products @ forms - features).norm(dim=0) < 1e-10 * size
-    return torch.where(forms.abs() > 1e-12 * forms.abs().amax(0), forms, 0), exact
 
-
-def quadratic_matrix(basis: Basis, weights: Tensor, scale: Tensor) -> Tensor | None:
-    """M, if Wᵀσ is xᵀMx in a basis whose every term is quadratic."""
+def _without_cross_terms(basis: Basis, context: Context) -> Basis:
+    """The terms of a polynomial σ_Q that hold one state each. Any other basis is returned as it is."""
+    scale, n = context.state_scale, len(context.state_scale)
     if isinstance(basis, Polynomial):
-        return basis.matrix(weights) if basis.quadratic else None
-    n = len(scale)
-    if basis.learnable or n > _MOST_TESTED_STATES:
-        return None
-    x = (2 * Randomness(0, scale.device).uniform(2 * n * n + 50, n) - 1) * scale
-    forms, exact = quadratic_forms(basis, x, scale)
-    return unpack(forms @ weights) / (scale * scale[:, None]) if exact.all() else None
+        kept = [term for term in basis.monomials if len(set(term)) == 1]
+    else:
+        forms, on_diagonal = exact_forms(basis, scale, _MOST_RESTRICTED_STATES), pack(eye(n, scale)) > 0
+        if forms is None or not forms[~on_diagonal].any():
+            return basis
+        kept = [(i, i) for i in torch.nonzero(forms[on_diagonal].any(1))[:, 0].tolist()]
+    if not kept:
+        raise DataError('cost_basis has only cross terms. Add squares to it, or use structure="full".')
+    return Polynomial(terms=[[term.count(i) for i in range(n)] for term in kept]).build(context)

@@ -7,15 +7,16 @@ import torch
 from torch import Tensor, nn
 
 from torchioc.bases import Basis, Polynomial
-from torchioc.bases.structure import build_bases
+from torchioc.bases.resolve import build_bases
 from torchioc.data.checks import as_count, as_positive, as_seed, as_vector
 from torchioc.data.trajectories import as_names
 from torchioc.errors import check_choice
+from torchioc.models.dynamics import InputDynamics
 from torchioc.models.functions import CholeskyWeight, Expansion
 from torchioc.models.given import given_plant
-from torchioc.models.input_dynamics import InputDynamics
 from torchioc.models.steps import Step
 from torchioc.numerics.linalg import Randomness, eye
+from torchioc.numerics.tolerances import ROUNDOFF
 
 
 @dataclass
@@ -85,7 +86,6 @@ class BaseCostModel(nn.Module):
         model = cls.__new__(cls)
         nn.Module.__init__(model)
         model._assemble(values, costs, g, m, diagonal, discount, scale, seed)
-        model.f = None
         return model
 
     def _assemble(
@@ -106,6 +106,7 @@ class BaseCostModel(nn.Module):
         self.g, self.diagonal, self.discount, self.seed = g, diagonal, discount, seed
         self.register_buffer("state_scale", scale.clone())
         self.outcome, self.origin = Outcome(), Origin()
+        self.f: nn.Module | None = None
 
     @property
     def R(self) -> Tensor:
@@ -139,4 +140,4 @@ def _first_weights(basis: Basis, scale: Tensor) -> Tensor:
     if isinstance(basis, Polynomial):
         squares = features.new_tensor([len(term) == 2 and term[0] == term[1] for term in basis.monomials])
         return squares / features
-    return torch.ones_like(features) * min(len(scale) / max(float(features.abs().sum()), 1e-12), 1.0)
+    return torch.ones_like(features) * min(len(scale) / max(float(features.abs().sum()), ROUNDOFF), 1.0)

@@ -1,27 +1,24 @@
 """V, Q, R and the policy that they imply. States are measured from the setpoint."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor, nn
 
 from torchioc.bases import Basis
-from torchioc.models.input_dynamics import InputDynamics, input_cost  # noqa: F401
+from torchioc.models.dynamics import InputDynamics, input_cost
+from torchioc.models.tensor_module import TensorModule
 
 
-class Expansion(nn.Module):
+class Expansion(TensorModule):
     """Wᵀσ(x), (..., n) -> (...,): a value function or a state cost.
 
     `basis` is a built σ. `weights` (L,) are trained if they are an `nn.Parameter`, and else fixed.
     """
 
-    weights: Tensor
-
     def __init__(self, basis: Basis, weights: Tensor) -> None:
         super().__init__()
-        self.basis = basis
-        if isinstance(weights, nn.Parameter):
-            self.weights = weights
-        else:
-            self.register_buffer("weights", weights.detach())
+        self.basis, self.weights = basis, weights
 
     def forward(self, x: Tensor) -> Tensor:
         return self.basis.combine(x, self.weights)
@@ -35,17 +32,15 @@ class Expansion(nn.Module):
         return (self.gradient(x) * direction).sum(-1)
 
 
-class CholeskyWeight(nn.Module):
+class CholeskyWeight(TensorModule):
     """R = LLᵀ scaled to trace m, so positive definite by construction. Calling it gives R, (m, m).
 
     It starts at `start`. With one input there is nothing to learn, and it has no parameter.
     """
 
-    mask: Tensor
-
     def __init__(self, start: Tensor, diagonal: bool = False) -> None:
         super().__init__()
-        self.register_buffer("mask", torch.ones_like(start).tril(-1) * (not diagonal))
+        self.mask = torch.ones_like(start).tril(-1) * (not diagonal)
         self.entries = nn.Parameter(torch.zeros_like(start)) if len(start) > 1 else None
         self.assign(start)
 
@@ -68,28 +63,40 @@ class CholeskyWeight(nn.Module):
         return R * (len(R) / R.trace())
 
 
-class Policy(nn.Module):
+@dataclass(eq=False, repr=False)
+class Policy(TensorModule):
     """The input that is greedy for V, at a fixed R."""
 
     R: Tensor
-
-    def __init__(self, R: Tensor, V: Expansion, g: InputDynamics) -> None:
-        super().__init__()
-        self.V, self.g = V, g
-        self.register_buffer("R", R.detach())
+    V: Expansion
+    g: InputDynamics
 
     def forward(self, x: Tensor) -> Tensor:
         return self.g.greedy(self.R, self.V, x)
 
 
-class LinearPolicy(nn.Module):
+@dataclass(eq=False, repr=False)
+class LinearPolicy(TensorModule):
     """u = −Kx."""
 
     K: Tensor
 
-    def __init__(self, K: Tensor) -> None:
-        super().__init__()
-        self.register_buffer("K", K.detach().contiguous())
-
     def forward(self, x: Tensor) -> Tensor:
         return -x @ self.K.T
+
+
+@dataclass(eq=False, repr=False)
+class Cost(TensorModule):
+    """The running cost Q(x) + uᵀRu in the user's coordinates. Its negative is a reward.
+
+    Takes x (..., n) and u (..., m), measures them from the setpoint and the steady input, and returns (...,).
+    """
+
+    Q: Expansion
+    R: Tensor
+    setpoint: Tensor
+    steady_input: Tensor
+
+    def forward(self, x: Tensor, u: Tensor) -> Tensor:
+        state, effort = x.to(self.R.dtype) - self.setpoint, u.to(self.R.dtype) - self.steady_input
+        return self.Q(state) + input_cost(self.R, effort)

@@ -1,45 +1,39 @@
 """Everything that a fit recovers, as one frozen module."""
 
 import copy
+from dataclasses import dataclass
 from typing import TypeVar
 
 from torch import Tensor, nn
 
 from torchioc.models.cost_model import BaseCostModel
-from torchioc.models.functions import Expansion
-from torchioc.models.input_dynamics import InputDynamics
-from torchioc.models.running_cost import Cost
+from torchioc.models.dynamics import InputDynamics
+from torchioc.models.functions import Cost, Expansion
+from torchioc.models.tensor_module import TensorModule
 
 Model = TypeVar("Model", bound=BaseCostModel)
 
 
-class Solution(nn.Module):
+@dataclass(eq=False, repr=False)
+class Solution(TensorModule):
     """Its parts take states from the setpoint. Calling it is the policy in the user's coordinates."""
 
+    cost: Cost
+    V: Expansion
+    g: InputDynamics
+    f: nn.Module | None
+    policy: nn.Module | None
     limits: Tensor  # (2, m), infinite where there are none
     state_scale: Tensor  # with `seed`, what the bases were built from
+    seed: int
+    diagonal: bool
 
-    def __init__(
-        self,
-        cost: Cost,
-        V: Expansion,
-        g: InputDynamics,
-        f: nn.Module | None,
-        policy: nn.Module | None,
-        limits: Tensor,
-        state_scale: Tensor,
-        seed: int,
-        diagonal: bool,
-    ) -> None:
-        super().__init__()
-        self.cost, self.V, self.g, self.f, self.policy = cost, V, g, f, policy
-        self.register_buffer("limits", limits)
-        self.register_buffer("state_scale", state_scale)
-        self.seed, self.diagonal = seed, diagonal
+    def __post_init__(self) -> None:
         self.requires_grad_(False)
 
     def forward(self, x: Tensor) -> Tensor:
-        assert self.policy is not None
+        if self.policy is None:
+            raise ValueError("This solution has no single policy.")
         return (self.policy(x - self.cost.setpoint) + self.cost.steady_input).clamp(*self.limits)
 
     def model(self, model_class: type[Model], discount: float) -> Model:

@@ -1,32 +1,33 @@
 """x⁺ = step(x, u), the plant as a discrete design sees it. States are measured from the setpoint."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
 
 import torch
 from torch import Tensor, nn
 
-from torchioc.models.drifts import NetworkDrift
-from torchioc.models.input_dynamics import InputDynamics, Value, input_cost
+from torchioc.models.dynamics import InputDynamics, NetworkDrift, Value, input_cost
 from torchioc.numerics.linalg import eye, symmetric, uses_torch_func
+from torchioc.numerics.tolerances import SOLVER_TOLERANCE
 from torchioc.systems.sampling import held_flow
 
 # Newton's method needs a handful of each. The bounds only end a search on a V with no minimum.
 _NEWTON_STEPS, _HALVINGS = 30, 20
-_EXACT, _ONE_STEP = 1e-9, 1e30  # tolerances of the integrator; the second accepts its first step
+_ONE_STEP = 1e30  # a tolerance at which the integrator accepts its first step
 
 
-class Step(InputDynamics):
+class Step(InputDynamics, ABC):
     """As input dynamics it is ∂x⁺/∂u at the steady input. `fade` = e^(−ρ·period) discounts V(x⁺)."""
 
     def __init__(self, n_inputs: int, period: float, discount: float) -> None:
         super().__init__()
         self.n_inputs, self.period, self.fade = n_inputs, period, math.exp(-discount * period)
 
+    @abstractmethod
     def advance(self, x: Tensor, u: Tensor) -> Tensor:
         """x⁺, (..., n)."""
-        raise NotImplementedError
 
     def forward(self, x: Tensor) -> Tensor:
         return self.linearised(x, x.new_zeros(*x.shape[:-1], self.n_inputs))[1].expand(*x.shape, -1)
@@ -70,6 +71,7 @@ class Step(InputDynamics):
 
 
 def _descended(price: Callable[[Tensor], Tensor], u: Tensor, move: Tensor, precision: float) -> Tensor:
+    """A backtracking line search from `u` against `move`, for each sample on its own."""
     before = price(u)
     for _ in range(_HALVINGS):
         worse = ~(price(u - move) <= before + precision * before.abs())
@@ -82,13 +84,9 @@ def _descended(price: Callable[[Tensor], Tensor], u: Tensor, move: Tensor, preci
 class LinearStep(Step):
     """Ax + Bu."""
 
-    A: Tensor
-    B: Tensor
-
     def __init__(self, A: Tensor, B: Tensor, period: float, discount: float) -> None:
         super().__init__(B.shape[1], period, discount)
-        self.register_buffer("A", A.detach().clone())
-        self.register_buffer("B", B.detach().clone())
+        self.A, self.B = A, B
 
     def advance(self, x: Tensor, u: Tensor) -> Tensor:
         return x @ self.A.T + u @ self.B.T
@@ -100,9 +98,6 @@ class LinearStep(Step):
 class KnownStep(Step):
     """A user's callable, which takes states and inputs in the user's coordinates."""
 
-    setpoint: Tensor
-    steady_input: Tensor
-
     def __init__(
         self,
         function: Callable[[Tensor, Tensor], Tensor],
@@ -112,9 +107,7 @@ class KnownStep(Step):
         discount: float,
     ) -> None:
         super().__init__(len(steady_input), period, discount)
-        self.function = function
-        self.register_buffer("setpoint", setpoint)
-        self.register_buffer("steady_input", steady_input)
+        self.function, self.setpoint, self.steady_input = function, setpoint, steady_input
 
     def advance(self, x: Tensor, u: Tensor) -> Tensor:
         states, inputs = (x + self.setpoint).reshape(-1, x.shape[-1]), (u + self.steady_input)
@@ -130,5 +123,5 @@ class HeldStep(Step):
 
     def advance(self, x: Tensor, u: Tensor) -> Tensor:
         # A fitted drift says nothing finer than its samples did, and may be stiff away from them.
-        tolerance = _ONE_STEP if isinstance(self.f, NetworkDrift) else _EXACT
+        tolerance = _ONE_STEP if isinstance(self.f, NetworkDrift) else SOLVER_TOLERANCE / 10
         return held_flow(lambda x, u: self.f(x) + self.g.apply_to(x, u), x, u, self.period, tolerance)

@@ -232,8 +232,8 @@ class FeedbackConditions(PolicyConditions):
         cost = misses / (1 + (implied.detach() / size).square().mean())
         for function in (self.model.V, self.model.Q):
             if not function.basis.squared:  # its sign does not hold by construction
-                values = function(self.random_states) / (
-                    0.1 * function.get_buffer("unit") * self.random_states.shape[1]
+                values = function(self.cloud) / (
+                    0.1 * function.get_buffer("unit") * self.cloud.shape[1]
                 )
                 cost = cost + values.clamp(max=0).square().mean()
         return {"policy": self._misses(greedy, batch), "cost": cost}

@@ -188,7 +188,7 @@ class Costate(Stage):
             return False
         if isinstance(network, MLP):  # the bowls along the axes lead
             network.readout.weight.mul_(_SMALL_READOUT)
-            network.bowl_gains[2 * len(network.state_scale) :] *= 2 * _SMALL_READOUT
+            network.gains[2 * len(network.state_scale) :] *= 2 * _SMALL_READOUT
         self.parts[0].scale_cost(objective.moved(self.parts[0].validation()))
         return True
 

@@ -82,7 +82,7 @@ def near_quadratic(basis: Basis, form: Tensor, x: Tensor, size: Tensor) -> Scale
 def roughness(network: MLP, strength: float) -> Tensor:
     """The penalty that keeps a network simple between the runs."""
     weights = [layer.get_parameter("weight").flatten() for layer in network.hidden]
-    gentle = torch.cat(weights + ([network.bowl_gains] if network.squared else []))
+    gentle = torch.cat(weights + ([network.gains] if network.squared else []))
     shallow, deep = network.readout.weight.square().sum(0).tensor_split([network.width or 0])
     total = min(strength, _GENTLE) * (gentle @ gentle) + strength * (
         shallow.sum() + _DEPTH_PRICE * deep.sum()
