@@ -22,7 +22,7 @@ import torchioc as ioc
 from torchioc.forward import demonstrate, linearize
 from torchioc.identification.learner.probing import record_learner
 from torchioc.methods.paper.attitude_study import NINE_TERMS, RegulatedQuadrotor
-from torchioc.methods.paper.gains import PlainGains
+from torchioc.methods.paper.gains import ScalarGains
 from torchioc.methods.paper.mujoco_study import MujocoStudy
 from torchioc.systems import LinearSystem, NonlinearExample, Plant, SimulatedPlant
 
@@ -102,10 +102,10 @@ def plot(curves: dict[str, dict[str, list[float]]]) -> Figure:
     columns = figure.subplots(3, len(curves), sharex="col", squeeze=False).T
     for column, (name, history) in zip(columns, curves.items(), strict=True):
         for axes, (label, values) in zip(column, history.items(), strict=True):
-            axes.plot([PlainGains.updates * k for k in range(len(values))], values)
+            axes.plot([ScalarGains.updates * k for k in range(len(values))], values)
             axes.set_ylabel(label)
         column[0].set(title=name.split(":")[0], yscale="log")
-        column[-1].set_xscale("symlog", linthresh=PlainGains.updates)
+        column[-1].set_xscale("symlog", linthresh=ScalarGains.updates)
         column[-1].set(xlabel="updates, with the paper's gains", xlim=(0, None))
     return figure
 

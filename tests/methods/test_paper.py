@@ -21,10 +21,11 @@ from learner_cases import (
 )
 
 import torchioc as ioc
+from torchioc.experts import pose
 from torchioc.forward import demonstrate, lqr
-from torchioc.identification.posing import pose
 from torchioc.methods.paper.attitude_study import NINE_TERMS
-from torchioc.methods.paper.laws import Law, weight_direction
+from torchioc.methods.paper.iterates import Iterate, weight_direction
+from torchioc.methods.paper.restarts import FirstCost
 from torchioc.methods.paper.starts import ModelFreeStart
 from torchioc.numerics.linalg import Randomness, ratio
 from torchioc.systems import LinearSystem, rollout
@@ -54,9 +55,9 @@ def test_the_updates_are_the_negative_gradients():
     R, W_V = (root @ root.T + 0.1 * torch.eye(3)).requires_grad_(), random.normal(4).requires_grad_()
     error = -0.5 * torch.linalg.solve((R + R.T) / 2, W_g @ products[0] @ W_V) - u
     error.square().sum().backward()
-    law, E = Law(*(part.detach().numpy() for part in (products, W_g, R, W_V))), error.detach().numpy()
-    np.testing.assert_allclose(weight_direction(law.R_inverse, law.inputs(0), E), -R.grad)
-    np.testing.assert_allclose(law.value_direction(0, E), -W_V.grad)
+    iterate, E = Iterate(*(part.detach().numpy() for part in (products, W_g, R, W_V))), error.detach().numpy()
+    np.testing.assert_allclose(weight_direction(iterate.R_inverse, iterate.inputs(0), E), -R.grad)
+    np.testing.assert_allclose(iterate.value_direction(0, E), -W_V.grad)
 
 
 @pytest.mark.parametrize("gains", [{"alpha_V": 0.003}, {}])
@@ -85,19 +86,21 @@ def test_the_policy_features_of_the_first_example_are_derived_from_its_bases():
 
 def test_the_quadrotor_starts_from_the_papers_value_weights():
     printed = [1.0043, 1.0034, 1.0074, 0.0044, 0.0034, 0.0074, 0.0087, 0.0069, 0.0147]
-    np.testing.assert_allclose(quadrotor_start().law(FIRST_Q, FIRST_R, None).W_V, printed, rtol=0, atol=2e-4)
+    np.testing.assert_allclose(
+        quadrotor_start()(FirstCost(FIRST_Q, FIRST_R))[0].W_V, printed, rtol=0, atol=2e-4
+    )
 
 
 def test_the_recursion_for_the_gain_tracks_the_formula_with_the_true_g():
     start, random = quadrotor_start(), np.random.default_rng(0)
-    law = start.law(FIRST_Q, FIRST_R, None)
+    iterate, _ = start(FirstCost(FIRST_Q, FIRST_R))
     for _ in range(500):
         turn = np.eye(3) + 0.01 * random.normal(size=(3, 3))
-        law.move(turn @ law.R @ turn.T, law.W_V * (1 + 0.01 * random.normal(size=9)))
+        iterate.move(turn @ iterate.R @ turn.T, iterate.W_V * (1 + 0.01 * random.normal(size=9)))
     expected = 0.5 * np.linalg.solve(
-        law.R, QUADROTOR.B.numpy().T @ start.features.W_u(tensor(law.W_V)).numpy()
+        iterate.R, QUADROTOR.B.numpy().T @ start.features.W_u(tensor(iterate.W_V)).numpy()
     )
-    np.testing.assert_allclose(law.K, expected, rtol=0, atol=1e-7)
+    np.testing.assert_allclose(iterate.K, expected, rtol=0, atol=1e-7)
 
 
 def test_the_quadrotor_converges_from_the_papers_first_cost():

@@ -1,19 +1,20 @@
 """The costs that give the same policy on this plant."""
 
 from dataclasses import dataclass, field
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
 
 from torchioc.errors import DataError
-from torchioc.numerics.linalg import TINY, eye, pack, singular_directions
+from torchioc.numerics.linalg import eye, pack, singular_directions
+from torchioc.numerics.tolerances import ROUNDOFF, SOLVER_TOLERANCE
 from torchioc.optimality.conic import Constraint, minimise_linear
 from torchioc.optimality.family import Family
 
 _MOST_DIRECTIONS = 100  # each is a whole cost to keep, and an unknown of two conic programs for each entry
 _FIRST_DIRECTIONS = 8  # kept where there are more than that: a few, as examples
-_ROUNDING = 1e-11  # in a direction's entry, relative to the cost's largest
-_SLACK = 1e-9  # of a cost of norm 1, so that rounding cannot empty a set with no interior
+_SLACK = SOLVER_TOLERANCE / 10  # of a cost of norm 1, so that rounding cannot empty a set with no interior
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,6 @@ class EquivalentCosts:
     directions: dict[str, Tensor]
     _centre: dict[str, Tensor] = field(repr=False)
     _scales: dict[str, Tensor] = field(repr=False)  # of the inputs and states, or of Q at sample states
-    _ranges: dict[str, tuple[Tensor, Tensor]] = field(default_factory=dict, repr=False, compare=False)
 
     def ranges(self) -> dict[str, tuple[Tensor, Tensor]]:
         """The least and greatest value of each entry among the admissible equivalents, at trace R = m."""
@@ -40,47 +40,47 @@ class EquivalentCosts:
                 f"Ranges are worked out for at most {_MOST_DIRECTIONS} free directions, and this cost has "
                 f'{self.count:,}. Fit with structure="diagonal", or a cost_basis with fewer terms.'
             )
-        if not self._ranges:
-            found: dict[tuple[float, ...], float] = {}
-
-            def reach(slope: Tensor) -> float:
-                if (size := float(slope.norm())) < TINY:
-                    return 0.0
-                # Symmetric entries, and those of W_Q and Q_matrix, ask the same question.
-                key = tuple((slope / size).round(decimals=9).tolist())
-                if key not in found:
-                    z = self._furthest(slope)
-                    found[key] = torch.inf if z is None else max(float(slope @ z) / size, 0.0)
-                return size * found[key]
-
-            for name, centre in self._centre.items():
-                moves = self.directions[name].flatten(1).T
-                slopes = moves * (moves.abs() > _ROUNDING * centre.abs().max())
-                low, high = (centre.new_tensor([reach(sign * slope) for slope in slopes]) for sign in (-1, 1))
-                self._ranges[name] = centre - low.view_as(centre), centre + high.view_as(centre)
         return dict(self._ranges)
 
-    def _furthest(self, slope: Tensor) -> Tensor | None:
-        """The admissible weights of `directions` that go furthest along `slope`, unless there is no end."""
+    @cached_property
+    def _ranges(self) -> dict[str, tuple[Tensor, Tensor]]:
+        # Symmetric entries, and those of W_Q and Q_matrix, ask the same question.
+        furthest = cache(self._furthest)
+
+        def reach(slope: Tensor) -> float:
+            size = float(slope.norm())
+            return size and size * furthest(tuple((slope / size).round(decimals=9).tolist()))
+
+        ranges = {}
+        for name, centre in self._centre.items():
+            moves = self.directions[name].flatten(1).T
+            slopes = moves * (moves.abs() > 10 * ROUNDOFF * centre.abs().max())
+            low, high = (centre.new_tensor([reach(sign * slope) for slope in slopes]) for sign in (-1, 1))
+            ranges[name] = centre - low.view_as(centre), centre + high.view_as(centre)
+        return ranges
+
+    def _furthest(self, heading: tuple[float, ...]) -> float:
+        """How far admissible weights of `directions` go along the unit vector `heading`."""
+        slope = self._centre["R"].new_tensor(heading)
         limits = [
             _admissible(self._centre[k], self.directions[k], scale) for k, scale in self._scales.items()
         ]
-        z, status = minimise_linear(-slope / slope.norm(), limits)
+        z, status = minimise_linear(-slope, limits)
         # The directions are as large as the cost, so a million of them is the solver's way to infinity.
-        return z if "Infeasible" not in status and slope @ z < 1e6 * slope.norm() else None
+        return max(float(slope @ z), 0.0) if "Infeasible" not in status and slope @ z < 10**6 else torch.inf
 
 
-def equivalent_costs(family: Family, member: Tensor) -> EquivalentCosts:
+def equivalent_costs(family: Family, cost: Tensor) -> EquivalentCosts:
     space, count = family.space, family.dimension - 1
     columns = family.directions(1 + (count if count <= _MOST_DIRECTIONS else _FIRST_DIRECTIONS))
     moves = columns @ singular_directions(space.trace(columns)[None])[1][:, :-1]
-    moves = moves * member.norm() * moves.gather(0, moves.abs().argmax(0, keepdim=True)).sign()
-    scales = {"R": space.problem.input_scale / member.norm().sqrt()}
+    moves = moves * cost.norm() * moves.gather(0, moves.abs().argmax(0, keepdim=True)).sign()
+    scales = {"R": space.problem.input_scale / cost.norm().sqrt()}
     if space.quadratic:
-        scales["Q_matrix"] = space.problem.state_scale / member.norm().sqrt()
+        scales["Q_matrix"] = space.problem.state_scale / cost.norm().sqrt()
     elif 0 < count <= _MOST_DIRECTIONS:
-        scales["W_Q"] = space.samples @ space.embedding / member.norm()
-    return EquivalentCosts(count, space.parts(moves.T), space.parts(member), scales)
+        scales["W_Q"] = space.samples @ space.embedding / cost.norm()
+    return EquivalentCosts(count, space.parts(moves.T), space.parts(cost), scales)
 
 
 def _admissible(centre: Tensor, directions: Tensor, scale: Tensor) -> Constraint:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchioc.data.point_rows import Motion
 from torchioc.errors import DataError
 from torchioc.forward.riccati import solve_riccati
 from torchioc.identification.feedback import FeedbackProblem
@@ -13,9 +14,9 @@ from torchioc.identification.loop import LinearLoop
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.models.functions import Expansion, LinearPolicy, Policy
 from torchioc.models.input_dynamics import input_cost
-from torchioc.numerics.linalg import eye, least_squares, lyapunov, stein
+from torchioc.numerics.linalg import eye, lyapunov, stein
 from torchioc.optimality.analysis import Analysis
-from torchioc.optimality.hjb import Function, hjb_terms, row_weights, value_decrease
+from torchioc.optimality.hjb import Function, evaluate_policy, hjb_terms
 from torchioc.optimality.linear_reduction import LinearReduction
 
 _MOST_STATES, _MOST_ROWS = 20_000, 2000  # enough for the two digits that are shown
@@ -35,14 +36,13 @@ def loop_suboptimality(
         decays = torch.linalg.eigvals(A - B @ K).abs().max() < 1
     if not decays:
         return None
-    evaluate = lyapunov if loop.period is None else stein
     try:
         best, P = solve_riccati(A, B, Q, R, period=loop.period)
     except DataError:
         return None
     # The excess has a Lyapunov equation of its own, so no two nearly equal values are subtracted.
     curvature = R if loop.period is None else R + B.T @ P @ B
-    excess = evaluate(A - B @ K, (K - best).T @ curvature @ (K - best))
+    excess = (lyapunov if loop.period is None else stein)(A - B @ K, (K - best).T @ curvature @ (K - best))
     paid, least = (float((states @ matrix * states).sum()) for matrix in (excess, P))
     return max(paid, 0.0) / least if least > 0 else None
 
@@ -71,14 +71,13 @@ def _by_policy_improvement(problem: FeedbackProblem, model: BaseCostModel, polic
 
     The excess is then paid along the logged runs, where each sample counts once for every earlier one.
     """
-    basis, rows = model.V.basis, []
-    for motion in problem.value_rows(len(model.V.weights))[0]:
+
+    def residual(motion: Motion) -> Tensor:
         decrease, effort = hjb_terms(model, motion, problem.discount)
-        left = effort + motion.mean(model.Q(motion.x)) - decrease
-        row = torch.cat([value_decrease(basis, motion, problem.discount), left[:, None]], 1)
-        rows.append(row * row_weights(problem, motion)[:, None])
-    system = torch.cat(rows)
-    V = Expansion(basis, model.V.weights + least_squares(system[:, :-1], system[:, -1:], _WEAKEST)[:, 0])
+        return effort + motion.mean(model.Q(motion.x)) - decrease
+
+    basis, motions = model.V.basis, problem.value_rows(len(model.V.weights))[0]
+    V = Expansion(basis, model.V.weights + evaluate_policy(problem, basis, motions, residual, _WEAKEST))
     x, age = problem.samples()[0], problem.demos.t[problem.rows]
     u, best = policy(x), Policy(model.R, V, model.g)(x)
     excess = input_cost(model.R, u - best)

@@ -1,6 +1,7 @@
 """`method="paper"`: the updates of Algorithms 1 and 2, W_Q from the HJB equation, and bounded restarts."""
 
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -14,20 +15,20 @@ from torchioc.errors import DataError, check_choice
 from torchioc.identification.feedback import FeedbackProblem
 from torchioc.methods.method import Method, require_fixed_bases
 from torchioc.methods.paper.descent import descend
-from torchioc.methods.paper.gains import Gains, MatrixGains, PlainGains, Samples
-from torchioc.methods.paper.laws import Array, as_array
+from torchioc.methods.paper.gains import ExpertInputs, Gains, MatrixGains, ScalarGains
+from torchioc.methods.paper.iterates import Array, as_array
 from torchioc.methods.paper.restarts import first_guess, lowest_share, random_guess
-from torchioc.methods.paper.starts import KnownStart, ModelFreeStart
-from torchioc.models.cost_model import BaseCostModel, Outcome
+from torchioc.methods.paper.starts import ModelFreeStart, known_start
+from torchioc.models.cost_model import BaseCostModel
 from torchioc.models.functions import Expansion, Policy
 from torchioc.models.input_dynamics import InputDynamics
 from torchioc.numerics.linalg import Randomness, positive, singular_directions, spread_evenly
+from torchioc.numerics.tolerances import LOG_RESOLUTION, SOLVER_TOLERANCE
 from torchioc.optimality.hjb import cost_head
 from torchioc.problem import Problem
 
 _MOST_SAMPLES = 5000  # every pass measures the error on all of them
 _MOST_TERMS = 1000  # each update costs their square
-_NEGATIVE = 1e-6  # of Q's largest value on states of one size; less is rounding
 _UNMATCHED = 0.2  # an input error that no other start would mend
 
 
@@ -95,10 +96,16 @@ class Paper(Method):
                 'method="paper" is for continuous designs on an endless horizon, with all states and inputs '
                 'logged. Use method="auto".'
             )
+        if self.hjb == "enhanced" and problem.learner is None:
+            raise DataError('hjb="enhanced" uses the windows of a learner. Pass learner, or use hjb="plain".')
+        if (terms := len(problem.value_basis(problem.state_scale))) > _MOST_TERMS:
+            raise DataError(
+                f'value_basis has {terms:,} terms; method="paper" takes {_MOST_TERMS:,}. Use method="auto".'
+            )
         return _run(problem, self)
 
 
-class _Local(FeedbackProblem):
+class _LocallyWeightedProblem(FeedbackProblem):
     """Weighs HJB rows by ‖x‖⁻³, since what the bases miss of a smooth problem grows at least that fast.
 
     Only a learner's small runs cover enough directions to carry that weight.
@@ -111,34 +118,39 @@ class _Local(FeedbackProblem):
 @torch.no_grad()
 def _run(problem: FeedbackProblem, settings: Paper) -> BaseCostModel:
     """Algorithm 2 where g is known, and Algorithm 1 where there is a learner."""
-    _check(problem, settings)
     x, samples = _samples(problem, settings.sample_threshold)
-    start = KnownStart(problem, x) if problem.learner is None else ModelFreeStart(problem, problem.learner, x)
+    start = (
+        partial(known_start, problem, x)
+        if problem.learner is None
+        else ModelFreeStart(problem, problem.learner, x)
+    )
     learner = None if settings.hjb == "plain" else problem.learner
     head = replace(problem, windows=_windows(problem, settings), learner=learner)
     if learner is not None:
-        head = _Local(**{part.name: getattr(head, part.name) for part in fields(head) if part.init})
+        head = _LocallyWeightedProblem(
+            **{part.name: getattr(head, part.name) for part in fields(head) if part.init}
+        )
     draws, random = np.random.default_rng(problem.seed), Randomness(problem.seed, x.device)
     first = first_guess(problem, settings.Q, settings.R, settings.W_V)
     attempts: list[tuple[float, BaseCostModel]] = []
     for restart in range(settings.restarts + 1):
         try:
-            law = start.law(*(random_guess(problem, random) if restart else first))
+            iterate, g = start(random_guess(problem, random) if restart else first)
         except DataError:
             if not restart:
                 raise
             continue
-        gains = _gains(problem, settings, samples, start)
-        descent = descend(law, samples, gains, settings.tolerance, settings.iterations, draws)
-        R, W_V = (torch.from_numpy(values).to(x) for values in (descent.law.R, descent.law.W_V))
+        gains = _gains(problem, settings, samples, g)
+        iterate, outcome = descend(iterate, samples, gains, settings.tolerance, settings.iterations, draws)
+        R, W_V = (torch.from_numpy(values).to(x) for values in (iterate.R, iterate.W_V))
         V = Expansion(problem.value_basis, W_V)
-        Q = cost_head(head, Policy(R, V, start.g), problem.cost_basis)
+        Q = cost_head(head, Policy(R, V, g), problem.cost_basis)
         model = problem.new_model()
-        model.g, model.outcome = start.g, Outcome(descent.stopped, descent.history)
+        model.g, model.outcome = g, outcome
         model.assign(R, W_V, Q.weights)
         lowest = min(lowest_share(problem, Q), lowest_share(problem, V))
-        matched = not descent.stopped and descent.error <= _UNMATCHED
-        if (matched and lowest >= -_NEGATIVE) or not (matched or restart):
+        matched = not outcome.stopped and samples.error(iterate) <= _UNMATCHED
+        if (matched and lowest >= -LOG_RESOLUTION) or not (matched or restart):
             return model
         attempts.append((lowest if matched else -2.0, model))
     model = max(attempts, key=lambda attempt: attempt[0])[1]
@@ -149,21 +161,12 @@ def _run(problem: FeedbackProblem, settings: Paper) -> BaseCostModel:
     return model
 
 
-def _check(problem: FeedbackProblem, settings: Paper) -> None:
-    if settings.hjb == "enhanced" and problem.learner is None:
-        raise DataError('hjb="enhanced" uses the windows of a learner. Pass learner, or use hjb="plain".')
-    if (terms := len(problem.value_basis(problem.state_scale))) > _MOST_TERMS:
-        raise DataError(
-            f'value_basis has {terms:,} terms; method="paper" takes {_MOST_TERMS:,}. Use method="auto".'
-        )
-
-
 def _large(problem: FeedbackProblem, x: Tensor, share: float) -> Tensor:
     sizes = (x / problem.state_scale).norm(dim=1)
     return sizes >= share * sizes.max()
 
 
-def _samples(problem: FeedbackProblem, threshold: float) -> tuple[Tensor, Samples]:
+def _samples(problem: FeedbackProblem, threshold: float) -> tuple[Tensor, ExpertInputs]:
     rows = spread_evenly(
         problem.rows[_large(problem, problem.demos.x[problem.rows], threshold)], _MOST_SAMPLES
     )
@@ -172,7 +175,7 @@ def _samples(problem: FeedbackProblem, threshold: float) -> tuple[Tensor, Sample
         raise DataError(
             "The inputs are zero at every sample above sample_threshold. Lower it, or check the log."
         )
-    return x, Samples(as_array(u), as_array(1 / (problem.size(x)[:, None] * problem.input_scale**2)))
+    return x, ExpertInputs(as_array(u), as_array(1 / (problem.size(x)[:, None] * problem.input_scale**2)))
 
 
 def _windows(problem: FeedbackProblem, settings: Paper) -> WindowPlan:
@@ -188,18 +191,16 @@ def _windows(problem: FeedbackProblem, settings: Paper) -> WindowPlan:
     return plan.subset(_large(problem, record.x[plan.starts], settings.window_threshold))
 
 
-def _gains(
-    problem: FeedbackProblem, settings: Paper, samples: Samples, start: KnownStart | ModelFreeStart
-) -> Gains:
+def _gains(problem: FeedbackProblem, settings: Paper, samples: ExpertInputs, g: InputDynamics) -> Gains:
     m = len(problem.input_scale)
     mask = (np.eye(m) if problem.diagonal else np.ones((m, m))) * (m > 1)
     if settings.alpha_V is None:
         # A known g is exact but for rounding, and a learner's is good to a per cent or so.
         return MatrixGains(
-            samples, mask, _visible(problem, start.g, 1e-9 if problem.learner is None else 0.02)
+            samples, mask, _visible(problem, g, SOLVER_TOLERANCE if problem.learner is None else 0.02)
         )
     alpha_R = settings.alpha_V if settings.alpha_R is None else settings.alpha_R
-    return PlainGains(samples, mask, settings.alpha_V, alpha_R)
+    return ScalarGains(samples, mask, settings.alpha_V, alpha_R)
 
 
 def _visible(problem: FeedbackProblem, g: InputDynamics, cutoff: float) -> Array:
@@ -209,5 +210,4 @@ def _visible(problem: FeedbackProblem, g: InputDynamics, cutoff: float) -> Array
     sizes, columns = positive(slopes.norm(dim=(0, 2))), g(x) / problem.state_scale[:, None]
     rows = (slopes @ (columns / positive(columns.norm(dim=(0, 1))))).mT.flatten(0, 1) / sizes
     strengths, directions = singular_directions(rows)
-    hidden = strengths < cutoff * strengths[-1]
-    return as_array(directions[:, ~hidden] / sizes[:, None])
+    return as_array(directions[:, strengths >= cutoff * strengths[-1]] / sizes[:, None])

@@ -7,9 +7,9 @@ from torchioc.bases import Basis
 from torchioc.errors import DataError
 from torchioc.models.input_dynamics import ExpandedInput
 from torchioc.numerics.linalg import least_squares, positive, singular_directions
+from torchioc.numerics.tolerances import SOLVER_TOLERANCE
 
-_REPEATED = 1e-9  # a relative remainder that only rounding leaves
-_SINGULAR = 1e-7  # the forward solve's tolerance, below which W_u has lost rank
+FORWARD_TOLERANCE = 10 * SOLVER_TOLERANCE  # of the policy iteration; a weaker direction of W_u is lost in it
 
 
 class PolicyFeatures:
@@ -25,7 +25,9 @@ class PolicyFeatures:
         features = products.flatten(1)[:, self.chosen]
         self.sizes = features.norm(dim=0)
         table = least_squares(features, products.flatten(1))
-        table = table * (table.abs() * self.sizes[:, None] > _REPEATED * products.flatten(1).norm(dim=0))
+        table = table * (
+            table.abs() * self.sizes[:, None] > SOLVER_TOLERANCE * products.flatten(1).norm(dim=0)
+        )
         self.table = table.unflatten(1, products.shape[1:]).transpose(0, 1)  # (L_g, L_u, L_V)
 
     def products(self, x: Tensor) -> Tensor:
@@ -44,7 +46,7 @@ class PolicyFeatures:
         """2RKW_u†, which holds only while W_u has full row rank."""
         columns = (self.W_u(W_V) * self.sizes).T
         strengths = singular_directions(columns / positive(columns.norm(dim=0)))[0]
-        rank = int((strengths > _SINGULAR * strengths[-1]).sum())
+        rank = int((strengths > FORWARD_TOLERANCE * strengths[-1]).sum())
         if rank < len(strengths):
             raise DataError(
                 f'method="paper" needs a W_u of full row rank, but its rank is {rank} of {len(strengths)}: '
@@ -57,7 +59,7 @@ class PolicyFeatures:
 def _independent(columns: Tensor) -> Tensor:
     """The indices of the columns that earlier ones do not span."""
     rest, chosen = columns / positive(columns.norm(dim=0)), []
-    while (left := (rest.norm(dim=0) > _REPEATED**0.75).nonzero()).numel():
+    while (left := (rest.norm(dim=0) > FORWARD_TOLERANCE).nonzero()).numel():
         chosen.append(left[0])
         axis = rest[:, left[0]] / rest[:, left[0]].norm()
         rest = rest - axis @ (axis.T @ rest)

@@ -10,47 +10,43 @@ from torchioc.forward.policy_iteration import BellmanRows
 from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.learner.ladder import ladder
 from torchioc.identification.learner.regression import regress
-from torchioc.methods.paper.laws import Law, ModelFreeLaw, as_array
-from torchioc.methods.paper.policy_features import PolicyFeatures
+from torchioc.methods.paper.iterates import Iterate, ModelFreeIterate, as_array
+from torchioc.methods.paper.policy_features import FORWARD_TOLERANCE, PolicyFeatures
+from torchioc.methods.paper.restarts import FirstCost
 from torchioc.models.functions import input_cost
 from torchioc.models.input_dynamics import ConstantInput, ExpandedInput, InputDynamics
-from torchioc.numerics.linalg import eye, least_squares, r_factor
-from torchioc.optimality.hjb import policy_features, row_weights, value_decrease
+from torchioc.numerics.linalg import eye, least_squares
+from torchioc.numerics.tolerances import LOG_RESOLUTION
+from torchioc.optimality.hjb import evaluate_policy, policy_features
 
 _MOST_PRODUCTS = 3000  # finding the independent ones costs their cube
+_MOST_WINDOWS = 8000  # for the first V, which is only a start
 _NUISANCE_TERMS = 220  # a cubic in nine states
 
 
-class KnownStart:
-    """Algorithm 2, at the samples `x`."""
+def known_start(problem: FeedbackProblem, x: Tensor, first: FirstCost) -> tuple[Iterate, InputDynamics]:
+    """Algorithm 2, at the samples `x`. By default V is what the expert's motion costs under `first`.
 
-    def __init__(self, problem: FeedbackProblem, x: Tensor) -> None:
-        self.problem, self.g = problem, problem.g
-        rest = x.new_zeros(len(x), len(problem.input_scale))
-        self.products = as_array(policy_features(problem.value_basis, problem.g, x, rest))
-
-    def law(self, Q: Tensor, R: Tensor, W_V: Tensor | None) -> Law:
-        W_V = self._value(Q, R) if W_V is None else W_V
-        return Law(self.products, as_array(eye(len(R), R)), as_array(R), as_array(W_V))
-
-    def _value(self, Q: Tensor, R: Tensor) -> Tensor:
-        """What the expert's motion costs. The part of V that g hides is never updated, so it matters."""
-        problem, rows = self.problem, []
-        for motion in problem.motion(problem.windows.thinned(8000), self.products.shape[-1]):
-            costs = motion.mean(input_cost(Q, motion.x) + input_cost(R, motion.u))
-            decreases = value_decrease(problem.value_basis, motion, problem.discount)
-            rows.append(torch.cat([decreases, costs[:, None]], 1) * row_weights(problem, motion)[:, None])
-        factor = r_factor(rows)
-        return least_squares(factor[:, :-1], factor[:, -1:], 1e-6)[:, 0]
+    The part of V that g hides is never updated, so its start matters.
+    """
+    Q, R, W_V = first
+    products = policy_features(problem.value_basis, problem.g, x, x.new_zeros(len(x), len(R)))
+    if W_V is None:
+        W_V = evaluate_policy(
+            problem,
+            problem.value_basis,
+            problem.motion(problem.windows.thinned(_MOST_WINDOWS), products.shape[-1]),
+            lambda motion: motion.mean(input_cost(Q, motion.x) + input_cost(R, motion.u)),
+            LOG_RESOLUTION,
+        )
+    return Iterate(*map(as_array, (products, eye(len(R), R), R, W_V))), problem.g
 
 
 class ModelFreeStart:
     """Algorithm 1, at the samples `x`: one forward solve on the learner's record.
 
-    Of `problem.g` only σ_g is read. `g` is what the latest forward solve implies.
+    Of `problem.g` only σ_g is read. A call gives the first iterate, and the g that it implies.
     """
-
-    g: InputDynamics
 
     def __init__(self, problem: FeedbackProblem, learner: WindowPlan, x: Tensor) -> None:
         self.constant, scale = isinstance(problem.g, ConstantInput), problem.state_scale
@@ -67,24 +63,26 @@ class ModelFreeStart:
             )
         self.features = PolicyFeatures(form, problem.value_basis, problem.random_states(count + 200))
         self.rows = BellmanRows(learner, problem.value_basis, self.features, problem.discount, problem.floor)
-        self.at_samples = [as_array(part) for part in (self.features.products(x), self.features(x))]
+        self.tables = self.features.products(x), self.features(x), self.features.table
 
-    def law(self, Q: Tensor, R: Tensor, W_V: Tensor | None) -> Law:
+    def __call__(self, first: FirstCost) -> tuple[Iterate, InputDynamics]:
+        Q, R, W_V = first
         if W_V is not None:
             raise DataError(
                 "With a learner, W_V comes from the forward solve. Give Paper(Q=..., R=...) instead."
             )
         try:
-            W_V = self.rows.solve(lambda x: input_cost(Q, x), R, self.rows.guesses(), 1e-7, 60).W_V
+            W_V = self.rows.solve(
+                lambda x: input_cost(Q, x), R, self.rows.guesses(), FORWARD_TOLERANCE, 60
+            ).W_V
         except DataError as error:
             raise DataError(
                 f'The forward solve of method="paper" failed. {error} Or use method="auto".'
             ) from error
         W_g = self.features.W_g(R, W_V, self._greedy_gain(R, W_V))
-        self.g = ConstantInput(W_g.T) if self.constant else self.features.g.reweighted(W_g)
+        g = ConstantInput(W_g.T) if self.constant else self.features.g.reweighted(W_g)
         K = 0.5 * torch.linalg.solve(R, W_g @ self.features.W_u(W_V))
-        products, features = self.at_samples
-        return ModelFreeLaw(products, features, *map(as_array, (self.features.table, K, R, W_V)))
+        return ModelFreeIterate(*map(as_array, (*self.tables, K, R, W_V))), g
 
     def _greedy_gain(self, R: Tensor, W_V: Tensor) -> Tensor:
         """K from V' = h(x) + 2(Kσ_u)ᵀRu, with h a free polynomial.

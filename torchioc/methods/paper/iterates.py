@@ -3,6 +3,8 @@
 import numpy as np
 from torch import Tensor
 
+from torchioc.numerics.tolerances import TINY
+
 Array = np.ndarray
 
 
@@ -16,7 +18,7 @@ def weight_direction(R_inverse: Array, u: Array, error: Array) -> Array:
     return half + half.T
 
 
-class Law:
+class Iterate:
     """Algorithm 2: u = −½R⁻¹W_g·products·W_V at each sample.
 
     `products` is σ_g∇σ_Vᵀ, (N, L_g, L_V). A known g is its own σ_g, with W_g = I.
@@ -47,7 +49,7 @@ class Law:
         return {"norm of W_V": float(np.linalg.norm(self.W_V))}
 
 
-class ModelFreeLaw(Law):
+class ModelFreeIterate(Iterate):
     """Algorithm 1: u = −Kσ_u, where K⁺ = (R⁺)⁻¹RKW_u†W_u⁺ and 2KW_u† stands in for R⁻¹W_g.
 
     `features` is σ_u at each sample, and `table` maps W_V to W_u.
@@ -60,7 +62,7 @@ class ModelFreeLaw(Law):
     ) -> None:
         self.features, self.table, self.K = features, table, K
         # Scaling the rows and columns of W_u leaves KW_u† as it is, and keeps units out of its rounding.
-        self.columns = np.linalg.norm(features, axis=0).clip(min=1e-150)
+        self.columns = np.linalg.norm(features, axis=0).clip(min=TINY**0.5)
         self.rows = np.linalg.norm(table @ W_V * self.columns, axis=1)
         super().__init__(products, R @ self._leverage(table @ W_V), R, W_V)
 
