@@ -1,5 +1,6 @@
 """A cost on a known system, posed as its design says, to be solved for its optimal runs."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,11 +10,9 @@ from torchioc.data.checks import as_positive, as_vector, check_output
 from torchioc.data.trajectories import Run
 from torchioc.design import AUTO, Design, declared_integral
 from torchioc.errors import DataError
-from torchioc.forward.derivatives import jacobians
 from torchioc.forward.planning import plan
 from torchioc.forward.riccati import regulated_runs, solve_riccati
-from torchioc.forward.trajectory_optimisation import Solutions, solve_each
-from torchioc.forward.transcription import ControlProblem
+from torchioc.forward.transcription import ControlProblem, Solutions
 from torchioc.models.drifts import MatrixDrift
 from torchioc.models.given import given_plant, with_integrators
 from torchioc.models.input_dynamics import ConstantInput
@@ -77,6 +76,9 @@ class Trial:
             if plant.step is None
             else DiscreteSystem(plant.step.advance, self.n_states, m, plant.step.period)
         ).to(R.device)
+        end = design.terminal if design.horizon == "finite" else "infinite"
+        scales = torch.ones_like(self.setpoint), torch.ones_like(self.steady_input)
+        self.task = ControlProblem(self.system, *scales, self.period, end, self.discount)
 
     def _offset(self, name: str, size: int) -> Tensor:
         value = getattr(self.cost, name, None)
@@ -102,15 +104,11 @@ class Trial:
         )
         return linear and self.weight is not None and self.design.horizon == "infinite"
 
-    @torch.enable_grad()
-    def linearised(self) -> tuple[Tensor, Tensor]:
-        """A and B of x' or of x⁺, at the setpoint."""
-        x, u = (self.R.new_zeros(1, size).requires_grad_() for size in (self.n_states, len(self.R)))
-        A, B = jacobians(self.system(x, u), x, u)
-        return A[0], B[0]
+    def Q(self, x: Tensor) -> Tensor:
+        return self.cost.Q(x + self.setpoint)
 
     def gain(self) -> Tensor:
-        return solve_riccati(*self.linearised(), self.weight, self.R, self.discount, self.period)[0]
+        return solve_riccati(*self.task.at_origin(), self.weight, self.R, self.discount, self.period)[0]
 
     def rates(self, A: Tensor) -> Tensor:
         """The eigenvalues of `A` as complex rates of growth per second, less the discount's share."""
@@ -120,7 +118,7 @@ class Trial:
         return rates - self.discount / 2
 
     def check_stabilisable(self) -> None:
-        A, B = (M.cpu() for M in self.linearised())
+        A, B = (M.cpu() for M in self.task.at_origin())
         for pole, rate in zip(torch.linalg.eigvals(A), self.rates(A), strict=True):
             hautus = torch.cat([A - pole * eye(len(A), A), B * positive(A.norm()) / positive(B.norm())], 1)
             strengths = torch.linalg.svdvals(hautus)
@@ -134,25 +132,19 @@ class Trial:
         self, starts: Tensor, t: Tensor, tolerance: float, like: list[Run] | None = None, held: bool = False
     ) -> Solutions:
         """`like` are the expert's runs. They guide a plan, and fix an end that the design leaves open."""
-
-        def Q(x: Tensor) -> Tensor:
-            return self.cost.Q(x + self.setpoint)
-
-        finite = self.design.horizon == "finite"
         if self.is_lqr:
-            x, u = regulated_runs(*self.linearised(), self.gain(), starts, t, self.period)
+            x, u = regulated_runs(*self.task.at_origin(), self.gain(), starts, t, self.period)
             return Solutions(x, u, x.isfinite().all((1, 2)))
-        if isinstance(self.system, System) and not finite:
-            return solve_each(self.system, Q, self.R, starts, t, self.discount, tolerance)
+        finite = self.design.horizon == "finite"
+        if self.period is None and not finite:
+            return plan(self.task, self.Q, self.R, starts, t, tolerance=tolerance)
         x = starts if like is None else torch.cat([run.x for run in like])
         scale = x.abs().amax(0).clamp(min=1e-3 * float(positive(x.abs().max())))
         # Inputs that cost about as much as the states do.
-        inputs = (positive(Q(scale.diag()).abs().sum()) / self.R.diagonal().abs()).sqrt()
-        end = self.design.terminal if finite else "infinite"
-        task = ControlProblem(self.system, scale, inputs, self.period, end, self.discount, held=held and finite)
-        ends = torch.stack([run.x[-1] for run in like]) if like and end == "free" else None
-        guesses = [like] if like else []
-        return Solutions(*plan(task, Q, self.R, starts, t, ends, guesses, 10 * tolerance))
+        inputs = (positive(self.Q(scale.diag()).abs().sum()) / self.R.diagonal().abs()).sqrt()
+        task = replace(self.task, state_scale=scale, input_scale=inputs, held=held and finite)
+        ends = torch.stack([run.x[-1] for run in like]) if like and task.end == "free" else None
+        return plan(task, self.Q, self.R, starts, t, ends, [like] if like else [], 10 * tolerance)
 
 
 class _Flow(System):

@@ -1,6 +1,6 @@
 """The test of a recovered cost: whether minimising it gives the expert's behaviour back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil, inf, log1p
 from statistics import median
 from typing import Any
@@ -15,10 +15,9 @@ from torchioc.design import AUTO, Design
 from torchioc.diagnostics.trial import Trial
 from torchioc.errors import DataError
 from torchioc.forward.demonstration import demonstrate
-from torchioc.forward.derivatives import quadratic_part
-from torchioc.forward.riccati import solve_riccati
-from torchioc.forward.trajectory_optimisation import Solutions
-from torchioc.numerics.linalg import clip_eigenvalues, eye, least_squares, positive, spread_evenly
+from torchioc.forward.endless import local_regulator
+from torchioc.forward.transcription import Solutions
+from torchioc.numerics.linalg import eye, least_squares, spread_evenly
 from torchioc.request import checked_design
 from torchioc.systems.base import Dynamics, System, check_system
 from torchioc.systems.sampling import zero_order_hold
@@ -143,14 +142,14 @@ def _simulated_runs(
         check_output(policy(centre[None]), "The expert", centre[None], (1, system.n_inputs))
         steady = policy(centre[None]) if trial.trimmed else trial.steady_input
 
-        def law(x: Tensor) -> Tensor:
+        def feedback(x: Tensor) -> Tensor:
             return policy(x + centre) - steady
 
         # By differences, since a policy need not be differentiable.
         nudge = 1e-4 * eye(len(centre), centre)
-        t = _times(trial, (law(-nudge) - law(nudge)).T.to(centre) / 2e-4) if t is None else t
+        t = _times(trial, (feedback(-nudge) - feedback(nudge)).T.to(centre) / 2e-4) if t is None else t
         starts = torch.nn.functional.pad(starts - centre[:n], (0, len(centre) - n))
-        return list(rollout(trial.system, law, starts, t))
+        return list(rollout(trial.system, feedback, starts, t))
     if trial.C is not None:
         raise DataError(
             "The fit has integrators, and the system's own cost has none. Pass the expert's Trajectories, or "
@@ -158,7 +157,10 @@ def _simulated_runs(
         )
     design = Design(trial.period, trial.design.horizon, trial.design.terminal)
     truth = Trial(system, system.R.to(centre), system, design, starts)
-    t = as_elapsed(_times(truth, _local_gain(truth)) if t is None else t, centre.device)
+    if t is None:
+        truth.check_stabilisable()
+        t = _times(truth, local_regulator(replace(truth.task, discount=0), truth.Q, truth.R)[0])
+    t = as_elapsed(t, centre.device)
     if isinstance(system, System) and design == Design():
         runs = list(demonstrate(system, starts, t, tolerance=tolerance))
     else:
@@ -171,17 +173,9 @@ def _simulated_runs(
     return [Run(run.t, run.x - centre, run.u - trial.plant.steady_input) for run in runs]
 
 
-def _local_gain(truth: Trial) -> Tensor:
-    """That of the cost's quadratic part, with a trace of weight on any mode that it does not see."""
-    truth.check_stabilisable()
-    weight = quadratic_part(truth.cost.Q, truth.setpoint[None])[0]
-    weight = clip_eigenvalues(weight, 1e-9 * float(positive(weight.abs().max())))
-    return solve_riccati(*truth.linearised(), weight, truth.R, 0.0, truth.period)[0]
-
-
 def _times(trial: Trial, K: Tensor) -> Tensor:
     """Five of the slowest time constants, in steps, or in samples that spread out from the fastest."""
-    A, B = trial.linearised()
+    A, B = trial.task.at_origin()
     rates = trial.rates(A - B @ K)
     fastest, slowest = float(rates.abs().max()), float(-rates.real.max())
     if slowest <= 0:
@@ -217,7 +211,7 @@ def _delayed(trial: Trial, runs: list[Run], delay: int) -> Solutions:
     t, K, (g, f, step, _) = runs[0].t, trial.gain(), trial.plant
     period = float(t.diff().median())
     at_steps = step is not None and period > 0.99 * step.period
-    A, B = trial.linearised() if at_steps else zero_order_hold(f.A, g.B, period)  # type: ignore[union-attr, arg-type]
+    A, B = trial.task.at_origin() if at_steps else zero_order_hold(f.A, g.B, period)  # type: ignore[union-attr, arg-type]
     logged_x, logged_u = (torch.stack([run[k] for run in runs]) for k in (1, 2))
     x, u = logged_x.clone(), logged_u.clone()
     for k in range(delay, len(t) - 1):

@@ -1,14 +1,62 @@
-"""An expert's runs under a system's true cost."""
+"""The optimal runs of a known system, for any smooth cost or for its own."""
 
+from collections.abc import Callable
 from typing import Any
 
-from torchioc.data.checks import as_elapsed, as_starts
+import torch
+from torch import Tensor
+
+from torchioc.data.checks import as_elapsed, as_positive, as_starts, as_weight, check_dynamics
 from torchioc.data.trajectories import Trajectories
+from torchioc.errors import DataError
+from torchioc.forward.planning import plan
 from torchioc.forward.riccati import regulated_runs, solve_riccati
-from torchioc.forward.trajectory_optimisation import optimal_trajectories
+from torchioc.forward.transcription import ControlProblem
 from torchioc.systems.base import System, check_system
 from torchioc.systems.linear import LinearSystem
 from torchioc.systems.simulation import rollout
+
+
+def optimal_trajectories(
+    system: System,
+    Q: Callable[[Tensor], Tensor],
+    R: Any,
+    starts: Any,
+    t: Any,
+    discount: float = 0.0,
+    *,
+    tolerance: float = 1e-6,
+) -> Trajectories:
+    """The runs that minimise ∫₀^∞ e^(−ρt)(Q(x) + uᵀRu) dt from each start, sampled at the times `t` (T,).
+
+    `Q` maps float64 states (..., n) to (...,) and is twice differentiable by autograd; it need not be
+    convex. `R` is (m, m), `starts` is (runs, n) or (n,), and ρ is `discount`. The work is done on the device
+    of `starts`.
+
+    The method is Newton's on a Radau collocation, from the LQR solution. The mesh is refined and the horizon
+    extended until the estimated relative error of x and u is below `tolerance`. Each result is checked to be
+    a local minimum; far from the origin another may be cheaper. `DataError` names the starts that did not
+    converge.
+    """
+    check_system(system)
+    states = as_starts(starts, system.n_states)
+    times = as_elapsed(t, states.device)
+    R = as_weight(R, "R", system.n_inputs, definite=True).to(states)
+    discount = as_positive(discount, "discount", zero_allowed=True)
+    check_dynamics(system, states)
+    task = ControlProblem(
+        system, torch.ones_like(states[0]), torch.ones_like(R[0]), end="infinite", discount=discount
+    )
+    x, u, solved = plan(task, Q, R, states, times, tolerance=as_positive(tolerance, "tolerance"))
+    if not solved.all():
+        failed = (~solved).nonzero()[:, 0].tolist()
+        listed = ", ".join(map(str, failed[:10])) + (", ..." if len(failed) > 10 else "")
+        raise DataError(
+            f"The trajectory optimiser did not converge from {len(failed)} of {len(states)} starts (runs "
+            f"{listed}). Check that Q is smooth and nowhere negative along the way, start nearer the origin, "
+            "ask for fewer oscillations with a shorter t, or raise the tolerance."
+        )
+    return Trajectories(times, x, u, system.state_names, system.input_names)
 
 
 def demonstrate(system: System, starts: Any, t: Any, *, tolerance: float = 1e-6) -> Trajectories:

@@ -10,6 +10,8 @@ from torchioc.data.checks import as_vector, check_dynamics
 from torchioc.numerics.linalg import eye, symmetric
 from torchioc.systems.base import System, check_system
 
+_FEW_ROWS = 4096  # up to which a pass costs more in calls than in arithmetic
+
 
 @torch.inference_mode(False)
 @torch.enable_grad()
@@ -59,3 +61,29 @@ def jacobians(values: Tensor, x: Tensor, u: Tensor | None = None) -> list[Tensor
         for row in selectors
     ]
     return [torch.stack(parts, -2).detach() for parts in zip(*rows, strict=True)]
+
+
+@torch.enable_grad()
+def second_order(
+    function: Callable[[Tensor, Tensor], Tensor], z: Tensor, multipliers: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The values (N, k) at the points `z` (N, p), their Jacobians, and the Hessians of multipliersᵀvalues.
+
+    `function` takes points and their row numbers in `z`. Differentiating one entry of the gradient gives a
+    row of the Hessian and a column of the Jacobian. Few points are copied p times, to do that in one pass.
+    """
+    count, p = z.shape
+    copies = p if count * p <= _FEW_ROWS else 1
+    rows = torch.arange(count, device=z.device).repeat(copies)
+    variables = z[rows].requires_grad_(), multipliers[rows].requires_grad_()
+    values = function(variables[0], rows)
+    slope = gradient(values * variables[1], variables[0], create_graph=True)
+    selectors = eye(p, z).repeat_interleave(count, 0).split(len(rows))
+    passes = (
+        torch.autograd.grad(slope, variables, entry, retain_graph=True, materialize_grads=True)
+        for entry in selectors
+    )
+    hessian, jacobian = (
+        torch.cat(part).view(p, count, -1).movedim(0, -1) for part in zip(*passes, strict=True)
+    )
+    return values.detach()[:count], jacobian, symmetric(hessian)

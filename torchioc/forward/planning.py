@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from torchioc.forward.derivatives import quadratic_part
+from torchioc.forward.endless import endless_plans
 from torchioc.forward.riccati import solve_riccati
+from torchioc.forward.shooting import Grid
 from torchioc.forward.sqp import Optimum, minimise
-from torchioc.forward.transcription import Grid, WeightedCost, Iterate, ControlProblem
+from torchioc.forward.transcription import ControlProblem, Iterate, Solutions, WeightedCost
 from torchioc.numerics.linalg import (
     Randomness,
     eye,
@@ -22,6 +24,7 @@ from torchioc.numerics.linalg import (
     stein,
     unpack,
 )
+from torchioc.numerics.tolerances import ROUNDOFF, SOLVER_TOLERANCE
 
 Samples = tuple[Tensor, Tensor, Tensor]  # t, x and u of one run
 
@@ -30,7 +33,7 @@ _MOST_NODES = 20_000  # finer grids take over a second for each Newton step
 _MOST_PIECES = 32  # of one step of the log, which bounds the work on a stiff plant
 _TAIL_DECAY = 4.0  # time constants, after which a quadratic value function is right to a part in a thousand
 _MOST_TAIL = 400  # steps
-_TARGET_STIFFNESS = 1e12  # holds a last state to about 1e-9
+_TARGET_STIFFNESS = 1 / ROUNDOFF  # holds a last state to about 1e-9
 _MISSED = 1e-5  # a target that is farther than this, in spite of that spring, is out of reach
 
 
@@ -40,18 +43,20 @@ class Asymptote:
     def __init__(self, task: ControlProblem, features: Callable[[Tensor], Tensor]) -> None:
         origin, m = torch.zeros_like(task.state_scale)[None], len(task.input_scale)
         self.task, self.units = task, unpack(eye(m * (m + 1) // 2, origin))
-        self.A, self.B = (M[0] for M in task.linearised(origin, origin.new_zeros(1, m)))
+        self.A, self.B = task.at_origin()
         count = features(origin).shape[-1]
         self.curvatures = quadratic_part(lambda x: features(x).diagonal(), origin.repeat(count, 1))
         random = Randomness(0, origin.device)
         x, u = (
             scale * (2 * random.uniform(20, len(scale)) - 1) for scale in (task.state_scale, task.input_scale)
         )
-        misfits = [
+        residuals = [
             ratio(task.motion(x, u) - x @ self.A.T - u @ self.B.T, task.motion(x, u)),
             ratio(features(x) - features(origin) - (x @ self.curvatures * x).sum(-1).T, features(x)),
         ]
-        self.exact = task.limits is None and max(misfits) < 1e-8  # linear-quadratic, but for rounding
+        self.exact = (
+            task.limits is None and max(residuals) < SOLVER_TOLERANCE
+        )  # linear-quadratic, but for rounding
 
     def gain(self, weights: Tensor) -> Tensor:
         R, Q = (
@@ -75,7 +80,7 @@ class Asymptote:
         poles, period = torch.linalg.eigvals((self.A - self.B @ self.gain(weights)).cpu()), self.task.period
         rates = -poles.real if period is None else -poles.abs().log() / period
         step = period or _TURN / float(poles.abs().max())
-        count = _TAIL_DECAY / (step * max(float(rates.min()) + self.task.discount / 2, 1e-12))
+        count = _TAIL_DECAY / (step * max(float(rates.min()) + self.task.discount / 2, ROUNDOFF))
         return step * torch.arange(1, min(math.ceil(count), _MOST_TAIL) + 2).to(weights)
 
 
@@ -122,47 +127,49 @@ def plan(
     ends: Tensor | None = None,
     guesses: Sequence[Sequence[Samples]] = (),
     tolerance: float = 1e-5,
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> Solutions:
     """The optimal x (runs, T, n) and u (runs, T, m) at the times `t`, from 0, and which runs were solved.
 
     `ends` (runs, n) are fixed last states. With a period, `t` holds multiples of it. Minima are local: each
     of `guesses` holds samples of one run for each start, and the cheapest result from those and from a
     straight line is returned. `tolerance` is the relative error of a continuous plan's inputs.
     """
-    objective = objective_for(task, Q, R)
+    if task.smooth and task.end == "infinite" and task.limits is None and not guesses:
+        return endless_plans(task, Q, R, starts, t, tolerance)
+    cost = objective_for(task, Q, R)
     tail, goals = None, starts
     if task.end == "infinite":
-        asymptote, goals = Asymptote(task, objective.features), 0 * starts
-        objective, tail = (
-            replace(objective, forms=asymptote.forms(objective.weights)),
-            asymptote.tail(objective.weights),
+        asymptote, goals = Asymptote(task, cost.features), 0 * starts
+        cost, tail = (
+            replace(cost, forms=asymptote.forms(cost.weights)),
+            asymptote.tail(cost.weights),
         )
     elif ends is not None:
-        objective, goals = replace(objective, ends=ends / task.state_scale, stiffness=_TARGET_STIFFNESS), ends
+        cost, goals = replace(cost, ends=ends / task.state_scale, stiffness=_TARGET_STIFFNESS), ends
     # A small push leaves a start that is a stationary point but no minimum, such as a hanging pendulum.
     share, push = (t / t[-1])[:, None], (1e-3 * task.input_scale).expand(len(t), -1)
     lines = [(t, start.lerp(goal, share), push) for start, goal in zip(starts, goals, strict=True)]
     grid = grid_for(task, lines, tail)
-    optimum = _cheapest(grid, objective, starts, [lines, *guesses])
+    optimum = _cheapest(grid, cost, starts, [lines, *guesses])
     while optimum.solved.any() and (finer := refined(grid, optimum.path.w, tolerance)) is not grid:
-        grid, optimum = finer, minimise(finer, objective, finer.through(grid.runs(optimum.path.w)))
+        grid, optimum = finer, minimise(finer, cost, finer.through(grid.runs(optimum.path.w)))
     x, u = (
         grid.signals(optimum.path.w)[grid.samples].view(len(starts), len(t), -1).split([grid.n, grid.m], -1)
     )
     reached = True if ends is None else ((x[:, -1] - ends) / task.state_scale).abs().amax(1) < _MISSED
-    return x, u if task.limits is None else u.clamp(*task.limits), optimum.solved & reached
+    return Solutions(x, u if task.limits is None else u.clamp(*task.limits), optimum.solved & reached)
 
 
-def _cheapest(grid: Grid, objective: WeightedCost, starts: Tensor, guesses: list[Sequence[Samples]]) -> Optimum:
+def _cheapest(grid: Grid, cost: WeightedCost, starts: Tensor, guesses: list[Sequence[Samples]]) -> Optimum:
     paths = [grid.through(guess) for guess in guesses]
     for path in paths:
         path.w[grid.first, : grid.n] = starts / grid.task.state_scale
-    optima = [minimise(grid, objective, path) for path in paths]
+    optima = [minimise(grid, cost, path) for path in paths]
     if len(optima) == 1:
         return optima[0]
-    costs = torch.stack(
-        [grid.evaluate(each.path.w, objective)[0].where(each.solved, math.inf) for each in optima]
-    )
+    costs = torch.stack([grid.evaluate(each.path.w, cost)[0].where(each.solved, math.inf) for each in optima])
     choice = costs.argmin(0)[grid.run], torch.arange(len(grid.t), device=grid.t.device)
-    best = Iterate(*(torch.stack(parts)[choice] for parts in zip(*(each.path for each in optima), strict=True)))
-    return minimise(grid, objective, best, iterations=2)
+    best = Iterate(
+        *(torch.stack(parts)[choice] for parts in zip(*(each.path for each in optima), strict=True))
+    )
+    return minimise(grid, cost, best, iterations=2)

@@ -1,18 +1,20 @@
-"""Sequential quadratic programming on a grid: a local minimum from each start, and its sensitivities."""
+"""The trajectory optimiser: sequential quadratic programming, to a local minimum from each start."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchioc.forward.kkt import KKT, is_convex
-from torchioc.forward.transcription import Grid, LocalModel, WeightedCost, Iterate
+from torchioc.forward.kkt import RIGID as RIGID
+from torchioc.forward.kkt import NewtonSystem
+from torchioc.forward.transcription import Iterate, LocalModel, Transcription, WeightedCost
+from torchioc.numerics.tolerances import SOLVER_TOLERANCE
 
-# Springs stand in for constraints, so that the matrix keeps its shape and cannot be singular.
-RIGID = 1e20  # holds a variable to the last digit
+Factor = Callable[[Tensor], NewtonSystem]
+
 _LIMIT_STIFFNESS = 1e10  # leaves an excess over the limit whose sign, the multiplier's, is above rounding
-_TOLERANCE = 1e-8  # of the last step; convergence is quadratic, so what is left is rounding
-_STIFFENING = (1.0, 1e1, 1e2, 1e3, 1e4, 1e6, 1e8, _LIMIT_STIFFNESS)  # from the size of the cost itself
+_STIFFENING = [10**power for power in (0, 1, 2, 3, 4, 6, 8, 10)]  # from the size of the cost itself
 _ACTIVE_SET_ROUNDS = 6  # a good guess needs two or three
 _STICKY = 1e-14  # a multiplier that is lost in rounding keeps its limit active
 _BACKTRACKS = 16  # halvings; a shorter step gets nowhere
@@ -27,89 +29,124 @@ class Optimum(NamedTuple):
     path: Iterate
     solved: Tensor  # (runs,): whether the run is at a strict local minimum
     local: LocalModel
-    kkt: KKT
+    system: Callable[[], NewtonSystem]
 
     def response(self, gradients: Tensor) -> Iterate:
-        """How the path moves, along a last axis, with each of these changes (N, p, k) of the gradient."""
-        return Iterate(*self.kkt.solve(gradients))
+        """How the path moves, along a last axis, with each of these changes (N, p, k) of the gradient.
+
+        This is the implicit function theorem, so `local.mixed` gives the derivatives by the cost's weights.
+        """
+        return Iterate(*self.system().solve(gradients))
 
 
 def minimise(
-    grid: Grid, objective: WeightedCost, path: Iterate, iterations: int = 200, near: bool = False
+    grid: Transcription,
+    cost: WeightedCost,
+    path: Iterate,
+    iterations: int = 200,
+    near: bool = False,
+    tolerance: float = SOLVER_TOLERANCE,
+    length: Tensor | None = None,
 ) -> Optimum:
-    """From the guess `path`, whose first states stay. One that should be `near` is dropped if it is not."""
+    """From the guess `path`, whose first states stay. One that should be `near` is dropped if it is not.
+
+    `tolerance` bounds the last step. Convergence is quadratic, so what is left is about its square. `length`
+    is the share of its step that each run took before.
+    """
     low, high = grid.bounds()
     low, high = low - 1 / _LIMIT_STIFFNESS, high + 1 / _LIMIT_STIFFNESS
-    path, length = path._replace(w=path.w.clamp(low, high)), torch.ones_like(grid.final)
+    path = path._replace(w=path.w.clamp(low, high))
+    length = torch.ones_like(grid.final) if length is None else length
     for count in range(iterations):
-        local = grid.linearise(path, objective)
-        misled = length < _SHORT
-        hessian, newton = _convex_hessian(grid, objective, path, local, misled)
-        step, costate, kkt = _bounded_step(grid, path.w, local._replace(hessian=hessian))
-        size = grid.by_run(step.abs().amax(1), "amax")
+        local, misled = grid.linearise(path, cost), length < _SHORT
+        factor = grid.newton_systems(local.jacobian, cost)
+        hessian, system, newton = _convexified(grid, cost, path, local, factor, misled)
+        step, costate, system = _bounded_step(grid, path.w, local._replace(hessian=hessian), factor, system)
+        size = grid.step_sizes(path.w, step)
         largest = grid.by_run(costate.abs().amax(1), "amax").clamp(min=1)
         change = grid.by_run((costate - path.costate).abs().amax(1), "amax") / largest
-        still = torch.maximum(size, change) < _TOLERANCE
-        length = _step_length(grid, objective, path.w, step, costate, trusted=still | newton & (size < _NEAR))
+        still = torch.maximum(size, change) < tolerance
+        length = _step_length(grid, cost, path.w, step, costate, trusted=still | newton & (size < _NEAR))
         share = length[grid.run, None]
         w = (path.w + share * step.nan_to_num()).clamp(low, high)
         path = Iterate(w, path.costate.lerp(costate.nan_to_num(), share))
-        if (still & ~misled | ~newton & (length == 0)).all() or (near and count and not newton.all()):
+        going, left = ~(still & ~misled | misled & (length == 0)), iterations - count - 1
+        if not (going.any() and left) or (near and count and not newton.all()):
             break
-    return Optimum(path, still & newton, local, kkt)
+        if 4 * going.sum() <= 3 * len(going):  # finished runs leave the batch
+            nodes, solved = going[grid.run], still & newton
+            guess = Iterate(*(part[nodes] for part in path))
+            rest = minimise(
+                grid.select(going), cost.select(going), guess, left, near, tolerance, length[going]
+            )
+            solved[going] = rest.solved
+            for whole, part in zip((*path, *local), (*rest.path, *rest.local), strict=True):
+                whole[nodes] = part
+            return Optimum(path, solved, local, lambda: _final_system(grid, cost, w, local))  # noqa: B023
+    return Optimum(path, still & newton, local, lambda: system)
 
 
-def _springs(grid: Grid, side: Tensor, limit_stiffness: float = _LIMIT_STIFFNESS) -> Tensor:
-    """The curvature (N, p, p) that holds each start, and each input whose `side` of the limits is not 0."""
-    stiffness = limit_stiffness * side.abs()
-    stiffness[grid.first, : grid.n] = RIGID
-    return stiffness.diag_embed()
+def _final_system(grid: Transcription, cost: WeightedCost, w: Tensor, local: LocalModel) -> NewtonSystem:
+    return grid.newton_systems(local.jacobian, cost)(local.hessian + _springs(_side(grid, w)))
 
 
-def _side(grid: Grid, w: Tensor) -> Tensor:
+def _side(grid: Transcription, w: Tensor) -> Tensor:
+    """1 above the upper limit, −1 below the lower one, and else 0."""
     return (w - w.clamp(*grid.bounds())).sign().nan_to_num()
 
 
-def _convex_hessian(
-    grid: Grid, objective: WeightedCost, path: Iterate, local: LocalModel, misled: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Newton's Hessian where it leads to a minimum, and the runs where it does.
+def _springs(side: Tensor, stiffness: float = _LIMIT_STIFFNESS) -> Tensor:
+    """The curvature (N, p, p) that holds each input at the limit that it has passed."""
+    return (stiffness * side.abs()).diag_embed()
+
+
+def _convexified(
+    grid: Transcription, cost: WeightedCost, path: Iterate, local: LocalModel, factor: Factor, misled: Tensor
+) -> tuple[Tensor, NewtonSystem, Tensor]:
+    """Newton's Hessian where it leads to a minimum, its system, and the runs where it does.
 
     Elsewhere it is blended with Gauss-Newton's, which leaves out the curvature of the dynamics.
     """
-    springs = _springs(grid, _side(grid, path.w))
-    newton = ~misled & is_convex(local.hessian + springs, local.jacobian, grid.edges)
+    springs = _springs(_side(grid, path.w))
+    system = factor(local.hessian + springs)
+    newton = ~misled & system.convex
     if newton.all():
-        return local.hessian, newton
-    values, axes = torch.linalg.eigh(grid.linearise(Iterate(path.w, 0 * path.costate), objective).hessian)
+        return local.hessian, system, newton
+    values, axes = torch.linalg.eigh(grid.linearise(Iterate(path.w, 0 * path.costate), cost).hessian)
     safe, share = axes * values.clamp(min=_LEAST_CURVATURE)[:, None] @ axes.mT, newton.to(values)
     for trial in _BLENDS:
-        convex = ~misled & is_convex(safe.lerp(local.hessian, trial) + springs, local.jacobian, grid.edges)
+        if (misled | (share > 0)).all():
+            break
+        convex = ~misled & factor(safe.lerp(local.hessian, trial) + springs).convex
         share = share.clamp(min=convex * (_MARGIN * trial))
-    return safe.lerp(local.hessian, share[grid.run, None, None]), newton
+    hessian = safe.lerp(local.hessian, share[grid.run, None, None])
+    return hessian, factor(hessian + springs), newton
 
 
-def _bounded_step(grid: Grid, w: Tensor, local: LocalModel) -> tuple[Tensor, Tensor, KKT]:
+def _bounded_step(
+    grid: Transcription, w: Tensor, local: LocalModel, factor: Factor, system: NewtonSystem
+) -> tuple[Tensor, Tensor, NewtonSystem]:
     """The step within the limits by a primal-dual active set, the new costates, and their system.
 
-    From a poor guess the active set can cycle. Limits that begin soft and stiffen then lead it to the answer.
+    `system` is that of the limits which are active at `w`. From a poor guess the active set can cycle. Limits
+    that begin soft and stiffen then lead it to the answer.
     """
     (low, high), side = grid.bounds(), _side(grid, w)
     for attempt, stiffness in enumerate((_LIMIT_STIFFNESS, *_STIFFENING)):
-        for _ in range(_ACTIVE_SET_ROUNDS):
-            stretch = torch.where(side > 0, w - high, torch.where(side < 0, w - low, 0))
-            kkt = KKT(local.hessian + _springs(grid, side, stiffness), local.jacobian, grid.edges)
-            step, costate = kkt.solve(local.gradient + stiffness * stretch, local.defect)
+        for change in range(_ACTIVE_SET_ROUNDS):
+            excess = torch.where(side > 0, w - high, torch.where(side < 0, w - low, 0))
+            system = factor(local.hessian + _springs(side, stiffness)) if attempt or change else system
+            step, costate = system.solve(local.gradient + stiffness * excess, local.defect)
             before, side = side, _side(grid, w + step + _STICKY * side)
             if torch.equal(before, side):
                 if attempt == 0:
-                    return step, costate, kkt
+                    return step, costate, system
                 break
-    return step, costate, kkt
+    return step, costate, system
 
 
 def _step_length(
-    grid: Grid, objective: WeightedCost, w: Tensor, step: Tensor, costate: Tensor, trusted: Tensor
+    grid: Transcription, cost: WeightedCost, w: Tensor, step: Tensor, costate: Tensor, trusted: Tensor
 ) -> Tensor:
     """For each run the longest of 1, ½, ... that lowers the cost plus a penalty on defects, or else 0."""
     length, pending = torch.ones_like(grid.final), ~trusted
@@ -118,8 +155,8 @@ def _step_length(
 
     def merit(points: Tensor) -> Tensor:
         # Any penalty above the multipliers makes the step a direction of descent.
-        cost, defect = grid.evaluate(points, objective)
-        return cost + 1.5 * grid.by_run((costate * defect).abs().sum(1))
+        value, defect = grid.evaluate(points, cost)
+        return value + 1.5 * grid.by_run((costate * defect).abs().sum(1))
 
     before = merit(w)
     for _ in range(_BACKTRACKS):

@@ -104,7 +104,7 @@ def simulate(
     bound = state_bound(bound, starts.detach())
     check_output(policy(starts), "The policy", starts, (len(starts), system.n_inputs))
 
-    def law(x: Tensor) -> Tensor:
+    def limited(x: Tensor) -> Tensor:
         u = policy(x).to(x)
         return u if limits is None else u.clamp(*limits)
 
@@ -112,16 +112,16 @@ def simulate(
 
         def periods(x: Tensor, u: Tensor, count: int) -> Tensor:
             for k in range(count):
-                x = system.step(x, law(x) if k and not held else u).to(x)
+                x = system.step(x, limited(x) if k and not held else u).to(x)
             return x
 
-        return _stepped(periods, step_counts(times, system.period), law, starts, times, bound)
+        return _stepped(periods, step_counts(times, system.period), limited, starts, times, bound)
     check_dynamics(system, starts)
     if held:
         spans = times.diff().tolist()
-        return _stepped(partial(held_flow, system, tolerance=tolerance), spans, law, starts, times, bound)
-    states = _integrated(lambda x: system(x, law(x)).to(x), starts, times, tolerance, bound)
-    return states, torch.stack([law(run) for run in states])
+        return _stepped(partial(held_flow, system, tolerance=tolerance), spans, limited, starts, times, bound)
+    states = _integrated(lambda x: system(x, limited(x)).to(x), starts, times, tolerance, bound)
+    return states, torch.stack([limited(run) for run in states])
 
 
 def state_bound(bound: float | None, starts: Tensor) -> float:
@@ -145,13 +145,18 @@ def _diverged(run: int, time: float, cause: str) -> DivergenceError:
 
 
 def _stepped(
-    advance: Callable[..., Tensor], spans: list[Any], law: Policy, starts: Tensor, times: Tensor, bound: float
+    advance: Callable[..., Tensor],
+    spans: list[Any],
+    policy: Policy,
+    starts: Tensor,
+    times: Tensor,
+    bound: float,
 ) -> tuple[Tensor, Tensor]:
-    states, inputs = [starts], [law(starts)]
+    states, inputs = [starts], [policy(starts)]
     for time, span in zip(times[1:].tolist(), spans, strict=True):
         states.append(advance(states[-1], inputs[-1], span))
         _check_bounded(states[-1], time, bound)
-        inputs.append(law(states[-1]))
+        inputs.append(policy(states[-1]))
     return torch.stack(states, 1), torch.stack(inputs, 1)
 
 
@@ -165,7 +170,7 @@ def _integrated(field: Policy, starts: Tensor, times: Tensor, tolerance: float, 
     watched = _WatchedField(field, starts.detach(), span, bound)
     # Steps grow tenfold each time, so a first one that is far too short costs little.
     options = {"norm": watched.error_norm, "first_step": 1e-6 * span}
-    # With rtol = 0 the norm receives the plain error, and can scale it run by run.
+    # With rtol = 0 the norm receives the unscaled error, and can scale it run by run.
     states = odeint(watched, starts, times, rtol=0.0, atol=tolerance, method="dopri5", options=options)
     states = states.transpose(0, 1)[:count]
     _check_bounded(states.abs().amax(1), span, bound)

@@ -1,0 +1,194 @@
+"""Direct multiple shooting: x_{k+1} = F(x_k, v_k) on a grid of times.
+
+In discrete time, and under a hold, v_k is the input. Otherwise it is the input at the start, middle and end
+of the interval, and F and the cost are the classical Runge-Kutta step. Its stationary points follow the
+continuous plan to fourth order in the states, and to third in the inputs. The step is written out because
+the cost needs its stages.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from itertools import compress, pairwise, repeat
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchioc.forward.derivatives import jacobians
+from torchioc.forward.kkt import KKT, RIGID, NewtonSystem, RiccatiKKT
+from torchioc.forward.transcription import (
+    ControlProblem,
+    Derivatives,
+    Iterate,
+    LocalModel,
+    Transcription,
+    WeightedCost,
+)
+from torchioc.numerics.linalg import TINY, eye
+from torchioc.numerics.tolerances import SOLVER_TOLERANCE
+
+_MOST_KINDS = 8  # of steps: an even clock has two or three, and an uneven one gains nothing from sorting
+_MANY_RUNS = 24  # from which the Riccati recursion is faster than the banded matrix
+
+
+class Grid(Transcription):
+    """The nodes of several runs: their `clocks`, each interval in `pieces`, then a `tail`.
+
+    The cost of a step of length `unit` has weight one. By default that is the mean step.
+    """
+
+    def __init__(
+        self,
+        task: ControlProblem,
+        clocks: Sequence[Tensor],
+        pieces: int = 1,
+        tail: Tensor | None = None,
+        unit: Tensor | None = None,
+    ) -> None:
+        self.clocks, self.pieces, self.tail = clocks, pieces, tail
+        nodes, places = zip(*map(self._nodes, clocks, repeat(task)), strict=True)
+        super().__init__(task, [len(each) for each in nodes], 3 if task.smooth else 1)
+        self.t = torch.cat(nodes)
+        self.samples = torch.cat([place + first for place, first in zip(places, self.edges, strict=False)])
+        self.h = (self.t.roll(-1) - self.t).clamp(min=0)
+        self.linked = (self.h > 0)[:, None]
+        self.unit = self.h[self.linked[:, 0]].mean() if unit is None else unit
+        self.input_weights, self.worth = self._quadrature()
+        self.final = self.worth[self.last]
+        self.state_weights = self.input_weights.clone()
+        if task.end == "running":
+            self.state_weights[self.last, 0] = self.final
+
+    def select(self, runs: Tensor) -> "Grid":
+        return Grid(self.task, list(compress(self.clocks, runs.tolist())), self.pieces, self.tail, self.unit)
+
+    def _nodes(self, clock: Tensor, task: ControlProblem) -> tuple[Tensor, Tensor]:
+        """One run's nodes, and the places of its samples among them."""
+        if task.period is not None:
+            places = (clock / task.period).round().long()
+            nodes = torch.arange(int(places[-1]) + 1).to(clock) * task.period
+        else:
+            pieces = self.pieces if task.smooth else 1
+            places = torch.arange(len(clock), device=clock.device) * pieces
+            inner = clock[:-1, None] + clock.diff()[:, None] * torch.arange(pieces).to(clock) / pieces
+            nodes = torch.cat([inner.flatten(), clock[-1:]])
+        return nodes if self.tail is None else torch.cat([nodes, nodes[-1] + self.tail]), places
+
+    def _quadrature(self) -> tuple[Tensor, Tensor]:
+        """The weights of each node's stages, and of a lump sum paid there."""
+        if self.task.period is not None:
+            fade = (-self.task.discount * self.t).exp()
+            return fade[:, None] * self.linked, fade
+        count, h = self.pieces if self.task.held else 1, self.h[:, None]
+        offsets = h.new_tensor([(k + part) / count for k in range(count) for part in (0, 0.5, 0.5, 1)])
+        fade = (-self.task.discount * (self.t[:, None] + h * offsets)).exp() / self.unit
+        return fade * h * h.new_tensor([1, 2, 2, 1] * count) / (6 * count), fade[:, 0]
+
+    def through(self, runs: Sequence[tuple[Tensor, Tensor, Tensor]]) -> Iterate:
+        """The path that joins each run's samples (t, x, u) by straight lines."""
+        parts = []
+        for (start, stop), (t, x, u) in zip(pairwise(self.edges), runs, strict=True):
+            nodes, h = self.t[start:stop], self.h[start:stop]
+            parts.append(
+                torch.cat([_at(nodes, t, x), *(_at(nodes + h * k / 2, t, u) for k in range(self.q))], 1)
+            )
+        w = torch.cat(parts) / self.scale
+        return Iterate(w, torch.zeros_like(w[:, : self.n]))
+
+    def places(self) -> tuple[Tensor, Tensor]:
+        """Where w holds each node's state and input, as an index (N, n + m). The last input ends a step."""
+        nodes, slots = torch.meshgrid(
+            *(torch.arange(size, device=self.t.device) for size in (len(self.t), self.n + self.m)),
+            indexing="ij",
+        )
+        nodes, slots = nodes.clone(), slots.clone()
+        ends = self.last - (len(self.tail) if self.tail is not None and self.task.smooth else 0)
+        for last in (self.last, ends):
+            nodes[last, self.n :] = last[:, None] - 1
+            slots[last, self.n :] = slots[0, self.n :] + (self.q - 1) * self.m
+        return nodes, slots
+
+    def signals(self, w: Tensor) -> Tensor:
+        """States, then inputs, at every node and in the task's units, (N, n + m)."""
+        return (w * self.scale)[self.places()]
+
+    def jumps(self, w: Tensor) -> Tensor:
+        """Of a continuous plan's inputs at the nodes, for w (N, p, ...). They show the grid's error."""
+        ends = torch.stack([clock[-1] for clock in self.clocks])[self.run]
+        inner = (self.t + 1.5 * self.h < ends) & self.linked[:, 0] & self.task.smooth
+        return (w[:, -self.m :] - w[:, self.n : self.n + self.m].roll(-1, 0))[inner].flatten(0, 1)
+
+    def runs(self, w: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
+        values = self.signals(w)
+        return [(self.t[a:b], values[a:b, : self.n], values[a:b, self.n :]) for a, b in pairwise(self.edges)]
+
+    def stages(self, w: Tensor, nodes: Tensor | slice = slice(None)) -> tuple[Tensor, Tensor, Tensor]:
+        """F(w), and the states (N, s, n) and inputs (N, s, m) at which the cost is paid on the way."""
+        x, *v = (w * self.scale).split([self.n] + [self.m] * self.q, 1)
+        if self.task.period is not None:
+            return self.task.motion(x, v[0]) / self.task.state_scale, x[:, None], v[0][:, None]
+        count = self.pieces if self.task.held else 1
+        h, inputs, states = self.h[nodes, None] / count, [v[k * (self.q > 1)] for k in (0, 1, 1, 2)], []
+        for _ in range(count):
+            slopes: list[Tensor] = []
+            for u, part in zip(inputs, (0, 0.5, 0.5, 1), strict=True):
+                states.append(x + part * h * slopes[-1] if slopes else x)
+                slopes.append(self.task.motion(states[-1], u))
+            x = x + h / 6 * (slopes[0] + 2 * (slopes[1] + slopes[2]) + slopes[3])
+        return x / self.task.state_scale, torch.stack(states, 1), torch.stack(inputs * count, 1)
+
+    def defect(self, w: Tensor, advanced: Tensor) -> Tensor:
+        return (advanced - w[:, : self.n].roll(-1, 0)).where(self.linked, 0)
+
+    @torch.enable_grad()
+    def dynamics(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        """The defects and their Jacobian."""
+        variables = w.clone().requires_grad_()
+        advanced = self.stages(variables)[0]
+        return self.defect(w, advanced.detach()), jacobians(advanced, variables)[0].where(
+            self.linked[..., None], 0
+        )
+
+    def linearise(self, path: Iterate, cost: WeightedCost) -> LocalModel:
+        local = super().linearise(path, cost)
+        local.jacobian[self.last] = 0
+        # The last node's inputs do nothing.
+        local.hessian[self.last, self.n :, self.n :] = eye(self.q * self.m, path.w)
+        return local
+
+    def newton_systems(self, jacobian: Tensor, cost: WeightedCost) -> Callable[[Tensor], NewtonSystem]:
+        hold = torch.zeros_like(jacobian[:, 0])
+        hold[self.first, : self.n] = RIGID
+        # A recursion loses as many digits as the spring at the end is stiff.
+        recursive = len(self.first) >= _MANY_RUNS and cost.stiffness * SOLVER_TOLERANCE < 1
+        system = RiccatiKKT if recursive else KKT
+        return lambda hessian: system(hessian + hold.diag_embed(), jacobian, self.edges)
+
+    def _terms(self, w: Tensor, nodes: Tensor | slice, cost: WeightedCost) -> tuple[Tensor, Tensor]:
+        advanced, x, u = self.stages(w, nodes)
+        return advanced, cost.terms(x, u, self.state_weights[nodes], self.input_weights[nodes])
+
+    @cached_property
+    def _kinds(self) -> Tensor:
+        """For each node, the number of its length of step."""
+        return (self.h / self.h.max()).round(decimals=10).unique(return_inverse=True)[1]
+
+    def _derivatives(self, path: Iterate, cost: WeightedCost) -> Derivatives:
+        """Those of a linear-quadratic problem are worked out once for each length of step."""
+        if not (self.task.linear and cost.quadratic and int(self._kinds.max()) < _MOST_KINDS):
+            return super()._derivatives(path, cost)
+        w, (count, p) = path.w, path.w.shape
+        jacobian, hessian = w.new_empty(count, self.n, p), w.new_empty(count, p, p)
+        mixed, axes = w.new_empty(count, p, len(cost.weights)), eye(p, w)
+        for kind in self._kinds.unique():
+            nodes = (self._kinds == kind).nonzero()[:, 0]
+            _, J, H, M = self._differentiate(axes, 0 * axes[:, : self.n], nodes[:1].expand(p), cost)
+            fade = (self.worth[nodes] / self.worth[nodes[0]].clamp(min=TINY))[:, None, None]
+            jacobian[nodes], hessian[nodes] = J[0], fade * H[0]
+            mixed[nodes] = fade * torch.tensordot(w[nodes], M, 1)
+        return (jacobian @ w[..., None])[..., 0], jacobian, hessian, mixed
+
+
+def _at(times: Tensor, t: Tensor, values: Tensor) -> Tensor:
+    columns = [np.interp(times.cpu().numpy(), t.cpu().numpy(), column) for column in values.T.cpu().numpy()]
+    return torch.from_numpy(np.stack(columns, 1)).to(values)
