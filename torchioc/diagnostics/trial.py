@@ -108,7 +108,7 @@ class Trial:
         return self.cost.Q(x + self.setpoint)
 
     def gain(self) -> Tensor:
-        return solve_riccati(*self.task.at_origin(), self.weight, self.R, self.discount, self.period)[0]
+        return solve_riccati(*self.task.at_origin, self.weight, self.R, self.discount, self.period)[0]
 
     def rates(self, A: Tensor) -> Tensor:
         """The eigenvalues of `A` as complex rates of growth per second, less the discount's share."""
@@ -118,7 +118,7 @@ class Trial:
         return rates - self.discount / 2
 
     def check_stabilisable(self) -> None:
-        A, B = (M.cpu() for M in self.task.at_origin())
+        A, B = (M.cpu() for M in self.task.at_origin)
         for pole, rate in zip(torch.linalg.eigvals(A), self.rates(A), strict=True):
             hautus = torch.cat([A - pole * eye(len(A), A), B * positive(A.norm()) / positive(B.norm())], 1)
             strengths = torch.linalg.svdvals(hautus)
@@ -133,7 +133,7 @@ class Trial:
     ) -> Solutions:
         """`like` are the expert's runs. They guide a plan, and fix an end that the design leaves open."""
         if self.is_lqr:
-            x, u = regulated_runs(*self.task.at_origin(), self.gain(), starts, t, self.period)
+            x, u = regulated_runs(*self.task.at_origin, self.gain(), starts, t, self.period)
             return Solutions(x, u, x.isfinite().all((1, 2)))
         finite = self.design.horizon == "finite"
         if self.period is None and not finite:

@@ -1,6 +1,6 @@
 """The test of a recovered cost: whether minimising it gives the expert's behaviour back."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import ceil, inf, log1p
 from statistics import median
 from typing import Any
@@ -15,7 +15,7 @@ from torchioc.design import AUTO, Design
 from torchioc.diagnostics.trial import Trial
 from torchioc.errors import DataError
 from torchioc.forward.demonstration import demonstrate
-from torchioc.forward.endless import local_regulator
+from torchioc.forward.endless import local_regulator, local_weight
 from torchioc.forward.transcription import Solutions
 from torchioc.numerics.linalg import eye, least_squares, spread_evenly
 from torchioc.request import checked_design
@@ -159,7 +159,7 @@ def _simulated_runs(
     truth = Trial(system, system.R.to(centre), system, design, starts)
     if t is None:
         truth.check_stabilisable()
-        t = _times(truth, local_regulator(replace(truth.task, discount=0), truth.Q, truth.R)[0])
+        t = _times(truth, local_regulator(truth.task, local_weight(system.Q, truth.setpoint), truth.R)[0])
     t = as_elapsed(t, centre.device)
     if isinstance(system, System) and design == Design():
         runs = list(demonstrate(system, starts, t, tolerance=tolerance))
@@ -175,7 +175,7 @@ def _simulated_runs(
 
 def _times(trial: Trial, K: Tensor) -> Tensor:
     """Five of the slowest time constants, in steps, or in samples that spread out from the fastest."""
-    A, B = trial.task.at_origin()
+    A, B = trial.task.at_origin
     rates = trial.rates(A - B @ K)
     fastest, slowest = float(rates.abs().max()), float(-rates.real.max())
     if slowest <= 0:
@@ -211,7 +211,7 @@ def _delayed(trial: Trial, runs: list[Run], delay: int) -> Solutions:
     t, K, (g, f, step, _) = runs[0].t, trial.gain(), trial.plant
     period = float(t.diff().median())
     at_steps = step is not None and period > 0.99 * step.period
-    A, B = trial.task.at_origin() if at_steps else zero_order_hold(f.A, g.B, period)  # type: ignore[union-attr, arg-type]
+    A, B = trial.task.at_origin if at_steps else zero_order_hold(f.A, g.B, period)  # type: ignore[union-attr, arg-type]
     logged_x, logged_u = (torch.stack([run[k] for run in runs]) for k in (1, 2))
     x, u = logged_x.clone(), logged_u.clone()
     for k in range(delay, len(t) - 1):

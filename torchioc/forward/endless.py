@@ -27,29 +27,21 @@ _TRACE = 1e-9  # of Q's largest curvature: the weight of a mode that Q does not 
 _GROUP_ENTRIES = 1 << 21
 
 
-def local_regulator(
-    task: ControlProblem, Q: Callable[[Tensor], Tensor], R: Tensor, starts: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
-    """K and P for the quadratic part of the cost at the origin, with its negative curvature removed.
-
-    A cost that is flat at the origin gives a regulator that hardly moves. With `starts`, the regulator also
-    pays for what the quadratic part misses there.
-    """
-    origin = torch.zeros_like(task.state_scale)[None]
-    weight, identity = quadratic_part(Q, origin)[0], eye(origin.shape[1], origin)
+def local_weight(Q: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """The quadratic part (n, n) of `Q` at the state `x`, with its negative curvature removed."""
+    weight = quadratic_part(Q, x[None])[0]
     if not weight.isfinite().all():
         raise DataError("Q has no finite second derivative at the origin. Use a smooth cost.")
-    weight = clip_eigenvalues(weight)
-    if starts is not None:
-        missed = (Q(starts) - Q(origin) - (starts @ weight * starts).sum(-1)).sum() / starts.square().sum()
-        weight = weight + missed.nan_to_num(0, 0, 0).clamp_min(0) * identity
-    A, B = task.at_origin()
+    return clip_eigenvalues(weight)
+
+
+def local_regulator(task: ControlProblem, weight: Tensor, R: Tensor) -> tuple[Tensor, Tensor]:
+    """K and P of the LQR at the origin, with a trace of weight on any undamped mode that has none."""
     try:
-        return solve_riccati(A, B, weight, R, task.discount, task.period)
+        return solve_riccati(*task.at_origin, weight, R, task.discount, task.period)
     except DataError:
-        # The quadratic part may not see an undamped mode.
-        weight = weight + _TRACE * positive(weight.abs().max()) * identity
-        return solve_riccati(A, B, weight, R, task.discount, task.period)
+        weight = weight + _TRACE * positive(weight.abs().max()) * eye(len(weight), weight)
+        return solve_riccati(*task.at_origin, weight, R, task.discount, task.period)
 
 
 def endless_plans(
@@ -63,12 +55,18 @@ def endless_plans(
     """The optimal runs at the times `t`, to a relative `tolerance`. A run that failed holds NaN."""
     _check_cost(Q, starts)
     task = replace(task, state_scale=torch.ones_like(starts[0]), input_scale=torch.ones_like(R[0]))
-    (A, B), (K, P) = task.at_origin(), local_regulator(task, Q, R, starts)
+    (A, B), weight = task.at_origin, local_weight(Q, 0 * starts[0])
+    K, P = tail = local_regulator(task, weight, R)
+    # A cost that is flat at the origin would give a guess that hardly moves, so the guess also pays for what
+    # the quadratic part misses at the starts.
+    missed = (Q(starts) - Q(0 * starts) - (starts @ weight * starts).sum(-1)).sum() / starts.square().sum()
+    if 0 < missed < torch.inf:
+        K, P = local_regulator(task, weight + missed * eye(len(A), A), R)
     closed_loop = A - B @ K - task.discount / 2 * eye(len(A), A)
     mesh = _first_mesh(closed_loop, float(t[-1]))
     # On this scale the inputs of every node have a curvature of order one or more.
     weights = torch.cat([pack(R), R.new_ones(1)]) / (smallest_eigenvalue(R) * mesh[1] / STAGES)
-    forms = torch.cat([P.new_zeros(len(weights) - 1, *P.shape), local_regulator(task, Q, R)[1][None]])
+    forms = torch.cat([P.new_zeros(len(weights) - 1, *P.shape), tail[1][None]])
     cost = WeightedCost(lambda x: Q(x)[..., None], weights, forms)
 
     def regulated(mesh: Tensor, starts: Tensor, stops: int) -> tuple[Collocation, Iterate]:
@@ -91,8 +89,6 @@ def endless_plans(
             signals[runs] = _adapted(grid, cost, path, t, tolerance)
     x, u = signals.split([len(A), len(R)], -1)
     return Solutions(x, u, signals.isfinite().all((1, 2)))
-
-
 
 
 @torch.enable_grad()

@@ -43,7 +43,7 @@ class Asymptote:
     def __init__(self, task: ControlProblem, features: Callable[[Tensor], Tensor]) -> None:
         origin, m = torch.zeros_like(task.state_scale)[None], len(task.input_scale)
         self.task, self.units = task, unpack(eye(m * (m + 1) // 2, origin))
-        self.A, self.B = task.at_origin()
+        self.A, self.B = task.at_origin
         count = features(origin).shape[-1]
         self.curvatures = quadratic_part(lambda x: features(x).diagonal(), origin.repeat(count, 1))
         random = Randomness(0, origin.device)

@@ -28,7 +28,7 @@ from torchioc.numerics.linalg import TINY, eye
 from torchioc.numerics.tolerances import SOLVER_TOLERANCE
 
 _MOST_KINDS = 8  # of steps: an even clock has two or three, and an uneven one gains nothing from sorting
-_MANY_RUNS = 24  # from which the Riccati recursion is faster than the banded matrix
+_WIDE_BATCH = 256  # runs times variables of a node, from which the recursion beats the banded matrix
 
 
 class Grid(Transcription):
@@ -160,7 +160,7 @@ class Grid(Transcription):
         hold = torch.zeros_like(jacobian[:, 0])
         hold[self.first, : self.n] = RIGID
         # A recursion loses as many digits as the spring at the end is stiff.
-        recursive = len(self.first) >= _MANY_RUNS and cost.stiffness * SOLVER_TOLERANCE < 1
+        recursive = len(self.first) * len(self.scale) >= _WIDE_BATCH and cost.stiffness * SOLVER_TOLERANCE < 1
         system = RiccatiKKT if recursive else KKT
         return lambda hessian: system(hessian + hold.diag_embed(), jacobian, self.edges)
 

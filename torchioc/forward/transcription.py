@@ -8,6 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import accumulate
 from typing import NamedTuple, Self
 
@@ -47,6 +48,7 @@ class ControlProblem:
         x, u = x.clone().requires_grad_(), u.clone().requires_grad_()
         return jacobians(self.motion(x, u), x, u)
 
+    @cached_property
     def at_origin(self) -> tuple[Tensor, Tensor]:
         """A (n, n) and B (n, m) there."""
         A, B = self.linearised(0 * self.state_scale[None], 0 * self.input_scale[None])
