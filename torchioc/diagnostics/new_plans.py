@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 
 from torchioc.data.arrays import as_finite
-from torchioc.data.trajectories import Trajectories
-from torchioc.diagnostics.evidence import Evidence
+from torchioc.data.trajectories import Run, Trajectories
 from torchioc.errors import DataError
-from torchioc.forward.planning import Samples, plan
-from torchioc.forward.transcription import ControlProblem
+from torchioc.forward.planning import plan
+from torchioc.forward.transcription import ControlProblem, Solutions
 from torchioc.identification.completion import peak
 from torchioc.identification.plans import motion_of
 from torchioc.models.steps import Step
@@ -51,30 +50,24 @@ def new_plans(fit: Any, start: Any, t: Any, end: Any = None) -> Trajectories:
     return Trajectories(times, x + fit.setpoint, u + fit.steady_input, *names, held=step is not None)
 
 
-def _solved(
-    fit: Any, step: Step | None, starts: Tensor, t: Tensor, ends: Tensor | None
-) -> tuple[Tensor, Tensor, Tensor]:
+def _solved(fit: Any, step: Step | None, starts: Tensor, t: Tensor, ends: Tensor | None) -> Solutions:
     """x, u and which runs were solved. All is measured from the fit's setpoint."""
     solution = fit._solution
     motion, period = motion_of(solution.f, solution.g, step), fit.design.period
     limits = tuple(solution.limits - fit.steady_input) if solution.limits.isfinite().any() else None
-    logged = _logged_runs(fit.evidence, fit.setpoint, fit.steady_input)
-    x, u = (torch.cat([run[k] for run in logged]) for k in (1, 2))
+    evidence = fit.evidence
+    x, u = evidence.x - fit.setpoint, evidence.u - fit.steady_input
+    logged = [
+        Run(evidence.t[rows], x[rows], u[rows]) for rows in evidence.run == evidence.run.unique()[:, None]
+    ]
     scale = peak(torch.cat([x, starts]))
     finite = fit.design.horizon == "finite" or ends is not None
     task = ControlProblem(
         motion, scale, peak(u), period, fit.design.terminal if finite else "infinite", fit.discount, limits
     )
-    nearest = torch.cdist(starts / scale, torch.stack([run[1][0] for run in logged]) / scale).argsort(1)
+    nearest = torch.cdist(starts / scale, torch.stack([run.x[0] for run in logged]) / scale).argsort(1)
     guesses = [[logged[i] for i in rank] for rank in nearest.T[:_GUESSES].tolist()]
     return plan(task, solution.cost.Q, fit.R, starts, t, ends, guesses)
-
-
-def _logged_runs(evidence: Evidence, setpoint: Tensor, steady_input: Tensor) -> list[Samples]:
-    x = evidence.x - setpoint
-    u = evidence.u - steady_input
-    runs = [evidence.run == run for run in evidence.run.unique()]
-    return [(evidence.t[rows], x[rows], u[rows]) for rows in runs]
 
 
 def _states(values: Any, name: str, setpoint: Tensor) -> Tensor:

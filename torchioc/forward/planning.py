@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchioc.data.trajectories import Run
 from torchioc.forward.derivatives import quadratic_part
 from torchioc.forward.endless import endless_plans
 from torchioc.forward.riccati import solve_riccati
@@ -25,8 +26,6 @@ from torchioc.numerics.linalg import (
     unpack,
 )
 from torchioc.numerics.tolerances import ROUNDOFF, SOLVER_TOLERANCE
-
-Samples = tuple[Tensor, Tensor, Tensor]  # t, x and u of one run
 
 _TURN = 0.25  # the fastest pole times the step, at which a Runge-Kutta step errs by 1e-5
 _MOST_NODES = 20_000  # finer grids take over a second for each Newton step
@@ -91,7 +90,7 @@ def objective_for(task: ControlProblem, Q: Callable[[Tensor], Tensor], R: Tensor
     return WeightedCost(lambda x: Q(x)[..., None], torch.cat([pack(R), R.new_ones(1)]) / size)
 
 
-def grid_for(task: ControlProblem, runs: Sequence[Samples], tail: Tensor | None = None) -> Grid:
+def grid_for(task: ControlProblem, runs: Sequence[Run], tail: Tensor | None = None) -> Grid:
     """A grid that is fine enough for the plant's own motion along these runs."""
     clocks, pieces = [run[0] for run in runs], 1.0
     if task.period is None:
@@ -125,7 +124,7 @@ def plan(
     starts: Tensor,
     t: Tensor,
     ends: Tensor | None = None,
-    guesses: Sequence[Sequence[Samples]] = (),
+    guesses: Sequence[Sequence[Run]] = (),
     tolerance: float = 1e-5,
 ) -> Solutions:
     """The optimal x (runs, T, n) and u (runs, T, m) at the times `t`, from 0, and which runs were solved.
@@ -148,7 +147,7 @@ def plan(
         cost, goals = replace(cost, ends=ends / task.state_scale, stiffness=_TARGET_STIFFNESS), ends
     # A small push leaves a start that is a stationary point but no minimum, such as a hanging pendulum.
     share, push = (t / t[-1])[:, None], (1e-3 * task.input_scale).expand(len(t), -1)
-    lines = [(t, start.lerp(goal, share), push) for start, goal in zip(starts, goals, strict=True)]
+    lines = [Run(t, start.lerp(goal, share), push) for start, goal in zip(starts, goals, strict=True)]
     grid = grid_for(task, lines, tail)
     optimum = _cheapest(grid, cost, starts, [lines, *guesses])
     while optimum.solved.any() and (finer := refined(grid, optimum.path.w, tolerance)) is not grid:
@@ -160,7 +159,7 @@ def plan(
     return Solutions(x, u if task.limits is None else u.clamp(*task.limits), optimum.solved & reached)
 
 
-def _cheapest(grid: Grid, cost: WeightedCost, starts: Tensor, guesses: list[Sequence[Samples]]) -> Optimum:
+def _cheapest(grid: Grid, cost: WeightedCost, starts: Tensor, guesses: list[Sequence[Run]]) -> Optimum:
     paths = [grid.through(guess) for guess in guesses]
     for path in paths:
         path.w[grid.first, : grid.n] = starts / grid.task.state_scale

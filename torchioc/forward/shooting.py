@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchioc.data.trajectories import Run
 from torchioc.forward.derivatives import jacobians
 from torchioc.forward.kkt import KKT, RIGID, NewtonSystem, RiccatiKKT
 from torchioc.forward.transcription import (
@@ -84,7 +85,7 @@ class Grid(Transcription):
         fade = (-self.task.discount * (self.t[:, None] + h * offsets)).exp() / self.unit
         return fade * h * h.new_tensor([1, 2, 2, 1] * count) / (6 * count), fade[:, 0]
 
-    def through(self, runs: Sequence[tuple[Tensor, Tensor, Tensor]]) -> Iterate:
+    def through(self, runs: Sequence[Run]) -> Iterate:
         """The path that joins each run's samples (t, x, u) by straight lines."""
         parts = []
         for (start, stop), (t, x, u) in zip(pairwise(self.edges), runs, strict=True):
@@ -118,9 +119,11 @@ class Grid(Transcription):
         inner = (self.t + 1.5 * self.h < ends) & self.linked[:, 0] & self.task.smooth
         return (w[:, -self.m :] - w[:, self.n : self.n + self.m].roll(-1, 0))[inner].flatten(0, 1)
 
-    def runs(self, w: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
+    def runs(self, w: Tensor) -> list[Run]:
         values = self.signals(w)
-        return [(self.t[a:b], values[a:b, : self.n], values[a:b, self.n :]) for a, b in pairwise(self.edges)]
+        return [
+            Run(self.t[a:b], values[a:b, : self.n], values[a:b, self.n :]) for a, b in pairwise(self.edges)
+        ]
 
     def stages(self, w: Tensor, nodes: Tensor | slice = slice(None)) -> tuple[Tensor, Tensor, Tensor]:
         """F(w), and the states (N, s, n) and inputs (N, s, m) at which the cost is paid on the way."""

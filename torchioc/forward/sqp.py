@@ -1,6 +1,8 @@
 """The trajectory optimiser: sequential quadratic programming, to a local minimum from each start."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -29,14 +31,14 @@ class Optimum(NamedTuple):
     path: Iterate
     solved: Tensor  # (runs,): whether the run is at a strict local minimum
     local: LocalModel
-    system: Callable[[], NewtonSystem]
+    kkt: "NewtonSystem | _FinalSystem"
 
     def response(self, gradients: Tensor) -> Iterate:
         """How the path moves, along a last axis, with each of these changes (N, p, k) of the gradient.
 
         This is the implicit function theorem, so `local.mixed` gives the derivatives by the cost's weights.
         """
-        return Iterate(*self.system().solve(gradients))
+        return Iterate(*self.kkt.solve(gradients))
 
 
 def minimise(
@@ -82,12 +84,23 @@ def minimise(
             solved[going] = rest.solved
             for whole, part in zip((*path, *local), (*rest.path, *rest.local), strict=True):
                 whole[nodes] = part
-            return Optimum(path, solved, local, lambda: _final_system(grid, cost, w, local))  # noqa: B023
-    return Optimum(path, still & newton, local, lambda: system)
+            return Optimum(path, solved, local, _FinalSystem(grid, cost, w, local))
+    return Optimum(path, still & newton, local, system)
 
 
-def _final_system(grid: Transcription, cost: WeightedCost, w: Tensor, local: LocalModel) -> NewtonSystem:
-    return grid.newton_systems(local.jacobian, cost)(local.hessian + _springs(_side(grid, w)))
+@dataclass
+class _FinalSystem:
+    """The Newton system of runs that finished at different times, factored when it is first needed."""
+
+    grid: Transcription
+    cost: WeightedCost
+    w: Tensor
+    local: LocalModel
+
+    @cached_property
+    def solve(self) -> Callable[..., tuple[Tensor, Tensor]]:
+        factor = self.grid.newton_systems(self.local.jacobian, self.cost)
+        return factor(self.local.hessian + _springs(_side(self.grid, self.w))).solve
 
 
 def _side(grid: Transcription, w: Tensor) -> Tensor:

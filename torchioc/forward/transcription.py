@@ -185,9 +185,6 @@ class Transcription(ABC):
         return (slope * x).sum(1) / 2, slope, curvature
 
 
-Task, Objective, Path = ControlProblem, WeightedCost, Iterate
-
-
 def __getattr__(name: str) -> type:
     if name != "Grid":
         raise AttributeError(name)
