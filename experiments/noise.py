@@ -25,8 +25,8 @@ from tqdm import tqdm
 import torchioc as ioc
 from torchioc.cli.simulated import with_noise
 from torchioc.data.windows import plan_windows
+from torchioc.experts import pose
 from torchioc.forward import demonstrate
-from torchioc.identification.posing import pose
 from torchioc.systems import LinearSystem
 
 SYSTEM = LinearSystem([[1, 0], [0, -2]], [[1], [1]], Q=[[1, 0], [0, 0.6]])

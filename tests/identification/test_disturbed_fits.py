@@ -12,7 +12,7 @@ from scipy.linalg import solve_continuous_are, solve_continuous_lyapunov
 from scipy.signal import lfilter
 
 import torchioc as ioc
-from torchioc.identification.posing import pose
+from torchioc.experts import pose
 from torchioc.numerics.linalg import ratio
 from torchioc.systems import ConverseSystem
 

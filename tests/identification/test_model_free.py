@@ -20,8 +20,8 @@ from learner_cases import (
 from outside_data import DATA, needs_real_logs
 
 import torchioc as ioc
+from torchioc.experts import pose
 from torchioc.forward import demonstrate, lqr
-from torchioc.identification.posing import pose
 from torchioc.methods.paper.attitude_study import NINE_TERMS
 from torchioc.methods.paper.mujoco_study import MujocoStudy
 from torchioc.numerics.linalg import Randomness, ratio

@@ -1,4 +1,4 @@
-"""The best linear drift, x' ≈ Ax + g(x)u, in normalised states."""
+"""Linear models of the drift, x' ≈ Ax + g(x)u, by weighted least squares in normalised states."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,42 +9,43 @@ from torch import Tensor
 from torchioc.data.point_rows import Instants, Motion, Steps
 from torchioc.data.windows import WindowPlan
 from torchioc.identification.feedback import FeedbackProblem
-from torchioc.identification.least_squares import ROUNDING, Regression
+from torchioc.identification.feedback import sampled_matrices as sampled_matrices
+from torchioc.identification.least_squares import ROUNDING, LinearRegression
+from torchioc.identification.weighting import error_floor
 from torchioc.models.drifts import MatrixDrift
-from torchioc.models.given import sampled
-from torchioc.models.input_dynamics import ConstantInput
-from torchioc.models.steps import LinearStep, Step
-from torchioc.numerics.linalg import positive, r_factor, ratio, spread_evenly
-from torchioc.systems.sampling import zero_order_hold
+from torchioc.numerics.linalg import least_squares, positive, r_factor, ratio, spread_evenly
+from torchioc.numerics.tolerances import LOG_RESOLUTION, ROUNDOFF, TINY
+from torchioc.problem import Problem
 
-_MOST_GROWTH = 10.0  # pole × period. No controller holds such a plant, and a wild estimate must not overflow
+_FLOOR_ROWS = 3000  # enough to see how the residuals grow with the state
 
 
 class LinearDrift:
+    """A from the expert's motion and any learner's. `misfit` is the relative residual on the expert's."""
+
     def __init__(self, problem: FeedbackProblem) -> None:
-        n = len(problem.state_scale)
+        C, scale, n = problem.feedback.integrated, problem.state_scale, len(problem.state_scale)
         factors = [r_factor(_rows(problem, plan)) for plan in problem.plans]
         weights = [1.0] * len(factors)
         for _ in range(1 if len(factors) == 1 else 3):
             stacked = torch.cat([weight * factor for weight, factor in zip(weights, factors, strict=True)])
-            self.regression = Regression(stacked[:, :n])
+            self.regression = LinearRegression(stacked[:, :n])
             self.A = self.regression.solve(stacked[:, n:-1]).T
             errors = [factor[:, n:-1] - factor[:, :n] @ self.A.T for factor in factors]
             weights = source_weights([float(error.norm()) for error in errors])
-        left = stacked[:, n:-1] - stacked[:, :n] @ self.A.T
-        C, scale = problem.feedback.integrated, problem.state_scale
+        left, self.speed = self.regression.residuals(stacked[:, n:-1]), float(stacked[:, -1].norm())
         if C is not None:  # their rows are known, and the plant does not feel them
             own = C.shape[1]
             self.A[:, own:], left[:, own:], errors[0][:, own:] = 0, 0, 0
             self.A[own:, :own] = C * scale[:own] / scale[own:, None]
-        self.residuals = left.norm(dim=0) + ROUNDING * stacked[:, -1].norm()
-        self.speed = float(stacked[:, -1].norm())
+        self.residuals = left.norm(dim=0) + ROUNDING * self.speed
         self.misfit = ratio(errors[0], factors[0][:, -1])
+        self.model = MatrixDrift(self.A * scale[:, None] / scale)  # in the user's units
 
 
 def source_weights(residuals: list[float]) -> list[float]:
     """The expert's and the learner's rows count by how well they can be fitted, within a factor of 100."""
-    clamped = [max(residual, 1e-2 * max(residuals), 1e-100) for residual in residuals]
+    clamped = [max(residual, max(residuals) / 100, TINY) for residual in residuals]
     return [min(clamped) / residual for residual in clamped]
 
 
@@ -66,52 +67,45 @@ def _rows(problem: FeedbackProblem, plan: WindowPlan) -> Iterator[Tensor]:
 
 def with_bridges(problem: FeedbackProblem) -> FeedbackProblem:
     """Give held inputs a model of the path between samples, which the quadrature needs."""
-    if not problem.windows.record.held:
+    if not problem.windows.record.held or problem.f is not None:
         return problem
-    if problem.drift is not None:
-        return (
-            problem
-            if problem.f
-            else replace(problem, windows=replace(problem.windows, velocity=problem.velocity))
+    for _ in range(1 if problem.drift else 3):
+        drift = problem.drift or LinearDrift(problem.thinned(5000)).model
+        problem = replace(
+            problem, windows=replace(problem.windows, velocity=replace(problem, drift=drift).velocity)
         )
-    scale, g = problem.state_scale, problem.g
-    for _ in range(3):
-        A = LinearDrift(problem.thinned(5000)).A * scale[:, None] / scale
-
-        def velocity(x: Tensor, u: Tensor, A: Tensor = A) -> Tensor:
-            return x @ A.T + g.apply_to(x, u)
-
-        problem = replace(problem, windows=replace(problem.windows, velocity=velocity))
     return problem
 
 
-def sampled_matrices(A: Tensor, B: Tensor, period: float, C: Tensor | None) -> tuple[Tensor, Tensor]:
-    """A zero-order hold on the plant, and forward sums for the integrators of Cx that follow its states."""
-    growth = float(torch.linalg.eigvals(A.cpu()).real.max()) * period
-    sampled_A, sampled_B = zero_order_hold(A / max(growth / _MOST_GROWTH, 1), B, period)
-    if C is not None:
-        own = C.shape[1]
-        sampled_A[own:, :own], sampled_B[own:] = period * C, 0
-    return sampled_A, sampled_B
+def residual_floor(problem: FeedbackProblem) -> float:
+    """`Problem.floor` for errors too smooth to show as noise: offsets, disturbances and filtered sensors.
 
-
-def discrete_step(problem: FeedbackProblem, drift: torch.nn.Module) -> Step | None:
-    """The plant of a discrete design, from g and an estimated drift."""
-    period, g = problem.design.period, problem.g
-    if period is not None and isinstance(drift, MatrixDrift) and isinstance(g, ConstantInput):
-        return LinearStep(
-            *sampled_matrices(drift.A, g.B, period, problem.feedback.integrated), period, problem.discount
-        )
-    return sampled(drift, g, len(problem.input_scale), period, problem.discount)
+    They leave residuals of linear models that stay as the state decays, while those of a nonlinearity vanish.
+    """
+    x, u = problem.samples(_FLOOR_ROWS)
+    regressions, floors = [(x / problem.state_scale, u / problem.input_scale)], []
+    if problem.f is None:
+        windows = list(problem.windows.thinned(_FLOOR_ROWS).chunks(2 * x.shape[1]))
+        states = torch.cat([part.mean(part.x) for part in windows]) / problem.state_scale
+        regressions.append((states, torch.cat([unforced_rates(problem, part)[0] for part in windows])))
+    for states, targets in (pair for pair in regressions if len(pair[0]) >= 10 * x.shape[1]):
+        sizes = states.square().sum(1)
+        weights = (sizes + Problem.floor**2).rsqrt()[:, None]
+        left = targets - states @ least_squares(states * weights, targets * weights)
+        floors.append(error_floor(*(values.cpu().numpy() for values in (sizes, left, targets))))
+    return max(floors, default=Problem.floor)
 
 
 def sampled_exactly(problem: FeedbackProblem, A: Tensor, B: Tensor, K: Tensor) -> Tensor | None:
-    """`A` without the quadrature's error, by Newton steps on the sampled system, if that fits exactly."""
+    """`A` without the quadrature's error, by Newton steps on the sampled system, if that fits exactly.
+
+    Each step is one regression on n columns, where a general least-squares loop would have n² unknowns.
+    """
     record, n = problem.windows.record, len(A)
     rows = spread_evenly(problem.windows.starts, max(4000, 10 * n))
     steps = record.t[rows + 1] - record.t[rows]
     step = float(steps.mean())
-    if (steps - step).abs().max() > 1e-9 * step:
+    if (steps - step).abs().max() > 1000 * ROUNDOFF * step:
         return None
     weights = problem.size(record.x[rows]).rsqrt()[:, None]
     before = torch.cat([record.x[rows] / problem.state_scale, record.u[rows] / problem.input_scale], 1)
@@ -126,8 +120,8 @@ def sampled_exactly(problem: FeedbackProblem, A: Tensor, B: Tensor, K: Tensor) -
         if not left.isfinite().all():
             return None
         pulled_back = torch.linalg.solve_ex(half[:n, :n], left.T).result.T.nan_to_num()
-        change = Regression(middle[:, :n]).solve(pulled_back).T / step
+        change = LinearRegression(middle[:, :n]).solve(pulled_back).T / step
         A = A + change / positive(step * change.norm()).clamp(min=1)
-        if ratio(change, A) < 1e-10:
-            return A if ratio(left, after) < 1e-6 else None
+        if ratio(change, A) < 100 * ROUNDOFF:
+            return A if ratio(left, after) < LOG_RESOLUTION else None
     return None

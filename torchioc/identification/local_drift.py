@@ -10,7 +10,7 @@ from torchioc.bases import Context, Polynomial
 from torchioc.bases.polynomial import count_monomials
 from torchioc.identification.drift import unforced_rates
 from torchioc.identification.feedback import FeedbackProblem
-from torchioc.identification.least_squares import ROUNDING, Regression
+from torchioc.identification.least_squares import ROUNDING, LinearRegression
 from torchioc.models.drifts import MatrixDrift
 from torchioc.models.input_dynamics import ConstantInput
 from torchioc.numerics.linalg import Randomness, r_factor
@@ -28,15 +28,16 @@ def linearised(problem: FeedbackProblem) -> list[FeedbackProblem]:
     """
     bases, scale = (problem.value_basis, problem.cost_basis), problem.state_scale
     quadratic = all(isinstance(basis, Polynomial) and basis.quadratic for basis in bases)
+    n, learner = len(scale), problem.learner
     if (
-        problem.learner is None
+        learner is None
         or problem.f
         or problem.step
         or not quadratic
         or not isinstance(problem.g, ConstantInput)
     ):
         return []
-    plan, n = problem.learner.thinned(_MOST_PANELS), len(scale)
+    plan = learner.thinned(_MOST_PANELS)
     degrees = [d for d in (2, 3, 4, 5) if count_monomials(n, 1, d) <= min(_MOST_TERMS, len(plan) // 8)]
     if not degrees:
         return []
@@ -50,9 +51,9 @@ def linearised(problem: FeedbackProblem) -> list[FeedbackProblem]:
             yield torch.cat(columns, 1) / windows.mean(problem.size(windows.x))[:, None]
 
     states, targets = r_factor(rows())[count:, count:].split(n, 1)
-    regression, random = Regression(states), Randomness(problem.seed, scale.device)
+    regression, random = LinearRegression(states), Randomness(problem.seed, scale.device)
     best = regression.solve(targets)
-    residuals = (targets - states @ best).norm(dim=0) + ROUNDING * targets.norm()
+    residuals = regression.residuals(targets).norm(dim=0) + ROUNDING * targets.norm()
     draws = [best, *(best + regression.hidden_error(residuals, random) for _ in range(_DRAWS))]
     return [
         replace(problem, f=f, drift=f)

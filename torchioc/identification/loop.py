@@ -1,13 +1,13 @@
-"""A linear law on a linear plant, which is all that a quadratic cost depends on."""
+"""A linear policy on a linear plant, which is all that a quadratic cost depends on."""
 
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchioc.identification.drift import LinearDrift, sampled_exactly, sampled_matrices
-from torchioc.identification.feedback import FeedbackProblem
-from torchioc.identification.least_squares import ROUNDING, Misfit, Regression
+from torchioc.identification.drift import LinearDrift, sampled_exactly
+from torchioc.identification.feedback import FeedbackProblem, sampled_matrices
+from torchioc.identification.least_squares import ROUNDING, LinearRegression, Misfit
 from torchioc.models.steps import KnownStep, LinearStep
 from torchioc.numerics.linalg import TINY, Randomness, eye, r_factor, ratio
 
@@ -26,22 +26,16 @@ class LinearLoop:
     period: float | None = None
 
 
-def regress_gain(problem: FeedbackProblem) -> tuple[Regression, Tensor]:
-    """The regression of normalised inputs on normalised states, and its targets."""
-    n, scale = len(problem.state_scale), torch.cat([problem.state_scale, problem.input_scale])
-    chunks = problem.sample_chunks(len(scale))
-    factor = r_factor(torch.cat([x, u], 1) / scale * problem.size(x).rsqrt()[:, None] for x, u in chunks)
-    return Regression(factor[:, :n]), factor[:, n:]
-
-
 class LoopRegression:
     """K and A by least squares, in normalised units."""
 
     def __init__(self, problem: FeedbackProblem) -> None:
-        self.problem = problem
-        self.regression, inputs = regress_gain(problem)
-        self.K = -self.regression.solve(inputs).T
-        left = inputs + self.regression.features @ self.K.T
+        self.problem, scale = problem, torch.cat([problem.state_scale, problem.input_scale])
+        chunks = problem.sample_chunks(len(scale))
+        factor = r_factor(torch.cat([x, u], 1) / scale * problem.size(x).rsqrt()[:, None] for x, u in chunks)
+        states, inputs = factor.tensor_split([len(problem.state_scale)], 1)
+        self.regression = LinearRegression(states)
+        self.K, left = -self.regression.solve(inputs).T, self.regression.residuals(inputs)
         self.residuals = left.norm(dim=0) + ROUNDING * inputs.norm()
         self.effort, self.drift = float(inputs.norm()), LinearDrift(problem)
         self.A = self.drift.A
@@ -73,32 +67,17 @@ class LoopRegression:
         return None if A is None else self._loop(A, self.K)
 
     def hidden_errors(self, level: Misfit, count: int) -> list[LinearLoop]:
-        """Loops that a misfit of this size could hide."""
+        """Loops that a relative residual of this size could hide."""
         random = Randomness(self.problem.seed, self.K.device)
-        policy, motion = (
-            _scaled(*parts)
-            for parts in zip(
-                (self.residuals, self.drift.residuals),
-                level,
-                self.misfit,
-                (self.effort, self.drift.speed),
-                strict=True,
-            )
-        )
-        loops = []
-        for _ in range(count):
-            K = self.K + self.regression.hidden_error(policy, random).T
-            A = self.A + self.drift.regression.hidden_error(motion, random).T
-            loops.append(self._loop(A, K))
-        return loops
+        policy = _scaled(self.residuals, level.policy, self.misfit.policy, self.effort)
+        motion = _scaled(self.drift.residuals, level.motion, self.misfit.motion, self.drift.speed)
+        gains = (self.K + self.regression.hidden_error(policy, random).T for _ in range(count))
+        return [self._loop(self.A + self.drift.regression.hidden_error(motion, random).T, K) for K in gains]
 
 
-def _scaled(residuals: Tensor, level: float, misfit: float, size: float) -> Tensor:
-    """The `residuals` of a relative `misfit`, brought to `level`. What they lack is spread evenly."""
-    return (
-        residuals * min(level / max(misfit, TINY), 1.0)
-        + max(level - misfit, 0.0) * size / len(residuals) ** 0.5
-    )
+def _scaled(residuals: Tensor, level: float, own: float, size: float) -> Tensor:
+    """The `residuals` of the relative size `own`, brought to `level`. What they lack is spread evenly."""
+    return residuals * min(level / max(own, TINY), 1.0) + max(level - own, 0.0) * size / len(residuals) ** 0.5
 
 
 def unresolved_state(problem: FeedbackProblem) -> int | None:

@@ -1,7 +1,6 @@
-"""From a log and its law to the problem: the plant, the noise, and the rows of the motion."""
+"""From a log and its policy to the problem: the plant, the noise, and the rows of the motion."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,19 +12,17 @@ from torchioc.bases.structure import build_bases
 from torchioc.data.trajectories import Trajectories
 from torchioc.data.windows import plan_windows
 from torchioc.errors import DataError
-from torchioc.identification.drift import LinearDrift, discrete_step, with_bridges
-from torchioc.identification.feedback import FeedbackProblem
+from torchioc.identification.drift import LinearDrift, residual_floor, with_bridges
+from torchioc.identification.feedback import FeedbackProblem, IdentificationErrors
 from torchioc.identification.learner.input_regression import InputEstimate, estimate_input_dynamics
-from torchioc.identification.learner.probing import Probing, record_learner
+from torchioc.identification.learner.probing import learner_log
 from torchioc.identification.noise.estimate import read_noise
 from torchioc.identification.noise.roughness import NEGLIGIBLE, acts_as_held, is_noisy
-from torchioc.identification.noise.samples import Array, Log, Samples
+from torchioc.identification.noise.samples import SampledLog
 from torchioc.identification.policy.identify import IdentifiedPolicy
-from torchioc.identification.uncertainty import Errors
-from torchioc.identification.weighting import floor_of_misfit
-from torchioc.models.drifts import MatrixDrift
 from torchioc.models.given import PlantModel, given_plant, with_integrators
 from torchioc.models.input_dynamics import ConstantInput
+from torchioc.numerics.kalman import Array
 from torchioc.numerics.linalg import Randomness, spread_evenly
 from torchioc.problem import is_linear_quadratic, peaks
 from torchioc.request import Request
@@ -44,9 +41,9 @@ def check_log(demos: Trajectories) -> None:
             )
 
 
-def identify_motion(request: Request, law: IdentifiedPolicy) -> FeedbackProblem:
-    logged, limits, seed = law.record, request.limits, request.seed
-    _check_amount(len(law.rows), logged.n_states, " within the input_limits" if limits else "")
+def identify_motion(request: Request, policy: IdentifiedPolicy) -> FeedbackProblem:
+    logged, limits, seed = policy.record, request.limits, request.seed
+    _check_amount(len(policy.rows), logged.n_states, " within the input_limits" if limits else "")
     centre = logged.x.new_zeros(logged.n_states)
     if request.setpoint is not None:
         centre[: request.n_states] = request.setpoint
@@ -55,16 +52,17 @@ def identify_motion(request: Request, law: IdentifiedPolicy) -> FeedbackProblem:
     tried = torch.cat([spread_evenly(logged.x, 100) - centre, box, 0 * box[:1]])
     bases = request.value_basis, request.cost_basis
     values, costs = build_bases(*bases, request.diagonal, tried, scale, logged.state_names, seed)
-    plant, estimate = _plant(request, law, tried, centre, scale)
+    plant, estimate = _plant(request, policy, tried, centre, scale)
 
-    record = _centred(logged, centre, plant.steady_input, limits)
-    windows = plan_windows(record, kinks=law.kinks)
+    clipped = logged if limits is None else logged.with_values(logged.x, logged.u.clamp(*limits))
+    record = _centred(clipped, centre, plant.steady_input)
+    windows = plan_windows(record, kinks=policy.kinks)
     if len(windows) < _FEWEST_WINDOWS:
         raise DataError(
             f"There are too few samples: they make {len(windows)} windows of the {_FEWEST_WINDOWS} needed. "
             "Record longer or more runs, or sample faster."
         )
-    answers = record.u if law.answers is logged.u else law.answers - plant.steady_input
+    answers = record.u if policy.answers is logged.u else policy.answers - plant.steady_input
     problem = FeedbackProblem(
         demos=record.with_values(record.x, answers),
         g=plant.g,
@@ -75,7 +73,7 @@ def identify_motion(request: Request, law: IdentifiedPolicy) -> FeedbackProblem:
         cost_basis=costs,
         diagonal=request.diagonal,
         discount=request.discount,
-        design=law.design,
+        design=policy.design,
         setpoint=centre,
         steady_input=plant.steady_input,
         limits=limits,
@@ -84,30 +82,30 @@ def identify_motion(request: Request, law: IdentifiedPolicy) -> FeedbackProblem:
         seed=seed,
         logged=request.demos,
         declared=request.design,
-        feedback=law,
-        errors=Errors(record.x, None, estimate),
-        rows=law.rows,
+        feedback=policy,
+        errors=IdentificationErrors(record.x, None, estimate),
+        rows=policy.rows,
         windows=windows,
         learner=estimate.windows if estimate else None,
     )
     log = _log(problem)
-    problem = with_bridges(_with_noise(problem, log) if is_noisy(log.whole, log.scale) else problem)
-    if law.design.period is not None and problem.step is None:
+    problem = with_bridges(_with_noise(problem, log) if is_noisy(log) else problem)
+    if policy.design.period is not None and problem.step is None:
         problem = _with_step(problem, log)
-    return problem if problem.errors.noise else replace(problem, floor=floor_of_misfit(problem))
+    return problem if problem.errors.noise else replace(problem, floor=residual_floor(problem))
 
 
-def _log(problem: FeedbackProblem) -> Log:
-    record, law, g = problem.windows.record, problem.feedback, problem.g
-    own = record.n_states - (0 if law.integrated is None else len(law.integrated))
+def _log(problem: FeedbackProblem) -> SampledLog:
+    record, policy, g = problem.windows.record, problem.feedback, problem.g
+    own = record.n_states - (0 if policy.integrated is None else len(policy.integrated))
     t, x, u, answers = (
         values.detach().cpu().numpy() for values in (record.t, record.x, record.u, problem.demos.u)
     )
     steps, shows = np.diff(t, prepend=t[0]), np.zeros(len(t), bool)
-    steps[record.edges[:-1]], shows[law.rows.cpu().numpy()] = 0, True
+    steps[record.edges[:-1]], shows[policy.rows.cpu().numpy()] = 0, True
     steps[steps > _GAP * np.median(steps[steps > 0][:100_000])] = 0
-    if law.kinks is not None:
-        steps[1:][law.kinks.cpu().numpy()[:-1]] = 0
+    if policy.kinks is not None:
+        steps[1:][policy.kinks.cpu().numpy()[:-1]] = 0
     states, inputs = problem.state_scale, problem.input_scale
     matrix = (g.B * inputs / states[:, None])[:own].T.cpu().numpy() if isinstance(g, ConstantInput) else None
 
@@ -118,28 +116,24 @@ def _log(problem: FeedbackProblem) -> Log:
             (g.apply_to(states.new_tensor(x) * states, states.new_tensor(u) * inputs) / states).cpu().numpy()
         )
 
-    whole = Samples(x[:, :own], x[:, own:], u, answers, steps, shows, record.held, bool(law.design.delay))
-    return Log(whole, torch.cat([states, inputs]).cpu().numpy(), effect)
+    scale, delayed = torch.cat([states, inputs]).cpu().numpy(), bool(policy.design.delay)
+    return SampledLog(x[:, :own], x[:, own:], u, answers, steps, shows, record.held, delayed, scale, effect)
 
 
-def _with_noise(problem: FeedbackProblem, log: Log) -> FeedbackProblem:
+def _with_noise(problem: FeedbackProblem, log: SampledLog) -> FeedbackProblem:
     """The motion loses its sensor noise, and so do the policy's states unless the controller saw it."""
     record, demos = problem.windows.record, problem.demos
     if not record.held and acts_as_held(log):
-        record, log = (
-            record.with_values(record.x, record.u),
-            replace(log, whole=replace(log.whole, held=True)),
-        )
-        record.held = True
+        record, log = record.with_values(record.x, record.u, held=True), replace(log, held=True)
         problem = replace(problem, windows=plan_windows(record, kinks=problem.feedback.kinks))
-    noise, sensor = read_noise(problem, log)
+    noise, sensor = read_noise(problem, log, problem.feedback.integrated)
     if sensor is not None:
-        own, found = log.whole.x.shape[1], torch.from_numpy(sensor).to(record.x.device)
+        own, found = log.x.shape[1], torch.from_numpy(sensor).to(record.x.device)
         x = torch.sub(record.x[:, :own], found[:, :own], out=found[:, :own])
         x = x if own == record.n_states else torch.cat([x, record.x[:, own:]], 1)
         u, answers = record.u, demos.u
         if found.shape[1] > own:
-            u, answers = u - found[:, own:], answers if log.whole.delayed else answers - found[:, own:]
+            u, answers = u - found[:, own:], answers if log.delayed else answers - found[:, own:]
         record, demos = record.with_values(x, u), demos if noise.seen else demos.with_values(x, answers)
     return replace(
         problem,
@@ -151,40 +145,38 @@ def _with_noise(problem: FeedbackProblem, log: Log) -> FeedbackProblem:
     )
 
 
-def _with_step(problem: FeedbackProblem, log: Log) -> FeedbackProblem:
+def _with_step(problem: FeedbackProblem, log: SampledLog) -> FeedbackProblem:
     """A discrete design needs a drift to step by, even where the log is clean."""
-    drift, scale = problem.drift, problem.state_scale
-    if drift is None:
-        linear = LinearDrift(problem)
-        drift = MatrixDrift(linear.A * scale[:, None] / scale)
-        if not is_linear_quadratic(problem) and linear.misfit > NEGLIGIBLE:
-            noise = read_noise(problem, log)[0]
-            drift = noise.best.drift or drift
-            problem = replace(
-                problem, drift=drift, floor=noise.floor, errors=replace(problem.errors, noise=noise)
-            )
-    return replace(problem, step=discrete_step(problem, drift))
+    if problem.drift is not None:
+        return problem.with_drift(problem.drift)
+    linear = LinearDrift(problem)
+    if is_linear_quadratic(problem) or linear.misfit <= NEGLIGIBLE:
+        return replace(problem.with_drift(linear.model), drift=None)
+    noise = read_noise(problem, log, problem.feedback.integrated)[0]
+    problem = replace(problem, floor=noise.floor, errors=replace(problem.errors, noise=noise))
+    return problem.with_drift(noise.best.drift or linear.model)
 
 
 def _plant(
-    request: Request, law: IdentifiedPolicy, tried: Tensor, centre: Tensor, scale: Tensor
+    request: Request, policy: IdentifiedPolicy, tried: Tensor, centre: Tensor, scale: Tensor
 ) -> tuple[PlantModel, InputEstimate | None]:
     n, m, g, estimate = request.n_states, request.n_inputs, request.g, None
     if g is None:
-        expert = law.record.with_values(law.record.x[:, :n], law.record.u)
+        expert = policy.record.with_values(policy.record.x[:, :n], policy.record.u)
         context = Context("input", scale[:n], request.demos.state_names, request.seed)
         basis = build_basis(request.input_basis, context)
-        probed = _learner_record(request, expert, centre[:n], law.steady(None))
+        steady = policy.steady(None)
+        probed = _centred(learner_log(request, expert, centre[:n], steady), centre[:n], steady)
         estimate = estimate_input_dynamics(probed, basis, centre[:n], scale[:n], request.seed)
         g = estimate.g
-    period, discount, error = law.design.period, request.discount, estimate.error if estimate else 0.0
+    period, discount, error = policy.design.period, request.discount, estimate.error if estimate else 0.0
     plant = given_plant(
         g, request.f, tried[:, :n], centre[:n], m, period=period, discount=discount, g_error=error
     )
     balanced = plant.f is not None and request.g is not None
-    plant = plant._replace(steady_input=law.steady(plant.steady_input if balanced else None))
-    if law.integrated is not None:
-        plant = with_integrators(plant, law.integrated, tried[:, :n], discount)
+    plant = plant._replace(steady_input=policy.steady(plant.steady_input if balanced else None))
+    if policy.integrated is not None:
+        plant = with_integrators(plant, policy.integrated, tried[:, :n], discount)
     return plant, estimate
 
 
@@ -196,21 +188,6 @@ def _check_amount(samples: int, n: int, where: str) -> None:
         )
 
 
-def _centred(record: Trajectories, setpoint: Tensor, steady_input: Tensor, limits: Any) -> Trajectories:
+def _centred(record: Trajectories, setpoint: Tensor, steady_input: Tensor) -> Trajectories:
     x = record.x - setpoint if setpoint.any() else record.x
-    u = record.u if limits is None else record.u.clamp(*limits)
-    return record.with_values(x, u - steady_input if steady_input.any() else u)
-
-
-def _learner_record(request: Request, expert: Trajectories, setpoint: Tensor, steady: Tensor) -> Trajectories:
-    learner = request.learner
-    if not isinstance(learner, Trajectories):
-        probing = learner if isinstance(learner, Probing) else Probing(learner)
-        learner = record_learner(probing, expert, setpoint, steady, request.limits, request.seed)
-    if (learner.n_states, learner.n_inputs) != (expert.n_states, expert.n_inputs):
-        raise DataError(
-            f"The learner has {learner.n_states} states and {learner.n_inputs} inputs, but the expert has "
-            f"{expert.n_states} and {expert.n_inputs}. Log the same signals, in the same order, for both."
-        )
-    moved = learner.with_values(learner.x.to(setpoint.device), learner.u.to(setpoint.device))
-    return _centred(moved, setpoint, steady, request.limits)
+    return record.with_values(x, record.u - steady_input if steady_input.any() else record.u)

@@ -1,21 +1,37 @@
 """g from a learner's excited record: its increments are regressed on ∫σ_g u, beside a polynomial drift."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool1d
 
 from torchioc.bases import Basis, Polynomial
 from torchioc.data.trajectories import Trajectories
 from torchioc.data.windows import Velocity, WindowPlan, plan_windows
 from torchioc.errors import DataError
 from torchioc.identification.learner import informativity
-from torchioc.identification.learner.input_features import InputFeatures, check_input_basis, train_basis
-from torchioc.identification.learner.ladder import Model, Terms, ladder, unwarped
-from torchioc.identification.learner.regression import Regression, local_size, regress
-from torchioc.identification.learner.transitions import Filter, Transitions, plan_panels, refined, transitions
+from torchioc.identification.learner.input_features import (
+    INDEPENDENT,
+    InputFeatures,
+    check_input_basis,
+    train_basis,
+)
+from torchioc.identification.learner.polynomials import ScaledMonomials, nested_polynomials
+from torchioc.identification.learner.transitions import (
+    ModulatingFunction,
+    Transitions,
+    inverse_bilinear,
+    plan_panels,
+    refined,
+    transitions,
+)
+from torchioc.identification.least_squares import UNSEEN, CrossValidation, cross_validate
+from torchioc.identification.search import early_stopping
 from torchioc.models.input_dynamics import ConstantInput, ExpandedInput, InputDynamics
 from torchioc.numerics.linalg import TINY, Randomness, least_squares, positive, ratio, spread_evenly
 
@@ -24,12 +40,11 @@ _MOST_TERMS = 500  # of the drift: admits a cubic in 12 states, and the work gro
 _ROWS = 4000  # of one trial regression: eight for each term of the largest drift
 _FEWEST_ROWS = 24  # three for each fold
 _SPANS = (2, 4, 8, 16, 32, 64, 128, 256)  # panels in a row; more average out more noise
-_EXACT = 1e-9  # a relative error that no richer drift or longer span need improve on
-_PRECISE = 1e-7  # a relative spread of g that is not worth a second search for the drift
 _PATH_ROUNDS = 12  # bounds the iteration between the path and the model, if it does not settle
 _TRUSTED = 0.4  # the share of rows, those predicted best, that count in full
-_LEAST_TRUST = 1e-7  # a row's least weight; above zero, because residuals are divided by it
-_MISFIT = 0.01  # of the inputs' effect; beyond it σ_g only approximates g
+_REACH = 8  # rows on each side: enough for a rough size of the residual, and still local
+_LEAST_TRUST = INDEPENDENT  # a row's least weight; above zero, because residuals are divided by it
+_APPROXIMATE = 0.01  # of the inputs' effect; beyond it σ_g only approximates g
 _USELESS = 0.5  # a relative error beyond which g is no estimate
 
 
@@ -41,13 +56,15 @@ class InputEstimate:
     variants: list[InputDynamics]  # their deviations from g are draws of its error
     error: float  # relative, in normalised units
     misfit: float  # the share of the input's effect that σ_g cannot express
-    drift_rows: Callable[[InputDynamics], tuple[Terms, Tensor, Tensor]]  # to fit the drift beside a g
+    drift_rows: Callable[
+        [InputDynamics], tuple[ScaledMonomials, Tensor, Tensor]
+    ]  # to fit the drift beside a g
 
 
 @dataclass(frozen=True)
-class _Trial:
-    combine: Filter
-    fit: Regression
+class _InputFit:
+    combine: ModulatingFunction
+    fit: CrossValidation
     weights: Tensor  # (1 + draws, m, L_g)
     values: Tensor  # (1 + draws, ...), the normalised g at some of the learner's states
 
@@ -55,11 +72,11 @@ class _Trial:
     def spread(self) -> float:
         return ratio(self.values[1:] - self.values[0], self.values[0]) / (len(self.values) - 1) ** 0.5
 
-    def distance(self, other: "_Trial") -> float:
+    def distance(self, other: "_InputFit") -> float:
         return ratio(self.values[0] - other.values[0], self.values[0])
 
 
-class _Search:
+class _InputSearch:
     """The choices behind an estimate: the drift's terms, the filter on the rows, and the path in a step."""
 
     def __init__(
@@ -73,7 +90,7 @@ class _Search:
         check_input_basis(g, self.region)
         self.features = InputFeatures.spanning(g, self.region)
         self.plan = plan_panels(record, _MOST_PANELS)
-        self.terms, self.span, self.pieces = next(ladder(record.x, 0)), 1, 1
+        self.terms, self.span, self.pieces = next(nested_polynomials(record.x, 0)), 1, 1
         self.fewest = max(
             _FEWEST_ROWS, 2 * (len(self.terms) + self.features.mixing.shape[1] * record.n_inputs)
         )
@@ -91,44 +108,47 @@ class _Search:
         self.input_terms = self.panels.integrals(self.features)
         self.drift = _drift_rows(self.panels, self.terms)
 
-    def trial(self, combine: Filter) -> _Trial:
+    def trial(self, combine: ModulatingFunction) -> _InputFit:
         combine = combine.trusting(self.trust)
-        fit = regress(
-            combine(self.drift), combine(self.input_terms), combine(self.panels.increments / self.scale)
+        fit = cross_validate(
+            *map(combine, (self.input_terms, self.panels.increments / self.scale, self.drift))
         )
         weights = self.features.solve(fit, self.scale)
         values = torch.stack([self.g.reweighted(draw)(self.visited) for draw in weights])
-        return _Trial(combine, fit, weights, values * self.input_scale / self.scale[:, None])
+        return _InputFit(combine, fit, weights, values * self.input_scale / self.scale[:, None])
 
     def choose_terms(self) -> None:
-        """Climb the ladder until the typical held-out residual stops falling, and set the trust in each row.
+        """Add terms until the typical held-out residual stops falling, and set the trust in each row.
 
         A polynomial follows the drift well where states are dense, and badly on a few far excursions. Under
         feedback its errors there pass for an effect of the input, so poorly predicted rows count less.
         """
         whole = self.panels.taper(self.span, self.most)
-        panels, plain = self.panels.restricted(whole)
-        input_terms, targets = plain(panels.integrals(self.features)), plain(panels.increments / self.scale)
-        exact, trust = _EXACT * float(targets.square().sum(1).mean().sqrt()), whole.middle(self.trust)
-        best, stalls, chosen = float("inf"), 0, trust
-        rungs = ladder(self.plan.record.x, min(_MOST_TERMS, len(plain) // (4 * min(self.span, 4))))
-        for terms in [self.terms, *(terms for terms in rungs if len(terms) > len(self.terms))]:
-            drift = plain(_drift_rows(panels, terms))
-            for _ in range(1 + (self.least_trust < 1)):
-                fit = regress(*(trust[:, None] * rows for rows in (drift, input_terms, targets)))
-                sizes = (local_size(fit.held_out) / trust).clamp(min=exact / 100 + TINY)
-                trust = (2 * sizes.quantile(_TRUSTED) / sizes).clamp(min=self.least_trust, max=1)
-            score = float(sizes.log().mean().exp())
-            stalls += 1
-            if score < 0.95 * best:
-                best, self.terms, chosen, stalls = score, terms, trust, 0
-            if stalls == 2 or best < exact:
-                break
-        panel_numbers = torch.arange(len(self.panels), device=trust.device)
+        panels, combine = self.panels.restricted(whole)
+        inputs, targets = combine(panels.integrals(self.features)), combine(panels.increments / self.scale)
+        exact = UNSEEN * float(targets.square().sum(1).mean().sqrt())
+        nested = nested_polynomials(
+            self.plan.record.x, min(_MOST_TERMS, len(whole) // (4 * min(self.span, 4)))
+        )
+
+        def scored(trust: Tensor) -> Iterator[tuple[float, tuple[ScaledMonomials, Tensor]]]:
+            for terms in chain([self.terms], (terms for terms in nested if len(terms) > len(self.terms))):
+                drift = combine(_drift_rows(panels, terms))
+                for _ in range(1 + (self.least_trust < 1)):
+                    fit = cross_validate(*(trust[:, None] * rows for rows in (inputs, targets, drift)))
+                    power = avg_pool1d(
+                        fit.held_out.square().sum(1)[None], 2 * _REACH + 1, 1, _REACH, False, False
+                    )
+                    sizes = (power[0].sqrt() / trust).clamp(min=exact / 100 + TINY)
+                    trust = (2 * sizes.quantile(_TRUSTED) / sizes).clamp(min=self.least_trust, max=1)
+                yield float(sizes.log().mean().exp()), (terms, trust)
+
+        self.terms, chosen = early_stopping(scored(whole.middle(self.trust)), 0.95, 2, exact)
+        panel_numbers = torch.arange(len(self.panels), device=chosen.device)
         nearest = torch.searchsorted(whole.middle(panel_numbers), panel_numbers).clamp(max=len(whole) - 1)
         self.trust, self.drift = chosen[nearest], _drift_rows(self.panels, self.terms)
 
-    def choose_filter(self) -> tuple[_Trial, float]:
+    def choose_filter(self) -> tuple[_InputFit, float]:
         """The trial of least error, and that error.
 
         Noise biases short filters without showing in their spread, above all where it was fed back into the
@@ -136,13 +156,13 @@ class _Search:
         """
         filters = [self.panels.contrast(self.most), self.panels.taper(1, self.most)]
         filters += [self.panels.taper(span, self.most) for span in _SPANS]
-        trials: list[_Trial] = []
+        trials: list[_InputFit] = []
         for combine in filters:
             span = len(combine.kernel)
             if span == 1 or len(combine) >= min(span, 4) * (self.fewest + len(self.terms)):
                 trials.append(self.trial(combine))
                 spreads = [trial.spread for trial in trials]
-                if (span == 1 and spreads[-1] < _EXACT) or spreads[-1] > 10 * min(spreads[1:], default=1):
+                if (span == 1 and spreads[-1] < UNSEEN) or spreads[-1] > 10 * min(spreads[1:], default=1):
                     break
         errors = []
         for k, trial in enumerate(trials):
@@ -154,23 +174,23 @@ class _Search:
         self.span = len(chosen.combine.kernel) if chosen.combine.kernel.min() > 0 else 1
         return chosen, error
 
-    def drift_rows(self, g: InputDynamics) -> tuple[Terms, Tensor, Tensor]:
+    def drift_rows(self, g: InputDynamics) -> tuple[ScaledMonomials, Tensor, Tensor]:
         """The drift's terms, their integrals, and what `g` leaves of the increments for them to explain."""
         combine = self.panels.taper(self.span, self.most).trusting(self.trust.sqrt())
         unforced = self.panels.increments - self.panels.integrals(g.apply_to)
         return self.terms, combine(self.drift), combine(unforced)
 
-    def model(self, trial: _Trial) -> Model:
+    def model(self, trial: _InputFit) -> Velocity:
         g = self.g.reweighted(trial.weights[0])
         terms, columns, unforced = self.drift_rows(g)
-        return Model(terms, least_squares(columns, unforced, 1e-9), g)
+        return partial(_velocity, terms.weighted(least_squares(columns, unforced, UNSEEN)), g)
 
     def resolve_fast_poles(self) -> None:
         """Start the path from a linear model where the step is long beside the fastest pole."""
         combine, record = self.panels.taper(self.span, self.most), self.plan.record
         rows = self.panels.integrals(lambda x, u: torch.cat([x, u, torch.ones_like(u[..., :1])], -1))
         chord = least_squares(combine(rows), combine(self.panels.increments))[:-1].T
-        linear, self.pieces = unwarped(chord, float(record.t.diff()[self.plan.starts].median()))
+        linear, self.pieces = inverse_bilinear(chord, float(record.t.diff()[self.plan.starts].median()))
         if self.pieces > 1:
             self.plan, before = plan_panels(record, max(_MOST_PANELS // self.pieces, self.most)), self.plan
             self.trust = self.trust[
@@ -178,16 +198,16 @@ class _Search:
             ]
         self.follow(lambda x, u: torch.cat([x, u], -1) @ linear.T)
 
-    def settle_path(self, trial: _Trial) -> float:
+    def settle_path(self, trial: _InputFit) -> float:
         """Let the path within held steps follow the fitted model until g stays put. Returns its last move."""
         for _ in range(_PATH_ROUNDS if self.plan.record.held else 0):
             self.follow(self.model(trial))
             previous, trial = trial, self.trial(trial.combine)
-            if trial.distance(previous) < max(trial.spread, _EXACT):
+            if trial.distance(previous) < max(trial.spread, UNSEEN):
                 break
         return trial.distance(previous) if self.plan.record.held else 0.0
 
-    def train(self, trial: _Trial) -> None:
+    def train(self, trial: _InputFit) -> None:
         nodes = self.panels.x.shape[1] * min(len(trial.combine.kernel), 4)
         most = max(4 * self.most // nodes, 4 * len(self.terms)) if self.span == 1 else len(trial.combine)
         panels, combine = self.panels.restricted(trial.combine.thinned(most))
@@ -195,19 +215,23 @@ class _Search:
         self.features = InputFeatures.spanning(self.g, self.region)
         self.input_terms = self.panels.integrals(self.features)
 
-    def misfit(self, trial: _Trial) -> float:
+    def missed_share(self, trial: _InputFit) -> float:
         combine, g = trial.combine.trusting(torch.ones_like(self.trust)), self.g.reweighted(trial.weights[0])
         pushed, inputs = combine(self.panels.integrals(g.apply_to)), self.panels.integrals(lambda x, u: u)
         motion = torch.cat([combine(self.panels.increments) - pushed, pushed], 1) / self.scale.repeat(2)
         x = combine.middle(self.panels.x).mean(1)
-        return informativity.basis_misfit(x, combine(inputs), combine(self.drift), *motion.chunk(2, 1))
+        return informativity.missed_share(x, combine(inputs), combine(self.drift), *motion.chunk(2, 1))
+
+
+def _velocity(f: torch.nn.Module, g: InputDynamics, x: Tensor, u: Tensor) -> Tensor:
+    return f(x) + g.apply_to(x, u)
 
 
 def _is_constant(basis: Basis) -> bool:
     return isinstance(basis, Polynomial) and basis.monomials == [()]
 
 
-def _drift_rows(panels: Transitions, terms: Terms) -> Tensor:
+def _drift_rows(panels: Transitions, terms: ScaledMonomials) -> Tensor:
     return panels.integrals(lambda x, u: terms(x))
 
 
@@ -217,11 +241,13 @@ def estimate_input_dynamics(
 ) -> InputEstimate:
     """gᵀ = W_g σ_g from a `learner` measured from the setpoint. A learnable `basis` is trained on a copy."""
     g = ExpandedInput(copy.deepcopy(basis), state_scale.new_zeros(0), setpoint)
-    estimate = _estimate(_Search(learner, g, state_scale, seed, 1.0 if basis.learnable else _LEAST_TRUST))
-    if estimate.misfit > _MISFIT and not basis.learnable and not _is_constant(basis):
+    estimate = _estimate(
+        _InputSearch(learner, g, state_scale, seed, 1.0 if basis.learnable else _LEAST_TRUST)
+    )
+    if estimate.misfit > _APPROXIMATE and not basis.learnable and not _is_constant(basis):
         # A σ_g that only approximates g should do so everywhere, and not only where the drift is known best.
         # A constant is the exception: it goes with a quadratic cost, which needs g near the setpoint.
-        even = _estimate(_Search(learner, g, state_scale, seed, 1.0))
+        even = _estimate(_InputSearch(learner, g, state_scale, seed, 1.0))
         estimate = min(estimate, even, key=lambda found: found.misfit)
     if not estimate.error < _USELESS:
         raise DataError(
@@ -231,11 +257,11 @@ def estimate_input_dynamics(
     return estimate
 
 
-def _estimate(search: _Search) -> InputEstimate:
+def _estimate(search: _InputSearch) -> InputEstimate:
     learner, g, basis = search.plan.record, search.g, search.g.basis
     informativity.check_inputs_are_probed(learner)
     search.choose_terms()
-    trial, _ = search.choose_filter()
+    search.choose_filter()
     if learner.held:
         search.resolve_fast_poles()
     if search.span > 1:
@@ -250,7 +276,7 @@ def _estimate(search: _Search) -> InputEstimate:
         informativity.check_basis_is_excited(search.features, trial.fit, search.input_scale)
     g.requires_grad_(False)
     unsettled = search.settle_path(trial)
-    if learner.held and search.trial(trial.combine).spread > _PRECISE:
+    if learner.held and search.trial(trial.combine).spread > INDEPENDENT:
         # Errors of the path hid those of the drift until now.
         search.choose_terms()
         unsettled = search.settle_path(search.trial(trial.combine))
@@ -265,5 +291,5 @@ def _estimate(search: _Search) -> InputEstimate:
         record = refined(learner, velocity, search.pieces)[0] if search.pieces > 1 else learner
         windows = replace(plan_windows(record, search.span * search.pieces), velocity=velocity)
     return InputEstimate(
-        forms[0], trial.weights[0], windows, forms[1:], error, search.misfit(trial), search.drift_rows
+        forms[0], trial.weights[0], windows, forms[1:], error, search.missed_share(trial), search.drift_rows
     )

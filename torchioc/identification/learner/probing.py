@@ -10,17 +10,18 @@ from torch import Tensor
 from torchioc.data.checks import as_count, as_positive, as_starts, as_vector
 from torchioc.data.trajectories import Trajectories
 from torchioc.errors import DataError, DivergenceError
-from torchioc.identification.learner.cloning import Clone
+from torchioc.identification.learner.cloning import ClonedPolicy
 from torchioc.numerics.linalg import Randomness, least_squares, positive
+from torchioc.request import Request
 from torchioc.systems.plant import CPU, Plant, as_signal, run_plant
 
 _GENTLE = 0.03  # small starts and the probing signal, as a share of the expert's range
 _BOLDEST = 0.5  # the same on the noisiest plant, still well inside that range
-_CLEARANCE = 100.0  # how far the probing should stand above a plant's noise
+_CLEARANCE = 100  # how far the probing should stand above a plant's noise
 _PILOT_STEPS = (2, 8, 32)  # ever longer runs, until the motion stands out from the noise
 _HOLDS = (1, 4, 16)  # the probing signal is a sum of random signs, each kept for so many steps
 _STEP_BUDGET = 6000  # of all runs together, by default, since a plant's steps may be slow or dear
-_ESCAPE = 20.0  # times the expert's range
+_ESCAPE = 20  # times the expert's range
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Probing:
             as_positive(self.duration, "duration")
 
 
-class _Rig:
+class _ProbedPlant:
     """The plant in normalised units: measured from the setpoint, in shares of the expert's range."""
 
     def __init__(
@@ -94,7 +95,7 @@ class _Rig:
             raise DataError(f"amplitude is {probing.amplitude!r}. Give a positive number: g needs probing.")
         free = ((demos.u.to(CPU) > self.low) & (demos.u.to(CPU) < self.high)).all(1)
         free |= free.sum() < 2 * demos.n_states
-        self.clone = Clone(self.visited[free], u[free] / self.input_scale)
+        self.clone = ClonedPolicy(self.visited[free], u[free] / self.input_scale)
         self.given = None if probing.starts is None else as_starts(probing.starts, demos.n_states).to(CPU)
 
     def feedback(self, x: Tensor) -> Tensor:
@@ -123,7 +124,7 @@ class _Rig:
 
         def controller(x: Tensor, k: int, run: int) -> Tensor:
             if (x - self.setpoint).abs().max() > reach:
-                raise DivergenceError(f"The state left the expert's range {_ESCAPE:.0f} times over.")
+                raise DivergenceError(f"The state left the expert's range {_ESCAPE} times over.")
             return (self.feedback(x) + signal[run, k]).clamp(self.low, self.high)
 
         try:
@@ -171,7 +172,7 @@ def record_learner(
     seed: int,
 ) -> Trajectories:
     """Excited runs of the plant. `demos`, `limits` and the result are in the user's coordinates."""
-    rig = _Rig(probing, demos, setpoint, steady_input, limits, seed)
+    rig = _ProbedPlant(probing, demos, setpoint, steady_input, limits, seed)
     size, n = rig.pilot(), demos.n_states
     runs = probing.runs or min(max(n * (n + 1), 32), 400)
     if probing.duration is None:
@@ -179,5 +180,27 @@ def record_learner(
     else:
         steps = max(round(probing.duration / probing.plant.dt), 1)
     record = rig.run(rig.starts(runs, size, runs - 2 * (runs // 3)), steps, size)
-    record.state_names, record.input_names = list(demos.state_names), list(demos.input_names)
-    return record.with_values(record.x.to(demos.x.device), record.u.to(demos.x.device))
+    names, device = (demos.state_names, demos.input_names), demos.x.device
+    return record.with_values(record.x.to(device), record.u.to(device), names=names)
+
+
+def learner_log(
+    request: Request, expert: Trajectories, setpoint: Tensor, steady_input: Tensor
+) -> Trajectories:
+    """The request's learner as a log with the inputs as they acted. A plant is probed about the `expert`."""
+    log, limits = request.learner, request.limits
+    if not isinstance(log, Trajectories):
+        if request.observed is not None or not expert.n_inputs:
+            raise DataError(
+                "A plant is probed about the expert's states and inputs, and this log lacks some of them. "
+                "Record an excited run yourself, and pass those Trajectories as learner."
+            )
+        probing = log if isinstance(log, Probing) else Probing(log)
+        log = record_learner(probing, expert, setpoint, steady_input, limits, request.seed)
+    if (log.n_states, log.n_inputs) != (request.n_states, request.n_inputs):
+        raise DataError(
+            f"The learner has {log.n_states} states and {log.n_inputs} inputs, but the expert has "
+            f"{request.n_states} and {request.n_inputs}. Log all of them in the learner, in the same order."
+        )
+    x, u = log.x.to(setpoint.device), log.u.to(setpoint.device)
+    return log.with_values(x, u if limits is None else u.clamp(*limits))

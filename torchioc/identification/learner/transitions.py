@@ -1,8 +1,7 @@
-"""A learner's record as rows of  Δx = ∫ f(x) + g(x)u dt, and the filters that combine neighbouring rows."""
+"""A learner's record as rows of  Δx = ∫ f(x) + g(x)u dt, and weighted sums of neighbouring rows."""
 
 import copy
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -10,17 +9,19 @@ from torch import Tensor
 
 from torchioc.data.trajectories import Trajectories
 from torchioc.data.windows import Velocity, WindowPlan, plan_windows
-from torchioc.numerics.linalg import spread_evenly
+from torchioc.identification.search import runge_kutta
+from torchioc.numerics.linalg import eye, spread_evenly
 
 _CHUNK_VALUES = 1 << 20  # 8 MiB of features at a time
 _BLOCK = 1000  # panels that stay together when a long record is thinned
 _SUBSTEPS = 4  # between two nodes; they cut the error of one Runge-Kutta step by 4⁴
-
-Feature = Callable[[Tensor, Tensor], Tensor]
+_STIFF = 0.5  # pole × step, beyond which one collocation cannot follow a held step
+_PIECE = 0.3  # pole × piece, safely below that
+_MOST_PIECES = 32  # of one step, which bounds the work on a stiff plant
 
 
 @dataclass(frozen=True)
-class Filter:
+class ModulatingFunction:
     """Row w of the result is weights[w]·Σ kernel[s]·rows[index[w, s]]."""
 
     index: Tensor  # (W, S)
@@ -35,10 +36,12 @@ class Filter:
             self.index, rows, mode="sum", per_sample_weights=self.weights[:, None] * self.kernel
         )
 
-    def thinned(self, most: int) -> "Filter":
-        return Filter(spread_evenly(self.index, most), self.kernel, spread_evenly(self.weights, most))
+    def thinned(self, most: int) -> "ModulatingFunction":
+        return ModulatingFunction(
+            spread_evenly(self.index, most), self.kernel, spread_evenly(self.weights, most)
+        )
 
-    def trusting(self, trust: Tensor) -> "Filter":
+    def trusting(self, trust: Tensor) -> "ModulatingFunction":
         """Each row weighed by the least `trust`, (N,), among its panels."""
         return replace(self, weights=trust[self.index].amin(1))
 
@@ -59,31 +62,31 @@ class Transitions:
     def __len__(self) -> int:
         return len(self.x)
 
-    def integrals(self, feature: Feature) -> Tensor:
+    def integrals(self, feature: Velocity) -> Tensor:
         """∫ feature(x, u) dt over each panel, (N, L)."""
         width = feature(self.x[:1], self.u[:1]).numel()
         parts = (values.split(max(_CHUNK_VALUES // width, 1)) for values in (self.x, self.u, self.weights))
         return torch.cat([(w[:, None] @ feature(x, u))[:, 0] for x, u, w in zip(*parts, strict=True)])
 
-    def filter(self, kernel: Tensor, most: int) -> Filter:
+    def placed(self, kernel: Tensor, most: int) -> ModulatingFunction:
         """At most `most` placings of `kernel` on panels that follow one another."""
         starts = self.plan.starts
         first = starts[:: max(len(kernel) // 4, 1)]
         wanted = first[:, None] + self.plan.steps * torch.arange(len(kernel), device=starts.device)
         index = torch.searchsorted(starts, wanted).clamp(max=len(starts) - 1)
         index = index[(starts[index] == wanted).all(1)]
-        return Filter(index, kernel, kernel.new_ones(len(index))).thinned(most)
+        return ModulatingFunction(index, kernel, kernel.new_ones(len(index))).thinned(most)
 
-    def taper(self, span: int, most: int) -> Filter:
+    def taper(self, span: int, most: int) -> ModulatingFunction:
         """Averages out the noise in the states."""
         panels = torch.arange(span, dtype=self.x.dtype, device=self.x.device)
-        return self.filter(torch.sin(math.pi * (panels + 0.5) / span) ** 2, most)
+        return self.placed(torch.sin(math.pi * (panels + 0.5) / span) ** 2, most)
 
-    def contrast(self, most: int) -> Filter:
+    def contrast(self, most: int) -> ModulatingFunction:
         """Neighbours' differences, in which an error in the drift cancels because it changes slowly."""
-        return self.filter(self.x.new_tensor([-1.0, 1.0]), most)
+        return self.placed(self.x.new_tensor([-1.0, 1.0]), most)
 
-    def restricted(self, combine: Filter) -> tuple["Transitions", Filter]:
+    def restricted(self, combine: ModulatingFunction) -> tuple["Transitions", ModulatingFunction]:
         """Only the panels that `combine` reads."""
         used, index = combine.index.unique(return_inverse=True)
         parts = (values[used] for values in (self.x, self.u, self.weights, self.increments))
@@ -134,10 +137,25 @@ def _shoot(velocity: Velocity, shares: Tensor, start: Tensor, end: Tensor, u: Te
     for _ in shares:
         path.append(x)
         for _ in range(_SUBSTEPS):
-            k1 = velocity(x, u)
-            k2 = velocity(x + h / 2 * k1, u)
-            k3 = velocity(x + h / 2 * k2, u)
-            x = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + velocity(x + h * k3, u))
+            x = x + runge_kutta(lambda x, _: velocity(x, u), x, h)
     sheared = torch.stack(path, 1) + shares[:, None] * (end - x)[:, None]
     chord = start[:, None] + shares[:, None] * (end - start)[:, None]
     return torch.where((sheared - chord).abs() <= 2 * start.abs().amax(0), sheared, chord)
+
+
+def inverse_bilinear(chord: Tensor, step: float) -> tuple[Tensor, int]:
+    """[A, B] from the linear model `chord` that straight paths give, and the pieces that a step needs.
+
+    Straight paths under held inputs yield the bilinear transform of the plant, which a logarithm undoes.
+    """
+    from scipy.linalg import logm
+
+    n, size = chord.shape
+    half = step / 2 * torch.nn.functional.pad(chord, (0, 0, 0, size - n))
+    poles = torch.linalg.eigvals(half[:n, :n].cpu())
+    fastest = float(2 * poles.atanh().abs().max())
+    if fastest < _STIFF or ((poles.imag == 0) & (poles.real.abs() >= 1)).any():
+        return chord, 1
+    flow = torch.linalg.solve(eye(size, half) - half, eye(size, half) + half)
+    exact = torch.from_numpy(logm(flow.cpu().numpy()).real).to(chord)
+    return exact[:n] / step, min(int(fastest / _PIECE) + 1, _MOST_PIECES)

@@ -6,34 +6,35 @@ modest size is then refined by its full likelihood.
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.least_squares import Misfit
-from torchioc.identification.noise.channel_filter import SENSOR, WHITE
 from torchioc.identification.noise.colour import inflation, lasting_power, remembers
-from torchioc.identification.noise.fields import Field, Rows, Units
-from torchioc.identification.noise.flexible import Flexible, fit_flexible, on_whole_log
-from torchioc.identification.noise.kalman import Variances
-from torchioc.identification.noise.likelihood import Fitted, Model, affordable_samples, fit_loop
+from torchioc.identification.noise.fields import FieldEquations, FittedField, HiddenUnits
+from torchioc.identification.noise.flexible import ChannelFit, fit_channels
+from torchioc.identification.noise.likelihood import SampledLoop, affordable_samples, fit_loop
 from torchioc.identification.noise.roughness import NEGLIGIBLE
-from torchioc.identification.noise.samples import RESOLUTION, Array, Log, Samples
+from torchioc.identification.noise.samples import SampledLog
+from torchioc.identification.noise.variances import SENSOR, WHITE, LoopVariances
 from torchioc.identification.weighting import error_floor
 from torchioc.models.drifts import MatrixDrift, NetworkDrift
 from torchioc.models.input_dynamics import ConstantInput
-from torchioc.problem import is_linear_quadratic
+from torchioc.numerics.kalman import LEAST_VARIANCE, Array
+from torchioc.numerics.tolerances import TINY
+from torchioc.problem import Problem, is_linear_quadratic
 
-# A lasting residual passes for coloured noise up to these shares. Beyond them it is a misfit.
+# A lasting residual passes for coloured noise up to these shares. Beyond them the model is wrong.
 MOST_COLOUR = Misfit(policy=0.15, motion=0.3)
 _WINDOW = 6  # steps, as in the quadrature that the drift would replace
 _SLIGHT = 1e-3  # noise below this share harms less than the approximation of a nonlinear field would
 
 
-class Draw(NamedTuple):
+class FieldDraw(NamedTuple):
     """In the user's units. A part that is None is read from the log itself, as if that were clean."""
 
     drift: nn.Module | None
@@ -43,194 +44,166 @@ class Draw(NamedTuple):
 @dataclass(frozen=True)
 class Noise:
     levels: dict[str, float]  # by kind, as shares of a signal's range; for "disturbance", per √s
-    best: Draw
-    draws: dict[str, list[Draw]]  # by source: "noise", and "colour" for the bias that it may leave
+    best: FieldDraw
+    draws: dict[str, list[FieldDraw]]  # by source: "noise", and "colour" for the bias that it may leave
     lasting: Misfit  # the share of the inputs and of the motion that is neither explained nor white
     floor: float  # the size of state below which errors stop shrinking
     seen: bool  # whether the controller acted on the logged states, noise and all
     modelled: bool = False  # whether the draws allow for the `lasting` part
     coloured: bool = False
 
-    @property
-    def misfit(self) -> Misfit:
-        """What `best` misses, and the draws do not allow for."""
-        parts = zip(self.lasting, (self.best.policy, self.best.drift), strict=True)
-        return Misfit(*(0.0 if self.modelled or used is None else share for share, used in parts))
 
-
-class _Reading(NamedTuple):
-    fields: dict[str, list[Field | None]]  # by source, the drift and the policy with those errors
-    sensor: Array | None  # the noise in the states, then perhaps the inputs
-    noise: Noise
-
-
-def read_noise(problem: FeedbackProblem, log: Log) -> tuple[Noise, Array | None]:
+def read_noise(problem: Problem, log: SampledLog, integrated: Tensor | None) -> tuple[Noise, Array | None]:
     """Also the sensor noise of the log's first columns, in the user's units."""
-    integrated, given_f = problem.feedback.integrated, problem.f is not None
-    constant_g, needs_drift = isinstance(problem.g, ConstantInput), problem.design.period is not None
-    found = fit_flexible(log, is_linear_quadratic(problem))
-    reading = _by_channel(log, found, needs_drift)
-    linear = constant_g and integrated is None and found.motion.field.linear and found.policy.field.linear
-    most = affordable_samples(log.whole.x.shape[1], log.whole.u.shape[1]) if linear else 0
-    # Where the drift is given and the law is exact, there is nothing left to refine.
-    needed = not given_f or _input_misfit(found, found.samples.x) > NEGLIGIBLE
-    if needed and most and (len(log) <= most or any(reading.noise.lasting)):
+    fit = fit_channels(log, is_linear_quadratic(problem))
+    fields, sensor = fit.on_whole_log(log)
+    noise, used = _by_channel(fit, fields, problem.design.period is not None)
+    sources, (n, m) = {"noise": used}, log.shape
+    linear = fit.motion.field.linear and fit.policy.field.linear and isinstance(problem.g, ConstantInput)
+    most = affordable_samples(n, m) if linear and integrated is None else 0
+    # Where the drift is given and the policy is exact, there is nothing left to refine.
+    needed = problem.f is None or _input_residual(fit) > NEGLIGIBLE
+    if needed and most and (len(log) <= most or any(noise.lasting)):
         # Where the joint filter diverges, the reading by channel stands, with its own wider errors.
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            reading = _by_likelihood(log, found, reading, most)
-    scale, m = problem.state_scale.new_tensor(log.scale), log.whole.u.shape[1]
-    draws = {
-        source: _draws(fields[0], fields[1], scale[:-m], scale[-m:], integrated)
-        for source, fields in reading.fields.items()
-    }
-    noise = replace(
-        reading.noise, best=draws["noise"][0], draws={name: own[1:] for name, own in draws.items()}
-    )
-    if reading.sensor is not None:
-        reading.sensor[:] *= log.scale[: reading.sensor.shape[1]]
-    return noise, reading.sensor
+            noise, sources, smoothed = _by_likelihood(log.thinned(most), fit, noise)
+            if len(smoothed) == len(log):
+                sensor = smoothed if "sensor" in noise.levels else None
+    scale = problem.state_scale.new_tensor(log.scale)
+    draws = {name: _draws(own, scale[:-m], scale[-m:], integrated) for name, own in sources.items()}
+    if sensor is not None:
+        sensor *= log.scale[: sensor.shape[1]]
+    return replace(
+        noise, best=draws["noise"][0], draws={name: own[1:] for name, own in draws.items()}
+    ), sensor
 
 
-def _by_channel(log: Log, found: Flexible, needs_drift: bool) -> _Reading:
-    (drift, policy), sensor = on_whole_log(log, found)
-    samples, motion, n = found.samples, found.motion, log.whole.x.shape[1]
-    linked, shown, sizes = samples.steps > 0, samples.shows_policy, samples.sizes[:, :n].sum(1)
-    steps, inputs = (rows.filter.residuals.values.T for rows in (motion, found.policy))
+def _by_channel(
+    fit: ChannelFit, fields: list[FittedField], needs_drift: bool
+) -> tuple[Noise, list[FittedField | None]]:
+    """The noise, and those of the drift and the policy that should stand in for the log."""
+    log, (drift, policy) = fit.motion.log, fields
+    linked, shown, sizes = log.steps > 0, log.shows_policy, log.state_sizes
+    steps, inputs = (rows.noise.residuals.values.T for rows in (fit.motion, fit.policy))
     floor = max(
         error_floor(sizes[rows], left[rows], signal[rows])
-        for rows, left, signal in ((linked, steps, samples.x), (shown, inputs, samples.answers))
+        for rows, left, signal in ((linked, steps, log.x), (shown, inputs, log.answers))
     )
     weights = (sizes + floor**2)[:, None] ** -0.5
-    rates = steps / np.where(linked, samples.steps, 1)[:, None] * weights
-    speed = _power(((drift(samples.x) + log.effect(samples.x, samples.u)) * weights)[linked])
-    effort, inputs = _power((samples.answers * weights)[shown]), (inputs * weights)[shown]
+    rates = steps / np.where(linked, log.steps, 1)[:, None] * weights
+    speed = _power(((drift(log.x) + log.effect(log.x, log.u)) * weights)[linked])
+    effort, inputs = _power((log.answers * weights)[shown]), (inputs * weights)[shown]
     in_turn = np.diff(np.cumsum(~linked)[shown], prepend=-1) == 0
     lasting = Misfit(
         (lasting_power(inputs, in_turn) / effort) ** 0.5, (lasting_power(rates, linked) / speed) ** 0.5
     )
-    windows = rates[: len(rates) // _WINDOW * _WINDOW].reshape(-1, _WINDOW, n).mean(1)
+    windows = rates[: len(rates) // _WINDOW * _WINDOW].reshape(-1, _WINDOW, rates.shape[1]).mean(1)
     whole = Misfit((_power(inputs) / effort) ** 0.5, (_power(windows) / speed) ** 0.5)
 
-    def worthwhile(field: Field, rows: Rows, total: float, part: float, needed: bool = False) -> Field | None:
+    def worthwhile(
+        field: FittedField, rows: FieldEquations, total: float, part: float, needed: bool = False
+    ) -> FittedField | None:
         """A field stands in for the log only where it errs less than the log does."""
         if not (field.linear or needed) and (total < _SLIGHT or 2 * part**2 > total**2):
             return None
-        return replace(field, errors=field.errors * np.sqrt(inflation(rows.innovations[:, rows.factor > 0])))
+        factors = inflation(rows.noise.innovations[:, rows.factor > 0])
+        return replace(field, errors=field.errors * np.sqrt(factors))
 
-    seen = _input_misfit(found, samples.x) <= _input_misfit(found, samples.x - motion.filter.smoothed_noise.T)
-    noise = Noise(_levels(found, seen, whole), Draw(None, None), {}, lasting, floor, seen)
-    fields = [
-        worthwhile(drift, motion, whole.motion, lasting.motion, needs_drift),
-        worthwhile(policy, found.policy, whole.policy, lasting.policy),
+    seen = _input_residual(fit) <= _input_residual(fit, fit.motion.smoothed_noise)
+    return Noise(_levels(fit, seen, whole), FieldDraw(None, None), {}, lasting, floor, seen), [
+        worthwhile(drift, fit.motion, whole.motion, lasting.motion, needs_drift),
+        worthwhile(policy, fit.policy, whole.policy, lasting.policy),
     ]
-    return _Reading({"noise": fields}, sensor, noise)
 
 
 def _power(values: Array) -> float:
-    return float(np.square(values).sum() / max(len(values), 1)) + 1e-300
+    return float(np.square(values).sum() / max(len(values), 1)) + TINY
 
 
-def _input_misfit(found: Flexible, x: Array) -> float:
-    samples = found.samples
-    left = samples.answers - found.policy.field(np.hstack([x, samples.integrals]))
-    return float(_power(left[samples.shows_policy]) ** 0.5)
+def _input_residual(fit: ChannelFit, sensor: Array | float = 0.0) -> float:
+    """The root mean square that the policy leaves of the inputs, at the states less `sensor`."""
+    log = fit.policy.log
+    left = log.answers - fit.policy.field(np.hstack([log.x - sensor, log.integrals]))
+    return float(_power(left[log.shows_policy]) ** 0.5)
 
 
-def _levels(found: Flexible, seen: bool, whole: Misfit) -> dict[str, float]:
-    motion, samples = found.motion.filter, found.samples
-    step, sensor = samples.steps.sum() / np.count_nonzero(samples.steps), motion.sensor.mean(1).max()
-    hand, white = found.policy.filter.white.mean(1).max(), motion.white.mean(1)
+def _levels(fit: ChannelFit, seen: bool, whole: Misfit) -> dict[str, float]:
+    motion, log = fit.motion.noise, fit.motion.log
+    step, sensor = log.steps.sum() / np.count_nonzero(log.steps), motion.sensor.mean(1).max()
+    action, white = fit.policy.noise.white.mean(1).max(), motion.white.mean(1)
     # Noise in the logged states and inputs enters a step through the plant, and looks like a disturbance.
-    pace = step * (
-        np.abs(found.motion.field.weights[: samples.x.shape[1]]).sum(0).max() + np.abs(samples.x).max()
+    pace = step * (np.abs(fit.motion.field.weights[log.parts[0]]).sum(0).max() + np.abs(log.x).max())
+    pushed = motion.shows(WHITE) & (white > 4 * pace**2 * max(sensor, action * (not seen)))
+    slight = Misfit(*(NEGLIGIBLE if rows.field.linear else _SLIGHT for rows in (fit.policy, fit.motion)))
+    return _named(
+        (white * pushed).max() / step * (whole.motion > slight.motion),
+        action * seen * (whole.policy > slight.policy),
+        sensor * (whole.motion > slight.motion),
     )
-    pushed = motion.shows(WHITE) & (white > 4 * pace**2 * max(sensor, hand * (not seen)))
-    slight = Misfit(*(NEGLIGIBLE if rows.field.linear else _SLIGHT for rows in (found.policy, found.motion)))
-    levels = {
-        "disturbance": (white * pushed).max() / step * (whole.motion > slight.motion),
-        "action": hand * seen * (whole.policy > slight.policy),
-        "sensor": sensor * (whole.motion > slight.motion),
-    }
-    return {kind: float(variance) ** 0.5 for kind, variance in levels.items() if variance > NEGLIGIBLE**2}
 
 
-def _by_likelihood(log: Log, found: Flexible, first: _Reading, most: int) -> _Reading:
-    samples, n, m = log.some(most), log.whole.x.shape[1], log.whole.u.shape[1]
-    A, K = found.motion.field.weights[:n].T, -found.policy.field.weights[:n].T
-    B = log.effect(np.zeros((m, n)), np.eye(m)).T
+def _named(disturbance: float, action: float, sensor: float) -> dict[str, float]:
+    """The standard deviation of each kind whose variance matters."""
+    variances = {"disturbance": disturbance, "action": action, "sensor": sensor}
+    return {kind: float(variance) ** 0.5 for kind, variance in variances.items() if variance > NEGLIGIBLE**2}
+
+
+def _by_likelihood(
+    log: SampledLog, fit: ChannelFit, first: Noise
+) -> tuple[Noise, dict[str, list[FittedField | None]], Array]:
+    """The noise; the drift and the policy with the errors of each source; and the smoothed sensor noise."""
+    n, m = log.shape
+    A, K = fit.motion.field.weights[:n].T, -fit.policy.field.weights[:n].T
+    start = SampledLoop(log, A, log.effect(np.zeros((m, n)), np.eye(m)).T, K, first.seen)
     # An expert with dynamics of its own, a person say, has no true gain. The best match is then the result.
-    residuals = found.policy.filter.residuals.values.T
-    memory = first.noise.lasting.policy > MOST_COLOUR.policy and remembers(residuals, found.samples)
-    fitted = fit_loop(Model(samples, A, B, K, first.noise.seen), _first_variances(found), not memory)
-    best = np.hstack([fitted.model.A.T, -fitted.model.K.T])
-
-    def fields(changes: Array) -> list[Field | None]:
-        errors = changes.swapaxes(1, 2) * np.repeat([1, -1], [n, m])
-        return [Field(Units.none(n), best[:, part], errors[..., part]) for part in samples.parts]
-
-    levels, sources = _kinds(fitted, samples), {name: fields(own) for name, own in fitted.errors.items()}
-    sensor = first.sensor
-    if len(samples) == len(log):
-        sensor = fitted.filter.smoothed_noise() if "sensor" in levels else None
+    residuals = fit.policy.noise.residuals.values.T
+    memory = first.lasting.policy > MOST_COLOUR.policy and remembers(residuals, fit.policy.log)
+    loop, found, errors = fit_loop(start, _first_variances(fit), not memory)
+    signs, units = np.repeat([1, -1], [n, m]), HiddenUnits.none(n)
+    sources: dict[str, list[FittedField | None]] = {
+        name: [
+            FittedField(units, (loop.entries.T * signs)[:, part], (own.swapaxes(1, 2) * signs)[..., part])
+            for part in log.parts
+        ]
+        for name, own in errors.items()
+    }
+    variances = found.variances
+    levels = _named(variances.disturbance.max(), variances.action.max(), found.filter.sensor.mean(0).max())
     noise = replace(
-        first.noise,
-        levels=levels,
-        seen=fitted.model.seen,
-        modelled=True,
-        coloured=memory or "colour" in sources,
+        first, levels=levels, seen=loop.seen, modelled=True, coloured=memory or "colour" in errors
     )
-    return _Reading(sources, sensor, noise)
+    return noise, sources, found.filter.smoothed_noise
 
 
-def _first_variances(found: Flexible) -> Variances:
+def _first_variances(fit: ChannelFit) -> LoopVariances:
     """Those of the single channels, with every kind alive. The policy's residual is shared out evenly."""
-    motion, policy, samples = found.motion.filter, found.policy.filter, found.samples
+    motion, policy, log = fit.motion.noise, fit.policy.noise, fit.motion.log
     revived = motion.variances + motion.residuals.first_variances / 1000
-    exact = _input_misfit(found, samples.x) < NEGLIGIBLE
-    inputs = policy.variances[WHITE] / 3 * (not exact)
-    sizes = samples.sizes.mean(0) + RESOLUTION**2
-    inputs[1] *= sizes[: len(motion.white)].sum() / sizes[len(motion.white) :]
+    share = (_input_residual(fit) >= NEGLIGIBLE) / 3
+    inputs, sizes = share * policy.variances[WHITE], log.sizes.mean(0) + LEAST_VARIANCE
+    inputs[1] *= sizes[log.parts[0]].sum() / sizes[log.parts[1]]
     # The likelihood's disturbance is the same at every state, so it starts from a typical one.
-    disturbance = revived[2] + revived[3] * np.median(samples.sizes[:, : len(motion.white)].sum(1))
-    return Variances(
-        revived[SENSOR],
-        inputs,
-        np.diag(disturbance),
-        np.diag(np.median(policy.white, 1) / 3 * (not exact)),
-    )
-
-
-def _kinds(fitted: Fitted, samples: Samples) -> dict[str, float]:
-    variances = fitted.filter.variances
-    levels = variances.disturbance.diagonal(), variances.action.diagonal(), fitted.filter.sensor.mean(0)
-    kinds = zip(("disturbance", "action", "sensor"), levels, strict=True)
-    return {kind: float(level.max()) ** 0.5 for kind, level in kinds if level.max() > NEGLIGIBLE**2}
+    disturbance = np.diag(revived[2] + revived[3] * np.median(log.state_sizes))
+    return LoopVariances(revived[SENSOR], inputs, disturbance, np.diag(share * np.median(policy.white, 1)))
 
 
 def _draws(
-    drift: Field | None, policy: Field | None, states: Tensor, inputs: Tensor, C: Tensor | None
-) -> list[Draw]:
-    """The best estimate, and then the draws."""
-    own = len(states) - (0 if C is None else len(C))
-    drifts, policies = _modules(drift, states[:own], states[:own]), _modules(policy, states, inputs)
+    fields: list[FittedField | None], states: Tensor, inputs: Tensor, C: Tensor | None
+) -> list[FieldDraw]:
+    """The best estimate, and then the draws. The states end with the integrals of Cx."""
+    own = states if C is None else states[: C.shape[1]]
+    drifts, policies = _modules(fields[0], own, own), _modules(fields[1], states, inputs)
     if C is not None:
-        drifts = [
-            MatrixDrift(nn.functional.pad(torch.cat([f.A, C]), (0, len(C))))
-            for f in drifts
-            if isinstance(f, MatrixDrift)
-        ]
-    count = max(len(drifts), len(policies), 1)
-    return [Draw(drifts[i] if drifts else None, policies[i] if policies else None) for i in range(count)]
+        matrices = (torch.cat([f.A, C]) for f in drifts if isinstance(f, MatrixDrift))
+        drifts = [MatrixDrift(nn.functional.pad(A, (0, len(C)))) for A in matrices]
+    return [FieldDraw(*pair) for pair in zip_longest(drifts or [None], policies)]
 
 
-def _modules(field: Field | None, states: Tensor, outputs: Tensor) -> list[nn.Module]:
+def _modules(field: FittedField | None, states: Tensor, outputs: Tensor) -> list[nn.Module]:
     if field is None:
         return []
-    n, stack = (
-        len(states),
-        states.new_tensor(np.concatenate([field.weights[None], field.weights + field.errors])),
-    )
-    matrices, bends = (stack[:, :n] * outputs / states[:, None]).mT, stack[:, n:] * outputs
+    stack = states.new_tensor(np.concatenate([field.weights[None], field.weights + field.errors])) * outputs
+    matrices, bends = (stack[:, : len(states)] / states[:, None]).mT, stack[:, len(states) :]
     if field.linear:
         return [MatrixDrift(A) for A in matrices]
     inner, bias = states.new_tensor(field.units.inner) / states[:, None], states.new_tensor(field.units.bias)

@@ -1,4 +1,4 @@
-"""The drift and the policy behind a noisy log, linear or not, by prediction errors channel by channel."""
+"""The drift and the policy behind a noisy log, linear or not: prediction errors, channel by channel."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -6,10 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from torchioc.identification.noise.channel_filter import SENSOR, Residuals, likeliest_channels
-from torchioc.identification.noise.fields import Field, Normal, Rows, Units
-from torchioc.identification.noise.samples import Array, Log, Samples, chi_square_limit, earlier
+from torchioc.identification.noise.fields import FieldEquations, FittedField, HiddenUnits, NormalEquations
+from torchioc.identification.noise.samples import SampledLog, chi_square_limit
 from torchioc.identification.noise.unit_training import trained
+from torchioc.identification.noise.variances import SENSOR, ChannelNoise, ChannelResiduals, likeliest
+from torchioc.identification.search import runge_kutta
+from torchioc.numerics.kalman import Array, earlier
 
 _SHARPNESS = (2.0, 0.7, 4.5)  # bends across a state's range; the first serves the test for linearity
 _TEST_UNITS = 32  # of the test for linearity; each adds degrees of freedom, and so costs power
@@ -21,167 +23,131 @@ _TRAINING_SAMPLES = 60_000  # and these, the units
 _GRAM_SAMPLES = 250_000  # fix the curvature of the likelihood to a few per cent
 _CHUNK_VALUES = 1 << 18  # stay within the processor's cache
 
-RowMaker = Callable[
-    [Field, Array | None, int], Rows
-]  # from a field, variances, and the steps to improve them
+# From a field, the variances (None for a first guess), and the number of steps that improve these.
+Linearisation = Callable[[FittedField, Array | None, int], FieldEquations]
 
 
-def _increments(log: Log, samples: Samples, drift: Field) -> Array:
-    """The move to each sample from the one before, by a step of Runge and Kutta."""
-    x, steps, first = earlier(samples.x), samples.steps[:, None], earlier(samples.u)
-    last = first if samples.held else samples.u
-    slope = drift(x) + log.effect(x, first)
-    mean = slope / 6
-    for share, weight in ((0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6)):
-        stage = (x + share * steps * slope).clip(-2, 2)  # a poor first drift must not run away
-        slope = drift(stage) + log.effect(stage, first + share * (last - first))
-        mean += weight * slope
-    return np.asarray(steps * mean)
+def _filtered(residuals: ChannelResiduals, variances: Array | None, tuning: int) -> ChannelNoise:
+    start = residuals.first_variances if variances is None else variances
+    return likeliest(ChannelNoise(residuals, start), tuning)
 
 
-def motion_rows(log: Log, samples: Samples, drift: Field, variances: Array | None, tuning: int) -> Rows:
+def _motion(log: SampledLog, drift: FittedField, variances: Array | None, tuning: int) -> FieldEquations:
     """No later state enters a prediction, or a disturbance would pass for drift."""
-    x, steps, present = samples.x, samples.steps[None], samples.steps > 0
-    sizes = np.ascontiguousarray(samples.sizes[:, : x.shape[1]].T)
-    patterns = np.ones_like(steps), sizes, steps, steps * earlier(sizes.sum(0))
-    moved = _increments(log, samples, drift)
-    left = np.ascontiguousarray((x - earlier(x) - moved).T * present)
-    found = likeliest_channels(Residuals(left, present, patterns), variances, tuning)
-    noise = earlier(found.filtered_noise.T)
-    return Rows(samples, drift, earlier(x) - noise + moved / 2, noise, samples.steps, found)
+    before, first, steps, present = earlier(log.x), earlier(log.u), log.steps[None], log.steps > 0
+
+    def velocity(x: Array, share: float) -> Array:
+        x = x.clip(-2, 2)  # a poor first drift must not run away
+        return np.asarray(drift(x) + log.effect(x, first if log.held else first + share * (log.u - first)))
+
+    moved = runge_kutta(velocity, before, steps.T)
+    sizes = np.ascontiguousarray(log.sizes[:, log.parts[0]].T)
+    patterns = np.ones_like(steps), sizes, steps, steps * earlier(log.state_sizes)
+    left = np.ascontiguousarray((log.x - before - moved).T * present)
+    noise = _filtered(ChannelResiduals(left, present, patterns), variances, tuning)
+    sensor = earlier(noise.by_channel(noise.filter.filtered_noise).T)
+    return FieldEquations(log, drift, before - sensor + moved / 2, sensor, log.steps, noise)
 
 
-def policy_rows(samples: Samples, known: Array, policy: Field, variances: Array | None, tuning: int) -> Rows:
-    """The residuals are those of the logged states, and `known` stands in for these as regressors."""
-    present = samples.shows_policy
-    left = (samples.answers - policy(np.hstack([samples.x, samples.integrals]))).T * present
-    ones, size = np.ones((1, len(samples))), samples.sizes[None, :, : samples.x.shape[1]].sum(2)
-    found = likeliest_channels(
-        Residuals(np.ascontiguousarray(left), present, (0 * ones, 0 * ones, ones, size)), variances, tuning
-    )
-    noise = np.hstack([samples.x - known, 0 * samples.integrals])
-    return Rows(samples, policy, np.hstack([known, samples.integrals]), noise, present.astype(float), found)
+def _policy(
+    motion: FieldEquations, sensed: Array, policy: FittedField, variances: Array | None, tuning: int
+) -> FieldEquations:
+    """The residuals are those of the logged states, and the predicted states are the instruments.
+
+    They replace the `sensed` states, since the noise of a sample is in its policy's residual too.
+    """
+    log, ones = motion.log, np.ones((1, len(motion.log)))
+    x, present = np.hstack([log.x, log.integrals]), log.shows_policy
+    left = np.ascontiguousarray((log.answers - policy(x)).T * present)
+    patterns = 0 * ones, 0 * ones, ones, log.state_sizes[None]
+    noise = _filtered(ChannelResiduals(left, present, patterns), variances, tuning)
+    errors = np.hstack([(motion.noise.innovations * motion.noise.deviations).T * sensed, 0 * log.integrals])
+    return FieldEquations(log, policy, x - errors, errors, present.astype(float), noise)
 
 
-def _known_states(samples: Samples, motion: Rows, sensed: Array) -> Array:
-    """The `sensed` states as predicted, since the noise of a sample is in its policy's residual too."""
-    return np.asarray(samples.x - motion.filter.surprises.T * sensed)
-
-
-def _settled(make: RowMaker, rows: Rows, units: Units, rounds: int) -> tuple[Rows, Normal]:
-    """Steps of Gauss and Newton, in turn with the variances, until they are lost in the noise."""
+def _settled(make: Linearisation, rows: FieldEquations, units: HiddenUnits, rounds: int) -> FieldEquations:
+    """Regressions on the instruments, in turn with the variances, until the gain is lost in the noise."""
     for _ in range(rounds):
-        normal = Normal(units, rows.field.weights.shape[1]).add(rows)
-        before = rows.filter.log_likelihood.sum()
+        field, before = rows.normal(units).solved(), rows.noise
         # A variance that has died out would take many steps to come back.
-        revived = rows.filter.variances + rows.filter.residuals.first_variances * 1e-4
-        rows = make(normal.solved(), revived, 4)
-        if abs(rows.filter.log_likelihood.sum() - before) < len(units.inner) * len(normal.gram):
+        rows = make(field, before.variances + before.residuals.first_variances / 10_000, 4)
+        gain = (rows.noise.log_likelihood - before.log_likelihood).sum()
+        if abs(gain) < len(units.inner) * field.weights.shape[1]:
             break
-    return rows, Normal(units, rows.field.weights.shape[1]).add(rows)
+    return rows
 
 
-def _fitted(make: RowMaker, start: Field, may_bend: bool, expects_linear: bool) -> Rows:
+def _fitted(make: Linearisation, weights: Array, may_bend: bool, expects_linear: bool) -> FieldEquations:
     """A linear field, unless a test rejects it. Where one is expected, the test allows for coloured noise."""
-    rows, normal = _settled(make, make(start, None, 4), start.units, _MOST_ROUNDS)
-    x, channels = rows.states[rows.factor > 0], len(normal.gram)
-    most, limit = len(x) // _SAMPLES_PER_UNIT, chi_square_limit(channels)
-    few = Units.among(x, min(_TEST_UNITS, most), _SHARPNESS[0])
-    if may_bend and Normal(few, channels).add(rows, expects_linear).evidence() > limit:
-        rows, n = _settled(make, rows, few, 1)[0], x.shape[1]
+    (n, channels), linear = weights.shape, HiddenUnits.none(len(weights))
+    rows = _settled(make, make(FittedField(linear, weights), None, 4), linear, _MOST_ROUNDS)
+    x = rows.states[rows.factor > 0]
+    most = len(x) // _SAMPLES_PER_UNIT
+    few = HiddenUnits.among(x, min(_TEST_UNITS, most), _SHARPNESS[0])
+    if may_bend and rows.normal(few, expects_linear).evidence() > chi_square_limit(channels):
+        rows = _settled(make, rows, few, 1)
         if n <= 2:
-            choices = [Units.among(x, min(most, _UNITS_IN_A_PLANE), value) for value in _SHARPNESS]
+            choices = [HiddenUnits.among(x, min(most, _UNITS_IN_A_PLANE), value) for value in _SHARPNESS]
         else:
-            choices = [trained(Units.among(x, min(most // n + 1, 16 + 4 * n), _SHARPNESS[0]), rows)]
-        normal = max((Normal(units, channels).add(rows) for units in choices), key=Normal.evidence)
-        rows, normal = _settled(make, make(normal.solved(), rows.filter.variances, 4), normal.units, 3)
-    return make(normal.solved(), rows.filter.variances, 0)
+            choices = [trained(HiddenUnits.among(x, min(most // n + 1, 16 + 4 * n), _SHARPNESS[0]), rows)]
+        field = max(map(rows.normal, choices), key=NormalEquations.evidence).solved()
+        rows = _settled(make, make(field, rows.noise.variances, 4), field.units, 3)
+    return make(rows.normal(rows.field.units).solved(), rows.noise.variances, 0)
 
 
 @dataclass(frozen=True)
-class Flexible:
-    """The fit to some stretches of a log."""
+class ChannelFit:
+    """The fit to some segments of a log."""
 
-    samples: Samples
-    motion: Rows
-    policy: Rows
+    motion: FieldEquations
+    policy: FieldEquations
     sensed: Array  # (n,), the states that have sensor noise
 
+    def pieces(
+        self, log: SampledLog, fields: list[FittedField], stride: int = 1
+    ) -> Iterator[tuple[FieldEquations, FieldEquations]]:
+        """The equations of `fields` on every `stride`-th piece of the whole `log`, under these variances."""
+        count = -(-len(log) // max(_CHUNK_VALUES // len(log.scale), 4096))
+        for rows in np.array_split(np.arange(len(log)), count)[::stride]:
+            motion = _motion(log.at(rows), fields[0], self.motion.noise.variances, 0)
+            yield motion, _policy(motion, self.sensed, fields[1], self.policy.noise.variances, 0)
 
-def fit_flexible(log: Log, expects_linear: bool) -> Flexible:
-    n, m = log.whole.x.shape[1], log.whole.u.shape[1]
-    samples = log.some(max(_LINEAR_SAMPLES if expects_linear or n <= 2 else _TRAINING_SAMPLES, 250 * n))
+    def on_whole_log(self, log: SampledLog) -> tuple[list[FittedField], Array | None]:
+        """The drift and the policy from all samples, and the sensor noise of the states if they have any."""
+        fields, sensed = [self.motion.field, self.policy.field], self.sensed.any()
+        if len(self.motion.log) == len(log):
+            return fields, self.motion.smoothed_noise if sensed else None
+        stride = -(-len(log) // _GRAM_SAMPLES)
+        normals = [NormalEquations(field.units, field.weights.shape[1]) for field in fields]
+        for parts in self.pieces(log, fields, stride):
+            for normal, rows in zip(normals, parts, strict=True):
+                normal.add(rows)
+        fields = [normal.solved() for normal in normals]
+        if stride == 1 and not sensed:
+            return fields, None
+        # The last step of a long log needs only the gradient, which costs a tenth of the curvature.
+        sensor, done, gradients = np.empty(log.x.shape), 0, []
+        for parts in self.pieces(log, fields):
+            if sensed:
+                sensor[done : done + len(parts[0].log)] = parts[0].smoothed_noise
+            done += len(parts[0].log)
+            gradients.append([(rows.gradient, np.count_nonzero(rows.factor)) for rows in parts])
+        totals = zip(normals, fields, zip(*gradients, strict=True), strict=True)
+        return [normal.extended(field, own) for normal, field, own in totals], sensor if sensed else None
+
+
+def fit_channels(log: SampledLog, expects_linear: bool) -> ChannelFit:
+    n, m = log.shape
+    log = log.thinned(max(_LINEAR_SAMPLES if expects_linear or n <= 2 else _TRAINING_SAMPLES, 250 * n))
     # A controller with integrators is taken to be designed on a linear model.
-    may_bend = not samples.integrals.size
-    motion = _fitted(
-        partial(motion_rows, log, samples), Field(Units.none(n), np.zeros((n, n))), may_bend, expects_linear
+    may_bend = not log.integrals.size
+    motion = _fitted(partial(_motion, log), np.zeros((n, n)), may_bend, expects_linear)
+    sensed, variances = motion.noise.shows(SENSOR), motion.noise.variances.copy()
+    variances[SENSOR, ~sensed] = 0
+    motion = _motion(log, motion.field, variances, 2)
+    # From ordinary least squares, a policy that is exact in the logged states stays exact.
+    x = np.hstack([log.x, log.integrals])[log.shows_policy]
+    start = np.linalg.lstsq(x, log.answers[log.shows_policy], None)[0].reshape(-1, m)
+    return ChannelFit(
+        motion, _fitted(partial(_policy, motion, sensed), start, may_bend, expects_linear), sensed
     )
-    sensed = motion.filter.shows(SENSOR)
-    motion = motion_rows(log, samples, motion.field, _without_sensor(motion.filter.variances, ~sensed), 2)
-    # From plain regression, a law that is exact in the logged states stays exact.
-    x = np.hstack([samples.x, samples.integrals])[samples.shows_policy]
-    start = Field(
-        Units.none(x.shape[1]),
-        np.linalg.lstsq(x, samples.answers[samples.shows_policy], None)[0].reshape(-1, m),
-    )
-    policy = _fitted(
-        partial(policy_rows, samples, _known_states(samples, motion, sensed)), start, may_bend, expects_linear
-    )
-    return Flexible(samples, motion, policy, sensed)
-
-
-def _without_sensor(variances: Array, channels: Array) -> Array:
-    variances = variances.copy()
-    variances[SENSOR, channels] = 0
-    return variances
-
-
-def _pieces(
-    log: Log, found: Flexible, fields: list[Field], stride: int = 1
-) -> Iterator[tuple[slice, tuple[Rows, Rows]]]:
-    """The rows of every `stride`-th piece of the log, under the variances that were `found`."""
-    size = max(_CHUNK_VALUES // len(log.scale), 4096)
-    count = -(-len(log) // size)
-    for index in range(0, count, stride):
-        span = slice(index * len(log) // count, (index + 1) * len(log) // count)
-        samples = log.at(span)
-        motion = motion_rows(log, samples, fields[0], found.motion.filter.variances, 0)
-        known = _known_states(samples, motion, found.sensed)
-        yield span, (motion, policy_rows(samples, known, fields[1], found.policy.filter.variances, 0))
-
-
-def on_whole_log(log: Log, found: Flexible) -> tuple[list[Field], Array | None]:
-    """The drift and the policy from all samples, and the sensor noise of the states where they have any."""
-    fields = [found.motion.field, found.policy.field]
-    if len(found.samples) == len(log):
-        return fields, found.motion.filter.smoothed_noise.T if found.sensed.any() else None
-    stride = -(-len(log) // _GRAM_SAMPLES)
-    normals = [Normal(field.units, field.weights.shape[1]) for field in fields]
-    for _, parts in _pieces(log, found, fields, stride):
-        for normal, rows in zip(normals, parts, strict=True):
-            normal.add(rows)
-    fields = [normal.solved() for normal in normals]
-    if stride == 1 and not found.sensed.any():
-        return fields, None
-    # The last step of a long log needs only the gradient, which costs a tenth of the curvature.
-    noise, counts = np.empty(log.whole.x.shape) if found.sensed.any() else None, [0, 0]
-    gradients = [np.zeros_like(field.weights) for field in fields]
-    for span, parts in _pieces(log, found, fields):
-        if noise is not None:
-            noise[span] = parts[0].filter.smoothed_noise.T
-        for i, rows in enumerate(parts):
-            gradients[i] += rows.field.units(rows.states).T @ (rows.filter.multipliers * rows.factor).T
-            counts[i] += int(np.count_nonzero(rows.factor))
-    return [_extended(*each) for each in zip(normals, fields, gradients, counts, strict=True)], noise
-
-
-def _extended(normal: Normal, field: Field, gradient: Array, count: int) -> Field:
-    """The solution for `count` samples, of which `normal` holds a fair share and `gradient` the score."""
-    growth = count / normal.count
-    gram = growth * normal.gram
-    sides = (gram[:, :-1, :-1] @ field.weights.T[..., None])[..., 0] + gradient.T
-    gram[:, -1, :-1] = gram[:, :-1, -1] = sides
-    gram[:, -1, -1] = count + ((sides + gradient.T) * field.weights.T).sum(1)
-    normal.blur *= growth
-    normal.gram, normal.scores, normal.count = gram, np.sqrt(growth) * normal.scores, count
-    return normal.solved()

@@ -1,19 +1,19 @@
 """Whether a log is noisy at all. A clean log needs no model of noise."""
 
 import numpy as np
-import torch
 
-from torchioc.identification.noise.samples import Array, Log, Samples, chi_square_limit
-from torchioc.numerics.linalg import spread_evenly
+from torchioc.identification.noise.samples import SampledLog, spread
+from torchioc.numerics.kalman import Array
+from torchioc.numerics.tolerances import CRITICAL_Z, LOG_RESOLUTION
 
-NEGLIGIBLE = 3e-6  # of a signal's range: the level of six printed digits, or of a float32 simulation
+NEGLIGIBLE = 3 * LOG_RESOLUTION  # of a signal's range: six printed digits, or a float32 simulation
 _WIDTH = 9  # samples, for an eighth difference, which leaves almost nothing of smooth motion
 _MOST_STENCILS = 1500  # enough for a median and a 90 % quantile
 _HOLD_SAMPLES = 20_000  # bounds the work of a regression with only two unknowns
 _SHRINKING = 0.6  # two orders of differences shrink a mode by more than this if a step turns it under π/2
 
 
-def is_noisy(log: Samples, scale: Array) -> bool:
+def is_noisy(log: SampledLog) -> bool:
     """High differences of smooth motion shrink with their order, and those of noise of any kind do not.
 
     Nor do those of a coarsely sampled loop, so one that is exactly linear counts as clean too.
@@ -24,19 +24,13 @@ def is_noisy(log: Samples, scale: Array) -> bool:
         breaks = np.cumsum(np.append(0, ~linked))
         firsts = np.flatnonzero(breaks[width - 1 :] == breaks[: max(len(breaks) - width + 1, 0)])
         if len(firsts) >= _WIDTH:
-            stencils = _some(firsts) + np.arange(width)[:, None]
-            return _is_rough(time[stencils], _signals(log, rows[stencils]) / scale) and not _is_linear(
-                log, scale
-            )
+            stencils = spread(firsts, _MOST_STENCILS) + np.arange(width)[:, None]
+            return _is_rough(time[stencils], _signals(log, rows[stencils])) and not _is_linear(log)
     return False
 
 
-def _signals(log: Samples, rows: Array) -> Array:
-    return np.concatenate([log.x[rows], log.integrals[rows], log.answers[rows]], -1)
-
-
-def _some(rows: Array) -> Array:
-    return spread_evenly(torch.from_numpy(rows), _MOST_STENCILS).numpy()
+def _signals(log: SampledLog, rows: Array) -> Array:
+    return np.asarray(np.concatenate([log.x[rows], log.integrals[rows], log.answers[rows]], -1) / log.scale)
 
 
 def _is_rough(times: Array, values: Array) -> bool:
@@ -55,12 +49,10 @@ def _difference(times: Array, values: Array) -> Array:
     return np.asarray(np.einsum("js,jsc->sc", weights / np.linalg.norm(weights, axis=0), values - values[0]))
 
 
-def _is_linear(log: Samples, scale: Array) -> bool:
-    n, m = log.x.shape[1], log.u.shape[1]
-    shown, ends = (
-        _signals(log, _some(np.flatnonzero(log.shows_policy))) / scale,
-        _some(np.flatnonzero(log.steps)),
-    )
+def _is_linear(log: SampledLog) -> bool:
+    (n, m), scale = log.shape, log.scale
+    shown = _signals(log, spread(np.flatnonzero(log.shows_policy), _MOST_STENCILS))
+    ends = spread(np.flatnonzero(log.steps), _MOST_STENCILS)
     before = np.hstack([log.x[ends - 1] / scale[:n], log.u[ends - 1] / scale[-m:]])
     return all(
         len(given) > 2 * given.shape[1]
@@ -69,13 +61,13 @@ def _is_linear(log: Samples, scale: Array) -> bool:
     )
 
 
-def acts_as_held(log: Log) -> bool:
+def acts_as_held(log: SampledLog) -> bool:
     """Whether rough inputs were held between samples, though the log does not say so.
 
     The third difference of the states then follows g·h·Δ²u of the inputs before, and not of those after.
     Noise that only the inputs' sensor has follows neither, and an input that varies freely follows both.
     """
-    samples = log.some(_HOLD_SAMPLES)
+    samples = log.thinned(_HOLD_SAMPLES)
     rows = np.flatnonzero(samples.ages >= 3)
     x, u = (np.stack([values[rows - lag] for lag in (3, 2, 1, 0)]) for values in (samples.x, samples.u))
     effects = (
@@ -87,5 +79,5 @@ def acts_as_held(log: Log) -> bool:
     effects, jerks = (effects * weights[:, None]).reshape(-1, 2), (jerks * weights).ravel()
     inverse = np.linalg.pinv(effects.T @ effects)
     shares = inverse @ (effects.T @ jerks)
-    error = np.sqrt(chi_square_limit(1) * inverse.diagonal() * np.var(jerks - effects @ shares))
+    error = CRITICAL_Z * np.sqrt(inverse.diagonal() * np.var(jerks - effects @ shares))
     return bool((np.abs(shares - [1, 0]) + error < 0.25).all())

@@ -1,4 +1,4 @@
-"""Stretches of a log as the noise models read them: normalised, end to end, in NumPy for LAPACK's sake."""
+"""A log as the noise models read it: segments end to end, in NumPy for LAPACK's sake."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,28 +7,35 @@ from functools import cached_property
 import numpy as np
 import torch
 
+from torchioc.numerics.kalman import Array
 from torchioc.numerics.linalg import spread_evenly
+from torchioc.numerics.tolerances import LEVEL, ROUNDOFF, TINY
 
-Array = np.ndarray
-
-LEVEL = 1e-3  # of every test on the noise: a fit makes about ten, and a false alarm should be rare
-RESOLUTION = 1e-9  # no equation counts as more exact than this, in normalised units
-_STRETCHES = 4  # at least, in a selection, so that no single transient decides it
+_SEGMENTS = 4  # at least, in a selection, so that no single transient decides it
 
 
 @dataclass(frozen=True)
-class Samples:
+class SampledLog:
+    """Signals from the setpoint. A whole log is in the user's units, and is only ever copied in pieces."""
+
     x: Array  # (N, n), the plant's states
     integrals: Array  # (N, p), the controller's
     u: Array  # (N, m), as they acted
     answers: Array  # (N, m), the input that answered each state
-    steps: Array  # (N,), the time since the sample before, or 0 where a stretch starts
+    steps: Array  # (N,), the time since the sample before, or 0 where a segment starts
     shows_policy: Array  # (N,)
     held: bool
     delayed: bool
+    scale: Array  # (n + p + m,), which normalises the signals
+    effect: Callable[[Array, Array], Array]  # g(x)u, in normalised units
 
     def __len__(self) -> int:
         return len(self.x)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of states and inputs."""
+        return self.x.shape[1], self.u.shape[1]
 
     @cached_property
     def ages(self) -> Array:
@@ -42,8 +49,7 @@ class Samples:
     @cached_property
     def present(self) -> Array:
         """Which of its n equations of motion and m of the policy each sample has, (N, n + m)."""
-        counts = [self.x.shape[1], self.u.shape[1]]
-        return np.repeat(np.column_stack([self.steps > 0, self.shows_policy]), counts, axis=1)
+        return np.repeat(np.column_stack([self.steps > 0, self.shows_policy]), self.shape, axis=1)
 
     @cached_property
     def dither(self) -> Array:
@@ -69,67 +75,53 @@ class Samples:
             squares[:-1] += flux
         return squares
 
-    def thinned(self, most: int) -> "Samples":
-        rows = some_stretches(self.steps, most)
-        if len(rows) == len(self):
-            return self
-        names = ("x", "integrals", "u", "answers", "shows_policy")
-        steps = self.steps[rows] * (np.diff(rows, prepend=-2) == 1)
-        return replace(self, steps=steps, **{name: getattr(self, name)[rows] for name in names})
+    @cached_property
+    def state_sizes(self) -> Array:
+        return np.asarray(self.sizes[:, : self.x.shape[1]].sum(1))
 
-
-@dataclass(frozen=True)
-class Log:
-    """A whole log, which is only ever copied in pieces. `scale` is that of the states, then the inputs."""
-
-    whole: Samples  # in the user's units, from the setpoint
-    scale: Array
-    effect: Callable[[Array, Array], Array]  # g(x)u, in normalised units
-
-    def __len__(self) -> int:
-        return len(self.whole)
-
-    def at(self, rows: Array | slice) -> Samples:
-        whole, (n, m) = self.whole, (self.whole.x.shape[1], self.whole.u.shape[1])
-        steps = whole.steps[rows].copy()
-        steps[0 if isinstance(rows, slice) else np.diff(rows, prepend=-2) != 1] = 0
+    def at(self, rows: Array) -> "SampledLog":
+        """These rows, normalised. A segment starts wherever one is skipped."""
+        n, m = self.shape
         return replace(
-            whole,
-            x=whole.x[rows] / self.scale[:n],
-            integrals=whole.integrals[rows] / self.scale[n:-m],
-            u=whole.u[rows] / self.scale[-m:],
-            answers=whole.answers[rows] / self.scale[-m:],
-            steps=steps,
-            shows_policy=whole.shows_policy[rows],
+            self,
+            x=self.x[rows] / self.scale[:n],
+            integrals=self.integrals[rows] / self.scale[n:-m],
+            u=self.u[rows] / self.scale[-m:],
+            answers=self.answers[rows] / self.scale[-m:],
+            steps=self.steps[rows] * (np.diff(rows, prepend=-2) == 1),
+            shows_policy=self.shows_policy[rows],
+            scale=np.ones_like(self.scale),
         )
 
-    def some(self, most: int) -> Samples:
-        return self.at(some_stretches(self.whole.steps, most))
+    def thinned(self, most: int) -> "SampledLog":
+        """About `most` rows, normalised, in long segments from all over the log."""
+        if len(self) <= most:
+            return self.at(np.arange(len(self)))
+        segment = np.cumsum(ages(self.steps) % (most // _SEGMENTS) == 0) - 1
+        count = int(segment[-1]) + 1
+        chosen = spread(np.arange(count), -(-count * most // len(self)))
+        return self.at(np.flatnonzero(np.isin(segment, chosen)))
 
 
 def ages(steps: Array) -> Array:
-    """How many samples precede each one in its stretch."""
+    """How many samples precede each one in its segment."""
     rows = np.arange(len(steps))
     return rows - np.maximum.accumulate(np.where(steps > 0, 0, rows))
 
 
-def some_stretches(steps: Array, most: int) -> Array:
-    """About `most` rows, in long stretches from all over the log."""
-    if len(steps) <= most:
-        return np.arange(len(steps))
-    stretch = np.cumsum(ages(steps) % (most // _STRETCHES) == 0) - 1
-    count = int(stretch[-1]) + 1
-    chosen = np.zeros(count, bool)
-    chosen[spread_evenly(torch.arange(count, device="cpu"), -(-count * most // len(steps))).numpy()] = True
-    return np.flatnonzero(chosen[stretch])
+def spread(rows: Array, most: int) -> Array:
+    return spread_evenly(torch.from_numpy(rows), most).numpy()
 
 
-def earlier(values: Array) -> Array:
-    """For each row, the one before it."""
-    return np.concatenate([np.zeros_like(values[:1]), values[:-1]])
+def inverse_root(gram: Array) -> Array:
+    """T with TTᵀ = gram⁻¹. A direction that the data do not excite gets a huge but finite entry."""
+    scale = np.sqrt(gram.diagonal()) + TINY**0.25
+    values, axes = np.linalg.eigh(gram / scale / scale[:, None])
+    return np.asarray(axes / np.sqrt(values.clip(min=ROUNDOFF / 1000)) / scale[:, None])
 
 
 def chi_square_limit(degrees: int) -> float:
+    """The critical value of a χ² test."""
     from scipy.special import chdtri
 
     return float(chdtri(degrees, LEVEL))
