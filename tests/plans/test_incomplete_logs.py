@@ -1,4 +1,4 @@
-"""Costs on an endless horizon, from logs without inputs or without some of the states."""
+"""Costs on an infinite horizon, from logs without inputs or without some of the states."""
 
 import pytest
 import torch

@@ -12,7 +12,7 @@ from planned import CASES, PI, Swing, draws, error, holds, linear_plans, noisy, 
 import torchioc as ioc
 from torchioc import DataError, Design, Trajectories
 from torchioc.experts import pose
-from torchioc.optimality.costate import CostateRows
+from torchioc.optimality.costate import CostateRows, fit_plan_heads
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchioc.FitWarning")
 
@@ -308,5 +308,5 @@ def test_the_rows_vanish_at_the_true_cost_and_give_the_head():
     (slope,) = torch.autograd.grad(loss, model.Q.weights)
     model.assign(W_Q=model.Q.weights + tensor([1e-6, 0]))
     assert float(rows.loss(model).detach() - loss.detach()) / 1e-6 == pytest.approx(float(slope[0]), rel=1e-4)
-    model.fit_head(problem.demos)
+    fit_plan_heads([model], [problem])
     assert error(model.Q.weights.detach(), tensor([8, 4])) < 0.02

@@ -157,7 +157,7 @@ def plan_intervals(
     moves = (moves - vector[:, None] * (vector @ moves)) * costs.m / costs.trace(vector)
     growth, parts = costs.trace(moves) / costs.m, [costs.parts(move) for move in moves.T]
     room, intervals, deviations = 1 - growth.square().sum(), {}, {}
-    for name, centre in costs.parts(vector * costs.m / costs.trace(vector)).items():
+    for name, centre in costs.parts(costs.rescaled(vector)).items():
         change = torch.stack([part[name] for part in parts], -1) - centre[..., None] * growth
         lean, deviations[name] = change @ growth, change.movedim(-1, 0)
         half = (lean.square() + room * change.square().sum(-1)).sqrt()

@@ -38,7 +38,7 @@ def judge_jointly(problems: Sequence[PlanProblem], models: Sequence[BaseCostMode
     if found is None or costs is None:
         return list(map(_judgement, problems, models, found.replans if found else [None] * len(models)))
     errors, cure, vector = plan_errors(found, costs, c), remedy(found, costs), costs.columns @ c
-    equivalents, judgements = equivalent_costs(errors.family, vector * costs.m / costs.trace(vector)), []
+    equivalents, judgements = equivalent_costs(errors.family, costs.rescaled(vector)), []
     for problem, model, replan in zip(problems, models, found.replans, strict=True):
         intervals, deviations = plan_intervals(errors, costs, c, replan)
         judged = _judgement(problem, model, replan, errors, cure)

@@ -107,7 +107,7 @@ def exact_solutions(rows: Tensor, costs: PlanCosts) -> Tensor | None:
     for error in s[s <= PRECISION * s[-1]].clamp(min=ROUNDOFF * s[-1]).unique():
         alike = directions[:, s <= _TIED * error]
         family = costs.family(alike)
-        simplest = family.members(family.simplest_at_fixed_trace())
+        simplest = family.cost_vectors(family.simplest_at_fixed_trace())
         if simplest.isfinite().all() and costs.weakest_input(simplest) > PRECISION * simplest.norm():
             return alike
     return None
