@@ -19,8 +19,9 @@ from torch import Tensor
 
 import torchioc as ioc
 from torchioc.forward.planning import plan
+from torchioc.forward.shooting import Grid
 from torchioc.forward.sqp import minimise
-from torchioc.forward.transcription import ControlProblem, Grid, WeightedCost
+from torchioc.forward.transcription import ControlProblem, WeightedCost
 from torchioc.numerics.linalg import Randomness
 from torchioc.systems import DiscreteSystem
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchioc.diagnostics.intervals import Intervals
 from torchioc.diagnostics.verdict import MOST_POLICY_ERROR
 from torchioc.errors import DataError
-from torchioc.forward.transcription import Grid
+from torchioc.forward.shooting import Grid
 from torchioc.numerics.linalg import Randomness, positive, r_factor, singular_directions
 from torchioc.numerics.tolerances import CONFIDENCE, CRITICAL_Z, INTERVAL_Z
 from torchioc.optimality.family import Family

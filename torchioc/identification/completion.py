@@ -10,7 +10,8 @@ from torch import Tensor
 from torchioc.data.trajectories import Trajectories
 from torchioc.forward.kkt import KKT
 from torchioc.forward.planning import grid_for
-from torchioc.forward.transcription import ControlProblem, Grid
+from torchioc.forward.shooting import Grid
+from torchioc.forward.transcription import ControlProblem
 from torchioc.numerics.linalg import positive
 from torchioc.numerics.tolerances import ROUNDOFF
 

@@ -12,7 +12,8 @@ from torchioc.bases.structure import build_bases
 from torchioc.data.trajectories import Trajectories, as_names
 from torchioc.design import AUTO, declared_offset
 from torchioc.errors import DataError
-from torchioc.forward.transcription import ControlProblem, Grid
+from torchioc.forward.shooting import Grid
+from torchioc.forward.transcription import ControlProblem
 from torchioc.identification.completion import LEAST_NOISE, complete, padded, peak
 from torchioc.identification.learned_plant import LearnedPlant, learn_plant
 from torchioc.identification.plan_samples import plan_samples

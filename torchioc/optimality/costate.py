@@ -14,9 +14,8 @@ import torch
 from torch import Tensor
 
 from torchioc.forward.derivatives import jacobians
-from torchioc.forward.kkt import KKT
+from torchioc.forward.kkt import KKT, RIGID
 from torchioc.forward.planning import objective_for
-from torchioc.forward.sqp import RIGID
 from torchioc.forward.transcription import Iterate, WeightedCost
 from torchioc.identification.plans import PlanProblem
 from torchioc.models.cost_model import BaseCostModel
@@ -178,7 +177,10 @@ def fit_value(model: BaseCostModel, problem: PlanProblem) -> None:
 
 
 def costate_recursion(transitions: Tensor, sources: Tensor, last: Tensor) -> Tensor:
-    """λ_k = transitions_k·λ_{k+1} + sources_k from the `last` λ backward, (runs, K + 1, n, columns)."""
+    """λ_k = transitions_k·λ_{k+1} + sources_k from the `last` λ backward, (runs, K + 1, n, columns).
+
+    Unlike the banded solve it stays on the device, in any dtype. It needs transitions that a gain stabilises.
+    """
     costates = [last]
     for transition, source in zip(transitions.unbind(1)[::-1], sources.unbind(1)[::-1], strict=True):
         costates.append(torch.baddbmm(source, transition, costates[-1]))

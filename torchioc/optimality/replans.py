@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from torchioc.errors import DataError
+from torchioc.forward.kkt import RIGID
 from torchioc.forward.planning import Asymptote, grid_error, refined
-from torchioc.forward.sqp import RIGID, Optimum, minimise
-from torchioc.forward.transcription import Grid, Iterate, WeightedCost
+from torchioc.forward.shooting import Grid
+from torchioc.forward.sqp import Optimum, minimise
+from torchioc.forward.transcription import Iterate, WeightedCost
 from torchioc.identification.completion import Readout
 from torchioc.identification.plans import PlanProblem
 from torchioc.numerics.linalg import eye, singular_directions
