@@ -162,9 +162,9 @@ def eliminate(own: Tensor, columns: Tensor, edges: list[int], damping: float = 0
     return Elimination(torch.cat([*rows, *ridge]), torch.stack(values), torch.cat(leverage))
 
 
-def resolved(rows: Tensor, errors: Tensor, rounding: float) -> tuple[Tensor, Tensor]:
+def resolved(rows: Tensor, errors: Tensor, roundoff: float) -> tuple[Tensor, Tensor]:
     """Orthonormal columns: the directions in which `rows` exceed their own `errors`, and the others."""
-    floor = (rounding + TINY**0.25) * eye(rows.shape[1], rows)
+    floor = (roundoff + TINY**0.25) * eye(rows.shape[1], rows)
     bound = torch.linalg.qr(torch.cat([errors, floor]), mode="r").R
     s, directions = singular_directions(torch.linalg.solve_triangular(bound, rows, upper=True, left=False))
     count = max(int((s < 1).sum()), 1)  # the cost's own scale never shows
