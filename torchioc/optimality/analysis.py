@@ -1,7 +1,6 @@
 """Fixed bases: the costs that explain a problem, the simplest of them, and how far errors could move it."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
 from typing import cast
@@ -26,6 +25,13 @@ from torchioc.optimality.hjb import value_residuals
 from torchioc.optimality.linear_reduction import LinearReduction
 from torchioc.optimality.nearest import MOST_STATES, nearest_cost
 from torchioc.optimality.reduction import Change, Reduction
+from torchioc.optimality.replicates import (
+    REPLICATES,
+    divide_residual,
+    hidden_draws,
+    lower_order,
+    replicate_count,
+)
 from torchioc.optimality.row_source import LoggedRows
 from torchioc.optimality.selection import select_cost
 from torchioc.problem import Problem, is_linear_quadratic
@@ -38,8 +44,6 @@ MOST_GENERAL_TERMS = 3000  # their factors take minutes beyond this
 _MOST_FULL_STATES = 150  # the equivalent costs then take about 3 GiB
 _MOST_SECOND_OPINION_TERMS = 700  # beyond this it would outlast the first
 _GENERAL_FLOPS = 2e10  # a few seconds
-_REPLICATES = (6, 32)  # give a standard error to a third, and to an eighth, of itself
-_REPLICATE_FLOPS = 1e10  # of all draws together: about a second
 _LINEAR_ROWS, _SMOOTH_ROWS = 1000, 4000  # where a model gives the rows, more would add nothing
 _NONE, _WHOLE = Misfit(0.0, 0.0), Misfit(1.0, 1.0)
 
@@ -213,18 +217,18 @@ def analyse_loop(
 def analyse_linear(problem: FeedbackProblem) -> Analysis:
     space, errors = CostSpace(problem), problem.errors
     problem = errors.denoised(problem, max(_LINEAR_ROWS, 10 * space.n))
-    fitted, rough, exact = LoopRegression(problem), _lower_order(problem), None
+    fitted, rough, exact = LoopRegression(problem), lower_order(problem), None
     loop, coarse = fitted.loop, None if rough is None else LoopRegression(rough)
     if coarse is not None and ratio(coarse.A - fitted.A, fitted.A - fitted.B @ fitted.K) < SOLVER_TOLERANCE:
         coarse = None
     elif problem.drift is None and (coarse is not None or problem.windows.record.held):
         exact = fitted.without_quadrature_error()
-    copies = errors.replicates(problem, _replicate_count(len(problem.rows) * space.n**2))
+    copies = errors.replicates(problem, replicate_count(len(problem.rows) * space.n**2))
     others = {source: [LoopRegression(copy) for copy in own] for source, own in copies.items()}
-    misfit, explained, unexplained = _divide_residual(
+    misfit, explained, unexplained = divide_residual(
         fitted.misfit, others.get("noise", []), errors.misfit(problem)
     )
-    hidden = fitted.hidden_errors(unexplained, _hidden_draws(space))
+    hidden = fitted.hidden_errors(unexplained, hidden_draws(space))
     draws = {source: [other.loop for other in own] for source, own in others.items()}
     if exact is not None:
         moved = exact.A - loop.A
@@ -250,13 +254,11 @@ def analyse_general(problem: FeedbackProblem) -> Analysis:
     if errors.noise is not None and problem.drift is not None:
         most = min(most, max(_SMOOTH_ROWS, 8 * terms))
     problem = errors.denoised(problem.thinned(most), most)
-    reduction, rough = GeneralReduction(LoggedRows(problem), CostSpace(problem)), _lower_order(problem)
+    reduction, rough = GeneralReduction(LoggedRows(problem), CostSpace(problem)), lower_order(problem)
     coarse = None if rough is None or problem.step else reduction.repeated(rough)
     # A nonlinear step is integrated and differentiated anew for each draw, which outweighs all else.
     count = (
-        _REPLICATES[0]
-        if isinstance(problem.step, HeldStep)
-        else _replicate_count(len(problem.rows) * per_row)
+        REPLICATES[0] if isinstance(problem.step, HeldStep) else replicate_count(len(problem.rows) * per_row)
     )
     copies = errors.replicates(problem, count)
     others = {source: [reduction.repeated(copy) for copy in own] for source, own in copies.items()}
@@ -273,11 +275,11 @@ def analyse_rows(
 
     `missed` is the residual that the rows do not show, because a model of the log gave them.
     """
-    misfit, explained, unexplained = _divide_residual(reduction.misfit, others.get("noise", []), missed)
+    misfit, explained, unexplained = divide_residual(reduction.misfit, others.get("noise", []), missed)
 
     def changes(cost: Tensor) -> Changes:
         found = {source: reduction.changes(cost, own) for source, own in others.items()}
-        found["misfit"] = reduction.hidden_errors(cost, unexplained, _hidden_draws(reduction.space))
+        found["misfit"] = reduction.hidden_errors(cost, unexplained, hidden_draws(reduction.space))
         if coarse is not None:
             found["sampling"] = [Change(reduction.changes(cost, [coarse])[0].cost / 2, None, 0.0)]
         return found
@@ -300,14 +302,6 @@ def _analyse_linearised(models: list[FeedbackProblem]) -> Analysis:
     )
 
 
-def _lower_order(problem: FeedbackProblem) -> FeedbackProblem | None:
-    """The same windows under a quadrature of lower order, whose distance bounds the usual one's error."""
-    plan = problem.windows
-    if problem.drift is not None or plan.steps == 1:
-        return None
-    return replace(problem, windows=replace(plan, steps=max(plan.steps - 2, 1))).thinned(50_000)
-
-
 def simplest_cost(reduction: Reduction, error: float) -> tuple[Family, Tensor]:
     """The costs that meet the conditions within the relative `error`, and the simplest admissible one."""
     family = Family(reduction.space, reduction.family(error), error)
@@ -327,32 +321,6 @@ def _selected(reduction: Reduction, error: float, changes: Callable[[Tensor], Ch
     if firmer.tie <= 2 * family.tie:
         return first
     return replace(first, family=firmer, cost_vector=select_cost(reduction, firmer, error))
-
-
-def _replicate_count(flops: int) -> int:
-    return min(max(int(_REPLICATE_FLOPS / flops), _REPLICATES[0]), _REPLICATES[1])
-
-
-def _hidden_draws(space: CostSpace) -> int:
-    """With many states two are enough, since each averages over so many entries."""
-    return 8 if space.n <= 20 else 2
-
-
-def _divide_residual(
-    own: Misfit, others: Sequence[LoopRegression | GeneralReduction], missed: Misfit
-) -> tuple[Misfit, Misfit, Misfit]:
-    """The residual with what a model of the log has `missed`; its part from noise; what is surely left.
-
-    A replicate holds the data's residual and one more draw of noise, so their squares differ by the noise's.
-    """
-    parts = []
-    for i, misfit in enumerate(own):
-        squares = [other.misfit[i] ** 2 for other in others] or [0.0]
-        explained = max(sum(squares) / len(squares) - misfit**2, 0.0) ** 0.5
-        left = max(misfit**2 - (2 * explained) ** 2, 0.0) ** 0.5
-        parts.append((math.hypot(misfit, missed[i]), explained, math.hypot(left, missed[i])))
-    whole, noise, rest = (Misfit(*pair) for pair in zip(*parts, strict=True))
-    return whole, noise, rest
 
 
 def _root_mean_square(values: Tensor) -> float:

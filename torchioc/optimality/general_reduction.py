@@ -9,8 +9,8 @@ from torchioc.identification.drift import source_weights
 from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.least_squares import ROUNDING, Misfit, Regression
 from torchioc.identification.loop import LoopRegression
-from torchioc.models.functions import Expansion, Policy
-from torchioc.models.input_dynamics import ConstantInput, input_cost
+from torchioc.models.functions import Expansion
+from torchioc.models.input_dynamics import ConstantInput
 from torchioc.numerics.linalg import Randomness, least_squares, r_factor, ratio, singular_directions, unpack
 from torchioc.numerics.tolerances import LOG_RESOLUTION, TINY
 from torchioc.optimality.cost_space import CostSpace
@@ -178,25 +178,28 @@ class GeneralReduction:
         random, rows = Randomness(self.problem.seed, cost.device), self.rows
         share = min(level.motion / max(self.misfit.motion, TINY), 1.0)
         left, size = self._residual(cost)
-        # A few runs of a nonlinear plant can hide residual from the residual altogether.
+        # A few runs of a nonlinear plant can absorb an error of the model, and leave no residual at all.
         absorbed = min(self.source.nonlinearity, _LEAST_RESIDUAL)
         beyond = max(level.motion - self.misfit.motion, 0.0)
         motion = cost.new_tensor([(share * min(left / size, 10 * self.residual) + beyond + ROUNDING) * size])
         policy = cost.new_tensor([(level.policy + ROUNDING) * rows.size])
-        changes = []
-        for _ in range(count):
-            q = self.space.embedding @ (self.to_cost @ self.head.hidden_error(motion, random)[:, 0])
-            draw = random.normal(self._give.shape[1]) / max(self._give.shape[1], 1) ** 0.5
-            move = torch.nn.functional.pad(q, (self.space.split, 0)) + self._give @ draw * (
-                motion + absorbed * size
+        draws = [
+            (
+                self.head.hidden_error(motion, random),
+                random.normal(self._give.shape[1], 1),
+                rows.regression.hidden_error(policy, random),
             )
-            weights = rows.visible @ rows.regression.hidden_error(policy, random)[:, 0]
-            error = Policy(
-                rows.policy.R, Expansion(self.problem.value_basis, weights), self.problem.actuation
-            )
-            gain = None if self.gain is None else linear_gain(self.problem, error)
-            changes.append(Change(move, gain, ratio(error(rows.random_states) * self._weights, self.inputs)))
-        return changes
+            for _ in range(count)
+        ]
+        W_Q, pushes, W_V = (torch.cat(part, 1) for part in zip(*draws, strict=True))
+        moves = self._give @ pushes * (motion + absorbed * size) / max(len(pushes), 1) ** 0.5
+        moves[self.space.split :] += self.space.embedding @ (self.to_cost @ W_Q)
+        inputs = rows.response(rows.visible @ W_V)
+        gains = [None] * count if self.gain is None else -least_squares(rows.random_states, inputs).mT
+        return [
+            Change(move, gain, ratio(u * self._weights, self.inputs))
+            for move, gain, u in zip(moves.T, gains, inputs, strict=True)
+        ]
 
     def forward_errors(self, cost: Tensor, changes: list[Change]) -> Tensor:
         """The drift is unknown away from the data, so each change is set against the running cost.
@@ -207,13 +210,10 @@ class GeneralReduction:
         x = torch.cat([0.5 * problem.state_scale.diag(), self.rows.random_states])
         features, u, size = problem.cost_basis(x), self.policy(x), problem.size(x)
 
-        def running_cost(vector: Tensor) -> Tensor:
-            parts = self.space.parts(vector)
-            return (features @ parts["W_Q"] + input_cost(parts["R"], u)) / size
-
-        efforts = self.space.parts(cost)["R"].diagonal() * (u.square() / size[:, None]).mean(0)
-        whole = running_cost(cost).abs() + 0.1 * efforts.min().clamp(min=TINY)
-        shares = torch.stack([running_cost(change.cost) / whole for change in changes])
+        parts = self.space.parts(torch.stack([cost, *(change.cost for change in changes)]))
+        running = (parts["W_Q"] @ features.T + (u @ parts["R"] * u).sum(-1)) / size
+        efforts = parts["R"][0].diagonal() * (u.square() / size[:, None]).mean(0)
+        shares = running[1:] / (running[0].abs() + 0.1 * efforts.min().clamp(min=TINY))
         errors = torch.maximum(shares[:, :n].abs().amax(1), shares[:, n:].square().mean(1).sqrt()) / 2
         errors = torch.maximum(errors, cost.new_tensor([change.policy for change in changes]))
         linear = self.space.quadratic and isinstance(problem.g, ConstantInput)

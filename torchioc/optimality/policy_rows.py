@@ -79,9 +79,10 @@ class PolicyRows:
         response = -self.regression.solve(efforts)
         left = efforts + self.regression.features @ response
         # Inputs that move together cannot show the off-diagonal entries of R, so these must earn their place.
-        options = [input_weights(self.m, diagonal, left) for diagonal in (True, problem.diagonal)]
+        kinds = (True,) if problem.diagonal or self.m == 1 else (True, False)
+        options = [input_weights(self.m, diagonal, left) for diagonal in kinds]
         fits = [best_weight(self._per_unit(left, efforts) @ option, option) for option in options]
-        self.diagonal: bool = like.diagonal if like else _diagonal_serves(source, fits[0][1], fits[1][1])
+        self.diagonal: bool = like.diagonal if like else _diagonal_serves(source, fits[0][1], fits[-1][1])
         coordinates, self.error = fits[not self.diagonal]
         values, vectors = torch.linalg.eigh(unpack(options[not self.diagonal] @ coordinates))
         r = pack(vectors * values.where(values.abs() > ROUNDOFF, ROUNDOFF) @ vectors.T)
@@ -118,6 +119,11 @@ class PolicyRows:
 
     def _per_unit(self, residuals: Tensor, efforts: Tensor) -> Tensor:
         return residuals / positive(efforts.norm() / self.split**0.5)
+
+    def response(self, W_V: Tensor) -> Tensor:
+        """To first order, the inputs (k, N, m) at `random_states` that changes (L, k) of W_V bring."""
+        slopes = (self._at_rest[..., self.m :] @ W_V).permute(2, 1, 0) @ self.policy.R.inverse()
+        return -slopes / 2 * self.problem.size(self.random_states).sqrt()[:, None]
 
     def matching(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """The maps from R to W_V and to the relative residual, for a policy's `inputs` at `random_states`."""

@@ -1,8 +1,8 @@
 """The conditions of optimality of a feedback policy, reduced to small matrices on cost vectors.
 
 `GeneralReduction` serves any fixed bases, from a log or a stream. `LinearReduction` is its special case for
-quadratic costs on a linear loop. That stays because its work is O(n³) for each cost, where the rows have
-O(n²) columns and take O(n⁶). `JointReduction` stacks those of several plants.
+quadratic costs on a linear loop. That stays because it takes O(n³) for a cost, where the rows take O(n⁶): 100
+states take seconds, and their 10,100 columns are out of reach. `JointReduction` stacks several plants.
 """
 
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchioc.optimality.cost_space import CostSpace
 from torchioc.optimality.lyapunov_span import LyapunovSpan
+from torchioc.optimality.selection import CostConditions
 
 MOST_FREE_RESIDUAL = 0.03  # however noisy the data, a direction that leaves more than this is not free
 
@@ -24,7 +25,7 @@ class Change(NamedTuple):
     policy: float  # of the policy, relative to it
 
 
-class Reduction(Protocol):
+class Reduction(CostConditions, Protocol):
     space: CostSpace
 
     @property
@@ -38,14 +39,8 @@ class Reduction(Protocol):
     def family(self, error: float) -> Tensor | LyapunovSpan:
         """Columns that span the costs with this policy, whose relative error is `error`."""
 
-    def relaxation(self) -> tuple[Tensor, Tensor] | None:
-        """Columns that span more costs, and the map from their coordinates to the residual."""
-
     def value(self, cost: Tensor) -> Tensor:
         """W_V for a cost."""
-
-    def gap(self, cost: Tensor) -> float:
-        """How far a cost is from making the policy optimal, as a relative error."""
 
     def stable(self, cost: Tensor) -> bool: ...
 

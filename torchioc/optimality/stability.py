@@ -30,12 +30,14 @@ def closed_loop_is_stable(
     problem: Problem, policy: Callable[[Tensor], Tensor], V: Expansion, error: float
 ) -> bool:
     """A positive definite V that obeys the HJB equation proves it. Otherwise the linearisation decides."""
-    scale, logged = problem.state_scale, isinstance(problem, FeedbackProblem)
-    x = problem.samples(2000)[0] if logged else problem.random_states(2000)
+    scale = problem.state_scale
+    x = problem.samples(2000)[0] if isinstance(problem, FeedbackProblem) else problem.random_states(500)
     values = V(x) / problem.size(x)
     margin = min(max(error, LOG_RESOLUTION), MOST_FREE_RESIDUAL)
     if values.min() < -3 * margin * values.abs().max():
         return False
+    if not isinstance(problem, FeedbackProblem):
+        return True  # with Q ≥ 0 a V that is nowhere negative is a Lyapunov function
     curvature = torch.linalg.eigvalsh(
         quadratic_part(V, 0 * scale[None])[0].nan_to_num() * scale * scale[:, None]
     )
@@ -45,8 +47,6 @@ def closed_loop_is_stable(
     if problem.step is not None:
         loop = least_squares(near / scale, problem.step.advance(near, policy(near)) / scale)
         return bool(torch.linalg.eigvals(loop).abs().max() ** 2 * problem.step.fade < 1 - _EXACT)
-    if not isinstance(problem, FeedbackProblem):
-        return True  # no log shows the drift, but with Q ≥ 0 a V that is nowhere negative cannot rise
     drift = (
         problem.drift(near) / scale
         if problem.drift
