@@ -162,15 +162,15 @@ def _readings(problem: FeedbackProblem) -> Iterator[Analysis]:
     if is_linear_quadratic(problem):
         linear = analyse_linear(problem)
         yield linear
-        misfit, explained = linear.misfit, linear.explained
-        if (problem.step is not None and problem.f is None) or misfit.policy > 3 * (
+        residual, explained = linear.misfit, linear.explained
+        if (problem.step is not None and problem.f is None) or residual.policy > 3 * (
             FIXED_TOLERANCE.policy + explained.policy
         ):
             return
-        bent = misfit.motion > LOG_RESOLUTION + 2 * explained.motion
+        bent = residual.motion > LOG_RESOLUTION + 2 * explained.motion
         if not (bent or problem.errors.noisy):  # a learner may show the drift better than a noisy expert
             return
-        general, rival = bent and general_terms(problem) <= _MOST_SECOND_OPINION_TERMS, misfit.motion
+        general, rival = bent and general_terms(problem) <= _MOST_SECOND_OPINION_TERMS, residual.motion
     # The HJB rows assume less, so they only seem the surer where a linear plant fits the motion better.
     if general and not (rows := analyse_general(problem)).misfit.motion > rival:
         yield rows
@@ -225,7 +225,7 @@ def analyse_linear(problem: FeedbackProblem) -> Analysis:
         exact = fitted.without_quadrature_error()
     copies = errors.replicates(problem, replicate_count(len(problem.rows) * space.n**2))
     others = {source: [LoopRegression(copy) for copy in own] for source, own in copies.items()}
-    misfit, explained, unexplained = divide_residual(
+    residual, explained, unexplained = divide_residual(
         fitted.misfit, others.get("noise", []), errors.misfit(problem)
     )
     hidden = fitted.hidden_errors(unexplained, hidden_draws(space))
@@ -238,7 +238,11 @@ def analyse_linear(problem: FeedbackProblem) -> Analysis:
         draws["sampling"] = [replace(loop, A=(loop.A + coarse.loop.A) / 2)]
     found = analyse_loop(space, exact or loop, draws | {"misfit": hidden})
     return replace(
-        found, misfit=misfit, explained=explained, coverage=fitted.coverage, exactly_sampled=exact is not None
+        found,
+        misfit=residual,
+        explained=explained,
+        coverage=fitted.coverage,
+        exactly_sampled=exact is not None,
     )
 
 
@@ -275,7 +279,7 @@ def analyse_rows(
 
     `missed` is the residual that the rows do not show, because a model of the log gave them.
     """
-    misfit, explained, unexplained = divide_residual(reduction.misfit, others.get("noise", []), missed)
+    residual, explained, unexplained = divide_residual(reduction.misfit, others.get("noise", []), missed)
 
     def changes(cost: Tensor) -> Changes:
         found = {source: reduction.changes(cost, own) for source, own in others.items()}
@@ -285,7 +289,7 @@ def analyse_rows(
         return found
 
     found = _selected(reduction, reduction.data_error, changes)
-    return replace(found, misfit=misfit, explained=explained, coverage=reduction.coverage)
+    return replace(found, misfit=residual, explained=explained, coverage=reduction.coverage)
 
 
 def _analyse_linearised(models: list[FeedbackProblem]) -> Analysis:

@@ -39,8 +39,6 @@ class Family:
         """From coordinates (..., d) to costs (..., A)."""
         return z @ self.span.T if isinstance(self.span, Tensor) else self.span.cost_vectors(z)
 
-    members = cost_vectors
-
     def transposed(self, costs: Tensor) -> Tensor:
         """The transpose of `cost_vectors`, which takes a gradient (..., A) to one in the coordinates."""
         return costs @ self.span if isinstance(self.span, Tensor) else self.span.transposed(costs)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchioc.identification.drift import source_weights
 from torchioc.identification.feedback import FeedbackProblem
-from torchioc.identification.least_squares import ROUNDING, Misfit, Regression
+from torchioc.identification.least_squares import ROUNDING, LinearRegression, Misfit
 from torchioc.identification.loop import LoopRegression
 from torchioc.models.functions import Expansion
 from torchioc.models.input_dynamics import ConstantInput
@@ -83,7 +83,7 @@ class GeneralReduction:
         stacked = torch.cat([weight * factor for weight, factor in zip(self.sources, factors, strict=True)])
         widths = [count, self.rows.hidden.shape[1], self.to_cost.shape[1], count]
         self.shown, self.hidden, features, self.efforts = stacked.split(widths, 1)
-        self.head = Regression(features)
+        self.head = LinearRegression(features)
         implied = torch.cat([self.shown, self.hidden], 1)
         to_head = self.head.solve(implied)
         left = implied - features @ to_head

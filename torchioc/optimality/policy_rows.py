@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchioc.identification.least_squares import ROUNDING, Regression
+from torchioc.identification.least_squares import ROUNDING, LinearRegression
 from torchioc.models.functions import Expansion, Policy
 from torchioc.numerics.linalg import (
     Randomness,
@@ -75,7 +75,7 @@ class PolicyRows:
         width = self.m * min(self.split + self.terms, 100)
         factor = r_factor(map(self._normalised, source.policy_rows(width)))
         efforts, features = factor.split([self.split, self.terms], 1)
-        self.regression = Regression(features @ self.visible)
+        self.regression = LinearRegression(features @ self.visible)
         response = -self.regression.solve(efforts)
         left = efforts + self.regression.features @ response
         # Inputs that move together cannot show the off-diagonal entries of R, so these must earn their place.
@@ -142,4 +142,4 @@ def _diagonal_serves(source: RowSource, diagonal_residual: float, full_residual:
         return True
     scale = source.problem.input_scale
     inputs = (rows[0, :, : len(scale)] / scale for rows in source.policy_rows(100 * len(scale)))
-    return diagonal_residual < _NEAR_FIT and Regression(r_factor(inputs)).coverage < _COLLINEAR
+    return diagonal_residual < _NEAR_FIT and LinearRegression(r_factor(inputs)).coverage < _COLLINEAR

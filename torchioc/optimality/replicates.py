@@ -40,10 +40,10 @@ def divide_residual(
     A replicate holds the data's residual and one more draw of noise, so their squares differ by the noise's.
     """
     parts = []
-    for i, misfit in enumerate(own):
+    for i, residual in enumerate(own):
         squares = [other.misfit[i] ** 2 for other in others] or [0.0]
-        explained = max(sum(squares) / len(squares) - misfit**2, 0.0) ** 0.5
-        left = max(misfit**2 - (2 * explained) ** 2, 0.0) ** 0.5
-        parts.append((math.hypot(misfit, missed[i]), explained, math.hypot(left, missed[i])))
+        explained = max(sum(squares) / len(squares) - residual**2, 0.0) ** 0.5
+        left = max(residual**2 - (2 * explained) ** 2, 0.0) ** 0.5
+        parts.append((math.hypot(residual, missed[i]), explained, math.hypot(left, missed[i])))
     whole, noise, rest = (Misfit(*pair) for pair in zip(*parts, strict=True))
     return whole, noise, rest
