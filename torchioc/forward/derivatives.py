@@ -10,7 +10,7 @@ from torchioc.data.checks import as_vector, check_dynamics
 from torchioc.numerics.linalg import eye, symmetric
 from torchioc.systems.base import System, check_system
 
-_FEW_ROWS = 4096  # up to which a pass costs more in calls than in arithmetic
+_FEW_ROWS = 16384  # up to which a pass costs more in calls than in arithmetic
 
 
 @torch.inference_mode(False)
@@ -70,10 +70,10 @@ def second_order(
     """The values (N, k) at the points `z` (N, p), their Jacobians, and the Hessians of multipliersᵀvalues.
 
     `function` takes points and their row numbers in `z`. Differentiating one entry of the gradient gives a
-    row of the Hessian and a column of the Jacobian. Few points are copied p times, to do that in one pass.
+    row of the Hessian and a column of the Jacobian. Few points are copied, to do several in one pass.
     """
     count, p = z.shape
-    copies = p if count * p <= _FEW_ROWS else 1
+    copies = max(k for k in range(1, p + 1) if p % k == 0 and (k == 1 or count * k <= _FEW_ROWS))
     rows = torch.arange(count, device=z.device).repeat(copies)
     variables = z[rows].requires_grad_(), multipliers[rows].requires_grad_()
     values = function(variables[0], rows)

@@ -41,6 +41,7 @@ class RiccatiKKT:
             (bounds[:-1] + steps).minimum(bounds[1:] - 1),
             torch.repeat_interleave(bounds.diff()),
         )
+        self.last = bounds[1:] - 1
         self.places = torch.arange(edges[-1], device=hessian.device) - bounds[run], run
         self.jacobian, value, stages = jacobian[self.nodes], hessian.new_zeros(len(edges) - 1, n, n), []
         for H, J in zip(hessian[self.nodes].unbind()[::-1], self.jacobian.unbind()[::-1], strict=True):
@@ -73,7 +74,7 @@ class RiccatiKKT:
         x = _affine_recursion(F, B @ feedforward + c, -slopes[0] / self.hold)
         w = self.feedback @ x[:-1]
         w[:, :, n:] += feedforward
-        costate = (self.value @ x[1:] + slopes[1:])[self.places]
+        costate = (self.value @ x[1:] + slopes[1:])[self.places].index_fill(0, self.last, 0)
         return w[self.places].view(gradient.shape), costate.view(len(gradient), n, *gradient.shape[2:])
 
 
