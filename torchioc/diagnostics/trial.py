@@ -18,10 +18,10 @@ from torchioc.models.given import given_plant, with_integrators
 from torchioc.models.input_dynamics import ConstantInput
 from torchioc.models.steps import LinearStep
 from torchioc.numerics.linalg import eye, positive
+from torchioc.numerics.tolerances import SOLVER_TOLERANCE
 from torchioc.systems.base import DiscreteSystem, Dynamics, System
 
 _TRIED = 20  # states at which a system is tried, to see whether it is linear
-_UNREACHED = 1e-9  # a singular value of Hautus's matrix, as a share of the largest
 
 
 class Trial:
@@ -118,11 +118,12 @@ class Trial:
         return rates - self.discount / 2
 
     def check_stabilisable(self) -> None:
+        """The Popov-Belevitch-Hautus test."""
         A, B = (M.cpu() for M in self.task.at_origin)
         for pole, rate in zip(torch.linalg.eigvals(A), self.rates(A), strict=True):
             hautus = torch.cat([A - pole * eye(len(A), A), B * positive(A.norm()) / positive(B.norm())], 1)
             strengths = torch.linalg.svdvals(hautus)
-            if rate.real >= 0 and strengths[-1] <= _UNREACHED * strengths[0]:
+            if rate.real >= 0 and strengths[-1] <= SOLVER_TOLERANCE * strengths[0]:
                 raise DataError(
                     f"The plant cannot be stabilised: no input reaches its mode at {complex(pole):.3g}, "
                     "which does not decay, so no cost has a finite minimum. Check the system's f and g."

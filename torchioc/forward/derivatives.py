@@ -48,7 +48,7 @@ def gradient(values: Tensor, x: Tensor, create_graph: bool = False) -> Tensor:
 def jacobians(values: Tensor, x: Tensor, u: Tensor | None = None) -> list[Tensor]:
     """Each point's Jacobian of `values` (N, k) with respect to `x` (N, n), and to `u` (N, m) if given.
 
-    Plain backward passes, one for each of the k columns, ask nothing of a user's function but autograd.
+    Ordinary backward passes, one for each of the k columns, ask nothing of a user's function but autograd.
     """
     variables = [x] if u is None else [x, u]
     if not values.requires_grad:

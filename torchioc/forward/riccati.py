@@ -12,6 +12,7 @@ from torch import Tensor
 from torchioc.data.checks import as_linear_model, as_positive, as_weight
 from torchioc.errors import DataError
 from torchioc.numerics.linalg import eye, lyapunov, stein, symmetric, with_gradient
+from torchioc.numerics.tolerances import LOG_RESOLUTION
 
 # Convergence is quadratic, so this is reached only from a very poor first solution.
 _NEWTON_STEPS = 20
@@ -68,7 +69,7 @@ def solve_riccati(
 def _warn_if_indefinite(Q: Tensor) -> None:
     values = torch.linalg.eigvalsh(Q)
     # Rounding in a float32 product CᵀC stays within this.
-    if values[0] < -1e-6 * values[-1].abs():
+    if values[0] < -LOG_RESOLUTION * values[-1].abs():
         warnings.warn(
             f"Q is not positive semidefinite: it has the eigenvalue {float(values[0]):.3g}, so the cost "
             "rewards some states. The gain is the best among those that stabilise. Check the signs in Q.",
@@ -137,7 +138,7 @@ def _residual(A: Tensor, B: Tensor, Q: Tensor, P: Tensor, discrete: bool) -> tup
 
 
 def _polished(A: Tensor, B: Tensor, Q: Tensor, P: Tensor, discrete: bool) -> tuple[Tensor, float]:
-    """Newton steps, for as long as they reduce the relative residual, which is returned too."""
+    """Newton-Kleinman steps, for as long as they reduce the relative residual, which is returned too."""
     from scipy.linalg import matrix_balance, solve_continuous_lyapunov, solve_discrete_lyapunov
 
     residual, error = _residual(A, B, Q, P, discrete)

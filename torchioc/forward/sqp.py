@@ -8,7 +8,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchioc.forward.kkt import RIGID as RIGID
 from torchioc.forward.kkt import NewtonSystem
 from torchioc.forward.transcription import Iterate, LocalModel, Transcription, WeightedCost
 from torchioc.numerics.tolerances import SOLVER_TOLERANCE

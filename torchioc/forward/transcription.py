@@ -183,9 +183,3 @@ class Transcription(ABC):
             curvature = cost.stiffness * eye(self.n, x).expand(len(x), -1, -1)
         slope = (curvature @ x[..., None])[..., 0]
         return (slope * x).sum(1) / 2, slope, curvature
-
-
-def __getattr__(name: str) -> type:
-    if name != "Grid":
-        raise AttributeError(name)
-    return __import__("torchioc.forward.shooting", fromlist=[name]).Grid
