@@ -57,7 +57,7 @@ class LoopStream:
         random = Randomness(0, scale.device)
         draws = {
             source: [_moved(problem, loop, response @ random.normal(n, n + m) * size) for _ in range(_DRAWS)]
-            for source, size in (("noise", white), ("misfit", lasting / n**0.5))
+            for source, size in (("noise", white), ("lack of fit", lasting / n**0.5))
         }
         units = torch.cat([problem.input_scale, scale])
         parts = zip((lasting / units).split([m, n]), (later[0, :, n:] / units).split([m, n], 1), strict=True)

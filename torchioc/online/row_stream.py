@@ -24,7 +24,9 @@ class RowStream:
         return [policy_rows(problem, run.x[starts], run.u[starts]), value_rows(problem, motion)[None]]
 
     def analyse(self, problem: Problem, factors: list[Tensor], count: float, step: float) -> Analysis:
-        return analyse_rows(GeneralReduction(_StreamedRows(problem, *factors), CostSpace(problem)), {})
+        return analyse_rows(
+            GeneralReduction(_StreamedRows(problem, factors[0], factors[1][0]), CostSpace(problem)), {}
+        )
 
 
 def _motion(problem: Problem, run: Run, starts: Tensor) -> Motion:
@@ -42,7 +44,7 @@ class _StreamedRows:
 
     problem: Problem
     policy_factors: Tensor
-    value_factors: Tensor
+    value_factor: Tensor
     g_error: float = 0.0
     nonlinearity: float = 1.0
 
@@ -50,4 +52,4 @@ class _StreamedRows:
         return [self.policy_factors]
 
     def value_rows(self, policy: Function, width: int) -> list[list[Tensor]]:
-        return [[self.value_factors[0]]]
+        return [[self.value_factor]]

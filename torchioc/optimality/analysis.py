@@ -47,7 +47,7 @@ _GENERAL_FLOPS = 2e10  # a few seconds
 _LINEAR_ROWS, _SMOOTH_ROWS = 1000, 4000  # where a model gives the rows, more would add nothing
 _NONE, _WHOLE = Misfit(0.0, 0.0), Misfit(1.0, 1.0)
 
-# By source: "noise", "colour", "misfit", "model", "rounding" and "sampling".
+# By source: "noise", "colour", "lack of fit", "model", "rounding" and "sampling".
 Changes = dict[str, list[Change]]
 
 
@@ -236,7 +236,7 @@ def analyse_linear(problem: FeedbackProblem) -> Analysis:
         hidden = [replace(draw, A=exact.A) for draw in hidden]
     elif coarse is not None:
         draws["sampling"] = [replace(loop, A=(loop.A + coarse.loop.A) / 2)]
-    found = analyse_loop(space, exact or loop, draws | {"misfit": hidden})
+    found = analyse_loop(space, exact or loop, draws | {"lack of fit": hidden})
     return replace(
         found,
         misfit=residual,
@@ -283,7 +283,7 @@ def analyse_rows(
 
     def changes(cost: Tensor) -> Changes:
         found = {source: reduction.changes(cost, own) for source, own in others.items()}
-        found["misfit"] = reduction.hidden_errors(cost, unexplained, hidden_draws(reduction.space))
+        found["lack of fit"] = reduction.hidden_errors(cost, unexplained, hidden_draws(reduction.space))
         if coarse is not None:
             found["sampling"] = [Change(reduction.changes(cost, [coarse])[0].cost / 2, None, 0.0)]
         return found
