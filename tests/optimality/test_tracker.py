@@ -8,7 +8,7 @@ import torch
 from scipy.linalg import expm, solve_continuous_are, solve_discrete_are
 
 import torchioc as ioc
-from torchioc.systems import NonlinearExample
+from torchioc.systems import NonlinearExample, rollout
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchioc.FitWarning")
 
@@ -79,6 +79,16 @@ def test_a_nonlinear_plant(known):
     x = system.sample_starts(20, 1)
     torch.testing.assert_close(fit.Q(x), system.Q(x), atol=1e-4, rtol=1e-4)
     torch.testing.assert_close(fit.policy(x), system.policy(x), atol=1e-6, rtol=1e-6)
+
+
+def test_slight_noise_on_a_nonlinear_plant_leaves_the_free_direction_free():
+    system, tracker = NonlinearExample(), ioc.Tracker(g=NonlinearExample().g)
+    rng, x = np.random.default_rng(0), system.sample_starts(20, 1)
+    for t, *signals in rollout(system, system.policy, system.sample_starts(4), STEP * np.arange(400)):
+        tracker.update(t, *(part.numpy() + 1e-4 * rng.normal(size=part.shape) for part in signals), True)
+    fit = tracker.fit()
+    assert (fit.status, fit.free_directions) == ("ok", 1)
+    assert (fit.Q(x) - system.Q(x)).norm() < 5e-3 * system.Q(x).norm()
 
 
 def test_it_follows_a_changed_cost_and_doubts_the_mixture():
