@@ -29,10 +29,10 @@ def in_lightning(module: CostModule) -> None:
 
 
 def bare(module: CostModule) -> None:
-    stage, settings = module.stages[-1], module.settings
+    stage, settings = module.curriculum.stages[-1], module.settings
     optimizer = settings.build_optimizer(stage.trained())
     with torch.no_grad():
-        stage.enter(module.tolerance)
+        stage.enter(module.curriculum.tolerance)
         (batches,) = stage.batches(Randomness(0), settings.trainer["max_steps"], settings.batch_size)
     for batch in batches:
         optimizer.zero_grad()

@@ -21,12 +21,13 @@ from lightning.pytorch.utilities.rank_zero import rank_zero_only
 from torch.utils.data import DataLoader
 
 import torchioc as ioc
+from torchioc.experts import pose
 from torchioc.forward import demonstrate
-from torchioc.identification.posing import pose
-from torchioc.methods.choice import run_method
 from torchioc.methods.sgd.conditions import as_trained
+from torchioc.methods.sgd.minibatches import mean_squares
 from torchioc.methods.sgd.trainer import hardware
 from torchioc.numerics.linalg import ratio
+from torchioc.pipeline.estimation import estimate as estimate_models
 from torchioc.systems import LinearSystem
 
 PLANT = LinearSystem.random(3, 2, seed=1)
@@ -49,7 +50,7 @@ def fixed():
 
 
 def train(problem, settings):
-    return run_method(settings, problem)
+    return estimate_models(settings, [problem])[0]
 
 
 class AtStep(Callback):
@@ -86,11 +87,11 @@ def test_validate_test_and_predict_see_the_gradient_of_V(basis):
     assert ratio(predicted + slope @ PLANT.B @ estimate.R.inverse() / 2, predicted) < 1e-10
     objective = module.objective
     for run, name, rows in [
-        (trainer.validate, "validation", module.stages[-1].validation()),
+        (trainer.validate, "validation", module.curriculum.stages[-1].validation()),
         (trainer.test, "test", [objective.parts[0].rows_of(as_trained(module.held_out[0]))]),
     ]:
         logged = run(module, verbose=False)[0]
-        for part, square in objective.squares(rows).items():
+        for part, square in mean_squares(objective.parts, rows).items():
             assert logged[f"{name}_{part}_error"] == pytest.approx(square.sqrt().item(), rel=1e-5)
 
 

@@ -14,17 +14,17 @@ from torch import nn
 
 import torchioc as ioc
 from torchioc.bases import Context
+from torchioc.experts import pose
 from torchioc.forward import demonstrate
-from torchioc.identification.posing import pose
-from torchioc.methods.choice import run_method
-from torchioc.methods.sgd.adjoint import adjoint_misses, adjoint_rows, adjoint_runs
-from torchioc.methods.sgd.gauss_newton import GaussNewton, LeastSquares, policy_matching
-from torchioc.methods.sgd.minibatches import drift_samples
-from torchioc.methods.sgd.objective import Objective
+from torchioc.methods.sgd.adjoint import adjoint_residuals, adjoint_rows, adjoint_runs
+from torchioc.methods.sgd.drift_network import drift_samples
+from torchioc.methods.sgd.gauss_newton import GaussNewton, PolicyResiduals, policy_matching
+from torchioc.methods.sgd.objective import TrainingObjective
 from torchioc.methods.sgd.soap import Soap
 from torchioc.methods.sgd.stages import stages_of
 from torchioc.numerics.linalg import Randomness, r_factor, ratio
 from torchioc.optimality.hjb import solved_head
+from torchioc.pipeline.estimation import estimate as estimate_models
 from torchioc.systems import ConverseSystem, DiscreteSystem, LinearSystem, NonlinearExample, Pendulum, rollout
 
 TIMES = 0.04 * torch.arange(101, dtype=torch.float64)
@@ -39,7 +39,7 @@ def runs(system, count=24, seed=0):
 
 
 def train(problem, settings):
-    return run_method(settings, problem).requires_grad_(False)
+    return estimate_models(settings, [problem])[0].requires_grad_(False)
 
 
 def policy_error(estimate, demos):
@@ -107,7 +107,7 @@ def test_the_finish_has_the_jacobian_of_autograd_and_the_error_of_the_steps():
     problems = [
         pose(runs(plant), g=plant.B).thinned(20) for plant in (PLANT, LinearSystem.random(3, 2, seed=2))
     ]
-    objective = Objective(problems, ioc.SGD())
+    objective = TrainingObjective(problems, ioc.SGD())
     stage = stages_of(objective, ioc.SGD())[-1]
     residuals, jacobian = policy_matching(objective.parts)
     point = Randomness(0).normal(sum(parameter.numel() for parameter in stage.trained()))
@@ -206,7 +206,7 @@ def test_the_implied_cost_of_the_true_value_is_the_true_cost(case):
         demos = rollout(PLANT, expert, starts, TIMES / 2)
     arguments = {"f": A if case == "known drift" else None, "input_limits": (-limit, limit)}
     problem = pose(demos, g=B, cost_basis=SMALL, discount=discount, **arguments)
-    objective = Objective([problem], QUICK).requires_grad_(False)
+    objective = TrainingObjective([problem], QUICK).requires_grad_(False)
     (part,) = objective.parts
     if part.drift is not None:
         part.drift.solve_readout(1e-4)
@@ -230,7 +230,7 @@ def test_the_costate_of_the_true_cost_gives_the_inputs_of_unfinished_runs(discou
     for factor, low, high in ((1, 0, 1e-4), (1.1, 1e-3, 1)):
         slope = torch.func.grad(lambda x, k=factor: (k * system.Q(x) + discount * system.V(x)).sum())
         model = SimpleNamespace(R=system.R, Q=SimpleNamespace(gradient=slope))
-        assert low <= ratio(adjoint_misses(model, rows), rows["u"][:, ::2]) < high
+        assert low <= ratio(adjoint_residuals(model, rows), rows["u"][:, ::2]) < high
 
 
 def test_the_head_on_the_costate_equation_gives_the_cost_whatever_the_value_is():
@@ -274,7 +274,7 @@ def test_several_plants_give_the_one_cost_that_they_share(basis, error):
 
 
 def test_a_given_drift_is_not_learned():
-    objective = Objective([pose(runs(PLANT), g=PLANT.B, f=PLANT.A, cost_basis=SMALL)], QUICK)
+    objective = TrainingObjective([pose(runs(PLANT), g=PLANT.B, f=PLANT.A, cost_basis=SMALL)], QUICK)
     assert [stage.name for stage in stages_of(objective, QUICK)] == ["cost", "policy"]
 
 
@@ -362,5 +362,5 @@ def test_gauss_newton_follows_a_curved_valley():
         return torch.stack([10 * (p[1] - p[0] ** 2), 1 - p[0]])
 
     for _ in range(30):
-        optimizer.step(problem=LeastSquares(valley, torch.func.jacrev(valley)))
+        optimizer.step(problem=PolicyResiduals(valley, torch.func.jacrev(valley)))
     assert point.tolist() == pytest.approx([1, 1], abs=1e-10)

@@ -1,3 +1,3 @@
 """Moved to `models.dynamics`."""
 
-from torchioc.models.dynamics import *  # noqa: F401
+from torchioc.models.dynamics import *  # noqa: F403

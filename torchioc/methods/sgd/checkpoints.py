@@ -9,10 +9,12 @@ from typing import Any
 import torch
 
 from torchioc.errors import DataError
-from torchioc.methods.sgd.sgd_method import SGD
+from torchioc.methods.sgd.settings import TrainingSettings
 from torchioc.methods.sgd.stages import Stage
+from torchioc.numerics.tolerances import LOG_RESOLUTION
 
 LATEST = "last"
+_DERIVED = ".cloud"  # random states that version 0.2 saved, and that follow from the seed
 # Where the weights of a checkpoint of version 0.1 belong.
 _RENAMED = {
     "objective.V.": ["parts.0.model.V."],
@@ -38,7 +40,7 @@ def find_checkpoint(place: str | os.PathLike[str]) -> Path:
     return newest
 
 
-def signature(stages: list[Stage], settings: SGD) -> dict[str, Any]:
+def signature(stages: list[Stage], settings: TrainingSettings) -> dict[str, Any]:
     objective = stages[0].objective
     data, first = 0.0, objective.parts[0].problem
     for problem in (part.problem for part in objective.parts):
@@ -56,13 +58,19 @@ def check_signature(checkpoint: dict[str, Any], ours: dict[str, Any]) -> None:
     theirs = checkpoint.get("state_dict", {}).get("_extra_state", {}).get("signature", {})
     for name, value in ours.items():
         other = theirs.get(name, 0)
-        if not (math.isclose(other, value, rel_tol=1e-6) if name == "data" else other == value):
+        if not (math.isclose(other, value, rel_tol=LOG_RESOLUTION) if name == "data" else other == value):
             raise _mismatch(name)
 
 
 def upgrade(checkpoint: dict[str, Any], fresh: dict[str, Any]) -> None:
-    """Turn a checkpoint of version 0.1 into a warm start: its weights, and a whole new schedule."""
+    """Bring a checkpoint of an earlier version up to date.
+
+    One of version 0.1 becomes a warm start: its weights, and a whole new schedule.
+    """
     saved = checkpoint.get("state_dict", {})
+    for weights in (saved, saved.get("_extra_state", {}).get("progress", {}).get("best", {})):
+        for name in [name for name in weights if name.endswith(_DERIVED)]:
+            del weights[name]
     if "objective.R.mask" not in saved or "objective.warm" in saved:
         return
     for name, values in saved.items():

@@ -1,6 +1,7 @@
 """The conditions of optimality of one problem, as relative errors on minibatches."""
 
 import math
+from abc import abstractmethod
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,24 +11,33 @@ from torch import Tensor, nn
 
 from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.plans import PlanProblem
-from torchioc.methods.sgd.adjoint import adjoint_misses, adjoint_runs
-from torchioc.methods.sgd.between import DriftNetwork, mixed_states
+from torchioc.methods.sgd.adjoint import CostateTerm, adjoint_runs
+from torchioc.methods.sgd.drift_network import DriftNetwork
 from torchioc.methods.sgd.minibatches import (
+    MOST_ROWS,
     MOST_VALUES,
     VALIDATION_ROWS,
     Batch,
-    Rows,
-    Shares,
-    divided,
-    policy_columns,
-    policy_samples,
+    LossTerm,
+    SamplePool,
+    SampleSplit,
+    converted,
+    split_by_run,
 )
 from torchioc.methods.sgd.trainable import ScaledExpansion, ScaledWeight, near_quadratic, whitened
 from torchioc.models.cost_model import BaseCostModel
-from torchioc.models.input_dynamics import greedy_input
-from torchioc.numerics.linalg import Randomness, clip_eigenvalues, eye, positive, ratio, symmetric
+from torchioc.models.dynamics import greedy_input
+from torchioc.numerics.linalg import (
+    Randomness,
+    clip_eigenvalues,
+    eye,
+    positive,
+    ratio,
+    spread_evenly,
+    symmetric,
+)
 from torchioc.optimality.costate import CostateRows
-from torchioc.optimality.hjb import policy_features
+from torchioc.optimality.hjb import effort, policy_features
 from torchioc.optimality.quadratic_start import quadratic_start
 from torchioc.problem import Problem
 
@@ -37,7 +47,7 @@ _DISCRETE_BATCHES = 8  # of states between the runs in an epoch; each needs Newt
 _PLAN_SAMPLES = 4096  # the most that validate
 
 
-class Conditions(nn.Module):
+class ModelConditions(nn.Module, LossTerm):
     """Holds the problem's `model` while it is trained."""
 
     def __init__(self, problem: Problem, weight: ScaledWeight) -> None:
@@ -61,22 +71,12 @@ class Conditions(nn.Module):
         model.assign(symmetric(self.model.R.to(like)), **weights)
         return model
 
-    def batches(self, random: Randomness, count: int, size: int) -> list[Batch]:
-        raise NotImplementedError
-
-    def validation(self) -> Batch:
-        raise NotImplementedError
-
+    @abstractmethod
     def rows_of(self, other: Any) -> Batch:
         """A batch from the samples of another problem with the same plant."""
-        raise NotImplementedError
-
-    def squares(self, batch: Batch) -> dict[str, Tensor]:
-        """The mean square of each condition's relative error: "policy", "cost" or both."""
-        raise NotImplementedError
 
 
-class PolicyConditions(Conditions):
+class PolicyConditions(ModelConditions):
     """The policy alone, as fixed bases need it: the cost is chosen afterwards. V starts at zero."""
 
     problem: FeedbackProblem
@@ -100,9 +100,6 @@ class PolicyConditions(Conditions):
         # These samples in the scaled units, where the policy is −R⁻¹·features·coordinates.
         self.inputs, self.features = u / unit * weight, features @ V.axes / 2
 
-    def batches(self, random: Randomness, count: int, size: int) -> list[Batch]:
-        return self.samples.training.draw(random, count, size)
-
     def validation(self) -> Batch:
         return self.whole
 
@@ -111,9 +108,9 @@ class PolicyConditions(Conditions):
 
     def squares(self, batch: Batch) -> dict[str, Tensor]:
         greedy = greedy_input(self.model.R, batch.get("g", self.B), self.model.V.gradient(batch["y"]))
-        return {"policy": self._misses(greedy, batch)}
+        return {"policy": self._mismatch(greedy, batch)}
 
-    def _misses(self, greedy: Tensor, batch: Batch) -> Tensor:
+    def _mismatch(self, greedy: Tensor, batch: Batch) -> Tensor:
         return (((greedy - batch["u"]) / self.input_weight.unit).square().sum(1) / batch["size"]).mean()
 
 
@@ -123,46 +120,35 @@ class FeedbackConditions(PolicyConditions):
     The policy shows V only along g. The equation settles the rest of V, so that an admissible Q goes with it.
     """
 
-    cloud: Tensor
+    anywhere: Tensor  # states at which V and Q must not be negative
 
     def __init__(self, problem: FeedbackProblem, weight: ScaledWeight, dtype: torch.dtype) -> None:
         super().__init__(problem, weight, dtype)
-        self.register_buffer("cloud", problem.random_states(256))
+        self.register_buffer("anywhere", problem.random_states(256), persistent=False)
         if problem.drift is None and problem.step is None:
             self.drift = DriftNetwork(problem, dtype)
 
     def _start(self) -> None:
         """From the best quadratic cost if that explains much of the input, and else from ‖x‖²."""
-        problem, model, unit, scale = (
-            self.problem,
-            self.model,
-            self.input_weight.unit,
-            self.problem.state_scale,
-        )
-        (rows,) = self.samples.training.draw(Randomness(problem.seed, scale.device), 1, VALIDATION_ROWS)
-        rows, start = {name: column.to(scale) for name, column in rows.items()}, quadratic_start(problem)
+        problem, model, unit = self.problem, self.model, self.input_weight.unit
+        scale, start = problem.state_scale, quadratic_start(problem)
+        rows = converted(self.samples.training.fixed(problem.seed), scale)
         value = cost = eye(len(scale), scale)
-        if start is not None and self._misses(start.policy(rows["x"]), rows) < 0.5:
-            self.input_weight.assign(_definite(start.R * unit * unit[:, None], 1e-3))
-            value = _definite(start.V.gradient(scale.diag()) * scale, 1e-3)
+        if start is not None and self._mismatch(start.policy(rows["x"]), rows) < 0.5:
+            self.input_weight.assign(_definite(start.R * unit * unit[:, None]))
+            value = _definite(start.V.gradient(scale.diag()) * scale)
         value, cost = (form / (scale * scale[:, None]) for form in (value, cost))
         u = greedy_input(model.R, rows.get("g", self.B), 2 * rows["y"] @ value)
-        value = value / positive(self._misses(u + rows["u"], rows).sqrt())
+        value = value / positive(self._mismatch(u + rows["u"], rows).sqrt())
         x = torch.cat([rows["x"], problem.random_states(1024)])
         model.V = near_quadratic(model.V.basis, value, x, problem.size(x))
         model.Q = near_quadratic(model.Q.basis, cost, x, problem.size(x))
 
     @cached_property
-    def runs(self) -> Shares | None:
-        """For the costate equation. They depend on the drift, so ask only once that is learned."""
+    def costate(self) -> CostateTerm | None:
+        """Pontryagin's conditions on whole runs. They depend on the drift, so ask once that is learned."""
         runs = None if self.problem.step else adjoint_runs(self.problem, self._drift, self.B.dtype)
-        if runs is None:
-            return None
-        index = torch.arange(len(runs["x"]), device=runs["x"].device)
-        return divided(runs, torch.ones_like(runs["x"][:, 0, 0]), index)
-
-    def run_misses(self, runs: Batch) -> Tensor:
-        return (adjoint_misses(self.model, runs) / self.input_weight.unit).square().sum(-1).mean()
+        return None if runs is None else CostateTerm(self.model, runs)
 
     def _drift(self, x: Tensor) -> Tensor:
         f: Any = self.problem.drift
@@ -171,9 +157,8 @@ class FeedbackConditions(PolicyConditions):
     def scale_cost(self, batch: Batch) -> None:
         """Give Q the size that the value equation implies."""
         Q, x = self.model.Q, batch["between"]
-        assert isinstance(Q, ScaledExpansion)
         implied = (self.implied(batch)[1] / batch["between_size"]).abs().mean()
-        Q.unit.mul_(positive(implied) / positive((Q(x) / batch["between_size"]).abs().mean()))
+        Q.get_buffer("unit").mul_(positive(implied) / positive((Q(x) / batch["between_size"]).abs().mean()))
 
     def batches(self, random: Randomness, count: int, size: int) -> list[Batch]:
         return self._with_between(self.samples.training, random, count, (size + 1) // 2)
@@ -184,16 +169,16 @@ class FeedbackConditions(PolicyConditions):
     def rows_of(self, other: FeedbackProblem) -> Batch:
         return self._fixed_batch(policy_samples(other, self.B.dtype).training)
 
-    def _fixed_batch(self, rows: Rows) -> Batch:
+    def _fixed_batch(self, rows: SamplePool) -> Batch:
         random = Randomness(self.problem.seed, self.problem.state_scale.device)
         return self._with_between(rows, random, 1, VALIDATION_ROWS)[0]
 
-    def _with_between(self, rows: Rows, random: Randomness, count: int, size: int) -> list[Batch]:
+    def _with_between(self, rows: SamplePool, random: Randomness, count: int, size: int) -> list[Batch]:
         problem, logged = self.problem, rows.draw(random, count, size)
         fresh = max(MOST_VALUES // sum(map(torch.numel, logged[0].values())), 1)
         sources = logged[: fresh if problem.step is None else _DISCRETE_BATCHES]
         x, time = (torch.cat([batch[name] for batch in sources]) for name in ("x", "time"))
-        x = mixed_states(x, time, random).to(problem.state_scale)
+        x = _mixed_states(x, time, random).to(problem.state_scale)
         if problem.step is not None:
             u = self.snapshot(problem).policy(x)
             columns = {"after": problem.step.advance(x, u), "input": u}
@@ -208,38 +193,37 @@ class FeedbackConditions(PolicyConditions):
         ]
 
     def implied(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The policy on the runs, and the Q that V implies between them, from one pass through V."""
-        V, R, x, step, count = (
-            self.model.V,
-            self.model.R,
-            batch["between"],
-            self.problem.step,
-            len(batch["u"]),
-        )
+        """The policy on the runs, and the Q that V implies between them.
+
+        `hjb_terms` and `policy` would take three passes through V, which are most of a step. This takes one.
+        """
+        V, R, step = self.model.V, self.model.R, self.problem.step
+        x, count = batch["between"], len(batch["u"])
         if step is not None:
             here, after = V(torch.cat([x, batch["after"]])).split(count)
             greedy = greedy_input(R, batch.get("g", self.B), V.gradient(batch["y"]))
-            return greedy, here - step.fade * after - (batch["input"] @ R * batch["input"]).sum(1)
+            return greedy, here - step.fade * after - effort(R, batch["input"], batch["input"])
         slope = V.gradient(torch.cat([batch["y"], x]))
         g = torch.cat([batch["g"], batch["between_g"]]) if "g" in batch else self.B
         greedy, u = greedy_input(R, g, slope).split(count)
-        cost = (u @ R * u).sum(1) - (slope[count:] * batch["drift"]).sum(1)
+        # The HJB equation holds under any input. Under none, the velocity is the drift.
+        cost = -effort(R, u, 0.0) - (slope[count:] * batch["drift"]).sum(1)
         return greedy, cost + self.problem.discount * V(x) if self.problem.discount else cost
 
     def squares(self, batch: Batch) -> dict[str, Tensor]:
         (greedy, implied), size = self.implied(batch), batch["between_size"]
-        misses = ((self.model.Q(batch["between"]) - implied) / size).square().mean()
-        cost = misses / (1 + (implied.detach() / size).square().mean())
+        square = ((self.model.Q(batch["between"]) - implied) / size).square().mean()
+        cost = square / (1 + (implied.detach() / size).square().mean())
         for function in (self.model.V, self.model.Q):
             if not function.basis.squared:  # its sign does not hold by construction
-                values = function(self.cloud) / (
-                    0.1 * function.get_buffer("unit") * self.cloud.shape[1]
+                values = function(self.anywhere) / (
+                    0.1 * function.get_buffer("unit") * self.anywhere.shape[1]
                 )
                 cost = cost + values.clamp(max=0).square().mean()
-        return {"policy": self._misses(greedy, batch), "cost": cost}
+        return {"policy": self._mismatch(greedy, batch), "cost": cost}
 
 
-class PlanConditions(Conditions):
+class PlanConditions(ModelConditions):
     """The costate equations, on minibatches of whole runs. They hold Q and R, and no V."""
 
     def __init__(self, problem: PlanProblem, weight: ScaledWeight, size: int) -> None:
@@ -254,8 +238,8 @@ class PlanConditions(Conditions):
         # Q starts at the size that balances the input's cost in these equations.
         unit, both = Q.unit.clone(), self.groups[0].residual(self.model)
         Q.unit.zero_()
-        effort = self.groups[0].residual(self.model)
-        Q.unit.copy_(unit * ratio(effort, both - effort))
+        of_inputs = self.groups[0].residual(self.model)
+        Q.unit.copy_(unit * ratio(of_inputs, both - of_inputs))
 
     def batches(self, random: Randomness, count: int, size: int) -> list[Batch]:
         order = random.order(self.count)
@@ -281,15 +265,42 @@ def as_trained(problem: Problem) -> Problem:
     return replace(problem, floor=max(problem.floor, math.sqrt(_FLOOR * len(problem.state_scale))))
 
 
-def conditions_of(problem: Problem, weight: ScaledWeight, dtype: torch.dtype, size: int) -> Conditions:
+def conditions_of(problem: Any, weight: ScaledWeight, dtype: torch.dtype, size: int) -> ModelConditions:
     if isinstance(problem, PlanProblem):
         return PlanConditions(problem, weight, size)
-    assert isinstance(problem, FeedbackProblem)
     return (FeedbackConditions if problem.learnable else PolicyConditions)(problem, weight, dtype)
 
 
-def _definite(matrix: Tensor, share: float) -> Tensor:
-    """`matrix` with no eigenvalue below `share` of the largest, or the identity where none is positive."""
+def policy_columns(problem: FeedbackProblem, x: Tensor, u: Tensor) -> Batch:
+    """The terms of 2Ru + gᵀ∇V(y) = 0. There is no column for a g that is constant."""
+    y, g = problem.actuation.leverage(x, u)
+    return {"y": y, "u": u, "size": problem.size(x)} | ({"g": g} if g.ndim > 2 else {})
+
+
+def policy_samples(problem: FeedbackProblem, dtype: torch.dtype) -> SampleSplit:
+    """Fixed bases cannot overfit, so they take all samples alike, and spare none for validation."""
+    record, g = problem.demos, problem.actuation.leverage(*problem.samples(2))[1]
+    rows = spread_evenly(problem.rows, min(MOST_ROWS, MOST_VALUES // g[0].numel()))
+    x = record.x[rows]
+    columns = converted(policy_columns(problem, x, record.u[rows]) | {"x": x, "time": record.t[rows]}, dtype)
+    if problem.learnable:
+        return split_by_run(problem, record, rows, columns)
+    return SampleSplit(*[SamplePool(columns, torch.ones_like(x[:, 0]))] * 2)
+
+
+def _mixed_states(x: Tensor, time: Tensor, random: Randomness) -> Tensor:
+    """Each state turned by up to a right angle toward one as far into its run, within the range of all.
+
+    On a linear plant that gives the states of runs from other starts, which is where the cost will be used.
+    """
+    shuffled = random.order(len(x))
+    order = shuffled[time[shuffled].argsort(stable=True)]
+    other, sine = order.roll(1)[order.argsort()], (2 * random.uniform(len(x), 1) - 1).to(x)
+    return ((1 - sine.square()).sqrt() * x + sine * x[other]).clamp(x.amin(0), x.amax(0))
+
+
+def _definite(matrix: Tensor) -> Tensor:
+    """`matrix` with no eigenvalue below 0.1 % of the largest, or the identity where none is positive."""
     matrix = symmetric(matrix).nan_to_num(0, 0, 0)
     largest = float(torch.linalg.eigvalsh(matrix)[-1])
-    return clip_eigenvalues(matrix, share * largest) if largest > 0 else eye(len(matrix), matrix)
+    return clip_eigenvalues(matrix, 1e-3 * largest) if largest > 0 else eye(len(matrix), matrix)

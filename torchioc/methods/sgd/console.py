@@ -4,7 +4,7 @@ import logging
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from lightning.pytorch import Callback
@@ -17,21 +17,16 @@ _LOGGERS = ("lightning", "lightning.pytorch", "lightning.fabric")
 @contextmanager
 def quiet() -> Iterator[None]:
     """Hides hardware notices, tips and advice about data loaders, none of which a caller can act on."""
-    loggers = [logging.getLogger(name) for name in _LOGGERS]
-    levels = [logger.level for logger in loggers]
-    try:
-        for logger in loggers:
+    with ExitStack() as undo, warnings.catch_warnings():
+        for logger in map(logging.getLogger, _LOGGERS):
+            undo.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.WARNING)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", PossibleUserWarning)
-            # A resumed fit writes to a new folder on purpose.
-            warnings.filterwarnings("ignore", message="The dirpath has changed")
-            for category in (FutureWarning, DeprecationWarning):
-                warnings.filterwarnings("ignore", category=category, module="lightning")
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+        warnings.simplefilter("ignore", PossibleUserWarning)
+        # A resumed fit writes to a new folder on purpose.
+        warnings.filterwarnings("ignore", message="The dirpath has changed")
+        for category in (FutureWarning, DeprecationWarning):
+            warnings.filterwarnings("ignore", category=category, module="lightning")
+        yield
 
 
 def is_watched() -> bool:
@@ -43,23 +38,16 @@ class ProgressBar(Callback):
 
     bar: tqdm | None = None
 
-    def on_train_start(self, trainer: Any, module: Any) -> None:
-        if trainer.is_global_zero:
-            self.bar = tqdm(
-                total=sum(stage.steps for stage in module.stages),
-                desc=f"{module.stage.name} stage",
-                leave=False,
-            )
-
     def on_train_epoch_start(self, trainer: Any, module: Any) -> None:
-        if self.bar is not None:
-            progress = module.progress
-            self.bar.set_description(f"{module.stage.name} stage", refresh=False)
-            if progress.errors:
-                self.bar.set_postfix_str(f"error {progress.errors[-1]:.2g}", refresh=False)
-            self.bar.update(
-                sum(stage.steps for stage in module.stages[: progress.stage]) + progress.step - self.bar.n
-            )
+        if not trainer.is_global_zero:
+            return
+        stages, progress = module.curriculum.stages, module.curriculum.progress
+        title = f"{module.curriculum.stage.name} stage"
+        if self.bar is None:
+            self.bar = tqdm(total=sum(stage.steps for stage in stages), desc=title, leave=False)
+        self.bar.set_description(title, refresh=False)
+        self.bar.set_postfix_str(f"error {progress.errors[-1]:.2g}", refresh=False)
+        self.bar.update(sum(stage.steps for stage in stages[: progress.stage]) + progress.step - self.bar.n)
 
     def on_train_end(self, trainer: Any, module: Any) -> None:
         if self.bar is not None:

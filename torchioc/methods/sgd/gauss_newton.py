@@ -9,18 +9,21 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 from torch.optim import Optimizer
 
-_TRIALS = 30  # each quadruples the damping, which then spans all that float64 can tell
+from torchioc.methods.sgd.conditions import PolicyConditions
+from torchioc.numerics.least_squares import minimise_residuals
+
+_FIRST_DAMPING = 1e-2  # for features that are whitened
 
 
-class LeastSquares(NamedTuple):
+class PolicyResiduals(NamedTuple):
     """Functions of all the parameters as one vector."""
 
     residuals: Callable[[Tensor], Tensor]
     jacobian: Callable[[Tensor], Tensor]
 
 
-def policy_matching(parts: Sequence[Any]) -> LeastSquares:
-    """The misses of the `PolicyConditions`, as a function of each V's coordinates and then R's entries."""
+def policy_matching(parts: Sequence[PolicyConditions]) -> PolicyResiduals:
+    """The residuals of the `PolicyConditions`, as a function of each V's coordinates and then R's entries."""
     weight = parts[0].input_weight
     norms = [math.sqrt(len(part.inputs) * len(parts)) for part in parts]
     inputs = [part.inputs.to(weight.unit) / norm for part, norm in zip(parts, norms, strict=True)]
@@ -44,43 +47,23 @@ def policy_matching(parts: Sequence[Any]) -> LeastSquares:
             blocks.append(torch.einsum("ni,ijk->njk", along_g(point), slopes).flatten(0, 1))
         return torch.cat(blocks, 1)
 
-    return LeastSquares(lambda point: (along_g(point) @ inverse(point[count:]) + u).flatten(), jacobian)
+    return PolicyResiduals(lambda point: (along_g(point) @ inverse(point[count:]) + u).flatten(), jacobian)
 
 
 class GaussNewton(Optimizer):
     """Levenberg–Marquardt steps on the `problem` that is passed to `step`."""
 
     def __init__(self, parameters: Iterable[Tensor]) -> None:
-        super().__init__(parameters, {"damping": 1e-2, "lr": 1.0})
+        super().__init__(parameters, {"damping": _FIRST_DAMPING, "lr": 1.0})
 
-    def step(self, closure: Callable[[], Any] | None = None, *, problem: LeastSquares) -> None:  # type: ignore[override]
+    def step(self, closure: Callable[[], Any] | None = None, *, problem: PolicyResiduals) -> None:  # type: ignore[override]
         if closure is not None:
             closure()
         group = self.param_groups[0]
         with torch.no_grad():
-            point = parameters_to_vector(group["params"])
-            point, group["damping"] = improve(problem, point, group["damping"])
-            pieces = point.split([parameter.numel() for parameter in group["params"]])
+            start = parameters_to_vector(group["params"])
+            found = minimise_residuals(*problem, start, group["damping"], steps=1)
+            group["damping"] = _FIRST_DAMPING if found.point is start else found.damping
+            pieces = found.point.split([parameter.numel() for parameter in group["params"]])
             for parameter, piece in zip(group["params"], pieces, strict=True):
                 parameter.copy_(piece.view_as(parameter))
-
-
-def improve(problem: LeastSquares, point: Tensor, damping: float) -> tuple[Tensor, float]:
-    """A point with smaller residuals, or the same where there is none, and the damping for the next step."""
-    residuals = problem.residuals
-    now, jacobian = residuals(point), problem.jacobian(point)
-    if not jacobian.isfinite().all():
-        return point, damping
-    _, singular, axes = torch.linalg.svd(torch.linalg.qr(jacobian, mode="r").R, full_matrices=False)
-    slope = axes @ (now @ jacobian)
-    least = torch.finfo(point.dtype).eps ** 1.25
-    for _ in range(_TRIALS):
-        step = slope / (singular.square() + damping) @ axes
-        # The curvature along the step lets it follow the bent valleys that R⁻¹ makes.
-        bend = 200 * (residuals(point - 0.1 * step) - now + 0.1 * jacobian @ step)
-        correction = axes @ (bend @ jacobian) / (singular.square() + damping) @ axes / 2
-        trial = point - step - correction if correction.norm() < step.norm() / 2 else point - step
-        if residuals(trial).norm() < now.norm():
-            return trial, max(damping / 10, least)
-        damping *= 4
-    return point, 1e-2

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from torchioc.methods.head import fit_heads
 from torchioc.methods.sgd.adjoint import adjoint_rows
-from torchioc.methods.sgd.conditions import Conditions, FeedbackConditions, as_trained, conditions_of
-from torchioc.methods.sgd.minibatches import Batch
-from torchioc.methods.sgd.sgd_method import SGD
+from torchioc.methods.sgd.conditions import FeedbackConditions, ModelConditions, as_trained, conditions_of
+from torchioc.methods.sgd.minibatches import Batch, converted, mean
+from torchioc.methods.sgd.settings import TrainingSettings
 from torchioc.methods.sgd.trainable import ScaledExpansion, ScaledWeight
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.numerics.linalg import r_factor
@@ -18,7 +19,7 @@ from torchioc.problem import Problem
 _UNIT_SAMPLES = 20_000  # far more than a typical size needs
 
 
-class Objective(nn.Module):
+class TrainingObjective(nn.Module):
     """A batch is a list with an entry for each problem. Buffers hold what earlier stages decided."""
 
     warm: Tensor  # V and Q came from an earlier fit
@@ -26,14 +27,12 @@ class Objective(nn.Module):
     settled: Tensor  # the costate equation has given Q and R, and V is left to follow
 
     @torch.no_grad()
-    def __init__(self, problems: Sequence[Problem], settings: SGD) -> None:
+    def __init__(self, problems: Sequence[Problem], settings: TrainingSettings) -> None:
         super().__init__()
         problems, self.learnable = list(map(as_trained, problems)), problems[0].learnable
-        self.dtype, self.R = (
-            settings.dtype_for(problems),
-            ScaledWeight(_input_unit(problems), problems[0].diagonal),
-        )
-        self.parts: Sequence[Conditions] = nn.ModuleList(  # type: ignore[assignment]
+        self.dtype = settings.dtype_for(problems)
+        self.R = ScaledWeight(_input_unit(problems), problems[0].diagonal)
+        self.parts: Sequence[ModelConditions] = nn.ModuleList(  # type: ignore[assignment]
             conditions_of(problem, self.R, self.dtype, settings.batch_size) for problem in problems
         )
         self.Q = self.parts[0].model.Q
@@ -49,32 +48,30 @@ class Objective(nn.Module):
         return [parameter for parameter in modules.parameters() if parameter.requires_grad]
 
     def moved(self, batch: Batch) -> Batch:
-        return {name: column.to(self.R.unit) for name, column in batch.items()}
-
-    def squares(self, batch: list[Batch]) -> dict[str, Tensor]:
-        """Of each condition's error, as the mean over the problems."""
-        found = [part.squares(rows) for part, rows in zip(self.parts, batch, strict=True)]
-        names = dict.fromkeys(name for squares in found for name in squares)
-        return {name: mean([squares[name] for squares in found if name in squares]) for name in names}
+        return converted(batch, self.R.unit)
 
     @torch.no_grad()
-    def fit_costate_head(self, models: Sequence[BaseCostModel]) -> None:
-        """W_Q in closed form from the costate equation. The HJB equation would bring V's errors into it."""
+    def estimates(self, problems: Sequence[Problem]) -> list[BaseCostModel]:
+        """A float64 copy of each model, with W_Q in closed form.
+
+        Where the costate equation settled Q, it gives the rows. The HJB equation would bring in V's errors.
+        """
+        models = [part.snapshot(problem) for part, problem in zip(self.parts, problems, strict=True)]
+        if not self.settled:
+            fit_heads(models, problems)
+            return models
         factors = [
-            r_factor(adjoint_rows(model, part.runs.training.columns, self.R.unit))
+            r_factor(adjoint_rows(model, part.costate.samples.training.columns, self.R.unit))
             for part, model in zip(self.parts, models, strict=True)
-            if isinstance(part, FeedbackConditions) and part.runs is not None
+            if isinstance(part, FeedbackConditions) and part.costate is not None
         ]
         W_Q = solved_head(torch.cat(factors), models[0].Q.basis).weights
         for model in models:
             model.assign(W_Q=W_Q)
+        return models
 
     def saved(self) -> dict[str, Tensor]:
         return {name: values.clone() for name, values in self.state_dict().items()}
-
-
-def mean(values: list[Tensor]) -> Tensor:
-    return values[0] if len(values) == 1 else torch.stack(values).mean(0)
 
 
 def _input_unit(problems: Sequence[Problem]) -> Tensor:

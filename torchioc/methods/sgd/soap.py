@@ -1,4 +1,4 @@
-"""Adam in the eigenbasis of each layer's gradient covariances (the method known as SOAP)."""
+"""The optimiser SOAP: Adam in the eigenbasis of each layer's gradient covariances."""
 
 from collections.abc import Callable, Iterable
 from typing import Any

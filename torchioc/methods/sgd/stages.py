@@ -5,46 +5,49 @@ high, which makes a network use few directions, and is relaxed as the stage goes
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchioc.bases import MLP, Basis
 from torchioc.errors import DataError
-from torchioc.methods.sgd.between import unexplained
 from torchioc.methods.sgd.conditions import FeedbackConditions, PlanConditions, PolicyConditions
-from torchioc.methods.sgd.minibatches import VALIDATION_ROWS, Batch
-from torchioc.methods.sgd.objective import Objective, mean
-from torchioc.methods.sgd.sgd_method import SGD
+from torchioc.methods.sgd.drift_network import DriftNetwork, unexplained
+from torchioc.methods.sgd.minibatches import Batch, LossTerm, mean_squares
+from torchioc.methods.sgd.objective import TrainingObjective
+from torchioc.methods.sgd.settings import TrainingSettings
 from torchioc.methods.sgd.trainable import roughness
 from torchioc.numerics.linalg import Randomness
 
 _RELAXED = 0.8  # the share of a stage after which its penalties are at their least
 _SMALL_READOUT = 0.1  # of its usual start, where the first layer is expected to do most
 _BENT = 3.0  # units that start nearly straight add nothing to the linear model, and the penalty removes them
-_SAMPLES_PER_RUN = 64  # of batch_size, in the costate stage
 _SETTLED = 0.02  # the costate equation then explains the inputs as well as an `ok` policy must
 _REST = 0.7  # the share of the policy stage for which inherited units wait for the readouts
+_DRIFT_PENALTY = 3e-4, 3e-6
 
-
-class Penalty(NamedTuple):
-    basis: Basis
-    first: float
-    last: float
+Penalty = tuple[Basis, float, float]  # a network, and its penalty on roughness at first and at last
 
 
 class Stage:
+    """Steps on some terms of the loss, over some of the weights."""
+
     name: str
     length = 1  # in units of the setting `steps`
     pace = 1.0  # times the learning rate
 
-    def __init__(self, objective: Objective, steps: int) -> None:
+    def __init__(self, objective: TrainingObjective, steps: int) -> None:
         self.objective, self.steps = objective, self.length * steps
         self.parts: Sequence[Any] = objective.parts
         self.noisy = any(
             isinstance(part, PolicyConditions) and part.problem.errors.noisy for part in self.parts
         )
+
+    @property
+    def terms(self) -> Sequence[LossTerm]:
+        return self.parts
 
     def trained(self) -> list[nn.Parameter]:
         return self.objective.weights(*(part.model.V for part in self.parts), self.objective.Q)
@@ -58,14 +61,16 @@ class Stage:
         return self.pace * min(1, 1.5 * (1 - done)) ** 1.5
 
     def batches(self, random: Randomness, count: int, size: int) -> list[list[Batch]]:
-        """For each problem, `count` batches of `size` rows."""
-        return [part.batches(random, count, size) for part in self.parts]
+        """For each term, `count` batches of `size` rows."""
+        return [term.batches(random, count, size) for term in self.terms]
 
     def validation(self) -> list[Batch]:
-        return [part.validation() for part in self.parts]
+        return [self.objective.moved(term.validation()) for term in self.terms]
 
     def square(self, batch: list[Batch]) -> Tensor:
-        return self.objective.squares(batch)["policy"]
+        """The sum of the conditions' mean squares, in which the cost's equation counts half."""
+        squares = mean_squares(self.terms, batch)
+        return reduce(torch.add, (each / 2 if name == "cost" else each for name, each in squares.items()))
 
     def penalties(self) -> list[Penalty]:
         return []
@@ -80,7 +85,7 @@ class Stage:
     @torch.no_grad()
     def error(self) -> Tensor:
         """The relative error on the validation rows."""
-        return self.square(list(map(self.objective.moved, self.validation()))).sqrt()
+        return self.square(self.validation()).sqrt()
 
     def loss(self, batch: list[Batch], done: float) -> Tensor:
         # Beside a root, one penalty suits clean and noisy data: its pull grows with the error that remains.
@@ -92,12 +97,12 @@ class Stage:
         return loss
 
 
-class FixedPolicy(Stage):
+class FixedPolicyStage(Stage):
     name, pace = "policy", 5.0
 
 
-class Finish(Stage):
-    """Gauss–Newton steps, on rows that the conditions hold."""
+class FinishStage(Stage):
+    """Levenberg–Marquardt steps, on rows that the conditions hold."""
 
     name = "finish"
 
@@ -105,31 +110,20 @@ class Finish(Stage):
         return [[{}] * count]
 
 
-class Drift(Stage):
+class DriftStage(Stage):
     """A network for each f that is neither given nor estimated already."""
 
     name, length, pace = "drift", 2, 7.0
-    penalty = (3e-4, 3e-6)
 
-    def __init__(self, objective: Objective, steps: int) -> None:
-        super().__init__(objective, steps)
-        self.drifts = [part.drift for part in self.parts if part.drift is not None]
+    @property
+    def terms(self) -> list[DriftNetwork]:
+        return [part.drift for part in self.parts if part.drift is not None]
 
     def trained(self) -> list[nn.Parameter]:
-        return list(nn.ModuleList(self.drifts).parameters())
-
-    def batches(self, random: Randomness, count: int, size: int) -> list[list[Batch]]:
-        return [drift.samples.training.draw(random, count, size) for drift in self.drifts]
-
-    def validation(self) -> list[Batch]:
-        random = Randomness(0, self.parts[0].problem.state_scale.device)
-        return [drift.samples.validation.draw(random, 1, VALIDATION_ROWS)[0] for drift in self.drifts]
-
-    def square(self, batch: list[Batch]) -> Tensor:
-        return mean([drift.misses(rows) for drift, rows in zip(self.drifts, batch, strict=True)])
+        return list(nn.ModuleList(self.terms).parameters())
 
     def penalties(self) -> list[Penalty]:
-        return [Penalty(drift.network, *self.penalty) for drift in self.drifts]
+        return [(drift.network, *_DRIFT_PENALTY) for drift in self.terms]
 
     def enter(self, tolerance: float) -> bool:
         start = self.objective.saved()
@@ -137,30 +131,30 @@ class Drift(Stage):
         if self.error() <= tolerance:
             return False
         self.objective.load_state_dict(start)  # steps do better from a small readout than from that one
-        for drift in self.drifts:
+        for drift in self.terms:
             drift.network.hidden[0].weight.mul_(_BENT)
         return True
 
     def leave(self, error: float) -> None:
         """V and Q often bend along the same directions as f. If the policy shows that, they start there."""
         self._solve_readouts()
-        objective, part, heirs = self.objective, self.parts[0], _heirs(self.objective)
-        if objective.warm or part.drift is None or not heirs:
+        objective, part, pairs = self.objective, self.parts[0], _same_layers(self.objective)
+        if objective.warm or part.drift is None or not pairs:
             return
         rows = objective.moved(part.validation())
         x, u = rows["x"], rows["u"] / objective.R.unit
-        if unexplained(part.drift.network, x, u) < unexplained(heirs[0][1], x, u) / 2:
+        if unexplained(part.drift.network, x, u) < unexplained(pairs[0][1], x, u) / 2:
             objective.inherited.fill_(True)
-            for drift, network in heirs:
+            for drift, network in pairs:
                 network.hidden.load_state_dict(drift.hidden.state_dict())
                 network.readout.weight.mul_(_SMALL_READOUT)
 
     def _solve_readouts(self) -> None:
-        for drift in self.drifts:
-            drift.solve_readout(self.penalty[1])
+        for drift in self.terms:
+            drift.solve_readout(_DRIFT_PENALTY[1])
 
 
-class Costate(Stage):
+class CostateStage(Stage):
     """Q and R from whole runs, with the costate in place of ∇V."""
 
     name, length, pace = "cost", 2, 2.5
@@ -168,25 +162,18 @@ class Costate(Stage):
     def trained(self) -> list[nn.Parameter]:
         return self.objective.weights(self.objective.Q)
 
-    def batches(self, random: Randomness, count: int, size: int) -> list[list[Batch]]:
-        return [
-            part.runs.training.draw(random, count, max(size // _SAMPLES_PER_RUN, 2)) for part in self.parts
-        ]
-
-    def validation(self) -> list[Batch]:
-        return [part.runs.validation.columns for part in self.parts]
-
-    def square(self, batch: list[Batch]) -> Tensor:
-        return mean([part.run_misses(runs) for part, runs in zip(self.parts, batch, strict=True)])
+    @property
+    def terms(self) -> Sequence[LossTerm]:
+        return [part.costate for part in self.parts]
 
     def penalties(self) -> list[Penalty]:
-        return [Penalty(self.objective.Q.basis, 1e-3, 1e-4)]
+        return [(self.objective.Q.basis, 1e-3, 1e-4)]
 
     def enter(self, tolerance: float) -> bool:
         objective, network = self.objective, self.objective.Q.basis
-        if objective.warm or objective.inherited or any(part.runs is None for part in self.parts):
+        if objective.warm or objective.inherited or not all(self.terms):
             return False
-        if isinstance(network, MLP):  # the bowls along the axes lead
+        if isinstance(network, MLP):  # the log cosh features along the axes lead
             network.readout.weight.mul_(_SMALL_READOUT)
             network.gains[2 * len(network.state_scale) :] *= 2 * _SMALL_READOUT
         self.parts[0].scale_cost(objective.moved(self.parts[0].validation()))
@@ -196,7 +183,7 @@ class Costate(Stage):
         self.objective.settled.fill_(error < _SETTLED)
 
 
-class LearnedPolicy(Stage):
+class LearnedPolicyStage(Stage):
     """All of each problem's conditions together."""
 
     name, length, pace = "policy", 6, 1.7
@@ -205,30 +192,22 @@ class LearnedPolicy(Stage):
         objective = self.objective
         if objective.settled:
             return objective.weights(objective.Q)
-        heirs = _heirs(objective) if objective.inherited and done < _REST else []
-        return [weight for _, network in heirs for weight in network.hidden.parameters()]
+        pairs = _same_layers(objective) if objective.inherited and done < _REST else []
+        return [weight for _, network in pairs for weight in network.hidden.parameters()]
 
     def rate(self, done: float) -> float:
         # Inherited units leave only readouts to find, and their error is then the jitter of the steps.
         return super().rate(done) * (1 - done if self.objective.inherited else 1)
 
-    def square(self, batch: list[Batch]) -> Tensor:
-        squares = self.objective.squares(batch)
-        return squares["cost"] / 2 + squares.get("policy", 0)
-
     def penalties(self) -> list[Penalty]:
         value, cost = (1e-4, 1e-6), (1e-5, 1e-6)
         if self.noisy:  # or V would follow the noise of the inputs
             value, cost = (1e-2, 1e-3), (1e-4, 1e-5)
-        elif (
-            self.objective.inherited
-        ):  # V first keeps to its bowls, which settles the directions that g hides
+        elif self.objective.inherited:
+            # V first keeps to its log cosh features, which settles the directions that g hides.
             value, cost = (0.3, 1e-4), (1e-4, 1e-7)
         values = [part.model.V.basis for part in self.parts if not isinstance(part, PlanConditions)]
-        return [
-            Penalty(self.objective.Q.basis, *cost),
-            *(Penalty(basis, *value) for basis in values),
-        ]
+        return [(self.objective.Q.basis, *cost), *((basis, *value) for basis in values)]
 
     def enter(self, tolerance: float) -> bool:
         objective, part = self.objective, self.parts[0]
@@ -246,30 +225,30 @@ def is_hurried(stage: Stage) -> bool:
     )
 
 
-def _usual_steps(objective: Objective) -> int:
+def _usual_steps(objective: TrainingObjective) -> int:
     n = len(objective.parts[0].model.state_scale)
     return min(max(80 * n, 200), 2800) if objective.learnable else 600
 
 
-def stages_of(objective: Objective, settings: SGD) -> list[Stage]:
+def stages_of(objective: TrainingObjective, settings: TrainingSettings) -> list[Stage]:
     parts, steps = objective.parts, _usual_steps(objective) if settings.steps is None else settings.steps
     if all(type(part) is PolicyConditions for part in parts):
-        both = FixedPolicy(objective, steps), Finish(objective, settings.finish_steps)
+        both = FixedPolicyStage(objective, steps), FinishStage(objective, settings.finish_steps)
         return [stage for stage in both if stage.steps]
     if not steps:
         raise DataError(
             "Learnable bases and plans are trained by minibatch steps alone. Raise steps above 0."
         )
     needed = {
-        Drift: any(part.drift is not None for part in parts),
+        DriftStage: any(part.drift is not None for part in parts),
         # In a plane the runs lie so close together that V is as easy to learn as Q.
-        Costate: all(isinstance(part, FeedbackConditions) and len(part.B) > 2 for part in parts),
-        LearnedPolicy: True,
+        CostateStage: all(isinstance(part, FeedbackConditions) and len(part.B) > 2 for part in parts),
+        LearnedPolicyStage: True,
     }
     return [kind(objective, steps) for kind in needed if needed[kind]]
 
 
-def _heirs(objective: Objective) -> list[tuple[MLP, MLP]]:
+def _same_layers(objective: TrainingObjective) -> list[tuple[MLP, MLP]]:
     """Each drift network, with each network of its model that has the same hidden layers."""
     pairs = [
         *((part.drift, part.model.V.basis) for part in objective.parts),

@@ -10,7 +10,7 @@ from torchioc.models.functions import CholeskyWeight, Expansion
 from torchioc.numerics.linalg import eye, least_squares, positive, r_factor
 from torchioc.optimality.policy_rows import scaled_whitener
 
-_GENTLE = 5e-5  # the most penalty on bowls and hidden layers; the rest falls on the readout
+_GENTLE = 5e-5  # the most penalty on the gains and the hidden layers; the rest falls on the readout
 _TUNED_STATES = 12  # at which the penalties were measured
 _DEPTH_PRICE = 10  # of reading out a deeper layer than the first
 
@@ -18,11 +18,9 @@ _DEPTH_PRICE = 10  # of reading out a deeper layer than the first
 class ScaledWeight(CholeskyWeight):
     """R, whose trace is m for inputs measured in `unit`. The input's cost is then about 1."""
 
-    unit: Tensor
-
     def __init__(self, unit: Tensor, diagonal: bool) -> None:
         super().__init__(eye(len(unit), unit), diagonal)
-        self.register_buffer("unit", unit)
+        self.unit = unit
 
     def forward(self) -> Tensor:
         return super().forward() / (self.unit * self.unit[:, None])
@@ -31,15 +29,10 @@ class ScaledWeight(CholeskyWeight):
 class ScaledExpansion(Expansion):
     """Wᵀσ with W = unit·axes·coordinates. Coordinates are `squared` where W must stay positive."""
 
-    unit: Tensor
-    axes: Tensor
-
     def __init__(self, basis: Basis, axes: Tensor, coordinates: Tensor | None, squared: bool = False) -> None:
         nn.Module.__init__(self)
         self.basis, self.coordinates = basis, None if coordinates is None else nn.Parameter(coordinates)
-        self.squared = squared
-        self.register_buffer("unit", axes.new_ones(()))
-        self.register_buffer("axes", axes)
+        self.unit, self.axes, self.squared = axes.new_ones(()), axes, squared
 
     @property
     def weights(self) -> Tensor:  # type: ignore[override]

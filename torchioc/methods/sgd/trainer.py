@@ -4,7 +4,7 @@ import os
 import signal
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +19,12 @@ from torchioc.errors import DataError, import_extra
 from torchioc.methods.sgd.checkpoints import LATEST, find_checkpoint
 from torchioc.methods.sgd.console import ProgressBar, is_watched, quiet
 from torchioc.methods.sgd.module import CostModule
-from torchioc.methods.sgd.sgd_method import SGD
+from torchioc.methods.sgd.settings import TrainingSettings
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.problem import Problem
 
 
-def train(problems: Sequence[Problem], settings: SGD) -> list[BaseCostModel]:
+def train(problems: Sequence[Problem], settings: TrainingSettings) -> list[BaseCostModel]:
     """A model for each problem. An interrupt returns the estimates so far."""
     checkpoint = None if settings.resume is None else find_checkpoint(settings.resume)
     termination, interrupted = _Termination(), False
@@ -41,13 +41,13 @@ def train(problems: Sequence[Problem], settings: SGD) -> list[BaseCostModel]:
             interrupted = True
     if termination.asked:
         _pass_on(signal.SIGTERM)
-    if interrupted or (termination.asked and not module.finished):
+    if interrupted or (termination.asked and not module.curriculum.finished):
         cure = (
             f"Go on with resume={str(settings.log_dir)!r}."
             if settings.log_dir
             else "Set log_dir to be able to resume."
         )
-        module.progress.failure = f"Training was interrupted. {cure}"
+        module.curriculum.progress.failure = f"Training was interrupted. {cure}"
     return module.estimates(problems)
 
 
@@ -82,7 +82,7 @@ class _Latest(ModelCheckpoint):
     """A class of its own, since Lightning refuses two callbacks of one class and settings."""
 
 
-def build_trainer(settings: SGD, device: torch.device, *callbacks: Callback) -> Trainer:
+def build_trainer(settings: TrainingSettings, device: torch.device, *callbacks: Callback) -> Trainer:
     given = dict(settings.trainer)
     own = given.pop("callbacks", None) or []
     listed = [*([own] if isinstance(own, Callback) else own), *callbacks]
@@ -114,7 +114,7 @@ def hardware(given: dict[str, Any], device: torch.device) -> dict[str, Any]:
     return {"accelerator": accelerator, "devices": [device.index] if own else devices}
 
 
-def _is_alone(settings: SGD) -> bool:
+def _is_alone(settings: TrainingSettings) -> bool:
     given = {"devices": 1, "num_nodes": 1, "strategy": "auto", **settings.trainer}
     devices = len(given["devices"]) if isinstance(given["devices"], list | tuple) else given["devices"]
     return (str(devices), given["num_nodes"], given["strategy"]) == ("1", 1, "auto")
@@ -124,7 +124,7 @@ def _refusal(error: Exception) -> DataError:
     return DataError(f"Lightning refused the trainer settings: {str(error).rstrip('.')}. Change `trainer`.")
 
 
-def _loggers(settings: SGD) -> list[Logger]:
+def _loggers(settings: TrainingSettings) -> list[Logger]:
     """Each fit gets a new folder, log_dir/training/version_N, so nothing is overwritten."""
     if settings.log_dir is None:
         return []
@@ -147,24 +147,29 @@ def _process_kept(alone: bool) -> Iterator[None]:
     It also takes any Slurm task for one rank of a distributed run, so a fit that runs `alone` hides Slurm.
     """
     ranked: Any = rank_zero_only
-    threads, handler, rank = torch.get_num_threads(), signal.getsignal(signal.SIGINT), ranked.rank
-    mode = torch.are_deterministic_algorithms_enabled(), torch.is_deterministic_algorithms_warn_only_enabled()
-    benchmark = torch.backends.cudnn.benchmark
-    variables = {name: os.environ.get(name) for name in ("SLURM_NTASKS", "CUBLAS_WORKSPACE_CONFIG")}
-    try:
+    deterministic = torch.are_deterministic_algorithms_enabled()
+    warn_only = torch.is_deterministic_algorithms_warn_only_enabled()
+    with ExitStack() as undo:
+        undo.callback(torch.use_deterministic_algorithms, deterministic, warn_only=warn_only)
+        undo.callback(setattr, torch.backends.cudnn, "benchmark", torch.backends.cudnn.benchmark)
+        undo.callback(_set_threads, torch.get_num_threads())
+        for name in ("SLURM_NTASKS", "CUBLAS_WORKSPACE_CONFIG"):
+            undo.callback(_set_variable, name, os.environ.get(name))
+        handler = signal.getsignal(signal.SIGINT)
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            undo.callback(signal.signal, signal.SIGINT, handler)
         if alone:
+            undo.callback(setattr, ranked, "rank", ranked.rank)
             os.environ.pop("SLURM_NTASKS", None)
             ranked.rank = 0
         yield
-    finally:
-        if alone:
-            ranked.rank = rank
-        for name, value in variables.items():
-            os.environ.pop(name, None)
-            os.environ.update({} if value is None else {name: value})
-        torch.use_deterministic_algorithms(mode[0], warn_only=mode[1])
-        torch.backends.cudnn.benchmark = benchmark
-        if torch.get_num_threads() != threads:
-            torch.set_num_threads(threads)
-        if handler is not None and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGINT, handler)
+
+
+def _set_threads(count: int) -> None:
+    if torch.get_num_threads() != count:
+        torch.set_num_threads(count)
+
+
+def _set_variable(name: str, value: str | None) -> None:
+    os.environ.pop(name, None)
+    os.environ.update({} if value is None else {name: value})
