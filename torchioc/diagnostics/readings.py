@@ -6,8 +6,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torchioc.identification.drift import sampled_matrices
-from torchioc.identification.feedback import FeedbackProblem
+from torchioc.identification.feedback import FeedbackProblem, sampled_matrices
 from torchioc.identification.loop import LinearLoop, LoopRegression
 from torchioc.numerics.tolerances import SOLVER_TOLERANCE
 from torchioc.optimality.analysis import GAP_TOLERANCE, Analysis, analyse_loop

@@ -8,8 +8,8 @@ from torchioc.data.windows import WindowPlan
 from torchioc.errors import DataError
 from torchioc.forward.policy_iteration import BellmanRows
 from torchioc.identification.feedback import FeedbackProblem
-from torchioc.identification.learner.ladder import ladder
-from torchioc.identification.learner.regression import regress
+from torchioc.identification.learner.polynomials import nested_polynomials
+from torchioc.identification.least_squares import cross_validate
 from torchioc.methods.paper.iterates import Iterate, ModelFreeIterate, as_array
 from torchioc.methods.paper.policy_features import FORWARD_TOLERANCE, PolicyFeatures
 from torchioc.methods.paper.restarts import FirstCost
@@ -95,10 +95,11 @@ class ModelFreeStart:
             rows.weights * rows.with_features(2 * rows.u @ R),
             rows.weights * (rows.rates @ W_V)[:, None],
         )
-        choices = ladder(rows.x[:, 0], min(_NUISANCE_TERMS, len(rates) // 8))
+        choices = nested_polynomials(rows.x[:, 0], min(_NUISANCE_TERMS, len(rates) // 8))
         own = rows.with_features(rows.features)[:, : len(rates) // 8]
         fits = (
-            regress(rows.weights * torch.cat([rows.mean(h(rows.x)), own], 1), inputs, rates) for h in choices
+            cross_validate(inputs, rates, rows.weights * torch.cat([rows.mean(h(rows.x)), own], 1))
+            for h in choices
         )
         fit = min(fits, key=lambda fit: float(fit.held_out.norm()))
         return least_squares(fit.factor, fit.projections[0]).view(len(R), -1)
