@@ -52,7 +52,7 @@ class StateEquations:
         (count, d), n, present = self.present.shape, self.before.shape[1], self.present
         strips = np.zeros((count, d, 2 * d + n))
         own, following = strips[..., :d], strips[:-1, :, d : d + n]
-        own[:] = process + _weighted_products(self.now, sensor, self.now)
+        np.add(process, _weighted_products(self.now, sensor, self.now), out=own)
         own[:, :n, :n] += _weighted_products(self.before, earlier(sensor), self.before)
         following[:] = _weighted_products(self.now[: count - 1], sensor[:-1], self.before[1 - count :])
         lacking = np.flatnonzero(~present.all(1))
@@ -125,8 +125,12 @@ def solve_banded_lower(band: Array, values: Array, transposed: bool = False) -> 
     """L⁻¹ or L⁻ᵀ on the last axes of `values`. Row i of `band` is column i of L, from the diagonal."""
     from scipy.linalg.lapack import dtbtrs
 
-    solved = dtbtrs(band.T, values.reshape(-1, len(band)).T, uplo="L", trans="T" if transposed else "N")[0]
-    return np.asarray(solved.T.reshape(values.shape))
+    rows = values.reshape(-1, len(band))
+    if band.shape[1] == 2 and not band[:, 1].any():  # white residuals are their own innovations
+        return np.asarray((rows / band[:, 0]).reshape(values.shape))
+    return np.asarray(
+        dtbtrs(band.T, rows.T, uplo="L", trans="T" if transposed else "N")[0].T.reshape(values.shape)
+    )
 
 
 def _cholesky(band: Array) -> Array:

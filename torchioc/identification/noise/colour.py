@@ -20,7 +20,7 @@ def _faded_past(values: Array, decay: float, ages: Array) -> Array:
     linked = ages > 0
     band = np.column_stack([np.ones(len(ages)), np.roll(linked, -1) * -decay])
     last = earlier(values).reshape(len(ages), -1) * linked[:, None]
-    return np.asarray((solve_banded_lower(band, last.T).T if decay else last).reshape(values.shape))
+    return solve_banded_lower(band, last.T).T.reshape(values.shape)
 
 
 def _past(innovations: Array, decays: tuple[float, ...], ages: Array) -> Array:
