@@ -1,6 +1,6 @@
 """Small numerical steps that the estimators of the dynamics share."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -26,7 +26,7 @@ def early_stopping(
 
 
 def minimiser(
-    parameters: list[Tensor], loss: Callable[[], Tensor], iterations: int, memory: int
+    parameters: Sequence[Tensor], loss: Callable[[], Tensor], iterations: int, memory: int
 ) -> Callable[[], None]:
     """A function that takes `iterations` more steps of L-BFGS at each call."""
     optimiser = torch.optim.LBFGS(

@@ -88,7 +88,7 @@ class KalmanFilter:
 
     def whitened(self, values: Array, transposed: bool = False, rows: slice = slice(None)) -> Array:
         """L⁻¹ or L⁻ᵀ times each of `values`, (..., N, d). `rows` picks whole runs."""
-        return solve_banded_lower(self.factor[rows].reshape(-1, self.factor.shape[2]), values, transposed)
+        return solve_banded_lower(self.factor[rows].reshape(-1, self.band.shape[-1]), values, transposed)
 
     @cached_property
     def multipliers(self) -> Array:

@@ -1,7 +1,7 @@
 """What a noisy log shows: the kinds of noise, the drift and the policy behind it, and draws of their error.
 
 Every noisy log is first fitted channel by channel, which also tests the loop for linearity. A linear loop of
-modest size is then refined by its full likelihood, which takes a cart under gusts from 14 % of error to 0.8 %.
+modest size is then refined by its full likelihood, which cuts a cart's error in gusts from 14 % to 0.8 %.
 """
 
 from contextlib import suppress
@@ -196,7 +196,7 @@ def _draws(
     if C is not None:
         matrices = (torch.cat([f.A, C]) for f in drifts if isinstance(f, MatrixDrift))
         drifts = [MatrixDrift(nn.functional.pad(A, (0, len(C)))) for A in matrices]
-    return [FieldDraw(*pair) for pair in zip_longest(drifts or [None], policies)]
+    return [FieldDraw(*pair) for pair in zip_longest(drifts, policies)] or [FieldDraw(None, None)]
 
 
 def _modules(field: FittedField | None, states: Tensor, outputs: Tensor) -> list[nn.Module]:
