@@ -147,7 +147,7 @@ def _explanation(log: Log, design: Design, C: Tensor | None) -> tuple[Explanatio
         )
     if C is not None:
         declared = integrating(log, C.numpy(), delay, discrete)
-        return declared.feedback, declared
+        return declared.law, declared
 
     # A search of every row would take longer than the fit.
     if len(log.t) > 4 * _EXCERPT and count > len(log.t) / 20:
@@ -161,8 +161,8 @@ def _explanation(log: Log, design: Design, C: Tensor | None) -> tuple[Explanatio
     if law.sharp and (law.exact or prompt.sharp) and not (law.cut.any() or law.steps):
         return law, None
     sums = find_integrators(prompt, delay, discrete) if design.integral == AUTO else None
-    if sums is not None and (sums.feedback.exact or not (law.sharp and 0 < law.delay <= LONGEST_BLURRED)):
-        return sums.feedback, sums
+    if sums is not None and (sums.law.exact or not (law.sharp and 0 < law.delay <= LONGEST_BLURRED)):
+        return sums.law, sums
     if not law.sharp and n <= _MOST_CURVED_STATES:
         curved = explain(log, cubic(log.x), delay or 0)
         if 2 * curved.misfit[0] < law.misfit[0] and curved.kept.sum() >= 0.5 * law.kept.sum():

@@ -62,8 +62,8 @@ def find_integrators(plain: Explanation, delay: int | None, discrete: bool) -> I
             for chosen, (law, _, _) in tried.items()
             if (law.sharp or law.misfit[0] < 2 * rich.misfit[0]) and law.kept.sum() > 0.95 * rich.kept.sum()
         ]
-        if any(_far_better(tried[chosen].feedback, plain) for chosen in alike):
-            pick = _common_start([tried[chosen].feedback for chosen in alike])
+        if any(_far_better(tried[chosen].law, plain) for chosen in alike):
+            pick = _common_start([tried[chosen].law for chosen in alike])
             others = [list(chosen) for chosen in alike[1:]] if pick is None else []
             return integrating(log, tried[alike[pick or 0]].C, delay, discrete)._replace(alike=others)
     return None
