@@ -132,12 +132,12 @@ def test_the_filters_start_is_left_out():
     assert says(demos, "settles")
 
 
-def test_idle_stretches_are_trimmed_and_motion_is_kept():
+def test_idle_segments_are_trimmed_and_motion_is_kept():
     moving = (T >= 1) & (T < 3)
     frame = LOG.assign(a=LOG.a * moving, b=LOG.b * moving, u=np.where(T < 1, 0, np.where(moving, LOG.u, 0.1)))
     demos = read(frame, trim_idle=True)
     np.testing.assert_array_equal(demos.u[:, 0], LOG.u[moving])
-    assert says(demos, "200 samples in idle stretches")
+    assert says(demos, "200 samples in idle segments")
     assert len(read(trim_idle=True).t) == len(T)
 
 

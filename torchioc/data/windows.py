@@ -98,7 +98,12 @@ class WindowPlan:
             u = self.record.u[first][:, None].expand(-1, len(nodes), -1)
             return 2 * nodes[None] - 1, self._bridge(nodes, x, u, duration), u, duration
         tau = 2 * (t - t[:, :1]) / duration[:, None] - 1
-        return tau[:1] if (tau - tau[0]).abs().max() < 10 * ROUNDOFF else tau, x, self.record.u[rows], duration
+        return (
+            tau[:1] if (tau - tau[0]).abs().max() < 10 * ROUNDOFF else tau,
+            x,
+            self.record.u[rows],
+            duration,
+        )
 
     def _bridge(self, nodes: Tensor, ends: Tensor, u: Tensor, duration: Tensor) -> Tensor:
         """The path between two samples by collocation. Both ends stay fixed, so a rough model is enough."""

@@ -1,1 +1,6 @@
-"""From files to `Trajectories`: `formats` reads a file's contents; the rest selects and prepares signals."""
+"""From files to `Trajectories`.
+
+Each reader in `formats` turns a `LogFile` into `Contents`. From there all formats share one path:
+select (`selectors`, `channels`, `signals`), split into runs (`episodes`), bring to one clock (`clocks`,
+`alignment`) and prepare (`preparation`).
+"""

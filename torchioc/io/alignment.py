@@ -1,34 +1,24 @@
-"""Signals on one increasing clock, in stretches without holes."""
+"""Signals on one increasing clock, in segments without holes."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from torchioc.errors import DataError
-from torchioc.io.channels import REFERENCES
-from torchioc.io.contents import counted
+from torchioc.io.clocks import PAUSE_STEPS, pauses, without_repeats
+from torchioc.io.contents import Tally
+from torchioc.io.options import REFERENCES
 from torchioc.io.signals import Signal
+from torchioc.numerics.tolerances import LOG_RESOLUTION
 
-# Remarks on all runs together: sentences with "{samples}" or "{places}" in them, and their counts.
-Tally = Counter[str]
-
-_PAUSE_STEPS = 10  # a logger that falls behind loses a few samples; after more, the motion cannot be bridged
-_MOST_REPEATS = 0.1  # share of the samples: more are no hiccups, but a coarse clock or interleaved runs
-_FEWEST_ROUNDED = 30  # samples: fewer may lie on an even clock by chance
 _JUMP_CONTRAST = 10  # over the three changes on either side, which noise and motion never reach
 _JUMP_SHARE = 0.01  # of a signal's range: a smaller jump is a step of its resolution
 _SPLINE_BLOCK = 50_000  # knots: a spline takes twenty times the memory of its data
 _SPLINE_REACH = 30  # knots, over which a knot's influence falls to rounding
-_RARE = 0.01  # share of the steps: splitting at so few leaves stretches long enough to fit
-
-
-def sentences(tally: Tally) -> list[str]:
-    return [
-        text.replace("{samples}", counted(count, "sample")).replace("{places}", counted(count, "place"))
-        for text, count in tally.items()
-        if count
-    ]
+_RARE = 0.01  # share of the steps: splitting at so few leaves segments long enough to fit
 
 
 def _rows(mask: np.ndarray) -> np.ndarray | slice:
@@ -40,10 +30,10 @@ def _few(names: list[str]) -> str:
     return ", ".join(names) if len(names) <= 6 else f"{', '.join(names[:4])} and {len(names) - 4} more"
 
 
-def stretches(mask: np.ndarray) -> list[slice]:
-    """The longest slices in which `mask` is true throughout."""
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
-    return [slice(start, stop) for start, stop in edges.reshape(-1, 2)]
+def segments(mask: np.ndarray, cuts: Sequence[int] | np.ndarray = ()) -> list[slice]:
+    """The longest slices in which `mask` is true, with a new one from each of the samples `cuts`."""
+    edges = np.union1d(np.flatnonzero(np.diff(mask, prepend=False, append=False)), np.array(cuts, dtype=int))
+    return [slice(start, stop) for start, stop in pairwise(edges) if mask[start]]
 
 
 def jumps(values: np.ndarray, extent: np.ndarray) -> np.ndarray:
@@ -58,9 +48,8 @@ def jumps(values: np.ndarray, extent: np.ndarray) -> np.ndarray:
 def aligned(signals: list[Signal], held: bool, tally: Tally) -> list[tuple[np.ndarray, np.ndarray]]:
     """Pairs of time (T,) and values (T, signals), all finite."""
     signals = [_without_skipped_rows(signal) for signal in signals]
-    t = signals[0].t
-    if all(signal.t is t or np.array_equal(signal.t, t, equal_nan=True) for signal in signals):
-        t, values = _without_repeats(t, np.column_stack([signal.values for signal in signals]), tally)
+    if all(signal.shares_clock(signals[0]) for signal in signals):
+        t, values = without_repeats(signals[0].t, np.column_stack([s.values for s in signals]), tally)
         cause = "with empty or non-finite cells in"
     else:
         t, values = _resampled(signals, held, tally)
@@ -68,36 +57,15 @@ def aligned(signals: list[Signal], held: bool, tally: Tally) -> list[tuple[np.nd
 
     finite = np.isfinite(values)
     usable = np.isfinite(t) & finite.all(axis=1)
-    pieces = stretches(usable)
+    parts = segments(usable)
     if not usable.all():
         names = [signal.name for signal, whole in zip(signals, finite.all(axis=0), strict=True) if not whole]
         where = _few(([] if np.isfinite(t).all() else ["the time"]) + names)
-        split = ", and split the run there" if len(pieces) > 1 else ""
+        split = ", and split the run there" if len(parts) > 1 else ""
         tally[f"Dropped {{samples}} {cause} {where}{split}."] += int((~usable).sum())
-    result: list[tuple[np.ndarray, np.ndarray]] = []
-    for piece in pieces:
-        cuts = np.flatnonzero(_pauses(t[piece])) + 1
-        tally[f"Split the run in {{places}} where the log pauses for over {_PAUSE_STEPS} steps."] += len(cuts)
-        result += zip(np.split(t[piece], cuts), np.split(values[piece], cuts), strict=True)
-    return result
-
-
-def unrounded(t: np.ndarray, tally: Tally) -> np.ndarray:
-    """The even clock that gives `t` when it is rounded, as 60 Hz does in whole milliseconds; or else `t`."""
-    if len(t) < _FEWEST_ROUNDED:
-        return t
-    steps = np.diff(t)
-    # Rounding leaves steps of two lengths, one unit of the last decimal apart.
-    spread = np.ptp(steps)
-    unit = 10.0 ** np.round(np.log10(spread)) if spread else 0.0
-    if not 100 * np.spacing(np.abs(t).max()) < unit <= 0.5 * steps.min() or abs(spread - unit) > 0.01 * unit:
-        return t
-    k = np.arange(len(t))
-    even = np.polyval(np.polyfit(k, t - t[0], 1), k) + t[0]
-    if np.abs(t - even).max() > 0.6 * unit:
-        return t
-    tally[f"Restored an even clock from time stamps that were rounded to {unit:g} s."] = 1
-    return even
+    cuts = [part.start + k + 1 for part in parts for k in np.flatnonzero(pauses(t[part]))]
+    tally[f"Split the run in {{places}} where the log pauses for over {PAUSE_STEPS} steps."] += len(cuts)
+    return [(t[part], values[part]) for part in segments(usable, cuts)]
 
 
 def _without_skipped_rows(signal: Signal) -> Signal:
@@ -108,42 +76,10 @@ def _without_skipped_rows(signal: Signal) -> Signal:
     return signal
 
 
-def _pauses(t: np.ndarray) -> np.ndarray:
-    """Which steps are gaps in a regular clock. A variable-step solver's long steps are none."""
-    steps = np.diff(t)
-    usual = np.median(steps) if len(steps) else 0.0
-    regular = np.sum(np.abs(steps - usual) < 0.5 * usual) >= 0.9 * len(steps)
-    return regular & (steps > _PAUSE_STEPS * usual)
-
-
-def _without_repeats(t: np.ndarray, values: np.ndarray, tally: Tally) -> tuple[np.ndarray, np.ndarray]:
-    stamped = np.flatnonzero(np.isfinite(t))
-    steps = np.diff(t[stamped])
-    if (steps < 0).any():
-        before, after = stamped[np.argmax(steps < 0) :][:2]
-        raise DataError(
-            f"Time must increase, but goes back from {t[before]:.12g} to {t[after]:.12g} s at sample "
-            f"{after}. Sort the rows; if a new run starts there, pass run_id= or run_end=, or save a "
-            "file for each run. Or else the file is damaged."
-        )
-    repeats = stamped[1:][steps == 0]
-    if not len(repeats):
-        return t, values
-    changed = int((values[repeats] != values[repeats - 1]).any(axis=1).sum())
-    if changed > max(1, _MOST_REPEATS * len(t)):
-        raise DataError(
-            f"Time must increase, but {changed} of {len(t)} samples repeat the stamp before them with other "
-            "values. If the stamps were rounded, pass sample_period= in place of time=; if runs are "
-            "interleaved, pass run_id=."
-        )
-    tally["Dropped {samples} with a repeated time stamp."] += len(repeats)
-    return np.delete(t, repeats), np.delete(values, repeats, axis=0)
-
-
 def _resampled(signals: list[Signal], held: bool, tally: Tally) -> tuple[np.ndarray, np.ndarray]:
     cleaned = []
     for signal in signals:
-        t, values = _without_repeats(signal.t, signal.values[:, None], tally)
+        t, values = without_repeats(signal.t, signal.values[:, None], tally)
         if np.sum(np.isfinite(t) & np.isfinite(values[:, 0])) < (1 if signal.role in REFERENCES else 2):
             raise DataError(f"{signal.name!r} has fewer than 2 samples in a run. Log it for longer.")
         tally[f"Dropped {{samples}} of {signal.name} without a time stamp."] += int((~np.isfinite(t)).sum())
@@ -154,7 +90,7 @@ def _resampled(signals: list[Signal], held: bool, tally: Tally) -> tuple[np.ndar
     ranked = inputs if held and inputs else states + inputs
     steps = np.array([np.median(np.diff(signal.t)) for signal in ranked])
     master = ranked[int(np.argmax(steps > 0.9 * steps.max()))]
-    slack = 1e-6 * steps.min()
+    slack = LOG_RESOLUTION * steps.min()
     start = max(s.t[0] for s in cleaned) - slack
     stop = min(s.t[-1] for s in cleaned if not _is_list_of_changes(s)) + slack
     t = master.t[(master.t >= start) & (master.t <= stop)]
@@ -166,11 +102,11 @@ def _resampled(signals: list[Signal], held: bool, tally: Tally) -> tuple[np.ndar
     columns, moved = [], defaultdict(list)
     for signal in cleaned:
         # A feedforward that was logged with its input must be resampled like it, for the two to cancel.
-        with_input = any(np.array_equal(signal.t, other.t) for other in inputs)
+        with_input = any(map(signal.shares_clock, inputs))
         is_input = signal.role == "inputs" or (signal.role == "input_reference" and with_input)
         hold = held if is_input else _is_stepped_reference(signal)
         columns.append(_sampled_at(t, signal, hold, slack))
-        if not np.array_equal(signal.t, master.t):
+        if not signal.shares_clock(master):
             moved["by holding each value" if hold else "with a cubic spline"].append(signal.name)
     for how, names in moved.items():
         tally[f"Resampled {_few(names)} to the time stamps of {master.name} {how}."] = 1
@@ -197,13 +133,13 @@ def _sampled_at(t: np.ndarray, signal: Signal, hold: bool, slack: float) -> np.n
     before = np.searchsorted(stamps, t + slack, side="right") - 1
     exact = np.abs(t - stamps[before]) <= slack
     ends = not _is_list_of_changes(signal) or not np.isfinite(signal.values[-1])
-    breaks = (np.diff(np.flatnonzero(known)) > 1) | _pauses(stamps)
+    breaks = (np.diff(np.flatnonzero(known)) > 1) | pauses(stamps)
     between = values[before]
     if not hold:
         # A spline would ring around a jump. Where they are the rule, they are the signal's resolution.
         sudden = jumps(values[:, None], np.ptp(values))
         breaks |= sudden & (np.mean(sudden) < _RARE)
-        for part in stretches(~breaks):
+        for part in segments(~breaks):
             for start in range(part.start, part.stop, _SPLINE_BLOCK):
                 stop = min(start + _SPLINE_BLOCK, part.stop)
                 knots = slice(

@@ -1,13 +1,11 @@
-"""Angles and quaternions, whose errors are no plain differences."""
+"""Angles and quaternions, whose errors are not simple differences."""
 
-import re
 from dataclasses import replace
-from itertools import takewhile
 
 import numpy as np
 
 from torchioc.errors import DataError
-from torchioc.io.alignment import Tally
+from torchioc.io.contents import Tally
 from torchioc.io.signals import Signal
 
 _NORM_TOLERANCE = 0.05  # far above the rounding of any log, and far below a wrong selection
@@ -32,32 +30,10 @@ def unwrapped(signal: Signal, tally: Tally) -> Signal:
     return replace(signal, values=values)
 
 
-def whole_turns(errors: np.ndarray) -> np.ndarray:
-    """For each column, the multiple of 2π that it must lose to lie around zero."""
-    return 2 * np.pi * np.round(np.median(errors, axis=0) / (2 * np.pi))
-
-
-def _stem(parts: list[Signal]) -> str:
-    """What all the names start with."""
-    columns = zip(*(part.name for part in parts), strict=False)
-    return "".join(letters[0] for letters in takewhile(lambda letters: len(set(letters)) == 1, columns))
-
-
-def scalar_first(parts: list[Signal]) -> list[Signal]:
-    """The parts of a quaternion as w, x, y, z: by the letters in their names, or else as they are listed."""
-    letters = [part.name.removeprefix(_stem(parts))[:1].lower() for part in parts]
-    return [parts[letters.index(letter)] for letter in "wxyz"] if set(letters) == set("wxyz") else parts
-
-
-def attitude_names(parts: list[Signal]) -> list[str]:
-    stem = re.sub(r"[\W_]+$", "", _stem(parts))
-    return [f"{stem or 'attitude'}_{axis}" for axis in "xyz"]
-
-
 def without_flips(parts: list[Signal]) -> list[Signal]:
     """q and −q are one attitude, but a change between them cannot be interpolated."""
     names = ", ".join(part.name for part in parts)
-    if len(parts) != 4 or not all(np.array_equal(part.t, parts[0].t, equal_nan=True) for part in parts):
+    if len(parts) != 4 or not all(part.shares_clock(parts[0]) for part in parts):
         raise DataError(f"{names} are no quaternion. Select four signals that were logged together.")
     q = np.column_stack([part.values for part in parts])
     norms = np.linalg.norm(q, axis=1)

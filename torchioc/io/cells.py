@@ -21,7 +21,7 @@ _NUMBER = {
     )
     for mark, groups in ((".", ","), (",", "."))
 }
-_PLAIN = {
+_TO_PYTHON = {
     ".": str.maketrans("dD", "ee", ", '’"),
     ",": str.maketrans(",dD", ".ee", ". '’"),
 }
@@ -31,14 +31,12 @@ _DATE_OR_TIME = re.compile(
 
 
 def cell_text(cell: Any) -> str:
-    """The cell as trimmed text, with plain digits and its sign in front."""
+    """The cell as trimmed text, with ASCII digits and its sign in front."""
     text = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).replace("−", "-")
     text = text.strip()
-    if text[-1:] == "-" and text[:1].isdigit():
-        return f"-{text[:-1]}"
-    return text
+    return f"-{text[:-1]}" if text[-1:] == "-" and text[:1].isdigit() else text
 
 
 def is_missing(text: str) -> bool:
@@ -56,11 +54,8 @@ def is_value(text: str) -> bool:
 
 def decimal_mark(texts: Iterable[str]) -> str | None:
     """The mark that most cells call for. A cell such as 1,234 fits both, and has no vote."""
-    votes: Counter[str] = Counter()
-    for text in texts:
-        marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
-        if len(marks) == 1:
-            votes[marks[0]] += 1
+    fitting = ([mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)] for text in texts)
+    votes = Counter(marks[0] for marks in fitting if len(marks) == 1)
     return max(votes, key=votes.__getitem__, default=None)
 
 
@@ -97,7 +92,7 @@ def _parsed(text: str, mark: str | None) -> float:
         raise ValueError("where the comma may mark decimals or thousands. Pass decimal=',' or decimal='.'.")
     mark = mark or "."
     if _NUMBER[mark].fullmatch(text):
-        return float(text.translate(_PLAIN[mark]))
+        return float(text.translate(_TO_PYTHON[mark]))
     if is_missing(text):
         return np.nan
     if is_number(text):

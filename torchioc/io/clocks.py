@@ -1,45 +1,36 @@
-"""Time stamps of any kind, in seconds."""
+"""Time: stamps of any kind in seconds, and the repeats, pauses and rounding of a clock."""
 
 import re
 import warnings
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from torchioc.errors import DataError
 from torchioc.io.cells import as_numbers, cell_text, is_missing, is_number, place
-from torchioc.io.contents import Variable, folded, split_unit
+from torchioc.io.contents import Tally, Variable, folded, split_unit
 
-if TYPE_CHECKING:
-    from pandas import Series
-
-# Numerator and denominator, because dividing by 1000 rounds once and multiplying by 0.001 twice.
+# The seconds in each unit, and its spellings. A fraction, since dividing by 1000 rounds once and 0.001 twice.
 TIME_UNITS = {
-    "ns": (1, 10**9),
-    "us": (1, 10**6),
-    "ms": (1, 1000),
-    "s": (1, 1),
-    "min": (60, 1),
-    "h": (3600, 1),
-    "day": (86400, 1),
+    "ns": (1, 10**9, r"ns|nsecs?|nanos(econds?)?"),
+    "us": (1, 10**6, r"[uμ]s(ecs?)?|micros(econds?)?"),
+    "ms": (1, 1000, r"ms(ecs?)?|millis(econds?)?"),
+    "s": (1, 1, r"s|se[ck]s?|seconds?"),
+    "min": (60, 1, r"min(ute)?s?"),
+    "h": (3600, 1, r"h|hrs?|hours?"),
+    "day": (86400, 1, r"d|days?"),
 }
-_SPELLINGS = {
-    "ns": r"ns|nsecs?|nanos(econds?)?",
-    "us": r"[uμ]s(ecs?)?|micros(econds?)?",
-    "ms": r"ms(ecs?)?|millis(econds?)?",
-    "s": r"s|se[ck]s?|seconds?",
-    "min": r"min(ute)?s?",
-    "h": r"h|hrs?|hours?",
-    "day": r"d|days?",
-}
+PAUSE_STEPS = 10  # a logger that falls behind loses a few samples; after more, the motion cannot be bridged
+_MOST_REPEATS = 0.1  # share of the samples: more are no hiccups, but a coarse clock or interleaved runs
+_FEWEST_ROUNDED = 30  # samples: fewer may lie on an even clock by chance
 _TIME_NAME = re.compile(r"t|tout|times?|(time[ _]?)?stamps?|date[ _]?time")
 _UNIT_SUFFIX = re.compile(r"(.+?)(?: in | ?/ ?|[ _])([^ _/]+)")
 _EPOCH_SECONDS = 1e8  # three years: longer than any rig has been on, and before any log's date
 
 
 def known_unit(text: str) -> str | None:
-    return next((unit for unit, form in _SPELLINGS.items() if re.fullmatch(form, folded(text))), None)
+    return next((unit for unit, (*_, form) in TIME_UNITS.items() if re.fullmatch(form, folded(text))), None)
 
 
 def _split_suffix(name: str) -> tuple[str, str | None]:
@@ -60,7 +51,7 @@ def in_seconds(
     ticks = [_ticks(clock, time_unit, notes) for clock in clocks]
     seconds, origin = [], None
     for values, unit, dated in ticks:
-        times, per = TIME_UNITS[unit]
+        times, per, _ = TIME_UNITS[unit]
         missing = np.isnat(values) if values.dtype.kind in "Mm" else ~np.isfinite(values)
         if missing.all():
             raise DataError("The time stamps are all empty. Select another time, or pass sample_period=.")
@@ -70,10 +61,8 @@ def in_seconds(
             calendar = dated or first * times / per > _EPOCH_SECONDS
             # Epoch nanoseconds have more digits than a float, so whole seconds come off first.
             origin = first * times // per if calendar and counts.dtype.kind == "i" else 0
-        if origin:
-            counts = counts * times - origin * per
-            times = 1
-        seconds.append(np.where(missing, np.nan, counts * float(times) / per))
+        elapsed = counts * times - origin * per if origin else counts * float(times)
+        seconds.append(np.where(missing, np.nan, elapsed / per))
     return seconds, calendar
 
 
@@ -146,8 +135,7 @@ def _date_times(clock: Variable, notes: list[str]) -> np.ndarray:
     elif re.match(r"\d{4}[-/.]", first):
         readings = [pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True).dt.tz_convert(None)]
     else:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             formats = {guess_datetime_format(first, dayfirst=order) or "ISO8601" for order in (False, True)}
         readings = [_in_format(texts, form) for form in sorted(formats)]
     # A swap of day and month either fails to parse or turns midnight into a leap of a month.
@@ -170,8 +158,8 @@ def _in_24_hours(time: re.Match[str]) -> str:
     return f"{int(time[1]) % 12 + 12 * (time[3] in 'Pp'):02}{time[2]}"
 
 
-def _in_format(texts: "Series", form: str) -> "Series":
-    """Date-times in one format, but for the fraction of a second, which writers omit when it is zero."""
+def _in_format(texts: Any, form: str) -> Any:
+    """A Series of date-times in one format, but for the fraction of a second, which writers omit when it is zero."""
     import pandas as pd
 
     whole = form.replace(".%f", "")
@@ -180,3 +168,62 @@ def _in_format(texts: "Series", form: str) -> "Series":
         for variant in (whole.replace("%S", "%S.%f"), whole)
     )
     return with_fraction.fillna(without)
+
+
+def unrounded(t: np.ndarray, tally: Tally) -> np.ndarray:
+    """The even clock that gives `t` when it is rounded, as 60 Hz does in whole milliseconds; or else `t`."""
+    if len(t) < _FEWEST_ROUNDED:
+        return t
+    steps = np.diff(t)
+    # Rounding leaves steps of two lengths, one unit of the last decimal apart.
+    spread = np.ptp(steps)
+    unit = 10.0 ** np.round(np.log10(spread)) if spread else 0.0
+    if not 100 * np.spacing(np.abs(t).max()) < unit <= 0.5 * steps.min() or abs(spread - unit) > 0.01 * unit:
+        return t
+    k = np.arange(len(t))
+    even = np.polyval(np.polyfit(k, t - t[0], 1), k) + t[0]
+    if np.abs(t - even).max() > 0.6 * unit:
+        return t
+    tally[f"Restored an even clock from time stamps that were rounded to {unit:g} s."] = 1
+    return even
+
+
+def pauses(t: np.ndarray) -> np.ndarray:
+    """Which steps are gaps in a regular clock. A variable-step solver's long steps are none."""
+    steps = np.diff(t)
+    usual = np.median(steps) if len(steps) else 0.0
+    regular = np.sum(np.abs(steps - usual) < 0.5 * usual) >= 0.9 * len(steps)
+    return regular & (steps > PAUSE_STEPS * usual)
+
+
+def without_repeats(t: np.ndarray, values: np.ndarray, tally: Tally) -> tuple[np.ndarray, np.ndarray]:
+    """Only the first sample of each stamp. Refuses a clock that goes back or is too coarse."""
+    stamped = np.flatnonzero(np.isfinite(t))
+    steps = np.diff(t[stamped])
+    if (steps < 0).any():
+        before, after = stamped[np.argmax(steps < 0) :][:2]
+        raise DataError(
+            f"Time must increase, but goes back from {t[before]:.12g} to {t[after]:.12g} s at sample "
+            f"{after}. Sort the rows; if a new run starts there, pass run_id= or run_end=, or save a "
+            "file for each run. Or else the file is damaged."
+        )
+    repeats = stamped[1:][steps == 0]
+    if not len(repeats):
+        return t, values
+    changed = int((values[repeats] != values[repeats - 1]).any(axis=1).sum())
+    if changed > max(1, _MOST_REPEATS * len(t)):
+        raise DataError(
+            f"Time must increase, but {changed} of {len(t)} samples repeat the stamp before them with other "
+            "values. If the stamps were rounded, pass sample_period= in place of time=; if runs are "
+            "interleaved, pass run_id=."
+        )
+    tally["Dropped {samples} with a repeated time stamp."] += len(repeats)
+    return np.delete(t, repeats), np.delete(values, repeats, axis=0)
+
+
+def running_median(values: np.ndarray, window: int) -> np.ndarray:
+    """The median of `window` values around each, with the first and the last repeated beyond the ends."""
+    from scipy.ndimage import median_filter
+
+    # Padded here, since SciPy 1.15.0 corrupts memory on an array that is shorter than the window.
+    return median_filter(np.pad(values.astype(float), window, mode="edge"), window)[window:-window]

@@ -2,8 +2,11 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +15,21 @@ from torchioc.errors import DataError
 
 MAX_FILE_BYTES = 4 * 2**30  # most formats are read whole, and this much still fits a laptop's memory
 
+# Remarks on all runs together: sentences with "{samples}" or "{places}" in them, and their counts.
+Tally = Counter[str]
+
 _BRACKETED_UNIT = re.compile(r"(.*?\S)\s*(?:\[([^\[\]]*)\]|\(([^()]*)\))")
+
+
+class LogFile(NamedTuple):
+    """What a format's reader is given."""
+
+    path: Path
+    sheet: str | int | None
+    encoding: str | None
+    decimal: str | None
+    closing: ExitStack  # closes what must stay open until the selected signals are read
+    notes: list[str]  # takes the reader's remarks
 
 
 @dataclass(eq=False)
@@ -42,6 +59,8 @@ class Pick(NamedTuple):
 
 @dataclass(eq=False)
 class Contents:
+    """What a format's reader returns."""
+
     variables: list[Variable]
     is_table: bool = False  # the variables are columns, so that they have numbers
     notes: list[str] = field(default_factory=list)
@@ -78,6 +97,14 @@ def natural_order(name: object) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def sentences(tally: Tally) -> list[str]:
+    return [
+        text.replace("{samples}", counted(count, "sample")).replace("{places}", counted(count, "place"))
+        for text, count in tally.items()
+        if count
+    ]
 
 
 def brief(error: Exception) -> str:

@@ -37,8 +37,7 @@ def latest(flag: Signal, t: np.ndarray) -> np.ndarray:
 
 
 def _shares_rows(signal: Signal, mark: Signal) -> bool:
-    same_length = len(signal.t) == len(mark.t)
-    return same_length and (np.array_equal(signal.t, mark.t, equal_nan=True) or any(np.diff(mark.t) <= 0))
+    return signal.shares_clock(mark) or (len(signal.t) == len(mark.t) and any(np.diff(mark.t) <= 0))
 
 
 def _rows_by_run(signal: Signal, marks: list[Signal]) -> dict[tuple[float, ...], np.ndarray]:
@@ -54,6 +53,8 @@ def _labels(signal: Signal, mark: Signal) -> np.ndarray:
         return mark.values if mark.role == "run_id" else np.cumsum(mark.values) - mark.values
     if (np.diff(mark.t) < 0).any():
         raise DataError(f"{mark.role}={mark.name!r} needs one value for each sample of every signal.")
-    if mark.role == "run_id":
-        return latest(mark, signal.t)
-    return np.searchsorted(mark.t[mark.values == 1], signal.t)
+    return (
+        latest(mark, signal.t)
+        if mark.role == "run_id"
+        else np.searchsorted(mark.t[mark.values == 1], signal.t)
+    )

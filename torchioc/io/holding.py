@@ -2,28 +2,32 @@
 
 import numpy as np
 
+from torchioc.io.contents import Tally
 from torchioc.io.signals import Recording, Signal
 
 _ORDER = 4  # of the differences that remove the smooth motion, and leave the ripple
 _SIGMAS = 8  # four standard errors, since such differences of noise have up to four times the variance
-_LEAST_SLIP = 0.1  # of an input's step in each step of a state: with less, the ripple is as smooth as motion
+_LEAST_DRIFT = 0.1  # of an input's step in each step of a state: with less, the ripple is as smooth as motion
 _MOST_SAMPLES = 20_000  # far more than the test needs
 
 
-def has_own_input_clock(recording: Recording) -> bool:
-    return any(
-        not np.array_equal(state.t, signal.t, equal_nan=True)
+def shows_hold(recording: Recording, tally: Tally) -> bool:
+    """False also where the log cannot show it: in noise, or where the two clocks keep in step."""
+    if all(
+        state.shares_clock(signal)
         for state in recording.of("states")
         for signal in recording.of("inputs")[:1]
-    )
-
-
-def shows_hold(recording: Recording) -> bool:
-    """False also where the log cannot show it: in noise, or where the two clocks keep in step."""
+    ):
+        return False
     states, inputs = ([_samples(signal) for signal in recording.of(role)] for role in ("states", "inputs"))
-    return any(
-        _is_staircase(u) or any(_ripples_with(t, x, stamps, u) for t, x in states) for stamps, u in inputs
-    )
+    held = any(_is_staircase(u) or any(_ripples_with(t, x, at, u) for t, x in states) for at, u in inputs)
+    tally[
+        "The log shows that each input was held until its next sample, so it was read as with held=True."
+        if held
+        else "Took the inputs to change smoothly between their samples. If a digital controller held each "
+        "one, pass held=True: the weights depend on it."
+    ] = 1
+    return held
 
 
 def _samples(signal: Signal) -> tuple[np.ndarray, np.ndarray]:
@@ -49,7 +53,7 @@ def _ripples_with(t: np.ndarray, x: np.ndarray, stamps: np.ndarray, u: np.ndarra
     if len(t) < _SIGMAS**2:
         return False
     ratio = np.median(np.diff(t)) / np.median(np.diff(stamps))
-    if ratio > 0.5 and abs(ratio - round(ratio)) < _LEAST_SLIP:
+    if ratio > 0.5 and abs(ratio - round(ratio)) < _LEAST_DRIFT:
         return False
     k = np.searchsorted(stamps, t, side="right") - 1
     both = np.stack([x, np.gradient(u, stamps)[k] * (t - stamps[k]) * (stamps[k + 1] - t)])

@@ -6,26 +6,30 @@ where its reference steps, because the error jumps there as no motion of the pla
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
-from torchioc.io.alignment import Tally, aligned, jumps, stretches, unrounded
-from torchioc.io.attitude import attitude_error, unwrapped, whole_turns, without_flips
+from torchioc.io.alignment import aligned, jumps, segments
+from torchioc.io.attitude import attitude_error, unwrapped, without_flips
+from torchioc.io.clocks import unrounded
+from torchioc.io.contents import Tally
 from torchioc.io.derived_rates import filtered_rates, smoothed_rates
 from torchioc.io.episodes import latest
-from torchioc.io.options import Columns, Options, scale_factors
+from torchioc.io.options import Preparation, scale_factors
 from torchioc.io.signals import Recording, Signal
+from torchioc.io.state_columns import StateColumns
+from torchioc.numerics.tolerances import LOG_RESOLUTION
 
-Piece = tuple[np.ndarray, np.ndarray, np.ndarray]  # t (T,), x (T, n), u (T, m)
-
-# An idle stretch is longer than the turning point of a motion, and stiller than a rig's noise is large.
+# An idle segment is longer than the turning point of a motion, and stiller than a rig's noise is large.
 _IDLE_SHARE = 0.05  # of the run
 _IDLE_SAMPLES = 10  # at the least, where that share of a short run is fewer
 _STILL_SHARE = 0.02  # of each signal's range
 
 
-def pieces(recording: Recording, options: Options, columns: Columns, tally: Tally) -> Iterator[Piece]:
+def prepared(
+    recording: Recording, options: Preparation, columns: StateColumns, tally: Tally
+) -> Iterator[tuple[np.ndarray, ...]]:
+    """The runs t (T,), x (T, n), u (T, m) that `recording` falls into."""
     signals = _in_controller_units(recording, options, columns, tally)
     origin = min(np.nanmin(s.t, initial=np.inf) for s in signals) if recording.calendar else 0.0
     referenced = [signal.position for signal in recording.of("reference")]
@@ -39,7 +43,7 @@ def pieces(recording: Recording, options: Options, columns: Columns, tally: Tall
             chosen &= latest(condition, stamps) == 1
         tally["Left out {samples} that where= rules out."] += int((~chosen).sum())
         keep = _in_range_and_moving(t - origin, x, u, chosen, options, tally)
-        rates = x[:, :0]
+        rates = np.full((len(t), len(columns.rates)), np.nan)
         if columns.rates and options.rate_filter and len(t) > 1:
             cutoff, rule = options.rate_filter, options.rate_rule
             rates, settling = filtered_rates(t, x[:, columns.rates], cutoff, rule)
@@ -47,24 +51,24 @@ def pieces(recording: Recording, options: Options, columns: Columns, tally: Tall
             tally["Left out {samples} in which the rate filter settles."] += int((keep & settling).sum())
             keep &= ~settling
         elif columns.rates:
-            rates = np.full((len(t), len(columns.rates)), np.nan)
-            for part in _cut(chosen, steps):
+            for part in segments(chosen, steps):
                 rates[part] = smoothed_rates(t[part], x[part][:, columns.rates])
                 tally["Derived the rates by smoothing the positions."] = 1
-        splits = int((keep[steps - 1] & keep[steps]).sum())
-        tally["Split the run in {places} where the reference steps."] += splits
-        for piece in _cut(keep, steps):
-            if piece.stop - piece.start < 2:
+        tally["Split the run in {places} where the reference steps."] += int(
+            (keep[steps - 1] & keep[steps]).sum()
+        )
+        for part in segments(keep, steps):
+            if part.stop - part.start < 2:
                 tally["Dropped {samples} that stood alone."] += 1
                 continue
-            turns = whole_turns(x[piece, angles])
-            x[piece, angles] -= turns
+            turns = np.round(np.median(x[part, angles], axis=0) / (2 * np.pi))
+            x[part, angles] -= 2 * np.pi * turns
             tally["Took whole turns off an angle's error in {places}."] += int(np.count_nonzero(turns))
-            yield t[piece], np.hstack([x[piece, columns.kept], rates[piece]]), u[piece]
+            yield t[part], np.hstack([x[part, columns.kept], rates[part]]), u[part]
 
 
 def _in_controller_units(
-    recording: Recording, options: Options, columns: Columns, tally: Tally
+    recording: Recording, options: Preparation, columns: StateColumns, tally: Tally
 ) -> list[Signal]:
     state_scales = scale_factors(options.state_scales, len(recording.of("states")), "state_scales")
     input_scales = scale_factors(options.input_scales, len(recording.of("inputs")), "input_scales")
@@ -85,7 +89,7 @@ def _in_controller_units(
 
 
 def _errors(
-    signals: list[Signal], values: np.ndarray, columns: Columns
+    signals: list[Signal], values: np.ndarray, columns: StateColumns
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The states and inputs less their references, and the states' references."""
     roles = np.array([signal.role for signal in signals])
@@ -102,29 +106,22 @@ def _errors(
 
 
 def _in_range_and_moving(
-    t: np.ndarray, x: np.ndarray, u: np.ndarray, chosen: np.ndarray, options: Options, tally: Tally
+    t: np.ndarray, x: np.ndarray, u: np.ndarray, chosen: np.ndarray, options: Preparation, tally: Tally
 ) -> np.ndarray:
     keep = chosen.copy()
     if options.time_range is not None:
-        slack = 1e-6 * (t[-1] - t[0]) / len(t)
+        slack = LOG_RESOLUTION * (t[-1] - t[0]) / len(t)
         keep &= (t >= options.time_range[0] - slack) & (t <= options.time_range[1] + slack)
         tally["Left out {samples} outside the time range."] += int((chosen & ~keep).sum())
     if options.trim_idle and keep.any():
         idle = _idle(x[keep], u[keep])
         keep[keep] = ~idle
-        tally["Left out {samples} in idle stretches."] += int(idle.sum())
+        tally["Left out {samples} in idle segments."] += int(idle.sum())
     return keep
 
 
-def _cut(keep: np.ndarray, cuts: np.ndarray) -> Iterator[slice]:
-    """The stretches of `keep`, with a new one from each of the samples `cuts`."""
-    for start, stop in pairwise([0, *cuts, len(keep)]):
-        for part in stretches(keep[start:stop]):
-            yield slice(start + part.start, start + part.stop)
-
-
 def _idle(x: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """The samples in long stretches where the controller is off, or where nothing moves."""
+    """The samples in long segments where the controller is off, or where nothing moves."""
     from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
     window = max(_IDLE_SAMPLES, int(_IDLE_SHARE * len(x))) | 1
@@ -134,7 +131,7 @@ def _idle(x: np.ndarray, u: np.ndarray) -> np.ndarray:
     # The windows at the ends are cut short, and a slow motion would pass as still in them.
     still[: window // 2] = still[len(x) - window // 2 :] = False
     idle = maximum_filter1d(still, window)
-    for off in stretches(np.count_nonzero(u, axis=1) == 0) if u.size else []:
+    for off in segments(np.count_nonzero(u, axis=1) == 0) if u.size else []:
         if off.stop - off.start >= window or off.start == 0 or off.stop == len(u):
             idle[off] = True
     return idle

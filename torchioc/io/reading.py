@@ -3,7 +3,6 @@
 import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,31 +11,23 @@ import numpy as np
 
 from torchioc.data.trajectories import Trajectories
 from torchioc.errors import DataError, check_choice
-from torchioc.io.alignment import Tally, sentences
 from torchioc.io.cells import as_numbers
-from torchioc.io.channels import Selection, channels, joined
+from torchioc.io.channels import channels, joined
 from torchioc.io.clocks import TIME_UNITS
-from torchioc.io.contents import Contents
+from torchioc.io.contents import Contents, Tally, sentences
 from torchioc.io.description import FileDescription, describe
 from torchioc.io.episodes import episodes
-from torchioc.io.flags import parsed_where
-from torchioc.io.formats.detection import Dialect, load
-from torchioc.io.holding import has_own_input_clock, shows_hold
-from torchioc.io.options import Options, columns, positive
-from torchioc.io.preparation import Piece, pieces
+from torchioc.io.holding import shows_hold
+from torchioc.io.options import Preparation, SignalChoice, parsed_where, positive, time_bounds
+from torchioc.io.preparation import prepared
 from torchioc.io.selectors import Selector, as_list, inventory, resolve
 from torchioc.io.signals import recordings
-from torchioc.io.sources import Joined, Sources, blaming, list_sources, paths, title
-
-_HELD = "The log shows that each input was held until its next sample, so it was read as with held=True."
-_SMOOTH = (
-    "Took the inputs to change smoothly between their samples. If a digital controller held each one, pass "
-    "held=True: the weights depend on it."
-)
+from torchioc.io.sources import list_sources, opened, title
+from torchioc.io.state_columns import distinct_names, state_columns
 
 
 def read_trajectories(
-    path_or_paths: Sources,
+    path_or_paths: Any,
     time: Selector | Sequence[Selector] | None = None,
     states: Selector | Sequence[Selector] | None = None,
     inputs: Selector | Sequence[Selector] | None = None,
@@ -98,7 +89,7 @@ def read_trajectories(
         rate_rule: How that filter was discretised: backward, forward or tustin.
         time_range: `[start, stop]` in seconds on the file's clock; None leaves an end open. Date-times
             and epoch stamps count from the start of each run.
-        trim_idle: Leave out stretches where the inputs are zero or nothing moves.
+        trim_idle: Leave out segments where the inputs are zero or nothing moves.
         held: Each input was held until the next sample.
         state_names: Names for the states, in place of those in the file.
         input_names: Names for the inputs.
@@ -107,7 +98,7 @@ def read_trajectories(
         check_choice("time_unit", time_unit, TIME_UNITS)
     if sample_period is not None and (time is not None or time_unit is not None):
         raise DataError("sample_period is in seconds and replaces the clock. Leave out time and time_unit.")
-    period = positive(sample_period, "sample_period", "seconds")
+    period = None if sample_period is None else positive(sample_period, "sample_period", "seconds")
     conditions = parsed_where(where)
     selectors = {
         "states": as_list(states),
@@ -118,70 +109,59 @@ def read_trajectories(
         "run_id": as_list(run_id),
         "run_end": as_list(run_end),
     }
-    options = Options(
+    choice = SignalChoice(selectors, list(conditions.values()), time, period, time_unit)
+    options = Preparation(
         state_scales=state_scales,
         input_scales=input_scales,
         unwrap=unwrap,
         quaternion=quaternion,
         rates=rates,
-        rate_filter=rate_filter,
+        rate_filter=None if rate_filter is None else positive(rate_filter, "rate_filter", "rad/s"),
         rate_rule=rate_rule,
-        time_range=time_range,
+        time_range=None if time_range is None else time_bounds(time_range),
         trim_idle=trim_idle,
         held=held,
         state_names=state_names,
-        input_names=input_names,
     )
-    selection = Selection(selectors, list(conditions.values()), time, period, time_unit)
-    return _read(list_sources(path_or_paths), Dialect(sheet, encoding, decimal), selection, options)
 
-
-def _read(sources: list[Joined], dialect: Dialect, selection: Selection, options: Options) -> Trajectories:
-    runs: list[Piece] = []
-    names: list[tuple[list[str], list[str]]] = []
-    layouts = set()
+    sources = list_sources(path_or_paths)
+    runs: list[tuple[np.ndarray, ...]] = []
+    names, layouts = None, set()
     tally: Tally = Counter()
     notes: dict[str, str] = {}  # each note, with the name of the first file that gave it
     for position, source in enumerate(sources):
-        with ExitStack() as open_files:
-            files = _loaded(source, position, dialect, open_files)
-            remarks: list[str] = []
-            with blaming(title(source, position), files.values()):
-                for recording in recordings(channels(files, selection), selection, remarks):
-                    if not (names or options.held or recording.held) and has_own_input_clock(recording):
-                        options = replace(options, held=shows_hold(recording))
-                        tally[_HELD if options.held else _SMOOTH] = 1
-                    plan = columns(recording, options)
-                    names.append((plan.state_names, plan.input_names))
-                    layouts.add(recording.held)
-                    for episode in episodes(recording, selection.sample_period):
-                        runs += pieces(episode, options, plan, tally)
-        for name, file in source.items():
-            several = isinstance(file, Path) and (len(sources) > 1 or name)
-            for note in files[name].notes + remarks:
+        remarks: list[str] = []
+        with opened(source, position, sheet, encoding, decimal) as files:
+            for recording in recordings(channels(files, choice), choice, remarks):
+                if not (names or options.held or recording.held):
+                    options.held = shows_hold(recording, tally)
+                columns = state_columns(recording, options)
+                names = names or (
+                    columns.names,
+                    as_list(input_names) or distinct_names(recording.of("inputs")),
+                )
+                layouts.add(recording.held)
+                for episode in episodes(recording, period):
+                    runs += prepared(episode, options, columns, tally)
+        for key, file in source.items():
+            several = isinstance(file, Path) and (len(sources) > 1 or key)
+            for note in files[key].notes + remarks:
                 notes.setdefault(note, f"{file.name}: {note}" if several else note)
+
     said = [*notes.values(), *sentences(tally)]
-    if not runs:
-        raise DataError(" ".join(["No two samples in a row are left.", *said, _cure(selection, options)]))
+    if not (runs and names):
+        raise DataError(" ".join(["No two samples in a row are left.", *said, _cure(choice, options)]))
     if len(layouts) > 1 and not options.held:
         raise DataError(
             "Some runs have T inputs and others T − 1. Use one layout for all, or pass held=True."
         )
-    t, x, u = (list(arrays) for arrays in zip(*runs, strict=True))
-    held = bool(options.held) or True in layouts
-    return Trajectories(t, x, u if selection.selectors["inputs"] else None, *names[0], held=held, notes=said)
+    t, x, u = map(list, zip(*runs, strict=True))
+    held = options.held or True in layouts
+    return Trajectories(t, x, u if selectors["inputs"] else None, *names, held=held, notes=said)
 
 
-def _loaded(source: Joined, position: int, dialect: Dialect, open_files: ExitStack) -> dict[str, Contents]:
-    files = {}
-    for name, file in source.items():
-        with blaming(title({name: file}, position)):
-            files[name] = load(file, dialect, open_files)
-    return files
-
-
-def _cure(selection: Selection, options: Options) -> str:
-    if selection.conditions:
+def _cure(choice: SignalChoice, options: Preparation) -> str:
+    if choice.conditions:
         return "Check the values in where; describe_file lists the signals."
     if options.time_range is not None:
         return "Check time_range, which is in seconds on the file's own clock."
@@ -189,7 +169,7 @@ def _cure(selection: Selection, options: Options) -> str:
 
 
 def describe_file(
-    path: Sources,
+    path: Any,
     *,
     search: str | None = None,
     sheet: str | int | None = None,
@@ -201,10 +181,9 @@ def describe_file(
     A long listing is folded to a line for each group. `search` lists the names that contain it.
     """
     source = list_sources(path)[0]
-    with ExitStack() as open_files:
-        files = _loaded(source, 0, Dialect(sheet, encoding, decimal), open_files)
-    name = title(source) if isinstance(source.get("", Path()), Path) else "The DataFrame"
-    return describe(joined(files)[0], name, search)
+    name = title(source.values()) if isinstance(source.get("", Path()), Path) else "The DataFrame"
+    with opened(source, 0, sheet, encoding, decimal) as files:
+        return describe(joined(files)[0], name, search)
 
 
 def read_matrix(location: str | os.PathLike[str]) -> np.ndarray:
@@ -213,11 +192,11 @@ def read_matrix(location: str | os.PathLike[str]) -> np.ndarray:
     The shape is kept as stored; a vector becomes a column.
     """
     path, selector = _split_location(os.fspath(location))
-    source, *others = paths(path)
-    with blaming(source), ExitStack() as open_files:
-        if others:
-            raise DataError(f"{path!r} matches {len(others)} more files. Name one.")
-        contents = load(source, Dialect(), open_files)
+    source, *others = list_sources(path)
+    if others:
+        raise DataError(f"{source['']}: {path!r} matches {len(others)} more files. Name one.")
+    with opened(source) as files:
+        contents = files[""]
         if contents.fetch:
             raise DataError("It is a bag of signals. Name a file that holds the matrix.")
         matrix = _only_matrix(contents) if selector is None else _selected_matrix(contents, selector)

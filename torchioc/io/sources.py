@@ -1,23 +1,20 @@
-"""From paths, globs, DataFrames and dicts of these to the files of each run."""
+"""From paths, globs, DataFrames and dicts of these to the opened files of each run."""
 
 import glob
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
-from torchioc.errors import DataError
-from torchioc.io.contents import Contents, natural_order
+from torchioc.errors import DataError, check_choice
+from torchioc.io.contents import Contents, LogFile, natural_order, split_unit
+from torchioc.io.formats.detection import read_file
 from torchioc.io.formats.ros_storage import storage_files
+from torchioc.io.formats.typed_tables import read_frame
 
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
-Source: TypeAlias = "str | os.PathLike[str] | DataFrame"
-Sources: TypeAlias = "Source | Mapping[str, Sources] | Iterable[Sources]"
-# The files that are read together, by their names. A file that is joined to no other has the name "".
-Joined: TypeAlias = "dict[str, Path | DataFrame]"
+# The paths or DataFrames that are read together, by key. One that is joined to no other has the key "".
+Joined: TypeAlias = dict[str, Any]
 
 
 def list_sources(sources: Any) -> list[Joined]:
@@ -26,7 +23,7 @@ def list_sources(sources: Any) -> list[Joined]:
     if isinstance(sources, pd.DataFrame):
         return [{"": sources}]
     if isinstance(sources, str | os.PathLike):
-        return [{"": path} for path in paths(sources)]
+        return [{"": path} for path in _paths(os.path.expanduser(sources))]
     is_array = getattr(getattr(sources, "dtype", None), "kind", "O") in "biufc"
     if (
         not isinstance(sources, Iterable)
@@ -38,10 +35,9 @@ def list_sources(sources: Any) -> list[Joined]:
             f"Cannot read from {type(sources).__name__}. Pass a path, a glob, a DataFrame, or a list or "
             "dict of them; arrays go straight into Trajectories."
         )
-    if isinstance(sources, Mapping):
-        found = _joined(sources)
-    else:
-        found = [files for item in sources for files in list_sources(item)]
+    found = (
+        _joined(sources) if isinstance(sources, Mapping) else [f for s in sources for f in list_sources(s)]
+    )
     if not found:
         raise DataError("The list of files is empty. Pass at least one path.")
     return found
@@ -58,8 +54,7 @@ def _joined(sources: Mapping[Any, Any]) -> list[Joined]:
     return [{name: files[""] for name, files in zip(found, run, strict=True)} for run in runs]
 
 
-def paths(location: str | os.PathLike[str]) -> list[Path]:
-    pattern = os.path.expanduser(location)
+def _paths(pattern: str) -> list[Path]:
     if log := _log_at(Path(pattern)):
         return [log]
     if os.path.isdir(pattern):
@@ -82,16 +77,37 @@ def _log_at(path: Path) -> Path | None:
     return next(filter(os.path.isfile, [path, path / "main_data.hdf5", path / "data/main_data.hdf5"]), None)
 
 
-def title(files: Joined, position: int = 0) -> str:
-    names = [str(file) if isinstance(file, Path) else f"DataFrame {position}" for file in files.values()]
-    return " + ".join(names)
+def title(sources: Iterable[Any], position: int = 0) -> str:
+    return " + ".join(str(one) if isinstance(one, Path) else f"DataFrame {position}" for one in sources)
 
 
 @contextmanager
-def blaming(name: object, files: Iterable[Contents] = ()) -> Iterator[None]:
-    """Start the message of any DataError with `name`, and end it with the notes that may explain it."""
-    try:
-        yield
-    except DataError as error:
-        notes = dict.fromkeys(note for file in files for note in file.notes if note not in str(error))
-        raise DataError(" ".join([f"{name}: {error}", *notes])) from error.__cause__
+def opened(
+    source: Joined,
+    position: int = 0,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Iterator[dict[str, Contents]]:
+    """The contents of each file, by its key. A DataError within the block is told which files it is about.
+
+    Its message then starts with their names, and ends with the notes that may explain it.
+    """
+    files: dict[str, Contents] = {}
+    with ExitStack() as closing:
+        try:
+            for key, one in source.items():
+                blamed, explaining = [one], []
+                if decimal is not None:
+                    check_choice("decimal", decimal, [".", ","])
+                file = LogFile(one, sheet, encoding, decimal, closing, notes=[])
+                files[key] = read_file(file) if isinstance(one, Path) else read_frame(one, file.notes)
+                files[key].notes = file.notes
+                for variable in files[key].variables:
+                    variable.unit = variable.unit or split_unit(variable.name)[1]
+                    variable.decimal = variable.decimal or decimal
+            blamed, explaining = list(source.values()), list(files.values())
+            yield files
+        except DataError as error:
+            notes = dict.fromkeys(note for one in explaining for note in one.notes if note not in str(error))
+            raise DataError(" ".join([f"{title(blamed, position)}: {error}", *notes])) from error.__cause__

@@ -3,7 +3,6 @@
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchioc.errors import DataError, import_extra
-from torchioc.io.contents import Contents, Pick, Variable, brief, counted
+from torchioc.io.contents import Contents, LogFile, Pick, Variable, brief, counted
 from torchioc.io.formats.ros_clocks import topic_clocks
 from torchioc.io.formats.ros_storage import UnopenedError, open_storage, storage_files, unpacked_message
 from torchioc.io.formats.ros_topics import Topic
@@ -19,28 +18,28 @@ from torchioc.io.formats.ros_topics import Topic
 _SLOW_BYTES = 2**26  # a bag of this size takes seconds, and so shows its progress
 
 
-def read_bag(path: Path, open_files: ExitStack) -> Contents:
+def read_bag(file: LogFile) -> Contents:
     import_extra("rosbags", "robots")
-    return _Bag(path, open_files).contents
+    return _Bag(file).contents
 
 
 class _Bag:
-    def __init__(self, path: Path, open_files: ExitStack) -> None:
-        self.path = path
-        files = storage_files(path) if path.is_dir() else [path]
+    def __init__(self, log: LogFile) -> None:
+        self.path, self.notes = log.path, log.notes
+        files = storage_files(log.path) if log.path.is_dir() else [log.path]
         self.size = sum(file.stat().st_size for file in files)
         self.log_time = Variable("log_time", np.zeros(2), listed=False)
         self.contents = Contents([self.log_time], fetch=self.fetch)
         self.readers = []
         for file in files:
             try:
-                self.readers.append(open_storage(file, open_files))
+                self.readers.append(open_storage(file, log.closing))
             except UnopenedError as error:
                 if not self.readers:
                     raise
-                self.contents.notes.append(f"Left out {file.name}: {error}")
+                self.notes.append(f"Left out {file.name}: {error}")
             if (journal := file.with_name(f"{file.name}-wal")).is_file() and journal.stat().st_size:
-                self.contents.notes.append(
+                self.notes.append(
                     f"Left out the messages in {journal.name}. Opening the bag with sqlite3 adds them."
                 )
         self.decoders: dict[tuple[str, str], Callable[[bytes], Any]] = {}
@@ -69,7 +68,7 @@ class _Bag:
             if not topic.received:
                 raise DataError(f"No message of {topic.name} was read.")
         by_log_time = Pick(self.log_time) in picks
-        clocks = topic_clocks(list(topics.values()), by_log_time, self.contents.notes)
+        clocks = topic_clocks(list(topics.values()), by_log_time, self.notes)
         found: dict[Pick, list[Pick]] = {Pick(self.log_time): []}
         for pick, topic in chosen.items():
             found[pick] = [Pick(one.variable(topic.name, clocks[topic.name])) for one in series[pick]]
@@ -103,9 +102,7 @@ class _Bag:
         lost = total - sum(len(topic.received) for topic in topics.values())
         if damaged or lost > 0:
             cause = f" ({brief(damaged[0])})" if damaged else ""
-            self.contents.notes.append(
-                f"The bag is damaged{cause}. Lost {counted(lost, 'message')} of {total}."
-            )
+            self.notes.append(f"The bag is damaged{cause}. Lost {counted(lost, 'message')} of {total}.")
 
     def _stored(self, topics: set[str]) -> Iterator[tuple[Any, int, bytes]]:
         for reader in self.readers:

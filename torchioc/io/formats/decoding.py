@@ -1,16 +1,14 @@
-"""Text in any encoding, as UTF-8 with plain line ends."""
+"""Text in any encoding, as UTF-8 with a line feed at each line's end."""
 
 import codecs
 import re
 
 from torchioc.errors import DataError
 
-# UTF-32 comes first because its mark begins with that of UTF-16.
+# UTF-32 comes first because its byte-order mark begins with that of UTF-16.
 _MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950"]
 _SAMPLE = 1 << 16  # bytes: enough to hold any header, where the words are
@@ -38,14 +36,14 @@ def as_utf8(raw: bytes, encoding: str | None, notes: list[str]) -> bytes:
 
 
 def _wide_encoding(raw: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if raw.startswith(mark):
-            return encoding
+    """By the byte-order mark, or else by the zeros that UTF-16 puts beside each ASCII letter."""
     even, odd = raw[:1000:2], raw[1:1000:2]
-    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if high.count(0) > 0.8 * len(high) and 0 not in low:
-            return encoding
-    return None
+    orders = {"utf-16-le": (odd, even), "utf-16-be": (even, odd)}
+    marked = [name for name, marks in _MARKS.items() if raw.startswith(marks)]
+    unmarked = [
+        name for name, (high, low) in orders.items() if high.count(0) > 0.8 * len(high) and 0 not in low
+    ]
+    return next(iter(marked + unmarked), None)
 
 
 def _from_unmarked(raw: bytes, notes: list[str]) -> bytes:

@@ -6,15 +6,12 @@ import re
 import warnings
 from collections.abc import Iterable, Iterator
 from itertools import islice
-from typing import TYPE_CHECKING
+from typing import Any
 
 from torchioc.errors import DataError
 from torchioc.io.cells import cell_text, decimal_mark, is_number, is_value
 from torchioc.io.contents import Contents, counted
 from torchioc.io.formats.layout import SAMPLE_ROWS, find_layout, table_contents, without_empty_rows
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 _SPACES = " "
 # A spreadsheet error such as #N/A or #DIV/0! starts a row of data, not a comment.
@@ -23,35 +20,35 @@ _TRAILING_UNIT = re.compile(r"(?<=\d) [^\d\s]+$")
 _WORD = re.compile(r'"([^"]*)"|([^ \t]+(?: [\[(][^\])]*[\])](?![^ \t]))?)')
 
 
-def read_delimited(text: bytes, decimal: str | None) -> Contents:
+def read_delimited(text: bytes, decimal: str | None, notes: list[str]) -> Contents:
     text = _unwrapped(text.rstrip())
     head = list(islice(io.BytesIO(text), SAMPLE_ROWS))
     lines = [line.decode().rstrip("\n") for line in head]
     delimiter = max(["\t", ";", "|", ",", _SPACES], key=lambda mark: _coverage(lines, mark))
     grid = [_cells(line, delimiter) for line in lines]
-    layout = find_layout(grid)
+    layout = find_layout(grid, notes)
     sample = [row for row, line in zip(grid, head, strict=True) if not _COMMENT.match(line)]
     data = [row for row in grid[layout.start :] if any(row)]
     if delimiter == _SPACES and len(layout.names) > max(map(len, data)):
         layout.names, layout.units = [], []
-        layout.notes.append("The header has more words than there are columns, so the columns have no names.")
+        notes.append("The header has more words than there are columns, so the columns have no names.")
     if head[0].startswith(b"%time,field"):
         layout.units = ["ns"]  # as `rostopic echo -p` writes it
     texts = [cell_text(cell) for row in data for cell in row[:100]]
     decimal = decimal or decimal_mark(texts)
     if not decimal and (dotted := next((text for text in texts if "." in text and is_number(text)), None)):
-        layout.notes.append(f"Took '.' for the decimal mark, as in {dotted}; decimal= changes that.")
+        notes.append(f"Took '.' for the decimal mark, as in {dotted}; decimal= changes that.")
 
     body, comments = _COMMENT.subn(b"", text[sum(map(len, head[: layout.start])) :])
     for line, row in zip(head[: layout.start], grid, strict=False):
         if row and row in (layout.names, layout.units) and b"\n" + line in body:
             body = body.replace(b"\n" + line, b"\n\n")
-            layout.notes.append("Skipped the header where it is repeated among the rows.")
+            notes.append("Skipped the header where it is repeated among the rows.")
     if comments:
-        layout.notes.append(f"Skipped {counted(comments, 'comment line')}.")
+        notes.append(f"Skipped {counted(comments, 'comment line')}.")
     widths = sorted(map(len, sample[-len(data) :])) or [1]
     width = max(len(layout.names), widths[len(widths) // 2])
-    frame = without_empty_rows(_parsed(body, delimiter, decimal, width, layout.start), layout.notes)
+    frame = without_empty_rows(_parsed(body, delimiter, decimal, width, layout.start), notes)
     # Nothing tells which cell a short row has lost, so none of its cells can be trusted. Only where
     # delimiters mark the empty cells may a row leave off columns that are seldom filled.
     needed = min(layout.numeric if delimiter == _SPACES else layout.filled, width)
@@ -59,7 +56,7 @@ def read_delimited(text: bytes, decimal: str | None) -> Contents:
         short = [i for i, row in enumerate(_rows(body, delimiter)) if any(row) and len(row) < needed]
         if short:
             frame = frame.mask(frame.index.to_series().isin(short), axis=0)
-            layout.notes.append(
+            notes.append(
                 f"Ignored {counted(len(short), 'row')} with too few cells, "
                 f"the first being row {layout.start + short[0] + 1}."
             )
@@ -101,19 +98,16 @@ def _cells(line: str, delimiter: str) -> list[str]:
         return next(_split([line], delimiter))
     # numpy.savetxt writes its header as given, whatever the delimiter of the numbers is.
     line = line.lstrip("#%/ ")
-    cells = next(_split([line], next((mark for mark in (delimiter, ",") if mark in line), _SPACES)))
-    cells = [cell.rstrip(",") for cell in cells]
-    if delimiter == _SPACES and "," in line:
-        cells = next(_split([line], ","))
+    mark = next((mark for mark in (delimiter, ",") if mark != _SPACES and mark in line), _SPACES)
+    cells = [cell.rstrip(",") for cell in next(_split([line], mark))]
     return [] if any(map(is_value, cells)) else cells
 
 
-def _parsed(body: bytes, delimiter: str, decimal: str | None, width: int, start: int) -> "DataFrame":
+def _parsed(body: bytes, delimiter: str, decimal: str | None, width: int, start: int) -> Any:
     import pandas as pd
 
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", pd.errors.ParserWarning)
+        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
             return pd.read_csv(
                 io.BytesIO(body),
                 sep=r"\s+" if delimiter == _SPACES else delimiter,

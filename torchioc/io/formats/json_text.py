@@ -8,17 +8,13 @@ import numpy as np
 from torchioc.errors import DataError
 from torchioc.io.cells import is_value
 from torchioc.io.clocks import is_time_name
-from torchioc.io.contents import Contents, split_unit
+from torchioc.io.contents import Contents
 from torchioc.io.formats.tree import stacked, tree_contents
 
 
-def read_json(text: bytes, decimal: str | None) -> Contents:
-    notes: list[str] = []
+def read_json(text: bytes, notes: list[str]) -> Contents:
     tree = _node(_parsed(text), notes)
-    contents = tree_contents(tree if isinstance(tree, dict) else {"data": tree}, notes)
-    for variable in contents.variables:
-        variable.decimal = decimal
-        variable.unit = variable.unit or split_unit(variable.name)[1]
+    contents = tree_contents(tree if isinstance(tree, dict) else {"data": tree})
     contents.is_table = all(v.values.ndim == 1 and not (v.clock or v.per_run) for v in contents.variables)
     return contents
 
@@ -59,9 +55,8 @@ def _node(value: Any, notes: list[str]) -> Any:
 
 
 def _has_header(rows: list[Any]) -> bool:
-    if len(rows) < 2 or not all(isinstance(row, list) and len(row) == len(rows[0]) for row in rows):
-        return False
-    return all(isinstance(cell, str) and not is_value(cell) for cell in rows[0])
+    is_grid = len(rows) > 1 and all(isinstance(row, list) and len(row) == len(rows[0]) for row in rows)
+    return is_grid and all(isinstance(cell, str) and not is_value(cell) for cell in rows[0])
 
 
 def _columns(names: list[Any], rows: list[Any], notes: list[str]) -> dict[str, Any]:

@@ -3,17 +3,14 @@
 import re
 from dataclasses import dataclass
 from itertools import zip_longest
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from torchioc.errors import DataError
 from torchioc.io.cells import cell_text, is_missing, is_value
 from torchioc.io.clocks import is_time_name, known_unit
-from torchioc.io.contents import Contents, Variable, counted, split_unit
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
+from torchioc.io.contents import Contents, Variable, counted
 
 SAMPLE_ROWS = 500  # more than any instrument's preamble, and few enough to try every delimiter on
 _NUMERIC_TITLE_LINES = 5  # further down, a row of words among numbers is a fault and no header
@@ -26,16 +23,15 @@ _UNIT = re.compile(
 
 
 @dataclass
-class Layout:
+class TableLayout:
     start: int  # the first row of data
     filled: int  # the number of cells up to the last column that has a number in most rows
     numeric: int  # the number of cells up to the last column of numbers
     names: list[str]
     units: list[str]
-    notes: list[str]
 
 
-def find_layout(grid: list[list[str]]) -> Layout:
+def find_layout(grid: list[list[str]], notes: list[str]) -> TableLayout:
     """The layout of a table whose first rows are `grid`."""
     values = [{j for j, cell in enumerate(row) if is_value(cell_text(cell))} for row in grid]
     words = [
@@ -79,7 +75,7 @@ def find_layout(grid: list[list[str]]) -> Layout:
     else:
         raise DataError("No table of numbers was found in it. Save one row for each sample.")
 
-    names, units, notes = [], [], []
+    names, units = [], []
     timed = [i for i in above[-4:] if is_heading(i) and _leads_with_time(grid[i], grid[start])]
     if timed and timed[-1] != above[-1] and not any(map(is_time_name, grid[above[-1]])):
         # The rows between the names and the numbers hold units, types or remarks.
@@ -107,7 +103,7 @@ def find_layout(grid: list[list[str]]) -> Layout:
             f"{counted(len(grid[above[-1]]), 'cell')}, and the first row of numbers has {len(grid[start])}."
         )
     filled = 1 + max((j for j in numeric if share[j] >= 0.5), default=-1)
-    return Layout(start, filled, 1 + max(numeric), names, units, notes)
+    return TableLayout(start, filled, 1 + max(numeric), names, units)
 
 
 def _are_units(row: list[str], row_above: list[str]) -> bool:
@@ -139,34 +135,26 @@ def _counts_columns(rows: list[list[str]]) -> bool:
     return is_log and len(first) > 2 and first == [str(j) for j in range(len(first))]
 
 
-def without_empty_rows(body: "DataFrame", notes: list[str]) -> "DataFrame":
+def without_empty_rows(body: Any, notes: list[str]) -> Any:
     used = body.notna().any(axis=1).to_numpy()
-    inner = int((~np.trim_zeros(used)).sum())
-    if inner:
+    if inner := int((~np.trim_zeros(used)).sum()):
         notes.append(f"Skipped {counted(inner, 'empty row')}.")
     return body if used.all() else body[used]
 
 
-def table_contents(body: "DataFrame", layout: Layout, decimal: str | None) -> Contents:
-    """The variables of a table. The index of `body` counts rows from `layout.start`."""
+def table_contents(body: Any, layout: TableLayout, decimal: str | None) -> Contents:
+    """The variables of the DataFrame `body`, whose index counts rows from `layout.start`."""
     rows = body.index.to_numpy() + layout.start + 1
     if layout.names:
-        variables = [
-            Variable(name, body[j].to_numpy(), unit.strip("[]() ") or split_unit(name)[1], decimal=decimal)
+        columns = [
+            Variable(name, body[j].to_numpy(), unit.strip("[]() "), decimal=decimal, rows=rows)
             for j, name, unit in zip_longest(body.columns, layout.names, layout.units, fillvalue="")
             if j != ""
         ]
-        for variable in variables:
-            variable.rows = rows
-        return Contents(variables, True, layout.notes)
+        return Contents(columns, True)
     cells = body.loc[:, body.notna().any()[::-1].cummax()[::-1]].to_numpy()
-    if len(cells) >= cells.shape[1]:
-        return Contents([Variable("data", cells, decimal=decimal, rows=rows)], False, layout.notes)
-    labels = [cell_text(cell) for cell in cells[:, 0]]
-    if any(is_value(label) or is_missing(label) for label in labels):
-        return Contents([Variable("data", cells, decimal=decimal)], False, layout.notes)
-    signals = [
-        Variable(label, row[1:], split_unit(label)[1], decimal=decimal)
-        for label, row in zip(labels, cells, strict=True)
-    ]
-    return Contents(signals, True, layout.notes)
+    is_tall = len(cells) >= cells.shape[1]
+    if is_tall or any(is_value(label) or is_missing(label) for label in map(cell_text, cells[:, 0])):
+        return Contents([Variable("data", cells, decimal=decimal, rows=rows if is_tall else None)])
+    # Signals in rows, each after its name.
+    return Contents([Variable(cell_text(row[0]), row[1:], decimal=decimal) for row in cells], True)

@@ -14,13 +14,13 @@ import numpy as np
 from torchioc.errors import DataError
 from torchioc.io.cells import is_missing, is_value
 from torchioc.io.clocks import is_time_name
-from torchioc.io.contents import Contents, Variable, each_run, split_unit
+from torchioc.io.contents import Contents, Variable, each_run
 
 _X = "X_Value"
 
 
 @dataclass
-class _Segment:
+class _LvmSegment:
     header: dict[str, list[str]]  # each line's cells, which stand above their columns
     names: list[str]
     cells: array = field(default_factory=lambda: array("d"))
@@ -32,7 +32,7 @@ class _Segment:
         return _number(self.stated(key, column))
 
 
-class _Stretch(NamedTuple):
+class _LvmColumn(NamedTuple):
     """One column of one segment."""
 
     x: np.ndarray
@@ -48,31 +48,28 @@ def is_lvm(text: bytes) -> bool:
     return bool(re.search(rb"\nX_Value[\t,]", text)) or not re.search(rb"\n[\t,]?-?\d", text)
 
 
-def read_lvm(text: bytes) -> Contents:
-    notes: list[str] = []
+def read_lvm(text: bytes, notes: list[str]) -> Contents:
     columns = defaultdict(list)
     segments = _segments(_without_cut_row(text, notes))
     for segment in segments:
-        for j, stretch in enumerate(_stretches(segment)):
-            columns[segment.names[j], segment.names[:j].count(segment.names[j])].append(stretch)
+        for j, part in enumerate(_columns(segment)):
+            columns[segment.names[j], segment.names[:j].count(segment.names[j])].append(part)
     if not segments:
         raise DataError("It holds no samples, and may be cut short. Copy it again.")
     rows, stated = len(segments[-1].cells) // len(segments[-1].names), segments[-1].number("Samples", 1)
     if rows < stated:
         notes.append(f"The file may be cut short: its last segment has {rows} of {stated:.0f} samples.")
-    variables = [_variable(name, stretches) for (name, _), stretches in columns.items()]
+    variables = [_variable(name, parts) for (name, _), parts in columns.items()]
     if any(is_time_name(variable.name) for variable in variables):
         # A program that logs its own time leaves X counting samples.
         variables = [replace(variable, clock=None) for variable in variables]
-    return Contents(variables, True, notes)
+    return Contents(variables, True)
 
 
 def _without_cut_row(text: bytes, notes: list[str]) -> bytes:
     """LabVIEW writes a fixed number of decimals, so a last row that has lost some can be told."""
-    if text.endswith(b"\n"):
-        return text
     above, _, last = text.rpartition(b"\n")
-    if _layout(above.rpartition(b"\n")[2]) == _layout(last):
+    if not last or _layout(above.rpartition(b"\n")[2]) == _layout(last):
         return text
     notes.append("Dropped the last row, which is cut short.")
     return above
@@ -83,10 +80,10 @@ def _layout(row: bytes) -> bytes:
     return re.sub(rb"\d", b"0", re.sub(rb"\d+(?=[.,])|[-+]", b"", row.rstrip()))
 
 
-def _segments(text: bytes) -> list[_Segment]:
+def _segments(text: bytes) -> list[_LvmSegment]:
     separator = "," if b"\nX_Value," in text else "\t"
     header: dict[str, list[str]] = {}
-    segments: list[_Segment] = []
+    segments: list[_LvmSegment] = []
     special = False
     for row, line in enumerate(io.BytesIO(text), start=1):
         cells = line.decode().rstrip().split(separator)
@@ -95,12 +92,12 @@ def _segments(text: bytes) -> list[_Segment]:
             special = key != "***End_Special***"
         elif key == _X:
             names = [cell.strip() for cell in cells if cell.strip()]
-            segments.append(_Segment(dict(header), names[:-1] if names[-1] == "Comment" else names))
+            segments.append(_LvmSegment(dict(header), names[:-1] if names[-1] == "Comment" else names))
         elif key and not (segments and (is_value(key) or is_missing(key))):
             header[key] = cells
             if key == "***End_of_Header***" and segments:
                 # Writers may leave out the names after the first segment.
-                segments.append(_Segment(dict(header), segments[-1].names))
+                segments.append(_LvmSegment(dict(header), segments[-1].names))
         elif segments and any(cells):
             segment = segments[-1]
             cells += [""] * (len(segment.names) - len(cells))
@@ -115,7 +112,7 @@ def _number(cell: str) -> float:
     return float(cell.replace(",", ".").strip() or "nan")
 
 
-def _stretches(segment: _Segment) -> Iterator[_Stretch]:
+def _columns(segment: _LvmSegment) -> Iterator[_LvmColumn]:
     table = np.array(segment.cells).reshape(-1, len(segment.names))
     rows = np.arange(len(table))
     for j, name in enumerate(segment.names):
@@ -134,10 +131,10 @@ def _stretches(segment: _Segment) -> Iterator[_Stretch]:
         values = x if name == _X else table[used, j]
         end = len(np.trim_zeros(np.isfinite(x), "b")) or len(x)
         unit = "s" if name == _X else segment.stated("Y_Unit_Label", j)
-        yield _Stretch(x[:end], values[:end], _began(segment, channel), unit)
+        yield _LvmColumn(x[:end], values[:end], _began(segment, channel), unit)
 
 
-def _began(segment: _Segment, column: int) -> float:
+def _began(segment: _LvmSegment, column: int) -> float:
     try:
         hours, minutes, seconds = map(_number, segment.stated("Time", column).split(":"))
         day = datetime.strptime(segment.stated("Date", column), "%Y/%m/%d").toordinal()
@@ -147,20 +144,19 @@ def _began(segment: _Segment, column: int) -> float:
     return 86400.0 * (day - datetime(2000, 1, 1).toordinal()) + 3600 * hours + 60 * minutes + seconds
 
 
-def _variable(name: str, stretches: list[_Stretch]) -> Variable:
+def _variable(name: str, parts: list[_LvmColumn]) -> Variable:
     """Segments join where X or else the wall clock goes on. Where neither does, a new run starts."""
-    runs: list[list[_Stretch]] = []
-    for stretch in stretches:
-        if runs and stretch.x[0] <= runs[-1][-1].x[-1]:
+    runs: list[list[_LvmColumn]] = []
+    for part in parts:
+        if runs and part.x[0] <= runs[-1][-1].x[-1]:
             first = runs[-1][0]
-            later = stretch.x - stretch.x[0] + first.x[0] + round(stretch.began - first.began, 6)
-            stretch = stretch._replace(x=later) if later[0] > runs[-1][-1].x[-1] else stretch
-        if not runs or stretch.x[0] <= runs[-1][-1].x[-1]:
+            later = part.x - part.x[0] + first.x[0] + round(part.began - first.began, 6)
+            part = part._replace(x=later) if later[0] > runs[-1][-1].x[-1] else part
+        if not runs or part.x[0] <= runs[-1][-1].x[-1]:
             runs.append([])
-        runs[-1].append(stretch)
-    x = [np.concatenate([stretch.x for stretch in run]) for run in runs]
-    values = x if name == _X else [np.concatenate([stretch.values for stretch in run]) for run in runs]
+        runs[-1].append(part)
+    x = [np.concatenate([part.x for part in run]) for run in runs]
+    values = x if name == _X else [np.concatenate([part.values for part in run]) for run in runs]
     several = len(runs) > 1
     clock = Variable(_X, each_run(x) if several else x[0], "s", per_run=several, listed=False)
-    unit = stretches[0].unit or split_unit(name)[1]
-    return Variable(name, each_run(values) if several else values[0], unit, clock, per_run=several)
+    return Variable(name, each_run(values) if several else values[0], parts[0].unit, clock, per_run=several)

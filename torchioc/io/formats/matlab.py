@@ -3,14 +3,13 @@
 import math
 import struct
 import zlib
-from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from torchioc.io.cells import cell_text
-from torchioc.io.contents import Contents, check_size
-from torchioc.io.formats.hdf5 import datasets, open_hdf5
+from torchioc.io.contents import Contents, LogFile, check_size
+from torchioc.io.formats.array_files import opened_hdf5
 from torchioc.io.formats.tree import tree_contents
 
 _HEADER = 128  # bytes
@@ -21,23 +20,20 @@ _OBJECTS = (
 )
 
 
-def read_mat(path: Path) -> Contents:
+def read_mat(file: LogFile) -> Contents:
     from scipy.io import loadmat
     from scipy.io.matlab import matfile_version
 
-    notes: list[str] = []
-    with path.open("rb") as stream:
+    with file.path.open("rb") as stream:
         version = matfile_version(stream)[0]
         if version == 1:
             check_size(_unpacked_size(stream))
-        if version < 2:
-            stored = loadmat(stream)
-            tree = {key: _from_scipy(node, notes) for key, node in stored.items() if not key.startswith("__")}
-            return tree_contents(tree, notes)
-    with open_hdf5(path) as file:
-        datasets(file)  # for its check of the size
-        tree = {key: _from_hdf5(node, notes) for key, node in file.items() if not key.startswith("#")}
-    return tree_contents(tree, notes)
+        stored, convert, hidden = (
+            (loadmat(stream), _from_scipy, "__") if version < 2 else (opened_hdf5(file)[0], _from_hdf5, "#")
+        )
+    return tree_contents(
+        {key: convert(stored[key], file.notes) for key in stored if not key.startswith(hidden)}
+    )
 
 
 def _unpacked_size(stream: BinaryIO) -> int:

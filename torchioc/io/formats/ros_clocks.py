@@ -6,6 +6,7 @@ a simulation they run at another speed; but they are all on one clock, which tie
 
 import numpy as np
 
+from torchioc.io.clocks import running_median
 from torchioc.io.formats.ros_topics import Topic
 
 _LATENCY_WINDOW = 101  # messages: averages the jitter out, and still follows a simulation's changing speed
@@ -57,12 +58,7 @@ def _are_apart(times: np.ndarray, others: np.ndarray) -> bool:
 
 def _latency(times: np.ndarray, received: np.ndarray, stamps: np.ndarray) -> np.ndarray:
     """How far the time of receipt is ahead of the headers' clock at `times`."""
-    from scipy.ndimage import median_filter
-
     received, ahead = received[stamps != 0], (received - stamps)[stamps != 0]
     # Differences keep the digits that epoch nanoseconds lose in a float.
-    changes = (ahead - ahead[0]).astype(float)
-    # Padded here, since SciPy 1.15.0 corrupts memory on a topic that is shorter than the window.
-    padded = np.pad(changes, _LATENCY_WINDOW, mode="edge")
-    smooth = median_filter(padded, _LATENCY_WINDOW)[_LATENCY_WINDOW:-_LATENCY_WINDOW]
+    smooth = running_median(ahead - ahead[0], _LATENCY_WINDOW)
     return ahead[0] + np.interp(times - received[0], received - received[0], smooth).astype(np.int64)

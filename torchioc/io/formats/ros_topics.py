@@ -9,6 +9,7 @@ import numpy as np
 
 from torchioc.data.trajectories import MAX_STATES
 from torchioc.errors import DataError
+from torchioc.io.axes import check_width
 from torchioc.io.contents import Pick, Variable
 
 _SURVEYED = 10  # messages: enough for a rate
@@ -79,8 +80,7 @@ class Topic:
         path, stand_in = pick.variable.name, pick.variable.values
         whole_matrix = pick.signal is None and stand_in.ndim > 1
         indices = range(stand_in.shape[1]) if whole_matrix else [pick.signal]
-        if len(indices) > MAX_STATES:
-            raise DataError(f"{path!r} has {len(indices)} signals; the limit is {MAX_STATES}. Select fewer.")
+        check_width(path, len(indices))
         added = [Series(path, i, [] if stand_in.dtype.kind == "U" else array("d")) for i in indices]
         self.series += added
         self.paths |= {path, *(path[:i] for i, letter in enumerate(path) if letter in ".[")}

@@ -4,23 +4,22 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchioc.errors import DataError, import_extra
 from torchioc.io.clocks import is_time_name
-from torchioc.io.contents import Contents, Variable, check_size
+from torchioc.io.contents import Contents, LogFile, Variable, check_size
 from torchioc.io.formats.tree import tree_contents
 
 _UNDATED = np.datetime64("1905")  # a waveform without a start has LabVIEW's zero, the first second of 1904
 
 
-def read_tdms(path: Path) -> Contents:
+def read_tdms(log: LogFile) -> Contents:
     nptdms = import_extra("nptdms", "labview")
     # Given a stream, npTDMS leaves alone the index file beside it, which may be stale.
-    with _logged_warnings() as warned, path.open("rb") as stream:
+    with _logged_warnings() as warned, log.path.open("rb") as stream:
         declared = nptdms.TdmsFile.read_metadata(stream)
         check_size(8 * sum(len(channel) for group in declared.groups() for channel in group.channels()))
         stream.seek(0)
@@ -44,9 +43,8 @@ def read_tdms(path: Path) -> Contents:
     if not tree:
         raise DataError("It holds no samples, and may be damaged or cut short. Copy it again.")
     notes = [f"npTDMS warns: {warning[:160]}." for warning in list(dict.fromkeys(warned))[:3]]
-    return tree_contents(
-        tree, ["The file is cut short. Read the samples before the cut."] if cut_short else notes
-    )
+    log.notes.extend(["The file is cut short. Read the samples before the cut."] if cut_short else notes)
+    return tree_contents(tree)
 
 
 def _start(channel: Any) -> np.datetime64 | None:

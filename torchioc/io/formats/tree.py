@@ -18,9 +18,9 @@ _EPISODE = re.compile(
 )
 
 
-def tree_contents(tree: dict[str, Any], notes: list[str]) -> Contents:
+def tree_contents(tree: dict[str, Any]) -> Contents:
     """`tree` holds groups (dicts), arrays, variables, text, and lists with one of these for each run."""
-    return Contents(_members("", tree), False, notes)
+    return Contents(_members("", tree))
 
 
 def stacked(items: list[Any]) -> np.ndarray | None:
@@ -107,8 +107,7 @@ def _group(name: str, node: dict[str, Any]) -> list[Variable]:
     arrays = [v for v in variables if v.values.size > 1 or v.per_run]
     # Ts is as often a sample time, so it is the clock only for want of another.
     keys = [key for key in node if is_time_name(str(key))] or [key for key in node if key == "ts"]
-    own = {f"{name}.{key}" for key in keys}
-    clocks = [v for v in arrays if v.name in own]
+    clocks = [v for v in arrays if v.name in {f"{name}.{key}" for key in keys}]
     if len(clocks) == 1:
         signals = [v for v in arrays if v is not clocks[0]]
         for signal in signals:

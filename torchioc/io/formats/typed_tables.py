@@ -1,22 +1,18 @@
 """Tables with typed cells: DataFrames, Parquet and Excel."""
 
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from torchioc.errors import DataError, import_extra
 from torchioc.io.cells import cell_text, decimal_mark
-from torchioc.io.contents import Contents, Variable, check_size, folded, split_unit
+from torchioc.io.contents import Contents, LogFile, Variable, check_size, folded
 from torchioc.io.formats.layout import SAMPLE_ROWS, find_layout, table_contents, without_empty_rows
 from torchioc.io.formats.tree import stacked
 
-if TYPE_CHECKING:
-    from pandas import DataFrame, Series
 
-
-def read_frame(frame: "DataFrame", decimal: str | None) -> Contents:
-    notes: list[str] = []
+def read_frame(frame: Any, notes: list[str]) -> Contents:
+    """The columns of a DataFrame, and its index unless that only counts the rows."""
     index = frame.index.to_frame(index=False)
     # The index goes last, so that column numbers mean what they mean to `iloc`.
     levels = [(name or "index", index.iloc[:, j]) for j, name in enumerate(frame.index.names)]
@@ -24,55 +20,55 @@ def read_frame(frame: "DataFrame", decimal: str | None) -> Contents:
         levels = []
         frame = without_empty_rows(frame, notes)
     levels = [(name, column) for name, column in levels if name not in frame.columns]
-    variables = []
-    for key, column in [*frame.items(), *levels]:
-        name = ".".join(str(part) for part in key if part != "") if isinstance(key, tuple) else str(key)
-        variables.append(
-            Variable(name.strip(), _values(column), split_unit(name.strip())[1], decimal=decimal)
-        )
-    return Contents(variables, True, notes)
+    return Contents(
+        [Variable(_name(key), _values(column)) for key, column in [*frame.items(), *levels]], True
+    )
 
 
-def _values(column: "Series") -> np.ndarray:
+def _name(key: Any) -> str:
+    return ".".join(str(part) for part in (key if isinstance(key, tuple) else [key]) if part != "").strip()
+
+
+def _values(column: Any) -> np.ndarray:
     if getattr(column.dtype, "tz", None) is not None:
         column = column.dt.tz_convert(None)
     if column.dtype.kind in "biuf" and column.hasnans:
         return column.to_numpy(float, na_value=np.nan)
     values = column.to_numpy()
-    if values.dtype == object and len(values) and isinstance(values[0], list | tuple | np.ndarray):
-        matrix = stacked(list(values))
-        return values if matrix is None else matrix
-    return values
+    is_nested = values.dtype == object and len(values) and isinstance(values[0], list | tuple | np.ndarray)
+    return matrix if is_nested and (matrix := stacked(list(values))) is not None else values
 
 
-def read_parquet(path: Path, decimal: str | None) -> Contents:
-    parquet = import_extra("pyarrow.parquet", "files")
-    with path.open("rb") as stream:
-        file = parquet.ParquetFile(stream)
-        check_size(8 * file.metadata.num_rows * file.metadata.num_columns)
-        return read_frame(file.read().flatten().to_pandas(), decimal)
+def read_parquet(file: LogFile) -> Contents:
+    with file.path.open("rb") as stream:
+        table = import_extra("pyarrow.parquet", "files").ParquetFile(stream)
+        check_size(8 * table.metadata.num_rows * table.metadata.num_columns)
+        return read_frame(table.read().flatten().to_pandas(), file.notes)
 
 
-def read_excel(path: Path, engine: str, sheet: str | int | None, decimal: str | None) -> Contents:
+def read_excel(file: LogFile, engine: str) -> Contents:
     import pandas as pd
 
     import_extra(engine, "files")
-    with path.open("rb") as stream, pd.ExcelFile(stream, engine=engine) as book:
+    with file.path.open("rb") as stream, pd.ExcelFile(stream, engine=engine) as book:
         names = [str(name) for name in book.sheet_names]
-        if sheet is not None:
-            return _read_sheet(book, _sheet_named(sheet, names), decimal)
-        if len(names) == 1:
-            return _read_sheet(book, names[0], decimal)
-        # Sheets of notes or settings hold a few numbers too, but not several columns of them.
-        sizes = {name: _count_numbers(book.parse(name, header=None, nrows=SAMPLE_ROWS)) for name in names}
-        name = next(name for name in names if 2 * sizes[name] >= max(sizes.values()))
-        contents = _read_sheet(book, name, decimal)
-    contents.notes.append(f"Read the sheet {name!r} of {', '.join(names)}; sheet= selects another.")
-    return contents
+        is_open = file.sheet is None and len(names) > 1
+        name = _sheet_of_numbers(book, names) if is_open else _sheet_named(file.sheet or 0, names)
+        cells = book.parse(name, header=None, dtype=object)
+    head = cells.head(SAMPLE_ROWS).fillna("").to_numpy()
+    layout = find_layout([[str(cell).strip().removeprefix("# ") for cell in row] for row in head], file.notes)
+    texts = (cell_text(cell) for cell in head[layout.start :].flat if isinstance(cell, str))
+    body = without_empty_rows(cells.iloc[layout.start :].reset_index(drop=True), file.notes)
+    if is_open:
+        file.notes.append(f"Read the sheet {name!r} of {', '.join(names)}; sheet= selects another.")
+    return table_contents(body.infer_objects(), layout, file.decimal or decimal_mark(texts))
 
 
-def _count_numbers(cells: "DataFrame") -> int:
-    return sum(isinstance(cell, int | float) and cell == cell for cell in cells.to_numpy(object).flat)
+def _sheet_of_numbers(book: Any, names: list[str]) -> str:
+    """Sheets of notes or settings hold a few numbers too, but not several columns of them."""
+    heads = [book.parse(name, header=None, nrows=SAMPLE_ROWS).to_numpy(object) for name in names]
+    sizes = [sum(isinstance(cell, int | float) and cell == cell for cell in head.flat) for head in heads]
+    return next(name for name, size in zip(names, sizes, strict=True) if 2 * size >= max(sizes))
 
 
 def _sheet_named(sheet: str | int, names: list[str]) -> str:
@@ -82,12 +78,3 @@ def _sheet_named(sheet: str | int, names: list[str]) -> str:
         if folded(name) == folded(str(sheet)):
             return name
     raise DataError(f"It has no sheet {sheet!r}. Choose one of: {', '.join(names)}.")
-
-
-def _read_sheet(book: Any, name: str, decimal: str | None) -> Contents:
-    cells = book.parse(name, header=None, dtype=object)
-    head = cells.head(SAMPLE_ROWS).fillna("").to_numpy()
-    layout = find_layout([[str(cell).strip().removeprefix("# ") for cell in row] for row in head])
-    texts = (cell_text(cell) for cell in head[layout.start :].flat if isinstance(cell, str))
-    body = without_empty_rows(cells.iloc[layout.start :].reset_index(drop=True), layout.notes)
-    return table_contents(body.infer_objects(), layout, decimal or decimal_mark(texts))

@@ -11,28 +11,27 @@ from typing import Any
 import numpy as np
 
 from torchioc.errors import DataError, import_extra
-from torchioc.io.contents import Contents, Variable, counted
+from torchioc.io.clocks import running_median
+from torchioc.io.contents import Contents, LogFile, Variable, counted
 
 _FILE_HEADER = 16  # bytes
 _LATEST = 2**52  # microseconds: the year 2112, so that a later stamp is garbage
 _MESSAGE_HEADER = 3  # bytes: the size in two, and the type
 
 
-def read_ulog(path: Path) -> Contents:
+def read_ulog(file: LogFile) -> Contents:
     pyulog = import_extra("pyulog", "robots")
     # pyulog prints a line for each damaged message.
-    with path.open("rb") as stream, redirect_stdout(io.StringIO()):
+    with file.path.open("rb") as stream, redirect_stdout(io.StringIO()):
         log = pyulog.ULog(stream)
     if not log.data_list:
         raise DataError("It holds no samples, and may be damaged or cut short. Copy it again.")
-    notes = []
-    if damaged := log.file_corruption or (not log.has_data_appended and _ends_within_a_message(path)):
-        notes.append("The file is damaged or cut short. Read the messages that could be found.")
+    if damaged := log.file_corruption or (not log.has_data_appended and _ends_within_a_message(file.path)):
+        file.notes.append("The file is damaged or cut short. Read the messages that could be found.")
     if log.dropouts:
         lost = sum(dropout.duration for dropout in log.dropouts)
-        notes.append(f"The logger reports {counted(len(log.dropouts), 'dropout')}, of {lost} ms in all.")
-    variables = [variable for topic in log.data_list for variable in _fields(topic, damaged)]
-    return Contents(variables, notes=notes)
+        file.notes.append(f"The logger reports {counted(len(log.dropouts), 'dropout')}, of {lost} ms in all.")
+    return Contents([variable for topic in log.data_list for variable in _fields(topic, damaged)])
 
 
 def _fields(topic: Any, damaged: bool) -> list[Variable]:
@@ -40,7 +39,8 @@ def _fields(topic: Any, damaged: bool) -> list[Variable]:
     instance = f"{topic.name}_{topic.multi_id}"
     name = instance if topic.multi_id else topic.name
     stamps = topic.data["timestamp"]
-    rows = _in_order(stamps) if damaged else slice(None)
+    # On an increasing clock, each stamp is the median of its neighbourhood.
+    rows = (stamps == running_median(stamps, 5)) & (stamps < _LATEST) if damaged else slice(None)
     clock = Variable(f"{name}.timestamp", stamps[rows], "us", listed=False)
     arrays = defaultdict(list)
     for field, values in topic.data.items():
@@ -53,14 +53,6 @@ def _fields(topic: Any, damaged: bool) -> list[Variable]:
         aliases = (f"{instance}.{field}",)
         variables.append(Variable(f"{name}.{field}", values, unit, clock, aliases, time_first=True))
     return variables
-
-
-def _in_order(stamps: np.ndarray) -> np.ndarray:
-    """Which stamps are their neighbourhood's median, as all on an increasing clock are."""
-    # SciPy 1.15.0's median_filter corrupts memory on a topic that is shorter than its window.
-    around = (np.arange(len(stamps))[:, None] + np.arange(-2, 3)).clip(0, len(stamps) - 1)
-    ordered = stamps.astype(float) == np.median(stamps.astype(float)[around], axis=1)
-    return ordered & (stamps < _LATEST)
 
 
 def _ends_within_a_message(path: Path) -> bool:
