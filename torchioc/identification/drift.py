@@ -9,7 +9,6 @@ from torch import Tensor
 from torchioc.data.point_rows import Instants, Motion, Steps
 from torchioc.data.windows import WindowPlan
 from torchioc.identification.feedback import FeedbackProblem
-from torchioc.identification.feedback import sampled_matrices as sampled_matrices
 from torchioc.identification.least_squares import ROUNDING, LinearRegression
 from torchioc.identification.weighting import error_floor
 from torchioc.models.drifts import MatrixDrift

@@ -64,9 +64,6 @@ class LinearRegression:
         return self.axes.flip(0).T @ (response[:, None] * random.normal(len(s), len(residuals)) * residuals)
 
 
-Regression = LinearRegression
-
-
 def span_of(columns: Tensor) -> LinearRegression:
     """The regression on `columns` of any sizes, for its `residuals`."""
     return LinearRegression(columns / positive(columns.norm(dim=0)), _CUTOFF)
