@@ -21,7 +21,7 @@ from torchioc.optimality.hjb import all_motions, head_factor, policy_features, s
 from torchioc.optimality.joint import sharing_one_cost
 from torchioc.optimality.linear_reduction import LinearReduction
 from torchioc.optimality.policy_rows import RANK_CUTOFF
-from torchioc.optimality.row_source import LoggedRows
+from torchioc.optimality.row_source import logged_rows
 from torchioc.optimality.stability import linear_gain
 from torchioc.problem import Problem
 
@@ -74,7 +74,7 @@ def _of_own_policy(model: BaseCostModel, analysis: Analysis) -> Analysis:
     own = (
         LinearReduction(space, replace(theirs.loop, K=gain))
         if isinstance(theirs, LinearReduction) and gain is not None
-        else GeneralReduction(LoggedRows(problem), space, policy)
+        else GeneralReduction(logged_rows(problem), space, policy)
     )
     family, cost = simplest_cost(own, max(analysis.family.error, analysis.distance(policy)))
     return replace(analysis, reduction=own, family=family, cost_vector=cost)

@@ -32,7 +32,7 @@ from torchioc.optimality.replicates import (
     lower_order,
     replicate_count,
 )
-from torchioc.optimality.row_source import LoggedRows
+from torchioc.optimality.row_source import logged_rows
 from torchioc.optimality.selection import select_cost
 from torchioc.problem import Problem, is_linear_quadratic
 
@@ -258,7 +258,7 @@ def analyse_general(problem: FeedbackProblem) -> Analysis:
     if errors.noise is not None and problem.drift is not None:
         most = min(most, max(_SMOOTH_ROWS, 8 * terms))
     problem = errors.denoised(problem.thinned(most), most)
-    reduction, rough = GeneralReduction(LoggedRows(problem), CostSpace(problem)), lower_order(problem)
+    reduction, rough = GeneralReduction(logged_rows(problem), CostSpace(problem)), lower_order(problem)
     coarse = None if rough is None or problem.step else reduction.repeated(rough)
     # A nonlinear step is integrated and differentiated anew for each draw, which outweighs all else.
     count = (

@@ -108,20 +108,13 @@ class CostSpace:
             return parts | {"Q_matrix": Q.where(held, 0.0), "W_Q": Q[..., i, j] * counts}
         return parts | {"W_Q": q @ self._to_weights.T}
 
-    @cached_property
-    def _blocks(self) -> tuple[Tensor, Tensor]:
-        """A packed diag(R, Q) of zeros, and the places of a cost's entries in it."""
-        marks = pack(torch.block_diag(*(self.identity.new_ones(size, size) for size in (self.m, self.n))))
-        return 0 * marks, marks.nonzero()[:, 0]
-
     def joined(self, cost: Tensor) -> Tensor:
         """diag(R, Q) for a quadratic Q, so that one eigendecomposition serves both."""
-        zeros, places = self._blocks
-        return unpack(zeros.index_copy(0, places, cost))
+        return torch.block_diag(unpack(cost[: self.split]), unpack(cost[self.split :]))
 
     def separated(self, matrix: Tensor) -> Tensor:
         """The inverse of `joined`."""
-        return pack(matrix).index_select(0, self._blocks[1])
+        return torch.cat([pack(matrix[: self.m, : self.m]), pack(matrix[self.m :, self.m :])])
 
     def trace(self, costs: Tensor) -> Tensor:
         """The trace of R in the user's units, for costs (A, ...)."""

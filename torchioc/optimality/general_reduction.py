@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchioc.identification.drift import source_weights
+from torchioc.identification.drift import LinearDrift, source_weights
 from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.least_squares import ROUNDING, LinearRegression, Misfit
 from torchioc.identification.loop import LoopRegression
@@ -24,7 +24,7 @@ from torchioc.optimality.policy_rows import (
     scaled_whitener,
 )
 from torchioc.optimality.reduction import MOST_FREE_RESIDUAL, Change
-from torchioc.optimality.row_source import LoggedRows, RowSource
+from torchioc.optimality.row_source import RowSource, logged_rows
 from torchioc.optimality.stability import closed_loop_is_stable, linear_gain
 
 _LEAST_RESIDUAL = 10 * LOG_RESOLUTION  # what a nonlinear plant is assumed to hide, even where none shows
@@ -62,7 +62,7 @@ class GeneralReduction:
         self.coverage = Misfit(self.rows.regression.coverage, self.head.coverage)
 
     def repeated(self, problem: FeedbackProblem) -> "GeneralReduction":
-        return GeneralReduction(LoggedRows(problem), self.space, like=self)
+        return GeneralReduction(logged_rows(problem), self.space, like=self)
 
     def _rank(self, name: str, s: Tensor, error: float, least: int) -> int:
         """How many of the residuals `s` an `error` explains. Their directions are free."""
@@ -179,7 +179,9 @@ class GeneralReduction:
         share = min(level.motion / max(self.misfit.motion, TINY), 1.0)
         left, size = self._residual(cost)
         # A few runs of a nonlinear plant can absorb an error of the model, and leave no residual at all.
-        absorbed = min(self.source.nonlinearity, _LEAST_RESIDUAL)
+        absorbed = _LEAST_RESIDUAL
+        if isinstance(self.problem, FeedbackProblem):
+            absorbed = min(LinearDrift(self.problem.thinned(2000)).misfit, absorbed)
         beyond = max(level.motion - self.misfit.motion, 0.0)
         motion = cost.new_tensor([(share * min(left / size, 10 * self.residual) + beyond + ROUNDING) * size])
         policy = cost.new_tensor([(level.policy + ROUNDING) * rows.size])

@@ -1,5 +1,6 @@
 """One cost for several plants: their conditions stacked, each with its own V eliminated."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -26,7 +27,10 @@ class _PlantRows:
         identity = eye(len(spanned), spanned)
         inverse = least_squares(spanned, identity)
         self.residual_map = torch.cat([residuals @ inverse, identity - spanned @ inverse])
-        self.rows = self.residual_map @ self.to_own
+
+    @property
+    def rows(self) -> Tensor:
+        return self.residual_map @ self.to_own
 
     def errors(self, c: Tensor) -> dict[str, Tensor]:
         """Draws (k, rows) of the error of `rows` c, by source."""
@@ -39,7 +43,7 @@ class _PlantRows:
     def spread(self, c: Tensor) -> Tensor:
         """A factor of the covariance of `rows` c."""
         return torch.cat(
-            [0 * self.rows.T[:1], *(draws / len(draws) ** 0.5 for draws in self.errors(c).values())]
+            [0 * self.residual_map.T[:1], *(draws / len(draws) ** 0.5 for draws in self.errors(c).values())]
         )
 
     def whiten(self, c: Tensor) -> float:
@@ -53,7 +57,6 @@ class _PlantRows:
         _, s, Vh = torch.linalg.svd(spread, full_matrices=False)
         shrink = Vh.T * (1 - (floor / (s.square() + floor)).sqrt())
         self.residual_map = self.residual_map - shrink @ (Vh @ self.residual_map)
-        self.rows = self.residual_map @ self.to_own
         return floor**0.5
 
 
@@ -73,19 +76,18 @@ class JointReduction:
         )
         self.columns = permitted_costs(self.space)
         self.plants = [_PlantRows(analysis, self.space, self.columns) for analysis in analyses]
-        self.weights = [1.0] * len(self.plants)
         first = self._solve().best
         scatters = [plant.whiten(first) for plant in self.plants]
-        self.weights = [min(scatters) / scatter for scatter in scatters]
+        for plant, scatter in zip(self.plants, scatters, strict=True):
+            plant.residual_map *= min(scatters) / scatter
         self.solved = self._solve()
 
     def _solve(self) -> NullSpace:
-        rows = torch.cat([w * plant.rows for w, plant in zip(self.weights, self.plants, strict=True)])
-        return solve_conditions(self.space, self.columns, rows, self._scatter)
+        def scatter(c: Tensor) -> float:
+            return math.hypot(*(float(plant.spread(c).norm()) for plant in self.plants))
 
-    def _scatter(self, c: Tensor) -> float:
-        parts = zip(self.weights, self.plants, strict=True)
-        return sum(float(weight * plant.spread(c).norm()) ** 2 for weight, plant in parts) ** 0.5
+        rows = torch.cat([plant.rows for plant in self.plants])
+        return solve_conditions(self.space, self.columns, rows, scatter)
 
     def own(self, cost: Tensor) -> list[tuple[Analysis, Tensor]]:
         """Each plant's analysis, with the shared cost in that plant's units."""
@@ -126,10 +128,10 @@ class JointReduction:
         for source in sorted({source for own in errors for source in own}):
             turns = torch.arange(max(len(own.get(source, ())) for own in errors), device=cost.device)
             residuals = [
-                weight * own[source][turns % len(own[source])] * random.normal(len(turns), 1).sign()
+                own[source][turns % len(own[source])] * random.normal(len(turns), 1).sign()
                 if source in own
                 else cost.new_zeros(len(turns), len(plant.rows))
-                for weight, own, plant in zip(self.weights, errors, self.plants, strict=True)
+                for own, plant in zip(errors, self.plants, strict=True)
             ]
             moves = torch.cat(residuals, 1) @ (self.columns @ self.solved.response).T
             found[source] = [Change(move, None, 0.0) for move in moves]

@@ -109,20 +109,19 @@ class LinearReduction:
         return pack((P - self.F.T @ P @ self.F if self.discrete else -2 * P @ self.F) - self.K.T @ R @ self.K)
 
     def _evaluate(self, costs: Tensor) -> tuple[Tensor, Tensor]:
-        """The policy's value P and the residual of its policy equation, for costs (..., A)."""
         if self._latest is None or self._latest[0] is not costs:
             self._latest = costs, self._solve(costs)
         return self._latest[1]
 
     def _solve(self, costs: Tensor) -> tuple[Tensor, Tensor]:
+        """The policy's value P and the residual of its policy equation, for costs (..., A)."""
         R, Q = unpack(costs[..., : self.space.split]), unpack(costs[..., self.space.split :])
         solve = stein if self.discrete else lyapunov
         P = solve(self.F, Q + self.K.T @ R @ self.K) if self._decays else self._match(R @ self._reach[0])
         return P, (self.B.T @ P @ self.F if self.discrete else self.B.T @ P) - R @ self.K
 
     def _diagonal_costs(self) -> Tensor:
-        size = self.space.split + self.space.n * (self.space.n + 1) // 2
-        return torch.nn.functional.one_hot(self.space.diagonal, size).to(self.K).T
+        return torch.nn.functional.one_hot(self.space.diagonal, len(self.space.unit_inputs)).to(self.K).T
 
     @cached_property
     def _admitted(self) -> tuple[Tensor, Tensor]:
