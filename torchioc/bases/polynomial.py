@@ -61,10 +61,8 @@ class Polynomial(Basis):
         self.monomials, self.n_states = monomials, len(like)
         self.highest = max(map(len, monomials))
         self.quadratic = all(len(monomial) == 2 for monomial in monomials)
-        if self.quadratic:
-            slots = [[self.n_states + i, self.n_states + j] for i, j in monomials]
-        else:
-            slots = [[p * self.n_states + i for i, p in Counter(term).items()] or [0] for term in monomials]
+        factors = [[(i, 1) for i in term] if self.quadratic else Counter(term).items() for term in monomials]
+        slots = [[power * self.n_states + i for i, power in term] or [0] for term in factors]
         width = max(map(len, slots))
         padded = [row + [0] * (width - len(row)) for row in slots]
         self.register_buffer(

@@ -43,6 +43,7 @@ class BaseCostModel(nn.Module):
     """V, Q and R, and their policy. `torchioc.nn.CostModel` adds the head, which reads a log."""
 
     state_scale: Tensor
+    f: nn.Module | None
 
     def __init__(
         self,
@@ -106,7 +107,7 @@ class BaseCostModel(nn.Module):
         self.g, self.diagonal, self.discount, self.seed = g, diagonal, discount, seed
         self.register_buffer("state_scale", scale.clone())
         self.outcome, self.origin = Outcome(), Origin()
-        self.f: nn.Module | None = None
+        self.f = None
 
     @property
     def R(self) -> Tensor:

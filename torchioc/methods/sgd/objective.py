@@ -57,9 +57,15 @@ class TrainingObjective(nn.Module):
         Where the costate equation settled Q, it gives the rows. The HJB equation would bring in V's errors.
         """
         models = [part.snapshot(problem) for part, problem in zip(self.parts, problems, strict=True)]
-        if not self.settled:
+        if self.settled:
+            self._fit_costate_head(models)
+        elif len(models) == 1 and (fit_head := getattr(models[0], "fit_head", None)):
+            fit_head(problems[0].demos)  # the public head, which a user's own loop ends with too
+        else:
             fit_heads(models, problems)
-            return models
+        return models
+
+    def _fit_costate_head(self, models: Sequence[BaseCostModel]) -> None:
         factors = [
             r_factor(adjoint_rows(model, part.costate.samples.training.columns, self.R.unit))
             for part, model in zip(self.parts, models, strict=True)
@@ -68,7 +74,6 @@ class TrainingObjective(nn.Module):
         W_Q = solved_head(torch.cat(factors), models[0].Q.basis).weights
         for model in models:
             model.assign(W_Q=W_Q)
-        return models
 
     def saved(self) -> dict[str, Tensor]:
         return {name: values.clone() for name, values in self.state_dict().items()}

@@ -132,7 +132,7 @@ class DriftStage(Stage):
             return False
         self.objective.load_state_dict(start)  # steps do better from a small readout than from that one
         for drift in self.terms:
-            drift.network.hidden[0].weight.mul_(_BENT)
+            drift.network.hidden[0].get_parameter("weight").mul_(_BENT)
         return True
 
     def leave(self, error: float) -> None:
