@@ -159,7 +159,7 @@ def _in_24_hours(time: re.Match[str]) -> str:
 
 
 def _in_format(texts: Any, form: str) -> Any:
-    """A Series of date-times in one format, but for the fraction of a second, which writers omit when it is zero."""
+    """Date-times in one format, but for the fraction of a second, which writers omit when it is zero."""
     import pandas as pd
 
     whole = form.replace(".%f", "")
