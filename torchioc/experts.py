@@ -33,14 +33,12 @@ Identified = TypeVar("Identified", bound=Problem)
 
 @dataclass(frozen=True)
 class ExpertKind(Generic[Identified]):
-    """`estimate` and `judge` take the problems of all scenarios, which share one cost."""
+    """`estimate` needs no forward solve. It and `judge` take all scenarios, which share one cost."""
 
     problem_type: type[Identified]
     applies: Callable[[Request], bool]
     identify: Callable[[Request], Identified]
-    estimate: Callable[
-        [Sequence[Identified]], list[BaseCostModel]
-    ]  # from rows linear in the weights
+    estimate: Callable[[Sequence[Identified]], list[BaseCostModel]]
     judge: Callable[[Sequence[Identified], Sequence[BaseCostModel]], list[Judgement]]
 
 

@@ -119,7 +119,7 @@ def lightning_module(demos: Trajectories, *, method: SGD | None = None, **argume
     if not isinstance(method, SGD | None):
         raise DataError(f"method={method!r} holds no training settings. Pass SGD(...), or leave it out.")
     with torch.inference_mode(False):
-        problem: Any = pose(demos, **arguments)
+        problem: Any = replace(pose(demos, **arguments), model_class=CostModel)
         training, held_out = problem.split()
         return CostModule([training], method or SGD(), [held_out])
 
