@@ -117,13 +117,13 @@ class Rig:
         return ioc.Trajectories(step * np.arange(count + 1), x, u[:, :-1] + trim)
 
 
-def findings(law: IdentifiedPolicy, demos: ioc.Trajectories) -> list[str]:
-    """What was found beyond a plain law."""
+def findings(policy: IdentifiedPolicy, demos: ioc.Trajectories) -> list[str]:
+    """What was found beyond a plain policy."""
     found = {
-        "delay": law.design.delay,
-        "offset": law.design.offset or any("steps while" in note for note in law.notes),
-        "integrator": law.design.integral,
-        "cut": len(law.record.t) < len(demos.t),
+        "delay": policy.design.delay,
+        "offset": policy.design.offset or any("steps while" in note for note in policy.notes),
+        "integrator": policy.design.integral,
+        "cut": len(policy.record.t) < len(demos.t),
     }
     return [name for name, value in found.items() if value]
 

@@ -14,12 +14,12 @@ RIGS = {"cart": Rig.cart, "two inputs": lambda **design: Rig.random(4, 2, 1, per
 CART = Rig.cart()
 
 
-def law_of(demos, **design):
+def policy_of(demos, **design):
     return identify_policy(demos, ioc.Design(**design), None, None)
 
 
-def gain_of(law):
-    x, u = law.record.x[law.rows], (law.answers - law.steady(None))[law.rows]
+def gain_of(found):
+    x, u = found.record.x[found.rows], (found.answers - found.steady(None))[found.rows]
     return -np.linalg.lstsq(x.numpy(), u.numpy(), rcond=None)[0].T
 
 
@@ -35,7 +35,7 @@ def assert_weights(fit, rig, tolerance=1e-4):
 
 
 def started_late(t, x, u):
-    """Idle, then an open-loop swing, then the law."""
+    """Idle, then an open-loop swing, then the policy."""
     return 0 * u if t < 0.295 else 0 * u + 2 * np.sin(9 * t) if t < 0.595 else u
 
 
@@ -54,8 +54,8 @@ def test_weights_come_back_under_a_delay_and_a_trim(plant, delay, trim, modelled
 @pytest.mark.parametrize("noise", ["sensor noise", "logged noise", "disturbance", "action noise"])
 @pytest.mark.parametrize("delay", [1, 4])
 def test_a_delay_shows_through_noise(noise, delay):
-    law = law_of(CART.log(delay=delay, trim=0.5, **NOISES[noise]))
-    assert (law.design.delay, law.design.offset) == (delay, pytest.approx([0.5], abs=0.03))
+    found = policy_of(CART.log(delay=delay, trim=0.5, **NOISES[noise]))
+    assert (found.design.delay, found.design.offset) == (delay, pytest.approx([0.5], abs=0.03))
 
 
 def test_late_inputs_need_not_be_declared_as_held():
@@ -65,9 +65,9 @@ def test_late_inputs_need_not_be_declared_as_held():
 
 
 def test_a_controller_that_starts_a_sample_late_has_no_delay():
-    law = law_of(CART.log(override=lambda t, x, u: u * (t > 0)))
-    assert law.design.delay == 0
-    np.testing.assert_allclose(gain_of(law), CART.K, rtol=1e-6)
+    found = policy_of(CART.log(override=lambda t, x, u: u * (t > 0)))
+    assert found.design.delay == 0
+    np.testing.assert_allclose(gain_of(found), CART.K, rtol=1e-6)
 
 
 def test_a_delay_is_counted_in_samples_of_a_faster_log():
@@ -110,11 +110,11 @@ def test_an_offset_that_steps_is_a_setpoint():
 @pytest.mark.parametrize("noise", ["clean", "sensor noise", "logged noise"])
 @pytest.mark.parametrize("delay", [0, 1])
 def test_only_the_stretch_under_control_is_used(noise, delay):
-    law = law_of(CART.log(runs=3, override=started_late, delay=delay, **NOISES[noise]))
-    assert law.used == [(run, pytest.approx(0.6), pytest.approx(5)) for run in range(3)]
-    assert law.design.delay == delay
-    assert law.notes[0].startswith("Only 88 %")
-    np.testing.assert_allclose(gain_of(law), CART.K, rtol=5e-3)
+    found = policy_of(CART.log(runs=3, override=started_late, delay=delay, **NOISES[noise]))
+    assert found.used == [(run, pytest.approx(0.6), pytest.approx(5)) for run in range(3)]
+    assert found.design.delay == delay
+    assert found.notes[0].startswith("Only 88 %")
+    np.testing.assert_allclose(gain_of(found), CART.K, rtol=5e-3)
 
 
 def test_cutting_can_be_turned_off():
@@ -141,13 +141,13 @@ def test_isolated_bad_samples_do_not_spoil_a_fit(height):
 def test_nothing_is_invented_in_a_plain_log(noise):
     for seed in range(8):
         demos = plain_log(seed, NOISES[noise])
-        assert findings(law_of(demos), demos) == []
+        assert findings(policy_of(demos), demos) == []
 
 
 @pytest.mark.parametrize("seed", [6, 149, 50, 106], ids=["sum", "sum in a long log", "level", "levels"])
 def test_coloured_noise_passes_for_no_integrator_and_no_level_of_a_run(seed):
     demos = plain_log(seed, NOISES["coloured logged noise"])
-    assert findings(law_of(demos), demos) == []
+    assert findings(policy_of(demos), demos) == []
 
 
 def test_an_integrator_is_found_where_its_sum_could_stand_in_for_noisy_states():
@@ -159,9 +159,9 @@ def test_an_integrator_is_found_where_its_sum_could_stand_in_for_noisy_states():
 @pytest.mark.parametrize("faster", [1, 2, 6])
 def test_the_updates_of_a_slower_controller_show_through_noise_on_its_logged_input(faster, period):
     demos = CART.log(faster=faster, proportional=0.001, delay=1, seconds=2)
-    law = identify_policy(demos, ioc.Design(period=period), None, None)
-    assert len(law.rows) == pytest.approx(len(demos.t) / faster, rel=0.02)
-    x, u = law.record.x[law.rows].numpy(), law.answers[law.rows].numpy()
+    found = identify_policy(demos, ioc.Design(period=period), None, None)
+    assert len(found.rows) == pytest.approx(len(demos.t) / faster, rel=0.02)
+    x, u = found.record.x[found.rows].numpy(), found.answers[found.rows].numpy()
     np.testing.assert_allclose(-np.linalg.lstsq(x, u, None)[0].T, CART.K, rtol=5e-3)
 
 
@@ -182,10 +182,10 @@ def test_a_brief_idle_start_is_no_long_delay():
 
 def test_a_large_log_is_searched_in_full_where_an_excerpt_misses_something():
     demos = CART.log(runs=450, delay=1, sensor=0.002)
-    law = law_of(demos)
-    assert (findings(law, demos), law.design.delay) == (["delay"], 1)
+    found = policy_of(demos)
+    assert (findings(found, demos), found.design.delay) == (["delay"], 1)
     demos.u[501 * 7 + 1 : 501 * 7 + 41] = 0
-    assert law_of(demos).used[7] == (7, pytest.approx(0.4), pytest.approx(5))
+    assert policy_of(demos).used[7] == (7, pytest.approx(0.4), pytest.approx(5))
 
 
 CURVED = {
@@ -203,13 +203,13 @@ MASS = Rig(np.array([[0.0, 1], [0, 0]]), np.array([[0.0], [1]]), np.eye(2), np.e
 @pytest.mark.parametrize("policy", CURVED)
 def test_a_policy_that_is_not_linear_is_neither_cut_nor_ok(policy):
     demos = MASS.log(override=CURVED[policy])
-    assert findings(law_of(demos), demos) == []
+    assert findings(policy_of(demos), demos) == []
     assert not fitted(MASS, demos).ok
 
 
 def test_a_curved_policy_can_be_late_and_trimmed():
-    law = law_of(MASS.log(override=CURVED["soft limit"], delay=2, trim=0.5))
-    assert (law.design.delay, law.design.offset) == (2, pytest.approx([0.5], abs=1e-3))
+    found = policy_of(MASS.log(override=CURVED["soft limit"], delay=2, trim=0.5))
+    assert (found.design.delay, found.design.offset) == (2, pytest.approx([0.5], abs=1e-3))
 
 
 def test_a_declared_delay_that_leaves_no_samples_is_refused():
@@ -250,6 +250,6 @@ def test_two_real_gains_are_told_apart():
 def test_a_persons_delay_is_found(name):
     person = np.load(rig_file(name, "people"))
     demos = ioc.Trajectories(person["t"], person["x"], person["u"])
-    law = law_of(demos)
-    assert findings(law, demos) == ["delay"]
-    assert 4 <= law.design.delay <= 24
+    found = policy_of(demos)
+    assert findings(found, demos) == ["delay"]
+    assert 4 <= found.design.delay <= 24

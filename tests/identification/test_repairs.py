@@ -1,4 +1,4 @@
-"""Slips in a log are mended or named, and none is found in a healthy one."""
+"""Logging faults are repaired or named, and none is found in a healthy log."""
 
 import warnings
 
@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 
 import torchioc as ioc
 from torchioc.diagnostics.logging_faults import find_logging_fault, repair_notes
-from torchioc.identification.posing import pose
+from torchioc.experts import pose
 from torchioc.identification.repairs import in_logged_runs, repair_log
 
 INTEGRATOR = np.array([[0.0, 1], [0, 0]]), np.array([[0.0], [1]]), np.eye(2)
@@ -109,7 +109,7 @@ def test_a_healthy_log_is_left_alone(kind):
         *((kind, CART[1]) for kind in ("one run", "repeats of one run", "noisy", "pushed", "quantised")),
     ],
 )
-def test_no_slip_is_named_in_a_healthy_log(kind, g):
+def test_no_fault_is_named_in_a_healthy_log(kind, g):
     assert find_logging_fault(pose(ioc.Trajectories(*HEALTHY[kind]), g=g)) is None
 
 

@@ -1,4 +1,4 @@
-"""Slips in a log that only its owner can mend: a clock in other units, and states that are none."""
+"""Logging faults that only its owner can mend: a clock in other units, and states that are none."""
 
 from itertools import combinations, combinations_with_replacement
 from math import comb
@@ -7,9 +7,10 @@ import numpy as np
 import torch
 
 from torchioc.data.trajectories import Trajectories
-from torchioc.diagnostics.advice import Verdict
+from torchioc.diagnostics.verdict import Verdict
 from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.loop import unresolved_state
+from torchioc.numerics.tolerances import ROUNDOFF, TINY
 
 _SAMPLED = 1000  # over four for each term of a relation
 _MOST_TERMS = 220  # a cubic in 9 states, or a quadratic in 19
@@ -23,23 +24,23 @@ _LEAST_COUNTED_STEP = 0.05  # a clock in milliseconds steps by more, up to 20 kH
 
 
 def find_logging_fault(problem: FeedbackProblem, too_fast: bool = False) -> Verdict | None:
-    """The slip that explains why a fit is not `ok`, if the log shows one."""
+    """The fault that explains why a fit is not `ok`, if the log shows one."""
     # A mode that dies within a step makes its state follow the others in all but the first sample.
     dependent = None if too_fast else _dependent_state(problem.logged)
     return _constant_state(problem.logged) or dependent or _wrong_clock(problem)
 
 
 def repair_notes(problem: FeedbackProblem) -> list[str]:
-    """For a fit that is `ok` in spite of a slip: f stands in for the clock, and a cost may ignore a state."""
-    slip = _dependent_state(problem.logged)
-    if slip is None or unresolved_state(problem) is not None:
-        slip = None if problem.f is None else _wrong_clock(problem)
-    return [f"{slip.reason} {slip.advice}"] if slip else []
+    """For a fit that is `ok` despite a fault: f stands in for the clock, and a cost may ignore a state."""
+    fault = _dependent_state(problem.logged)
+    if fault is None or unresolved_state(problem) is not None:
+        fault = None if problem.f is None else _wrong_clock(problem)
+    return [f"{fault.reason} {fault.advice}"] if fault else []
 
 
 def _constant_state(log: Trajectories) -> Verdict | None:
     low, high = log.x.amin(0), log.x.amax(0)
-    constant = (high - low <= 1e-12 * high.abs()).nonzero().flatten().tolist()
+    constant = (high - low <= ROUNDOFF * high.abs()).nonzero().flatten().tolist()
     if not constant:
         return None
     listed = ", ".join(f"{log.state_names[j]} = {float(high[j]):.6g}" for j in constant[:5])
@@ -92,15 +93,15 @@ def _on_unit_sphere(x: np.ndarray) -> list[int]:
     rows = [tuple(small[i : i + size]) for size in (3, 4) for i in range(len(small) - size + 1)]
     for group in map(list, [*combinations(small, 2), *rows]):
         if abs(means[group].sum() - 1) < _GAP * _THIN:
-            misfit = np.sqrt(np.mean((squares[:, group].sum(axis=1) - 1) ** 2))
-            if misfit < np.sort(spreads[group])[-2] / 3:
+            residual = np.sqrt(np.mean((squares[:, group].sum(axis=1) - 1) ** 2))
+            if residual < np.sort(spreads[group])[-2] / 3:
                 return group
     return []
 
 
 def _on_curve(x: np.ndarray, starts: np.ndarray) -> list[int]:
     """A state and a smooth function of it, such as its sine, which no polynomial surface fits sharply."""
-    z = (x - x.mean(axis=0)) / np.maximum(np.ptp(x, axis=0), np.finfo(float).tiny)
+    z = (x - x.mean(axis=0)) / np.maximum(np.ptp(x, axis=0), TINY)
     # Runs that repeat one another lie on one curve in every pair of states.
     for i in np.flatnonzero(np.ptp(starts, axis=0) > np.ptp(x, axis=0) / 4).tolist():
         basis = np.linalg.qr(np.vander(z[:, i], _CURVE_TERMS)).Q
@@ -115,7 +116,7 @@ def _on_surface(x: np.ndarray, thickness: float) -> list[int]:
 
     A few runs are curves, which lie near many surfaces; so no relation stands out, and none is named.
     """
-    n, z = x.shape[1], (x - x.mean(axis=0)) / np.maximum(np.ptp(x, axis=0), np.finfo(float).tiny)
+    n, z = x.shape[1], (x - x.mean(axis=0)) / np.maximum(np.ptp(x, axis=0), TINY)
     for degree in (1, 2, 3):
         terms = comb(n + degree, n)
         if (degree > 1 and terms > _MOST_TERMS) or len(z) < 4 * terms:
@@ -147,7 +148,7 @@ def _nearest_surfaces(z: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarra
         blocks.append((own, slopes.T @ slopes / len(z)))
         gram[np.ix_(own, own)] += blocks[-1][1]
     sizes, axes = np.linalg.eigh(gram)
-    whitening = axes / np.sqrt(np.maximum(sizes, 1e-14 * sizes[-1]))
+    whitening = axes / np.sqrt(np.maximum(sizes, ROUNDOFF / 100 * sizes[-1]))
     surfaces = whitening @ np.linalg.svd(np.linalg.qr(values @ whitening, mode="r")).Vh.T
     distances = np.abs(values @ surfaces).max(axis=0)
     shares = np.column_stack([(surfaces[own] * (block @ surfaces[own])).sum(axis=0) for own, block in blocks])
@@ -196,7 +197,7 @@ def _wrong_clock(problem: FeedbackProblem) -> Verdict | None:
 
 def _against_model(velocity: np.ndarray, modelled: np.ndarray) -> tuple[str, float]:
     """The fault, and the seconds in a unit of the clock, if the velocity is the model's but for these."""
-    tick = np.sum(velocity * modelled) / max(np.sum(modelled**2), np.finfo(float).tiny)
+    tick = np.sum(velocity * modelled) / max(np.sum(modelled**2), TINY)
     alike = tick > 0 and np.linalg.norm(velocity - tick * modelled) < np.linalg.norm(velocity) / 2
     return f"{tick:.2g} times as fast as f and g say" if alike and max(tick, 1 / tick) > _FAR else "", tick
 

@@ -1,27 +1,36 @@
-"""Steps of a log that no motion makes: the resets between episodes, and the wraps of an angle."""
+"""Change points of the logged signals that no motion makes: spikes, resets between episodes, and wraps."""
 
 import numpy as np
 
-# Steps on either side that a jump is compared with. A spike of up to three samples returns within them.
+from torchioc.identification.policy.samples import evenly
+from torchioc.numerics.tolerances import SOLVER_TOLERANCE, TINY
+
+Entries = tuple[np.ndarray, np.ndarray]  # rows and columns
+
+LONGEST_SPIKE = 3  # samples in a row
+# Steps on either side that a jump is compared with. A spike returns within them.
 _REACH = 8
-_CHUNK_VALUES = 1 << 18  # stays in the cache
+_CHUNK_VALUES = 1 << 17  # stays in the cache
 _LEAST_SHARE = 0.01  # of a state's range: a smaller jump does a fit no harm
 _NOISE_MEDIANS = 10  # 6.7 standard deviations, which Gaussian noise passes once in 10¹¹ samples
 # Over the roughness nearby. Noise of any local size passes the first once in 10¹⁰ samples. Where it is
 # passed, the log is known to have jumps, and the second finds those that noise or fast motion half hide.
 _SURE, _LIKELY = 6.0, 2.0
-_SAMPLED = 4000  # steps: enough for a median
+_SAMPLED = 2000  # steps: enough for a quantile
+_LEAP = 8  # times the channel's usual step, which Gaussian noise never reaches
+_USUAL = 0.9  # the quantile of the steps that counts as usual, so that 5 % of the samples may be spikes
+_PROMPT = 5  # samples, within which a controller answers
+_CONTRAST = 4  # of both leaps of a spike over the steps around them
 
 
 def find_jumps(
     t: np.ndarray, x: np.ndarray, u: np.ndarray, edges: np.ndarray, spans: np.ndarray
 ) -> np.ndarray:
     """The samples that follow a jump of the states `x` (T, n), whose ranges are `spans`."""
-    least = np.maximum(_LEAST_SHARE * spans, _NOISE_MEDIANS * _usual_bend(x))
-    rows, columns = _abrupt_steps(x, least)
-    run = np.searchsorted(edges, rows, side="right")
-    inside = (rows - _REACH >= edges[run - 1]) & (rows + _REACH + 1 < edges[run])
-    rows, columns = rows[inside], columns[inside]
+    least = np.maximum(_LEAST_SHARE * spans, _NOISE_MEDIANS * _usual_difference(x, 2, 0.5) / 3**0.5)
+    rows, columns = _within_runs(_steps_over(x, least), edges, _REACH, _REACH + 1)
+    abrupt = np.abs(np.diff(x[rows + np.c_[-1:2], columns], 2, axis=0)[0]) > least[columns]
+    rows, columns = rows[abrupt], columns[abrupt]
     contrast = np.zeros(len(rows))
     for part in np.array_split(np.arange(len(rows)), 1 + len(rows) * _REACH // _CHUNK_VALUES):
         window = rows[part, None] + np.arange(-_REACH, _REACH + 2)
@@ -46,23 +55,80 @@ def has_wraps(values: np.ndarray, edges: np.ndarray, turn: float) -> bool:
     return bool(((np.abs(steps[rows]) <= 2 * nearby) & (nearby < turn / 8)).any())
 
 
-def _usual_bend(x: np.ndarray) -> np.ndarray:
-    """Each state's median step, less its trend. A quantised state's is no less than its resolution."""
-    rows = np.unique(np.linspace(0, len(x) - 3, _SAMPLED).astype(int))
-    bends = np.abs(x[rows] - 2 * x[rows + 1] + x[rows + 2]) / np.sqrt(3)
-    return np.array([np.median(column[column > 0]) if column.any() else np.inf for column in bends.T])
+def find_spikes(x: np.ndarray, u: np.ndarray, edges: np.ndarray) -> tuple[Entries, Entries]:
+    """Those of the states and of the inputs. The first and last two samples of a run are not judged.
+
+    One within the signal's range that the controller answered is noise, as when an encoder's count flickers.
+    """
+    (rows, columns, gross), (input_rows, input_columns, input_gross) = _spikes(x, edges), _spikes(u, edges)
+    lags = np.arange(_PROMPT + 1)
+    own = gross | ~np.isin(rows[:, None] + lags, input_rows).any(1)
+    unasked = input_gross | ~np.isin(input_rows[:, None] - lags, rows[~own]).any(1)
+    return (rows[own], columns[own]), (input_rows[unasked], input_columns[unasked])
 
 
-def _abrupt_steps(x: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows and columns of the steps that exceed `least`, and differ as much from the step before."""
-    found, count = [], max(_CHUNK_VALUES // x.shape[1], 1)
-    for start in range(0, len(x) - 2, count):
-        steps = np.diff(x[start : start + count + 2], axis=0)
-        rows, columns = np.divmod(np.flatnonzero(np.abs(steps[1:]) > least), x.shape[1])
-        abrupt = np.abs(steps[rows + 1, columns] - steps[rows, columns]) > least[columns]
-        found.append((start + 1 + rows[abrupt], columns[abrupt]))
-    rows, columns = map(np.concatenate, zip(*found, strict=True))
-    return rows, columns
+def _spikes(values: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Where a signal leaps away and comes straight back, and whether it goes far beyond its range."""
+    low, high = np.quantile(evenly(values, _SAMPLED), [_LEAST_SHARE, 1 - _LEAST_SHARE], axis=0)
+    span, width, found = high - low, values.shape[1], []
+    # Smaller spikes show against the policy.
+    least = np.maximum(_LEAP * _usual_difference(values, 1, _USUAL), 2 * _LEAST_SHARE * span)
+    rows, columns = _steps_over(values, np.where(span > 0, least, np.inf))
+    # Noise may be larger here than elsewhere.
+    nearby = (rows + 1 + np.c_[-2 * _REACH : 2 * _REACH]).clip(0, len(values) - 1)
+    steps = np.abs(np.diff(values[nearby, columns], axis=0))
+    tall = steps[2 * _REACH - 1] > _LEAP * np.median(steps, axis=0)
+    for length in range(1, LONGEST_SPIKE + 1):
+        first, column = _within_runs((rows[tall] + 1, columns[tall]), edges, 2, length + 1)
+        around = values[first + np.c_[-2 : length + 2], column]
+        height = np.abs(around[2:-2, None] - around[[1, -2]]).min((0, 1))
+        calm = np.abs(np.diff(around[[0, 1, -2, -1]], axis=0)) / np.c_[[1, length + 1, 1]]
+        spike = height > np.maximum(_CONTRAST * calm.max(0), least[column] / 2)
+        found += [(first[spike] + k) * width + column[spike] for k in range(length)]
+    rows, columns = np.divmod(np.unique(np.concatenate(found)), width)
+    return rows, columns, np.abs(values[rows, columns] - (low + span / 2)[columns]) > span[columns]
+
+
+def interpolated(
+    t: np.ndarray, values: np.ndarray, edges: np.ndarray, rows: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    """A copy in which each of those entries lies on the cubic through the nearest good ones of its run."""
+    values = values.copy() if len(rows) else values
+    for column in np.unique(columns):
+        bad = np.unique(rows[columns == column])
+        good, run = np.delete(np.arange(len(t)), bad), np.searchsorted(edges, bad, side="right")
+        first, stop = np.searchsorted(good, edges[run - 1]), np.searchsorted(good, edges[run])
+        start, enough = np.clip(np.searchsorted(good, bad) - 2, first, stop - 4), stop - first >= 4
+        nodes, bad = good[start[enough, None] + np.arange(4)], bad[enough]
+        times = (t[nodes] - t[bad, None]) / np.ptp(t[nodes], axis=1, keepdims=True)
+        cubic = np.linalg.solve(times[..., None] ** np.arange(4), values[nodes, column][..., None])
+        values[bad, column] = cubic[:, 0, 0]
+    return values
+
+
+def _usual_difference(values: np.ndarray, order: int, quantile: float) -> np.ndarray:
+    """A quantile of each signal's differences. A coarse sensor mostly rests, so only its moves count."""
+    rows = evenly(np.arange(len(values) - order), _SAMPLED)
+    sizes = np.abs(np.diff(values[rows + np.c_[: order + 1]], order, axis=0)[0])
+    moves = (column[column > SOLVER_TOLERANCE * column.max(initial=0)] for column in sizes.T)
+    return np.array([np.quantile(column, quantile) if len(column) else 0.0 for column in moves])
+
+
+def _steps_over(values: np.ndarray, least: np.ndarray) -> Entries:
+    """The entries from which a signal steps by more than its `least`."""
+    width, count = values.shape[1], max(_CHUNK_VALUES // values.shape[1], 64)
+    found = [
+        start * width + np.flatnonzero(np.abs(np.diff(values[start : start + count + 1], axis=0)) > least)
+        for start in range(0, len(values), count)
+    ]
+    return np.divmod(np.concatenate(found), width)
+
+
+def _within_runs(entries: Entries, edges: np.ndarray, before: int, after: int) -> Entries:
+    """Those that have so many samples of their run on each side."""
+    rows, run = entries[0], np.searchsorted(edges, entries[0], side="right")
+    inside = (rows - before >= edges[run - 1]) & (rows + after < edges[run])
+    return rows[inside], entries[1][inside]
 
 
 def _contrast(t: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -77,7 +143,7 @@ def _contrast(t: np.ndarray, values: np.ndarray) -> np.ndarray:
     roughness = np.delete(np.abs(np.diff(slopes)), [_REACH - 1, _REACH], axis=1).max(axis=1)
     # A slope may change more during a gap in the log, and noise weighs more on a short step.
     length = steps[:, _REACH] / np.median(steps, axis=1)
-    contrast = excess / (roughness * np.maximum(length, 1 / length) + 1e-9 * excess + np.finfo(float).tiny)
+    contrast = excess / (roughness * np.maximum(length, 1 / length) + SOLVER_TOLERANCE * excess + TINY)
     # The reading of a slow sensor stands still on both sides.
     return np.where(np.count_nonzero(slopes, axis=1) > _REACH / 2, contrast, 0)
 

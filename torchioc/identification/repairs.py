@@ -1,6 +1,5 @@
-"""Slips in a log that can be mended: episodes joined end to end, and angles that wrap or lie turns apart."""
+"""Repairs of a log: episodes joined end to end, and angles that wrap or lie turns apart."""
 
-import copy
 from bisect import bisect_right
 from collections.abc import Iterable
 
@@ -10,11 +9,13 @@ from torch import Tensor
 
 from torchioc.data.trajectories import Trajectories
 from torchioc.identification.jumps import find_jumps, has_wraps
+from torchioc.identification.policy.regression import partial_out
+from torchioc.identification.policy.samples import MOST_ROWS, evenly
+from torchioc.numerics.tolerances import TINY
 
 _TURNS = {360.0: "360", 2 * np.pi: "2π"}  # the larger first: it is nearly a multiple of the other
 _NEAR = 0.05  # of a turn: what noise adds to an angle's range, and how near its goal a run ends
-_CLEARLY = 0.5  # of the input's misfit: a wrong branch leaves several times that of the right one
-_SAMPLED = 4000  # enough to compare two regressions
+_MOST_LISTED = 4  # so that a note stays one readable sentence
 
 
 def repair_log(demos: Trajectories, setpoint: Tensor | None) -> Trajectories:
@@ -36,8 +37,8 @@ def repair_log(demos: Trajectories, setpoint: Tensor | None) -> Trajectories:
     if len(joins := find_jumps(t, x, u, edges, spans)):
         edges = np.union1d(edges, joins)
         notes.append(
-            f"The states jump at {_places(demos, joins)}, as where episodes are joined end to end, so the "
-            "log was split there. To split it yourself, pass separate runs, or use run_id= or run_end=."
+            f"The states jump at {listed_times(demos, joins)}, as where episodes are joined end to end, so "
+            "the log was split there. To split it yourself, pass separate runs, or use run_id= or run_end=."
         )
     for j, name in enumerate(demos.state_names):
         goal = None if setpoint is None else float(setpoint[j])
@@ -56,35 +57,31 @@ def repair_log(demos: Trajectories, setpoint: Tensor | None) -> Trajectories:
             break
     if not notes:
         return demos
-    mended = copy.copy(demos)
-    starts = torch.as_tensor(edges[:-1], device=demos.t.device)
-    runs = torch.as_tensor(np.searchsorted(demos.edges, edges[:-1], side="right") - 1)
-    mended.t = demos.t - demos.t[starts].repeat_interleave(torch.as_tensor(np.diff(edges)).to(starts))
-    mended.x = torch.as_tensor(x, device=demos.x.device)
-    mended.origins = demos.origins[runs] + demos.t[starts].to(demos.origins)
-    mended.edges, mended.notes = edges.tolist(), (*demos.notes, *notes)
-    return mended
+    return demos.mended(torch.as_tensor(x, device=demos.x.device), edges.tolist(), notes)
 
 
 def in_logged_runs(
-    stretches: Iterable[tuple[int, float, float]], mended: Trajectories, logged: Trajectories
+    segments: Iterable[tuple[int, float, float]], mended: Trajectories, logged: Trajectories
 ) -> list[tuple[int, float, float]]:
-    """Stretches (run, start, stop) of `mended`, by the runs and the clock of the log that it came from."""
-    found = []
-    for run, start, stop in stretches:
-        own, began = _place(logged, mended.edges[run])
-        found.append((own, began + start, began + stop))
-    return found
+    """Segments (run, start, stop) of `mended`, by the runs and the clock of the log that it came from."""
+    placed = ((*_place(logged, mended.edges[run]), start, stop) for run, start, stop in segments)
+    return [(run, began + start, began + stop) for run, began, start, stop in placed]
 
 
 def _place(demos: Trajectories, sample: int) -> tuple[int, float]:
     return bisect_right(demos.edges, sample) - 1, float(demos.t[sample])
 
 
-def _places(demos: Trajectories, samples: np.ndarray) -> str:
-    first = [_place(demos, sample) for sample in samples[:3].tolist()]
-    listed = ", ".join(f"{time:.6g} s" + f" of run {run}" * (len(demos) > 1) for run, time in first)
-    return listed + f" and {len(samples) - len(first)} more places" * (len(samples) > len(first))
+def listed(items: Iterable[str]) -> str:
+    """The first few, and how many more there are."""
+    items = list(items)
+    more = len(items) - _MOST_LISTED
+    return ", ".join(items[:_MOST_LISTED]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def listed_times(demos: Trajectories, samples: np.ndarray) -> str:
+    places = (_place(demos, sample) for sample in samples.tolist())
+    return listed(f"{time:.6g} s" + f" of run {run}" * (len(demos) > 1) for run, time in places)
 
 
 def _with_cuts(edges: np.ndarray, cuts: np.ndarray) -> np.ndarray:
@@ -131,12 +128,9 @@ def _centre(ends: np.ndarray, turn: float) -> float:
 
 
 def _explains_better(x: np.ndarray, u: np.ndarray, j: int, angle: np.ndarray, other: np.ndarray) -> bool:
-    """Whether the input is clearly nearer to an affine law with `angle` as state j than with `other`."""
-    rows = np.unique(np.linspace(0, len(x) - 1, _SAMPLED).astype(int))
-    inputs = u[rows] / np.maximum(u[rows].std(axis=0), np.finfo(float).tiny)
-
-    def misfit(column: np.ndarray) -> float:
-        features = np.column_stack([np.delete(x[rows], j, axis=1), column[rows], np.ones(len(rows))])
-        return float(np.linalg.norm(inputs - features @ np.linalg.lstsq(features, inputs)[0]))
-
-    return misfit(angle) < _CLEARLY * misfit(other)
+    """Whether the input is clearly nearer to an affine policy with `angle` as state j than with `other`."""
+    rows = evenly(np.arange(len(x)), MOST_ROWS)
+    inputs, rest = u[rows] / (u[rows].std(axis=0) + TINY), np.delete(x[rows], j, axis=1)
+    tables = (np.c_[rest, column[rows], np.ones(len(rows))] for column in (angle, other))
+    ours, theirs = (np.linalg.norm(partial_out(table, inputs)) for table in tables)
+    return bool(2 * ours < theirs)  # a wrong branch leaves several times the residual of the right one

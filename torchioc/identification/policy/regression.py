@@ -1,205 +1,166 @@
-"""The regression of inputs on features of the states, u[k + delay] = features[k] @ gain + level."""
+"""The regression of inputs on a candidate's regressors: u[k + delay] = features[k] @ gain + level."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import NamedTuple
 
 import numpy as np
 
-EXACT = 1e-6  # of an input's spread: what a log printed with seven digits resolves
-_MOST_ROWS = 8000  # that fix a gain far better than any test here needs
-# The robust fit's windows, its starts of each kind, and its steps from each: their product bounds its work.
-_MOST_WINDOWS, _SEEDS, _REWEIGHTINGS = 128, 8, 10
-_WINDOW_VALUES = 1 << 18  # 2 MiB of features, so that a wide law gets fewer windows
-# White noise on the states shrinks a gain, so this share of it is taken out of the moments. The rest keeps
-# them definite where nothing but noise moves the states.
-_COMPENSATED = 0.9
+from torchioc.identification.policy.samples import MOST_ROWS, PolicyLog, blocks, group_means, opens
+from torchioc.numerics.tolerances import LOG_RESOLUTION, ROUNDOFF
+
+# Of an input's spread: the residual that rounded states leave once a gain has amplified them.
+NEGLIGIBLE = 100 * LOG_RESOLUTION
+BLOCK = 16  # samples, whose mean keeps a quarter of white noise
 
 
-@dataclass(frozen=True)
-class Log:
-    """States from the setpoint, and inputs within their limits."""
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A structure that the controller may have. It decides the regressors."""
 
-    t: np.ndarray
-    x: np.ndarray
-    u: np.ndarray
-    edges: np.ndarray
-    held: bool
-    sides: np.ndarray | None  # (N, m): at which limit each input is, where limits are given
-    updates: np.ndarray | None  # (N,): where a controller slower than the logger set its input
-    shows: np.ndarray  # (N,): the input is a fresh answer, and no limit or glitch hides it
-    sound: np.ndarray  # (N,): the state is no glitch
-    spikes: np.ndarray  # the rows in which a value was mended
+    delay: int = 0
+    C: np.ndarray | None = None  # (p, n): the controller also feeds back the integrals of Cx
+    forward: bool = True  # those are forward sums, and not the trapezoid rule
+    curved: bool = False  # a cubic stands in for any smooth policy
 
-    @cached_property
-    def run(self) -> np.ndarray:
-        return np.repeat(np.arange(len(self.edges) - 1), np.diff(self.edges))
+    def regressors(self, log: PolicyLog) -> np.ndarray:
+        """(N, p): the states, then any further terms. Integrals start from 0 in each run."""
+        if self.C is None:
+            return cubic(log.x) if self.curved else log.x
+        read = np.arange(len(log.t)) if log.updates is None else np.flatnonzero(log.updates[self.delay :])
+        outputs, sums = log.x[read] @ self.C.T, np.zeros((len(log.t), len(self.C)))
+        steps = (np.diff(log.t[read]) * (np.diff(log.run[read]) == 0))[:, None]
+        sums[read[1:]] = steps * (outputs[:-1] if self.forward else (outputs[:-1] + outputs[1:]) / 2)
+        sums = sums.cumsum(0)
+        return np.c_[log.x, sums - sums[log.edges[:-1]][log.run]]
+
+
+@dataclass(frozen=True, eq=False)
+class PolicyFit:
+    """A candidate's gain, and its residual. Arrays have an entry for each of `rows`."""
+
+    log: PolicyLog
+    candidate: Candidate
+    features: np.ndarray  # (N, p), for every row of the log
+    rows: np.ndarray
+    gain: np.ndarray  # (p, m)
+    group: np.ndarray  # rows of one group share a level
+    excess: np.ndarray  # the size of the residual, in tolerances
+    outlier: np.ndarray  # isolated rows that the policy misses
+    cut: np.ndarray  # rows of the segments in which it does not hold
+    least_noise: float = 0.0  # where it holds best, if it holds only in places
 
     @property
-    def runs(self) -> np.ndarray:
-        """(count, 2): the first and the stop row of each."""
-        return np.stack([self.edges[:-1], self.edges[1:]], 1)
+    def delay(self) -> int:
+        return self.candidate.delay
+
+    @property
+    def integrates(self) -> bool:
+        return self.candidate.C is not None
 
     @cached_property
-    def spread(self) -> np.ndarray:
-        """Of each input, (m,)."""
-        spread = evenly(self.u, _MOST_ROWS).std(0)
-        return np.where(spread > 0, spread, 1.0)
+    def holds(self) -> np.ndarray:
+        return self.excess <= 1
 
     @cached_property
-    def extremes(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.u.min(0), self.u.max(0)
+    def kept(self) -> np.ndarray:
+        return ~(self.outlier | self.cut)
 
-    def excerpt(self, most: int) -> "Log":
-        """About `most` samples from all over the log, as whole runs or long pieces of them."""
-        length = min(int(np.median(np.diff(self.edges))), most // 16)
-        rows = blocks(self.run, length, most // length).ravel()
-        sides, updates = (None if mask is None else mask[rows] for mask in (self.sides, self.updates))
-        signals = self.t[rows], self.x[rows], self.u[rows], np.arange(0, len(rows) + 1, length)
-        return Log(*signals, self.held, sides, updates, self.shows[rows], self.sound[rows], rows[:0])
+    @property
+    def noise(self) -> float:
+        """As a share of the inputs' spread."""
+        return self.least_noise or max(self.residual_parts[1], LOG_RESOLUTION)
 
-    def answered(self, delay: int) -> np.ndarray:
-        """The rows of the states whose answers show the law."""
-        stop = max(len(self.t) - delay, 0)
-        same_run = self.run[:stop] == self.run[delay:] if delay else True
-        return np.flatnonzero(self.shows[delay:] & self.sound[:stop] & same_run)
+    @property
+    def exact(self) -> bool:
+        return self.noise < NEGLIGIBLE
 
+    @property
+    def steps(self) -> bool:
+        """Whether there is more than one level."""
+        return bool(np.ptp(self.group[self.kept]))
 
-def evenly(rows: np.ndarray, most: int) -> np.ndarray:
-    """At most `most` of `rows`, in order. Golden-ratio steps avoid locking onto the length of the runs."""
-    if len(rows) <= most:
-        return rows
-    steps = np.arange(most)
-    return rows[((steps + steps * (5**0.5 - 1) / 2 % 1) * (len(rows) / most)).astype(int)]
+    @property
+    def shortest(self) -> int:
+        """So many samples do not obey a policy by chance."""
+        return 2 * self.features.shape[1] + 8
+
+    @cached_property
+    def unexplained(self) -> np.ndarray:
+        """(rows, m): the input less the feedback."""
+        stop = len(self.features) - self.delay
+        return (self.log.u[self.delay :] - self.features[:stop] @ self.gain).take(self.rows, axis=0)
+
+    @cached_property
+    def levels(self) -> np.ndarray:
+        """(groups, m)."""
+        return group_means(self.unexplained, self.group, self.kept)
+
+    def residual(self, places: np.ndarray | slice) -> np.ndarray:
+        """At those places of `rows`, as a share of the inputs' spread."""
+        return (self.unexplained[places] - self.levels.take(self.group[places], axis=0)) / self.log.spread
+
+    @cached_property
+    def residual_parts(self) -> tuple[float, float]:
+        """The root mean square of the slow and of the white part, by batch means and second differences."""
+        kept = np.flatnonzero(self.kept)
+        run = self.log.run[self.rows[kept]]
+        length = int(np.clip(len(kept) // max(opens(run).sum(), 1) // 2, 1, BLOCK))
+        residual = self.residual(kept[blocks(run, length, MOST_ROWS // 4)])
+        if not len(residual):
+            return 1.0, 0.0
+        white = (np.diff(residual, 2, axis=1) ** 2).mean() / 6 if length > 2 else 0.0
+        return max((residual.mean(1) ** 2).mean() - white / length, 0) ** 0.5, white**0.5
+
+    @property
+    def residual_size(self) -> float:
+        return float(np.hypot(*self.residual_parts))
+
+    @property
+    def white(self) -> bool:
+        """Whether the slow part of the residual is less than the white part adds to the mean of a block."""
+        slow, white = self.residual_parts
+        return slow <= max(white / BLOCK**0.5, NEGLIGIBLE)
+
+    def group_at(self, rows: np.ndarray) -> np.ndarray:
+        """For any rows of the log: the group of the next kept row in their run, or else of the last."""
+        kept, run = self.rows[self.kept], self.log.run
+        place = np.searchsorted(kept, rows).clip(max=len(kept) - 1)
+        return self.group[self.kept][np.where(run[kept[place]] == run[rows], place, place - 1)]
+
+    def moves(self, start: int, stop: int, tolerance: np.ndarray) -> bool:
+        """Whether the input varies enough there to show a gain. At rest, every gain fits with some level."""
+        return bool((np.ptp(self.log.u[self.rows[start:stop] + self.delay], axis=0) > 2 * tolerance).any())
+
+    def averaged(self, chosen: np.ndarray, most: int = 4) -> tuple[np.ndarray, np.ndarray]:
+        """Regressors and inputs of the `chosen` rows less their group's mean, averaged over a few neighbours.
+
+        The policy holds for the means too, and noise on the states, which would shrink the gain, is weaker.
+        """
+        rows, group, p = self.rows[chosen], self.group[chosen], self.features.shape[1]
+        length = int(np.clip(len(rows) // max(16 * (p + 1), 4 * opens(group).sum()), 1, most))
+        places = blocks(group, length, max(MOST_ROWS // 4, 8 * (p + 1)))
+        table = np.dstack([self.features[rows[places]], self.log.u[rows[places] + self.delay]]).mean(1)
+        table -= group_means(table, group[places[:, 0]], np.ones(len(table)))[group[places[:, 0]]]
+        return table[:, :p], table[:, p:]
+
+    def refitted(self, chosen: np.ndarray) -> "PolicyFit":
+        return replace(self, gain=solve(*self.averaged(chosen)))
 
 
 def solve(features: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """Least squares, without the directions that hold only rounding errors."""
     norms = np.linalg.norm(features, axis=0)
     norms[norms == 0] = 1
-    return np.linalg.lstsq(features / norms, targets, rcond=1e-10)[0] / norms[:, None]
+    return np.linalg.lstsq(features / norms, targets, rcond=100 * ROUNDOFF)[0] / norms[:, None]
+
+
+def partial_out(features: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """The residual of the regression of `targets` on `features`."""
+    return targets - features @ solve(features, targets)
 
 
 def cubic(x: np.ndarray) -> np.ndarray:
-    """The monomials of degree 1 to 3, as a stand-in for any smooth policy."""
+    """The monomials of degree 1 to 3."""
     products = (combinations_with_replacement(x.T, degree) for degree in (1, 2, 3))
     return np.stack([np.prod(factors, 0) for terms in products for factors in terms], 1)
-
-
-def count_groups(group: np.ndarray) -> int:
-    return 1 + int(np.count_nonzero(group[1:] != group[:-1]))
-
-
-def blocks(group: np.ndarray, length: int, most: int) -> np.ndarray:
-    """(count, length): positions of at most `most` blocks of consecutive rows, each within one `group`."""
-    bounds = np.concatenate([[0], np.flatnonzero(group[1:] != group[:-1]) + 1, [len(group)]])
-    counts = np.diff(bounds) // length
-    within = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
-    return evenly(np.repeat(bounds[:-1], counts) + length * within, most)[:, None] + np.arange(length)
-
-
-def centred(values: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """`values` less the mean of their `group`."""
-    index = np.unique(group, return_inverse=True)[1]
-    sums = np.stack([np.bincount(index, column) for column in values.T], 1)
-    return values - (sums / np.bincount(index)[:, None])[index]
-
-
-def averaged(
-    features: np.ndarray, inputs: np.ndarray, rows: np.ndarray, group: np.ndarray, delay: int, most: int = 4
-) -> tuple[np.ndarray, np.ndarray]:
-    """Rows of the regression with each `group`'s level removed, averaged over a few neighbours.
-
-    The law holds for the means too, and noise on the states, which would shrink the gain, is weaker in them.
-    """
-    width = features.shape[1] + 1
-    length = int(np.clip(min(len(rows) // (16 * width), len(rows) // (4 * count_groups(group))), 1, most))
-    places = blocks(group, length, max(_MOST_ROWS // 4, 8 * width))
-    means = np.concatenate([features[rows[places]], inputs[rows[places] + delay]], 2).mean(1)
-    table = centred(means, group[places[:, 0]])
-    return table[:, : width - 1], table[:, width - 1 :]
-
-
-class WindowFit(NamedTuple):
-    gain: np.ndarray  # (p, m)
-    score: float  # the mean logarithm of the share of a window's variance that is left
-    noise: np.ndarray  # (m,): the residual's standard deviation where the law holds
-    exact: bool  # whether the noise is negligible beside the motion, and not merely small where that is
-
-
-def fit_windows(
-    log: Log, features: np.ndarray, rows: np.ndarray, piece: np.ndarray, delay: int
-) -> WindowFit | None:
-    """The most likely gain if each short window has a level and a variance of its own.
-
-    Windows in which another law or none holds get a large variance, and so no say.
-    """
-    p = features.shape[1]
-    length = int(np.clip(len(rows) // 32, 2 * p + 6, 2 * p + 24))
-    picked = rows[blocks(piece, length, int(np.clip(_WINDOW_VALUES // (length * p), 16, _MOST_WINDOWS)))]
-    if len(picked) < 3:
-        return None
-    terms, u = features[picked], log.u[picked + delay] / log.spread
-    x, u = terms - terms.mean(1, keepdims=True), u - u.mean(1, keepdims=True)
-    scale = np.abs(x).mean((0, 1)) + 1e-300
-    x = x / scale
-    gram, totals = x.swapaxes(1, 2) @ x / length, (u**2).mean(1)
-    bends = np.diff(x, 2, axis=1)
-    signal = gram - _COMPENSATED * bends.swapaxes(1, 2) @ bends / (6 * (length - 2))
-    gains, scores, noises, exact = [], [], [], True
-    for i in range(u.shape[2]):
-        # An input that rests says nothing of a gain.
-        moving = totals[:, i] > (100 * EXACT) ** 2
-        moving = moving if moving.sum() >= 3 else np.ones_like(moving)
-        gain, left, score = _reweighted(gram[moving], signal[moving], x[moving], u[moving, :, i])
-        deviation = np.sqrt(left)
-        gains.append(gain / scale)
-        scores.append(score)
-        noises.append(np.median(deviation[deviation <= 4 * np.sort(deviation)[len(left) // 10]]))
-        exact &= np.sort(left / (totals[moving, i] + EXACT**2))[len(left) // 16] < (1000 * EXACT) ** 2
-    gain = np.stack(gains, 1) * log.spread
-    return WindowFit(gain, float(np.mean(scores)), np.array(noises) * log.spread, bool(exact))
-
-
-def _solved(matrices: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    try:
-        return np.linalg.solve(matrices, sides)
-    except np.linalg.LinAlgError:  # a pivot can round to zero despite the ridge
-        return np.asarray(np.linalg.pinv(matrices) @ sides)
-
-
-def _reweighted(
-    gram: np.ndarray, signal: np.ndarray, x: np.ndarray, u: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """For one input: the gain, each window's variance and the score, from the best of several starts."""
-    count, length, p = x.shape
-    flat, moments, totals = gram.reshape(count, -1), (u[:, None] @ x)[:, 0] / length, (u**2).mean(1)
-    signal_moments = moments - _COMPENSATED * (np.diff(u, 2)[:, None] @ np.diff(x, 2, axis=1))[:, 0] / (
-        6 * (length - 2)
-    )
-    # The starts are all windows, equal parts of the log, and the windows from each of the liveliest on.
-    seeds, places = min(_SEEDS, count // 2) if p <= 16 else 1, np.arange(count)  # each start costs p³
-    after = places - totals.argsort()[-2 * seeds :: 2, None]
-    parts = np.concatenate([places * seeds // count == np.arange(seeds)[:, None], (after >= 0) & (after < 2)])
-    rounding = EXACT**2 * (1 + totals)
-    weights = np.concatenate([np.ones((1, count)), parts / (totals + rounding)])
-    gains, identity = np.zeros((len(weights), p)), np.eye(p)
-    for step in range(_REWEIGHTINGS):
-        normal = (weights @ signal.reshape(count, -1)).reshape(-1, p, p)
-        slope = weights @ signal_moments - (normal @ gains[..., None])[..., 0]
-        # The ridge is on the step alone, so it leaves no bias.
-        ridge = 1e-14 * np.abs(normal).max((1, 2), keepdims=True) + 1e-300
-        gains = gains + _solved(normal + ridge * identity, slope[..., None])[..., 0]
-        squares = (gains[:, :, None] * gains[:, None]).reshape(len(gains), -1)
-        left, floor = totals - 2 * gains @ moments.T + squares @ flat.T, rounding
-        if (left < rounding).sum(1).max() < max(count // 8, 3):
-            # Short of an exact law, no variance counts as less than the white noise that the best gain passes
-            # on. Else a gain of zero would win wherever the loop has settled and the sensors are noisy.
-            floor = rounding + np.sort((np.diff(u - x @ gains[0], 2) ** 2).mean(1) / 6)[count // 4]
-        left = np.maximum(left, floor)
-        scores = np.log(np.minimum(left / (totals + floor), 1)).mean(1)
-        best = scores.argsort(kind="stable")[: 3 if step >= 2 else None]
-        gains, left, scores = gains[best], left[best], scores[best]
-        weights = 1 / left
-    return gains[0], left[0], float(scores[0])

@@ -1,10 +1,13 @@
 """The samples at which the controller set its input, and those at which a limit hid it."""
 
+from functools import reduce
 from itertools import pairwise
 
 import numpy as np
 
-from torchioc.identification.policy.regression import Log, evenly, solve
+from torchioc.identification.policy.regression import partial_out
+from torchioc.identification.policy.samples import PolicyLog, ages, evenly, run_of_rows
+from torchioc.numerics.tolerances import CRITICAL_Z, TINY
 
 # A logged limit may lie a few counts of the converter inside the declared one.
 _LIMIT_MARGIN = 1e-4
@@ -19,20 +22,11 @@ _LONGEST_STRIDE = 25  # samples, where no period is declared
 _SEARCHED = 50_000  # samples at the start of a log, which show a rhythm as well as all do
 _QUIET = 10  # times the median squared step: a jump counts half there
 _STEEPER = 1.5  # a squared step beside its neighbours, which smooth motion does not reach
-_SIGMAS = 3.1  # a one-sided level of 0.1 %
-
-
-def changes(u: np.ndarray) -> np.ndarray:
-    """(N,): whether any input differs from its previous sample."""
-    changed = np.zeros(len(u), bool)
-    for column in u.T:
-        changed[1:] |= column[1:] != column[:-1]
-    return changed
 
 
 def find_updates(u: np.ndarray, edges: np.ndarray) -> np.ndarray | None:
     """(N,): where a controller slower than the logger set a new input, or None if it was as fast."""
-    changed = changes(u)
+    changed = np.append(False, reduce(np.logical_or, (column[1:] != column[:-1] for column in u.T)))
     if changed.mean() > _MOST_CHANGING:
         return None
     changed[edges[:-1]] = False
@@ -58,31 +52,31 @@ def find_noisy_updates(
 ) -> np.ndarray | None:
     """The same for measured inputs, which never repeat, but jump at one phase of a whole stride."""
     count = min(len(t), _SEARCHED)
-    start = _Jumps(t[:count], u[:count], np.append(edges[edges < count], count))
+    start = _InputSteps(t[:count], u[:count], np.append(edges[edges < count], count))
     if not start.rough:
         return None
     if period is None:
         tested = {stride: start.tested(stride) for stride in range(2, _LONGEST_STRIDE + 1)}
-        sums = {key: own.sum() for key, own in tested.items() if own.sum() > _SIGMAS * np.linalg.norm(own)}
+        sums = {key: own.sum() for key, own in tested.items() if own.sum() > CRITICAL_Z * np.linalg.norm(own)}
         stride = max(sums, key=sums.__getitem__, default=1)
     else:  # only the phase is open; a test would miss it where most of the log has settled into noise
         ratio = period / np.median(np.diff(t[:count])[start.age[1:] > 0])
         stride = round(ratio) if abs(round(ratio) / ratio - 1) < _CLOCK_ERROR else 1
     if stride < 2:
         return None
-    return (start if count == len(t) else _Jumps(t, u, edges)).at_phase(stride)
+    return (start if count == len(t) else _InputSteps(t, u, edges)).at_phase(stride)
 
 
-class _Jumps:
+class _InputSteps:
     """By how much the inputs' step to each sample stands out from the steps before and after it."""
 
     def __init__(self, t: np.ndarray, u: np.ndarray, edges: np.ndarray) -> None:
-        self.run = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
-        self.age = np.arange(len(u)) - edges[self.run]
-        steps = np.square(np.diff(u, axis=0, prepend=u[:1]) / (u.std(0) + 1e-300)).sum(1)
+        self.run = run_of_rows(edges)
+        self.age = ages(self.run)
+        steps = np.square(np.diff(u, axis=0, prepend=u[:1]) / (u.std(0) + TINY)).sum(1)
         around = (np.roll(steps, 1) + np.roll(steps, -1)) / 2
         # No single jump decides, and samples that hold only noise count for little.
-        self.peaks = (steps - _STEEPER * around) / (steps + around + _QUIET * np.median(steps) + 1e-300)
+        self.peaks = (steps - _STEEPER * around) / (steps + around + _QUIET * np.median(steps) + TINY)
         gaps = np.diff(t, prepend=0)
         # On an uneven clock, a longer gap alone makes a step steeper.
         even = gaps**2 < _STEEPER * np.minimum(np.roll(gaps, 1), np.roll(gaps, -1)) ** 2
@@ -101,16 +95,16 @@ class _Jumps:
         return np.asarray(self.peaks[self.at_phase(stride, choosing) & ~choosing])
 
 
-def looks_held(log: Log) -> bool:
+def looks_held(log: PolicyLog) -> bool:
     """A late controller is digital as a rule, so yes, unless ramping inputs explain the steps far better."""
     rows = np.union1d(
         evenly(np.arange(len(log.t) - 1), 2000), (log.edges[:-1][:200, None] + np.arange(8)).ravel()
     )
     rows = rows[rows < len(log.t) - 1]
     rows = rows[log.run[rows] == log.run[rows + 1]]
-    change = (log.x[rows + 1] - log.x[rows]) / (log.x[rows].std(0) + 1e-300)
+    change = (log.x[rows + 1] - log.x[rows]) / (log.x[rows].std(0) + TINY)
     tables = (np.c_[log.x[rows], u, np.ones(len(rows))] for u in (log.u[rows], log.u[rows] + log.u[rows + 1]))
-    held, ramped = (np.linalg.norm(change - table @ solve(table, change)) for table in tables)
+    held, ramped = (np.linalg.norm(partial_out(table, change)) for table in tables)
     return bool(held < 2 * ramped)
 
 
