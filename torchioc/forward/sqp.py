@@ -67,9 +67,8 @@ def minimise(
         largest = grid.by_run(costate.abs().amax(1), "amax").clamp(min=1)
         change = grid.by_run((costate - path.costate).abs().amax(1), "amax") / largest
         still = torch.maximum(size, change) < tolerance
-        length = _step_length(grid, cost, path.w, step, costate, trusted=still | newton & (size < _NEAR))
-        share = length[grid.run, None]
-        w = (path.w + share * step.nan_to_num()).clamp(low, high)
+        length, w = _line_search(grid, cost, path.w, step, costate, system, still | newton & (size < _NEAR))
+        w, share = w.clamp(low, high), length[grid.run, None]
         path = Iterate(w, path.costate.lerp(costate.nan_to_num(), share))
         going, left = ~(still & ~misled | misled & (length == 0)), iterations - count - 1
         if not (going.any() and left) or (near and count and not newton.all()):
@@ -157,23 +156,43 @@ def _bounded_step(
     return step, costate, system
 
 
-def _step_length(
-    grid: Transcription, cost: WeightedCost, w: Tensor, step: Tensor, costate: Tensor, trusted: Tensor
-) -> Tensor:
-    """For each run the longest of 1, ½, ... that lowers the cost plus a penalty on defects, or else 0."""
-    length, pending = torch.ones_like(grid.final), ~trusted
-    if not pending.any():
-        return length
+def _line_search(
+    grid: Transcription,
+    cost: WeightedCost,
+    w: Tensor,
+    step: Tensor,
+    costate: Tensor,
+    system: NewtonSystem,
+    trusted: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """For each run the longest of 1, ½, ... that lowers the cost plus a penalty on defects, or else 0.
 
-    def merit(points: Tensor) -> Tensor:
+    Also gives the new w. A rejected step is bent by a second-order correction, which removes the defects that
+    the curvature of the dynamics leaves (the Maratos effect).
+    """
+    length, pending, bend = torch.ones_like(grid.final), ~trusted, torch.zeros_like(step)
+    if not pending.any():
+        return length, w + step.nan_to_num()
+
+    def merit(points: Tensor) -> tuple[Tensor, Tensor]:
         # Any penalty above the multipliers makes the step a direction of descent.
         value, defect = grid.evaluate(points, cost)
-        return value + 1.5 * grid.by_run((costate * defect).abs().sum(1))
+        return value + 1.5 * grid.by_run((costate * defect).abs().sum(1)), defect
 
-    before = merit(w)
-    for _ in range(_BACKTRACKS):
-        pending &= ~(merit(w + length[grid.run, None] * step) < before)
+    before = merit(w)[0]
+    for attempt in range(_BACKTRACKS):
+        share = length[grid.run, None]
+        value, defect = merit(w + share * (step + share * bend))
+        pending &= ~(value < before)
         if not pending.any():
             break
-        length[pending] /= 2
-    return length.masked_fill(pending, 0)
+        if attempt:
+            length[pending] /= 2
+        else:
+            bend = system.solve(bend, defect.nan_to_num(0, 0, 0))[0]
+            bend = bend.where(
+                (pending & (grid.step_sizes(w, bend) < grid.step_sizes(w, step)))[grid.run, None], 0
+            )
+    length = length.masked_fill(pending, 0)
+    share = length[grid.run, None]
+    return length, w + share * (step + share * bend).nan_to_num()
