@@ -44,8 +44,10 @@ class EquivalentCosts:
 
     @cached_property
     def _ranges(self) -> dict[str, tuple[Tensor, Tensor]]:
-        # Symmetric entries, and those of W_Q and Q_matrix, ask the same question.
-        furthest = cache(self._furthest)
+        @cache  # symmetric entries, and those of W_Q and Q_matrix, ask the same question
+        def furthest(heading: tuple[float, ...]) -> float:
+            z = self._furthest(unit := self._centre["R"].new_tensor(heading))
+            return torch.inf if z is None else max(float(unit @ z), 0.0)
 
         def reach(slope: Tensor) -> float:
             size = float(slope.norm())
@@ -59,15 +61,14 @@ class EquivalentCosts:
             ranges[name] = centre - low.view_as(centre), centre + high.view_as(centre)
         return ranges
 
-    def _furthest(self, heading: tuple[float, ...]) -> float:
-        """How far admissible weights of `directions` go along the unit vector `heading`."""
-        slope = self._centre["R"].new_tensor(heading)
+    def _furthest(self, slope: Tensor) -> Tensor | None:
+        """The admissible weights of `directions` that go furthest along a unit `slope`, if any do."""
         limits = [
             _admissible(self._centre[k], self.directions[k], scale) for k, scale in self._scales.items()
         ]
         z, status = minimise_linear(-slope, limits)
         # The directions are as large as the cost, so a million of them is the solver's way to infinity.
-        return max(float(slope @ z), 0.0) if "Infeasible" not in status and slope @ z < 10**6 else torch.inf
+        return z if "Infeasible" not in status and slope @ z < 10**6 else None
 
 
 def equivalent_costs(family: Family, cost: Tensor) -> EquivalentCosts:
