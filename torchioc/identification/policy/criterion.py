@@ -10,12 +10,11 @@ import numpy as np
 
 from torchioc.identification.policy.regression import BLOCK, NEGLIGIBLE, Candidate, PolicyFit
 from torchioc.identification.policy.samples import spans
-from torchioc.numerics.tolerances import LEVEL
+from torchioc.numerics.tolerances import LEVEL, LOG_RESOLUTION
 
 OUTLYING = 6  # standard deviations, which one Gaussian sample in 500 million exceeds
-_ROWS_PER_UNKNOWN = 40  # under noise. Fewer leave too few blocks to measure a slow residual by
-# The critical ratio of variances. Batch means of white noise pass it less often than LEVEL from 15 blocks on.
-# A coloured residual has fewer independent blocks, and a smooth one hardly any, so it must fall further.
+# The critical ratio of two residuals. Under white noise, batch means pass it less often than LEVEL from 15
+# blocks on. A smooth residual has hardly any independent blocks, so it must fall by the square of this.
 _CRITICAL = 3
 
 
@@ -35,17 +34,24 @@ def improves(fit: PolicyFit, simpler: Candidate) -> bool:
     if wider:
         # On clean data a further regressor repeats the states, so it is free to fit the edge of a gap.
         shared &= np.convolve(fit.cut, np.ones(BLOCK - 1))[BLOCK // 2 - 1 :][: len(rows)] == 0
-        few = not fit.exact and fit.kept.sum() < _ROWS_PER_UNKNOWN * fit.features.shape[1]
-        if few or slow > max(_CRITICAL**2 * white, NEGLIGIBLE) or (fit.cut.any() and not accepted(fit)):
+        if slow > max(_CRITICAL**2 * white, NEGLIGIBLE) or (fit.cut.any() and not accepted(fit)):
             return False
     if shared.sum() < fit.shortest:
         return False
     rival = replace(fit, candidate=simpler, features=features, rows=rows, outlier=~shared).refitted(shared)
-    slow_ratio, white_ratio = _band_variances(rival) / _band_variances(fit)
-    if wider:  # it can also stand in for states with coloured noise, which lessens both bands alike
-        smoothness = 1 if fit.white else 2 if slow <= white else 4
-        return bool(slow_ratio / (1 if fit.white else max(white_ratio, 1)) > _CRITICAL**smoothness)
-    if white_ratio > _CRITICAL and rival.residual_size > 2 * fit.residual_size:
+    rival_slow, rival_white = rival.residual_parts
+    quieter = rival_white / (white + LOG_RESOLUTION)
+    if wider:
+        # A regressor can also stand in for states with coloured noise, which lessens both parts alike.
+        floor = max(
+            slow * (1 if fit.white else max(quieter, 1)), rival_white / BLOCK**0.5 / 2, NEGLIGIBLE / 3
+        )
+        return bool(rival_slow > floor * _CRITICAL ** (1 if slow <= max(white, NEGLIGIBLE) else 2))
+    if (
+        quieter**2 > _CRITICAL
+        and rival_white > NEGLIGIBLE / 10
+        and rival.residual_size > 2 * fit.residual_size
+    ):
         return True
     # Once a linear loop has settled every lag fits, but only the true one fits where the policy sets in.
     places = np.flatnonzero(shared & fit.holds)
@@ -54,11 +60,5 @@ def improves(fit: PolicyFit, simpler: Candidate) -> bool:
     onsets = places[
         np.searchsorted(places, spans(~fit.cut, log.run[fit.rows])[:, 0]).clip(max=len(places) - 1)
     ]
-    usual = fit.noise if fit.exact else max(rival.residual_parts[1], fit.noise)
+    usual = fit.noise if fit.exact else max(rival_white, fit.noise)
     return bool((np.abs(rival.residual(onsets)).max(1) > OUTLYING * usual).mean() >= 0.5)
-
-
-def _band_variances(fit: PolicyFit) -> np.ndarray:
-    """Of the residual's block means and of its white part, each no less than what the log resolves."""
-    slow, white = fit.residual_parts
-    return np.array([max(slow, NEGLIGIBLE / 3) ** 2 + white**2 / BLOCK / 4, max(white, NEGLIGIBLE / 30) ** 2])

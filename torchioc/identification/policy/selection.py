@@ -19,6 +19,7 @@ from torchioc.numerics.tolerances import LOG_RESOLUTION, TINY
 _EXCERPT = 50_000  # samples, which show a policy as well as millions do
 _MOST_CURVED_STATES = 5  # a cubic then has 55 terms
 _SHORTEST_RUN = 16  # samples. With fewer, the unknown starts of integrators alone would fit much
+_ROWS_PER_UNKNOWN = 40  # under noise. Fewer leave too few blocks to measure a slow residual by
 _MOST_SETS, _MOST_FITTED = 300, 8  # of states to integrate: that are screened, and that are fitted in full
 
 
@@ -78,9 +79,10 @@ def _with_integrators(prompt: PolicyFit, search: bool) -> list[PolicyFit]:
     if len(prompt.rows) < _SHORTEST_RUN * len(log.runs):
         return []
     full = _fitted(log, replace(prompt.candidate, C=identity), search)
-    for sets in (
-        _promising_sets(full) if full.residual_parts[0] < prompt.residual_parts[0] / 2 or helps(full) else ()
-    ):
+    determined = full.exact or full.kept.sum() >= _ROWS_PER_UNKNOWN * full.features.shape[1]
+    if not (determined and (2 * full.residual_parts[0] < prompt.residual_parts[0] or helps(full))):
+        return []
+    for sets in _promising_sets(full):
         fits = (fit_candidate(log, replace(full.candidate, C=identity[states])) for states in sets)
         alike = [
             fit
