@@ -203,7 +203,8 @@ def _against_limits(fit: PolicyFit) -> np.ndarray:
     log = fit.log
     if log.sides is None or not fit.white or fit.noise > 0.01:
         return np.zeros(0, int)
-    rows = log.answered(fit.delay, log.sides.any(1) & (True if log.updates is None else log.updates))
+    fresh = np.ones_like(log.shows) if log.updates is None else log.updates
+    rows = log.answered(fit.delay, np.any(log.sides, axis=1) & fresh)
     applied = log.u[rows + fit.delay] - fit.levels[fit.group_at(rows)]
     surplus = log.sides[rows + fit.delay] * (applied - fit.features[rows] @ fit.gain)
     rows = rows[(surplus > np.abs(applied) / 2).any(1)]
