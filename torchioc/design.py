@@ -99,16 +99,16 @@ def _is_whole(value: Any) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
-def _plain(value: Any) -> Any:
+def _as_python(value: Any) -> Any:
     """Arrays, tensors and other sequences as nested lists of Python values."""
     if hasattr(value, "tolist"):
         return value.tolist()
     is_sequence = isinstance(value, Iterable) and not isinstance(value, str | bytes | dict)
-    return [_plain(item) for item in value] if is_sequence else value
+    return [_as_python(item) for item in value] if is_sequence else value
 
 
 def _delay(value: Any) -> int:
-    samples = 0 if value is None else _plain(value)
+    samples = 0 if value is None else _as_python(value)
     if isinstance(samples, float) and samples.is_integer():
         samples = int(samples)
     if not _is_whole(samples) or samples < 0:
@@ -121,14 +121,14 @@ def _delay(value: Any) -> int:
 def _offset(value: Any) -> list[float] | None:
     if value is None:
         return None
-    values = None if isinstance(value, str | bool) else as_finite(_plain(value), "design.offset")
+    values = None if isinstance(value, str | bool) else as_finite(_as_python(value), "design.offset")
     if values is None or values.ndim > 1 or values.numel() == 0:
         raise DataError(f'design.offset is {value!r}. Give one number for each input, None or "auto".')
     return values.reshape(-1).tolist()
 
 
 def _integral(value: Any) -> list[Any] | None:
-    items = _plain(value)
+    items = _as_python(value)
     if items is None or items == []:
         return None
     items = items if isinstance(items, list) else [items]

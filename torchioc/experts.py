@@ -142,7 +142,4 @@ def _same_log(demos: Any, other: Trajectories) -> bool:
 def _repaired(request: Request) -> Request:
     setpoint, observed = request.setpoint, request.observed
     logged = setpoint if setpoint is None or observed is None else setpoint[observed]
-    mended = repair_log(request.demos, logged)
-    if mended is not request.demos:
-        mended.mended_from = request.demos
-    return replace(request, demos=mended)
+    return replace(request, demos=repair_log(request.demos, logged))

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from torchioc.bases import Basis, Polynomial
-from torchioc.bases.structure import build_bases
+from torchioc.bases.resolve import build_bases
 from torchioc.data.trajectories import Trajectories
 from torchioc.design import Design
 from torchioc.models.cost_model import BaseCostModel, Origin
-from torchioc.models.given import PlantModel
-from torchioc.models.input_dynamics import ConstantInput, InputDynamics
+from torchioc.models.dynamics import ConstantInput, InputDynamics
+from torchioc.models.plant import PlantModel
 from torchioc.models.steps import Step
 from torchioc.numerics.linalg import Randomness, positive, spread_evenly
 from torchioc.numerics.tolerances import ROUNDOFF

@@ -11,8 +11,7 @@ from torchioc.design import Design
 from torchioc.diagnostics.equivalence import EquivalentCosts
 from torchioc.diagnostics.evidence import Evidence
 from torchioc.errors import DataError
-from torchioc.models.functions import LinearPolicy
-from torchioc.models.running_cost import Cost
+from torchioc.models.functions import Cost, LinearPolicy
 from torchioc.models.solution import Solution
 
 

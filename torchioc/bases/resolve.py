@@ -10,7 +10,7 @@ from torchioc.bases.contract import Basis, Context
 from torchioc.bases.custom import Custom, probe
 from torchioc.bases.mlp import MLP
 from torchioc.bases.polynomial import Polynomial
-from torchioc.bases.quadratic import exact_forms, quadratic_forms, quadratic_matrix  # noqa: F401
+from torchioc.bases.quadratic import exact_forms
 from torchioc.errors import DataError, check_choice
 from torchioc.numerics.linalg import eye, pack
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchioc.diagnostics.verdict import Finding
 from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.loop import unresolved_state
-from torchioc.models.input_dynamics import ExpandedInput
+from torchioc.models.dynamics import ExpandedInput
 from torchioc.numerics.linalg import spread_evenly, whitener
 from torchioc.numerics.tolerances import SOLVER_TOLERANCE, TINY
 from torchioc.optimality.analysis import MOST_UNCERTAINTY
@@ -64,7 +64,9 @@ def extrapolation(problem: FeedbackProblem) -> Extrapolation | None:
         _leverage(*(estimate.g.features(states).flatten(1) for states in (own, x[outside])))
         * reach[outside] ** 2
     )
-    return Extrapolation(where, max(estimate.error, estimate.misfit) * float(growth.square().mean().sqrt()))
+    return Extrapolation(
+        where, max(estimate.error, estimate.lack_of_fit) * float(growth.square().mean().sqrt())
+    )
 
 
 def _leverage(known: Tensor, new: Tensor) -> Tensor:

@@ -24,8 +24,8 @@ from torchioc.diagnostics.verdict import Cause, Measurements, Verdict, decide, f
 from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.noise.roughness import NEGLIGIBLE
 from torchioc.models.cost_model import BaseCostModel
+from torchioc.models.dynamics import ConstantInput
 from torchioc.models.functions import Expansion, LinearPolicy, Policy
-from torchioc.models.input_dynamics import ConstantInput
 from torchioc.optimality.analysis import Analysis, analyse, analyse_linear
 from torchioc.optimality.quadratic_start import linear_quadratic
 from torchioc.optimality.stability import linear_gain

@@ -11,7 +11,7 @@ from torchioc.diagnostics.extrapolation import TOO_FAST, unverifiable
 from torchioc.diagnostics.residuals import MOST_JUDGED, HeldOut
 from torchioc.diagnostics.verdict import Finding, Measurements, Residual, Uncertainty, failures, percent
 from torchioc.identification.feedback import FeedbackProblem
-from torchioc.identification.least_squares import UNSEEN, Misfit
+from torchioc.identification.least_squares import UNSEEN, StageValues
 from torchioc.identification.noise.estimate import MOST_COLOUR
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.optimality.analysis import FIXED_TOLERANCE, GAP_TOLERANCE, MOST_UNCERTAINTY, Analysis
@@ -19,14 +19,14 @@ from torchioc.optimality.stability import closed_loop_is_stable
 from torchioc.problem import Problem, is_linear_quadratic
 
 # A learned cost has no intervals, and its forward error reaches three times its HJB residual.
-LEARNED_TOLERANCE = Misfit(policy=0.02, motion=0.015)
+LEARNED_TOLERANCE = StageValues(policy=0.02, motion=0.015)
 LEARNED_FLOOR = 0.1  # a network is trained, and so judged, with less weight on the smallest states
 _LEARNED_COVERAGE = 1e-3  # the least excitation of a direction; a network only guesses along weaker ones
 # How far a method may end from the best cost, as an error of the policy. Its intervals grow by as much.
 _MOST_LAG = 5e-3
 _MOST_NEGATIVITY = 1e-3  # of Q, beside the whole cost
 _MOST_INPUT_RESIDUAL = 0.03  # of the inputs' effect, beyond noise: what σ_g may leave unexpressed
-_NO_NOISE = Misfit(0.0, 0.0)
+_NO_NOISE = StageValues(0.0, 0.0)
 _SOURCES = {"noise": "noise", "colour": "coloured noise"}
 
 
@@ -35,7 +35,7 @@ def measure_fixed(
 ) -> Measurements:
     """Of the best cost in fixed bases, which is that of `analysis`. `held` has its held-out residuals."""
     unexcited = (analysis.coverage.policy < 3 * UNSEEN) & (seen.strengths < 3 * UNSEEN)
-    fitted = _residuals(problem, analysis.misfit, FIXED_TOLERANCE, analysis.explained)
+    fitted = _residuals(problem, analysis.lack_of_fit, FIXED_TOLERANCE, analysis.explained)
     measured = _measure(problem, seen, unexcited, fitted)
     bases = zip(analysis.coverage, ("value_basis", "cost_basis"), strict=True)
     dependent = [_dependent_terms(problem, seen, name) for coverage, name in bases if coverage < 3 * UNSEEN]
@@ -44,7 +44,7 @@ def measure_fixed(
     residuals = list(measured.residuals)
     # More runs cannot mend a cost that misses by far more than it is uncertain.
     if not (dependent or uncertainty.passes or analysis.admissible):
-        residuals.append(_residuals(problem, held.misfit, FIXED_TOLERANCE)[-1])
+        residuals.append(_residuals(problem, held.lack_of_fit, FIXED_TOLERANCE)[-1])
     return replace(
         measured,
         of_best_cost=True,
@@ -53,7 +53,7 @@ def measure_fixed(
         identifiability=dependent,
         uncertainty=[uncertainty._replace(bias=analysis.excess)],
         admissibility=admissibility(analysis, "a richer cost_basis"),
-        validation=_residuals(problem, held.misfit, _held_out_tolerance(analysis), held.explained),
+        validation=_residuals(problem, held.lack_of_fit, _held_out_tolerance(analysis), held.explained),
     )
 
 
@@ -79,7 +79,7 @@ def measure_learned(
     problem: FeedbackProblem, seen: Excitation, model: BaseCostModel, held: HeldOut
 ) -> Measurements:
     """Of a model with a network in it, for which no best cost is known."""
-    residuals = _residuals(problem, held.misfit, LEARNED_TOLERANCE, held.explained)
+    residuals = _residuals(problem, held.lack_of_fit, LEARNED_TOLERANCE, held.explained)
     measured = replace(
         _measure(problem, seen, seen.strengths < _LEARNED_COVERAGE, residuals),
         stopped=model.outcome.stopped,
@@ -94,7 +94,7 @@ def measure_learned(
     x = torch.cat([problem.samples(MOST_JUDGED)[0], problem.random_states(MOST_JUDGED)])
     costs = model.Q(x) / problem.size(x)
     dip = float(-costs.min() / costs.abs().max())
-    stable = closed_loop_is_stable(problem, model, model.V, held.misfit.motion)
+    stable = closed_loop_is_stable(problem, model, model.V, held.lack_of_fit.motion)
     return replace(
         measured,
         uncertainty=[
@@ -136,7 +136,7 @@ def _measure(
         what = "σ_g misses the way in which the inputs act on the learner"
         richer = 'Choose a richer input_basis, such as Polynomial(degree=2) or "mlp".'
         tolerance = _MOST_INPUT_RESIDUAL + 3 * estimate.error
-        residuals = [Residual("input", what, estimate.misfit, tolerance, richer), *residuals]
+        residuals = [Residual("input", what, estimate.lack_of_fit, tolerance, richer), *residuals]
     # A small autocorrelated residual passes for coloured noise. A large one is an error of the model.
     if noise is not None and noise.coloured:
         lasting = noise.lasting if problem.f is None else noise.lasting._replace(motion=0.0)
@@ -153,7 +153,7 @@ def _measure(
 
 
 def _residuals(
-    problem: FeedbackProblem, size: Misfit, tolerance: Misfit, noise: Misfit = _NO_NOISE
+    problem: FeedbackProblem, size: StageValues, tolerance: StageValues, noise: StageValues = _NO_NOISE
 ) -> list[Residual]:
     """Of the policy, whose advice comes from its causes alone, and of the HJB equation."""
     policy = "The best policy of this value_basis misses the inputs"
@@ -166,7 +166,7 @@ def _residuals(
     ]
 
 
-def _held_out_tolerance(analysis: Analysis) -> Misfit:
+def _held_out_tolerance(analysis: Analysis) -> StageValues:
     if analysis.exactly_sampled:  # the HJB rows would show the quadrature's error, and not the cost's
         return FIXED_TOLERANCE._replace(motion=torch.inf)
     if analysis.linearised:  # a policy errs by about half of the residual that this leaves on the real plant

@@ -31,7 +31,7 @@ def judge_without_log(analysis: Analysis, model: BaseCostModel, notes: list[str]
     judgement = Judgement(
         verdict=decide(_measure(analysis)),
         notes=notes,
-        residuals={"policy": analysis.excess, "hjb": analysis.misfit.motion},
+        residuals={"policy": analysis.excess, "hjb": analysis.lack_of_fit.motion},
         evidence=Evidence(none.long(), none, x, u, u, none, none, none, none, {}),
         used=[],
         region=(problem.setpoint - problem.state_scale, problem.setpoint + problem.state_scale),
@@ -55,7 +55,9 @@ def _measure(analysis: Analysis) -> Measurements:
         excitation=[_FEW_DIRECTIONS] * (coverage.policy < UNSEEN**0.5 or 0 < coverage.motion < UNSEEN**0.5),
         residuals=[
             Residual(name, what, size, tolerance, changed)
-            for name, size, tolerance in zip(("policy", "hjb"), analysis.misfit, FIXED_TOLERANCE, strict=True)
+            for name, size, tolerance in zip(
+                ("policy", "hjb"), analysis.lack_of_fit, FIXED_TOLERANCE, strict=True
+            )
         ],
         identifiability=[_TOO_FAST] * (not coverage.motion),
         # The errors of a cost that does not give the policy back say nothing about the data.

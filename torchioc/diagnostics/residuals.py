@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchioc.identification.feedback import FeedbackProblem
-from torchioc.identification.least_squares import Misfit
+from torchioc.identification.least_squares import StageValues
 from torchioc.identification.loop import unresolved_state
 from torchioc.identification.noise.colour import lasting_power
 from torchioc.models.cost_model import BaseCostModel
@@ -29,8 +29,8 @@ class ResidualNorms(NamedTuple):
 
 class HeldOut(NamedTuple):
     raw: ResidualNorms
-    misfit: Misfit  # without white noise, and with what a fitted drift misses
-    explained: Misfit  # by the error of a fitted drift
+    lack_of_fit: StageValues  # without white noise, and with what a fitted drift misses
+    explained: StageValues  # by the error of a fitted drift
 
 
 def residuals(problem: FeedbackProblem, model: BaseCostModel, policy: Function) -> ResidualNorms:
@@ -42,11 +42,11 @@ def residuals(problem: FeedbackProblem, model: BaseCostModel, policy: Function) 
 
 def held_out(held: FeedbackProblem, model: BaseCostModel, policy: Function) -> HeldOut:
     raw, errors = residuals(held, model, policy), held.errors
-    misfit = Misfit(raw.policy, math.hypot(raw.hjb, errors.misfit(held).motion))
+    lack_of_fit = StageValues(raw.policy, math.hypot(raw.hjb, errors.lack_of_fit(held).motion))
     if errors.noise is not None and errors.noise.best.policy is not None:
         # Fixed bases are judged against the fitted policy, which a network may well surpass.
-        misfit = misfit._replace(policy=_lasting_residual(held, policy) if held.learnable else 0.0)
-    return HeldOut(raw, misfit, Misfit(0.0, _explained_by_noise(held.thinned(MOST_JUDGED), model)))
+        lack_of_fit = lack_of_fit._replace(policy=_lasting_residual(held, policy) if held.learnable else 0.0)
+    return HeldOut(raw, lack_of_fit, StageValues(0.0, _explained_by_noise(held.thinned(MOST_JUDGED), model)))
 
 
 def _explained_by_noise(problem: FeedbackProblem, model: BaseCostModel) -> float:

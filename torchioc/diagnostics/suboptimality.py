@@ -12,8 +12,8 @@ from torchioc.forward.riccati import solve_riccati
 from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.loop import LinearLoop
 from torchioc.models.cost_model import BaseCostModel
+from torchioc.models.dynamics import input_cost
 from torchioc.models.functions import Expansion, LinearPolicy, Policy
-from torchioc.models.input_dynamics import input_cost
 from torchioc.numerics.linalg import eye, lyapunov, stein
 from torchioc.optimality.analysis import Analysis
 from torchioc.optimality.hjb import Function, evaluate_policy, hjb_terms

@@ -13,9 +13,9 @@ from torchioc.errors import DataError
 from torchioc.forward.planning import plan
 from torchioc.forward.riccati import regulated_runs, solve_riccati
 from torchioc.forward.transcription import ControlProblem, Solutions
-from torchioc.models.drifts import MatrixDrift
-from torchioc.models.given import given_plant, with_integrators
-from torchioc.models.input_dynamics import ConstantInput
+from torchioc.models.dynamics import ConstantInput, MatrixDrift
+from torchioc.models.given import given_plant
+from torchioc.models.plant import with_integrators
 from torchioc.models.steps import LinearStep
 from torchioc.numerics.linalg import eye, positive
 from torchioc.numerics.tolerances import SOLVER_TOLERANCE

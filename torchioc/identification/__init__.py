@@ -1,1 +1,1 @@
-"""What the log shows: the law, the motion and g, each with its error."""
+"""What the log shows: the policy, the motion and g, each with its error."""

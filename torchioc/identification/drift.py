@@ -11,7 +11,7 @@ from torchioc.data.windows import WindowPlan
 from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.least_squares import ROUNDING, LinearRegression
 from torchioc.identification.weighting import error_floor
-from torchioc.models.drifts import MatrixDrift
+from torchioc.models.dynamics import MatrixDrift
 from torchioc.numerics.linalg import least_squares, positive, r_factor, ratio, spread_evenly
 from torchioc.numerics.tolerances import LOG_RESOLUTION, ROUNDOFF, TINY
 from torchioc.problem import Problem
@@ -20,7 +20,7 @@ _FLOOR_ROWS = 3000  # enough to see how the residuals grow with the state
 
 
 class LinearDrift:
-    """A from the expert's motion and any learner's. `misfit` is the relative residual on the expert's."""
+    """A from the expert's motion and any learner's. `lack_of_fit` is the relative residual on the expert's."""
 
     def __init__(self, problem: FeedbackProblem) -> None:
         C, scale, n = problem.feedback.integrated, problem.state_scale, len(problem.state_scale)
@@ -38,7 +38,7 @@ class LinearDrift:
             self.A[:, own:], left[:, own:], errors[0][:, own:] = 0, 0, 0
             self.A[own:, :own] = C * scale[:own] / scale[own:, None]
         self.residuals = left.norm(dim=0) + ROUNDING * self.speed
-        self.misfit = ratio(errors[0], factors[0][:, -1])
+        self.lack_of_fit = ratio(errors[0], factors[0][:, -1])
         self.model = MatrixDrift(self.A * scale[:, None] / scale)  # in the user's units
 
 

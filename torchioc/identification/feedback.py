@@ -13,12 +13,11 @@ from torchioc.data.trajectories import Trajectories
 from torchioc.data.windows import WindowPlan
 from torchioc.design import Design
 from torchioc.identification.learner.input_regression import InputEstimate
-from torchioc.identification.least_squares import Misfit
+from torchioc.identification.least_squares import StageValues
 from torchioc.identification.noise.estimate import FieldDraw, Noise
 from torchioc.identification.policy.identify import IdentifiedPolicy
-from torchioc.models.drifts import MatrixDrift, NetworkDrift
-from torchioc.models.given import sampled
-from torchioc.models.input_dynamics import ConstantInput
+from torchioc.models.dynamics import ConstantInput, MatrixDrift, NetworkDrift
+from torchioc.models.plant import sampled
 from torchioc.models.steps import LinearStep
 from torchioc.numerics.linalg import Randomness, ratio, spread_evenly
 from torchioc.numerics.tolerances import SOLVER_TOLERANCE
@@ -164,12 +163,12 @@ class IdentificationErrors:
     def noisy(self) -> bool:
         return self.noise is not None and bool(self.noise.levels)
 
-    def misfit(self, problem: FeedbackProblem) -> Misfit:
+    def lack_of_fit(self, problem: FeedbackProblem) -> StageValues:
         """What the fitted policy and drift miss of the log. A given f makes the motion irrelevant."""
         if (noise := self.noise) is None or noise.modelled:
-            return Misfit(0.0, 0.0)
+            return StageValues(0.0, 0.0)
         fitted_drift = noise.best.drift is not None and problem.f is None
-        return Misfit(
+        return StageValues(
             noise.lasting.policy * (noise.best.policy is not None), noise.lasting.motion * fitted_drift
         )
 

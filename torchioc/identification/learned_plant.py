@@ -17,9 +17,8 @@ from torchioc.identification.learner.polynomials import ScaledMonomials, nested_
 from torchioc.identification.learner.probing import learner_log
 from torchioc.identification.least_squares import FOLDS, cross_validate
 from torchioc.identification.search import early_stopping
-from torchioc.models.given import PlantModel
-from torchioc.models.input_dynamics import InputDynamics
-from torchioc.models.polynomial_map import PolynomialMap
+from torchioc.models.dynamics import InputDynamics, PolynomialMap
+from torchioc.models.plant import PlantModel
 from torchioc.numerics.linalg import least_squares, spread_evenly
 from torchioc.numerics.tolerances import ROUNDOFF
 from torchioc.request import Request

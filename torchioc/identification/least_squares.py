@@ -18,7 +18,7 @@ _BLOCKS = 5 * FOLDS  # so that each fold draws on five parts of the record
 _CUTOFF = 10 * ROUNDOFF  # a singular value of unit columns; smaller ones are mostly rounding
 
 
-class Misfit(NamedTuple):
+class StageValues(NamedTuple):
     """One relative size for the policy's equations, and one for those of the motion."""
 
     policy: float

@@ -11,8 +11,7 @@ from torchioc.bases.polynomial import count_monomials
 from torchioc.identification.drift import unforced_rates
 from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.least_squares import ROUNDING, LinearRegression
-from torchioc.models.drifts import MatrixDrift
-from torchioc.models.input_dynamics import ConstantInput
+from torchioc.models.dynamics import ConstantInput, MatrixDrift
 from torchioc.numerics.linalg import Randomness, r_factor
 
 _MOST_TERMS = 460  # cubic in 12 states

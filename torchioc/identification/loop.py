@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchioc.identification.drift import LinearDrift, sampled_exactly
 from torchioc.identification.feedback import FeedbackProblem, sampled_matrices
-from torchioc.identification.least_squares import ROUNDING, LinearRegression, Misfit
+from torchioc.identification.least_squares import ROUNDING, LinearRegression, StageValues
 from torchioc.models.steps import KnownStep, LinearStep
 from torchioc.numerics.linalg import TINY, Randomness, eye, r_factor, ratio
 
@@ -40,8 +40,8 @@ class LoopRegression:
         self.effort, self.drift = float(inputs.norm()), LinearDrift(problem)
         self.A = self.drift.A
         self.B = problem.g.compact(problem.state_scale) * problem.input_scale / problem.state_scale[:, None]
-        self.misfit = Misfit(ratio(left, inputs), self.drift.misfit)
-        self.coverage = Misfit(self.regression.coverage, self.drift.regression.coverage)
+        self.lack_of_fit = StageValues(ratio(left, inputs), self.drift.lack_of_fit)
+        self.coverage = StageValues(self.regression.coverage, self.drift.regression.coverage)
 
     @property
     def loop(self) -> LinearLoop:
@@ -66,11 +66,11 @@ class LoopRegression:
             A[-len(C) :] = self.A[-len(C) :]  # the design's integrators are exact, however they were summed
         return None if A is None else self._loop(A, self.K)
 
-    def hidden_errors(self, level: Misfit, count: int) -> list[LinearLoop]:
+    def hidden_errors(self, level: StageValues, count: int) -> list[LinearLoop]:
         """Loops that a relative residual of this size could hide."""
         random = Randomness(self.problem.seed, self.K.device)
-        policy = _scaled(self.residuals, level.policy, self.misfit.policy, self.effort)
-        motion = _scaled(self.drift.residuals, level.motion, self.misfit.motion, self.drift.speed)
+        policy = _scaled(self.residuals, level.policy, self.lack_of_fit.policy, self.effort)
+        motion = _scaled(self.drift.residuals, level.motion, self.lack_of_fit.motion, self.drift.speed)
         gains = (self.K + self.regression.hidden_error(policy, random).T for _ in range(count))
         return [self._loop(self.A + self.drift.regression.hidden_error(motion, random).T, K) for K in gains]
 

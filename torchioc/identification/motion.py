@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from torchioc.bases import Context
-from torchioc.bases.resolve import build_basis
-from torchioc.bases.structure import build_bases
+from torchioc.bases.resolve import build_bases, build_basis
 from torchioc.data.trajectories import Trajectories
 from torchioc.data.windows import plan_windows
 from torchioc.errors import DataError
@@ -20,8 +19,9 @@ from torchioc.identification.noise.estimate import read_noise
 from torchioc.identification.noise.roughness import NEGLIGIBLE, acts_as_held, is_noisy
 from torchioc.identification.noise.samples import SampledLog
 from torchioc.identification.policy.identify import IdentifiedPolicy
-from torchioc.models.given import PlantModel, given_plant, with_integrators
-from torchioc.models.input_dynamics import ConstantInput
+from torchioc.models.dynamics import ConstantInput
+from torchioc.models.given import given_plant
+from torchioc.models.plant import PlantModel, with_integrators
 from torchioc.numerics.kalman import Array
 from torchioc.numerics.linalg import Randomness, spread_evenly
 from torchioc.problem import is_linear_quadratic, peaks
@@ -150,7 +150,7 @@ def _with_step(problem: FeedbackProblem, log: SampledLog) -> FeedbackProblem:
     if problem.drift is not None:
         return problem.with_drift(problem.drift)
     linear = LinearDrift(problem)
-    if is_linear_quadratic(problem) or linear.misfit <= NEGLIGIBLE:
+    if is_linear_quadratic(problem) or linear.lack_of_fit <= NEGLIGIBLE:
         return replace(problem.with_drift(linear.model), drift=None)
     noise = read_noise(problem, log, problem.feedback.integrated)[0]
     problem = replace(problem, floor=noise.floor, errors=replace(problem.errors, noise=noise))

@@ -8,7 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchioc.bases.structure import build_bases
+from torchioc.bases.resolve import build_bases
 from torchioc.data.trajectories import Trajectories, as_names
 from torchioc.design import AUTO, declared_offset
 from torchioc.errors import DataError
@@ -17,9 +17,9 @@ from torchioc.forward.transcription import ControlProblem
 from torchioc.identification.completion import LEAST_NOISE, complete, padded, peak
 from torchioc.identification.learned_plant import LearnedPlant, learn_plant
 from torchioc.identification.plan_samples import plan_samples
-from torchioc.models.drifts import MatrixDrift
-from torchioc.models.given import PlantModel, given_plant, period_of
-from torchioc.models.input_dynamics import ConstantInput, InputDynamics
+from torchioc.models.dynamics import ConstantInput, InputDynamics, MatrixDrift
+from torchioc.models.given import given_plant, period_of
+from torchioc.models.plant import PlantModel
 from torchioc.models.steps import Step
 from torchioc.numerics.linalg import Randomness, spread_evenly
 from torchioc.problem import Problem

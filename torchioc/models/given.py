@@ -11,14 +11,13 @@ from torchioc.bases.custom import probe, working_copy
 from torchioc.data.arrays import as_finite
 from torchioc.errors import DataError
 from torchioc.models.dynamics import ConstantInput, InputDynamics, KnownDrift, KnownInput, MatrixDrift
-from torchioc.models.plant import (  # noqa: F401
+from torchioc.models.plant import (
     PlantModel,
     discrete_plant,
     sampled,
     simplest_drift,
     simplest_input,
     simplest_step,
-    with_integrators,
 )
 from torchioc.models.steps import KnownStep, LinearStep, Step
 from torchioc.numerics.linalg import least_squares, uses_torch_func

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchioc.data.trajectories import Run
-from torchioc.identification.least_squares import ROUNDING, Misfit
+from torchioc.identification.least_squares import ROUNDING, StageValues
 from torchioc.identification.loop import LinearLoop
-from torchioc.models.given import PlantModel
+from torchioc.models.plant import PlantModel
 from torchioc.numerics.linalg import Randomness, eye, least_squares, ratio, singular_directions
 from torchioc.numerics.tolerances import CRITICAL_Z, TINY
 from torchioc.optimality.analysis import Analysis, analyse_loop
@@ -64,8 +64,8 @@ class LoopStream:
         policy, motion = (ratio(part, whole) for part, whole in parts)
         return replace(
             analyse_loop(CostSpace(problem), loop, draws),
-            misfit=Misfit(policy, motion * (problem.f is None)),
-            coverage=Misfit(float(s[0] / s[-1].clamp(min=TINY)), float(readable)),
+            lack_of_fit=StageValues(policy, motion * (problem.f is None)),
+            coverage=StageValues(float(s[0] / s[-1].clamp(min=TINY)), float(readable)),
         )
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchioc.data.trajectories import Run
 from torchioc.errors import DataError
-from torchioc.models.drifts import MatrixDrift
+from torchioc.models.dynamics import MatrixDrift
 from torchioc.numerics.tolerances import TINY
 from torchioc.online.loop_stream import LoopStream
 from torchioc.online.row_stream import RowStream

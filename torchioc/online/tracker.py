@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from torchioc.bases.structure import build_bases
+from torchioc.bases.resolve import build_bases
 from torchioc.data.arrays import as_finite
 from torchioc.data.checks import as_limits, as_positive, as_vector
 from torchioc.data.trajectories import Run, as_names

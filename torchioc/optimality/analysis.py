@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchioc.errors import DataError
 from torchioc.identification.feedback import FeedbackProblem
-from torchioc.identification.least_squares import Misfit
+from torchioc.identification.least_squares import StageValues
 from torchioc.identification.local_drift import linearised
 from torchioc.identification.loop import LinearLoop, LoopRegression
 from torchioc.models.cost_model import BaseCostModel
@@ -36,7 +36,7 @@ from torchioc.optimality.row_source import logged_rows
 from torchioc.optimality.selection import select_cost
 from torchioc.problem import Problem, is_linear_quadratic
 
-FIXED_TOLERANCE = Misfit(policy=0.01, motion=0.02)  # each moves the policy by about 1 %
+FIXED_TOLERANCE = StageValues(policy=0.01, motion=0.02)  # each moves the policy by about 1 %
 MOST_UNCERTAINTY = 0.025  # root mean square, so that an error of 5 % is rare
 GAP_TOLERANCE = 2e-3  # a gain rounded to three digits is still optimal
 NOISE_MARGIN = 2.5  # standard errors; noise exceeds them about once in a hundred times
@@ -45,7 +45,7 @@ _MOST_FULL_STATES = 150  # the equivalent costs then take about 3 GiB
 _MOST_SECOND_OPINION_TERMS = 700  # beyond this it would outlast the first
 _GENERAL_FLOPS = 2e10  # a few seconds
 _LINEAR_ROWS, _SMOOTH_ROWS = 1000, 4000  # where a model gives the rows, more would add nothing
-_NONE, _WHOLE = Misfit(0.0, 0.0), Misfit(1.0, 1.0)
+_NONE, _WHOLE = StageValues(0.0, 0.0), StageValues(1.0, 1.0)
 
 # By source: "noise", "colour", "lack of fit", "model", "rounding" and "sampling".
 Changes = dict[str, list[Change]]
@@ -57,9 +57,9 @@ class Analysis:
     family: Family
     cost_vector: Tensor
     changes: Callable[[Tensor], Changes]  # draws of the error of any cost vector
-    misfit: Misfit = _NONE  # with no regard to admissibility
-    explained: Misfit = _NONE  # the misfit that noise accounts for
-    coverage: Misfit = _WHOLE  # how well the least excited direction is excited, at most 1
+    lack_of_fit: StageValues = _NONE  # with no regard to admissibility
+    explained: StageValues = _NONE  # the lack_of_fit that noise accounts for
+    coverage: StageValues = _WHOLE  # how well the least excited direction is excited, at most 1
     exactly_sampled: bool = False  # whether the sampled system was fitted, with no quadrature
     linearised: bool = False  # whether a model stood in for the logged motion
 
@@ -104,7 +104,7 @@ class Analysis:
             return gap
         # Here the gap is a residual, and the cost's distance from the family can matter more than that shows.
         away = Change(self.family.beside(cost), None, 0.0)
-        return max(gap - 1.5 * max(self.misfit), float(self.reduction.forward_errors(cost, [away])[0]))
+        return max(gap - 1.5 * max(self.lack_of_fit), float(self.reduction.forward_errors(cost, [away])[0]))
 
     def distance(self, policy: Callable[[Tensor], Tensor]) -> float:
         """The relative difference of `policy` from the one that matches the data best, within their range."""
@@ -137,14 +137,14 @@ def analyse(problem: FeedbackProblem) -> Analysis:
                 if bound < LOG_RESOLUTION:
                     break
             elif not analysis.linearised:
-                unsure.append((max(analysis.misfit.motion, FIXED_TOLERANCE.motion), analysis))
+                unsure.append((max(analysis.lack_of_fit.motion, FIXED_TOLERANCE.motion), analysis))
         problem.memo["analysis"] = min(sure or unsure, key=lambda scored: scored[0])[1]
     return problem.memo["analysis"]
 
 
 def _error_bound(problem: FeedbackProblem, analysis: Analysis) -> float:
     if (
-        analysis.misfit.motion > FIXED_TOLERANCE.motion + NOISE_MARGIN * analysis.explained.motion
+        analysis.lack_of_fit.motion > FIXED_TOLERANCE.motion + NOISE_MARGIN * analysis.explained.motion
         or not analysis.admissible
         or not analysis.reduction.stable(analysis.cost_vector)
     ):
@@ -162,7 +162,7 @@ def _readings(problem: FeedbackProblem) -> Iterator[Analysis]:
     if is_linear_quadratic(problem):
         linear = analyse_linear(problem)
         yield linear
-        residual, explained = linear.misfit, linear.explained
+        residual, explained = linear.lack_of_fit, linear.explained
         if (problem.step is not None and problem.f is None) or residual.policy > 3 * (
             FIXED_TOLERANCE.policy + explained.policy
         ):
@@ -172,7 +172,7 @@ def _readings(problem: FeedbackProblem) -> Iterator[Analysis]:
             return
         general, rival = bent and general_terms(problem) <= _MOST_SECOND_OPINION_TERMS, residual.motion
     # The HJB rows assume less, so they only seem the surer where a linear plant fits the motion better.
-    if general and not (rows := analyse_general(problem)).misfit.motion > rival:
+    if general and not (rows := analyse_general(problem)).lack_of_fit.motion > rival:
         yield rows
     models = linearised(problem)
     if models:
@@ -226,7 +226,7 @@ def analyse_linear(problem: FeedbackProblem) -> Analysis:
     copies = errors.replicates(problem, replicate_count(len(problem.rows) * space.n**2))
     others = {source: [LoopRegression(copy) for copy in own] for source, own in copies.items()}
     residual, explained, unexplained = divide_residual(
-        fitted.misfit, others.get("noise", []), errors.misfit(problem)
+        fitted.lack_of_fit, others.get("noise", []), errors.lack_of_fit(problem)
     )
     hidden = fitted.hidden_errors(unexplained, hidden_draws(space))
     draws = {source: [other.loop for other in own] for source, own in others.items()}
@@ -239,7 +239,7 @@ def analyse_linear(problem: FeedbackProblem) -> Analysis:
     found = analyse_loop(space, exact or loop, draws | {"lack of fit": hidden})
     return replace(
         found,
-        misfit=residual,
+        lack_of_fit=residual,
         explained=explained,
         coverage=fitted.coverage,
         exactly_sampled=exact is not None,
@@ -266,20 +266,20 @@ def analyse_general(problem: FeedbackProblem) -> Analysis:
     )
     copies = errors.replicates(problem, count)
     others = {source: [reduction.repeated(copy) for copy in own] for source, own in copies.items()}
-    return analyse_rows(reduction, others, errors.misfit(problem), coarse)
+    return analyse_rows(reduction, others, errors.lack_of_fit(problem), coarse)
 
 
 def analyse_rows(
     reduction: GeneralReduction,
     others: dict[str, list[GeneralReduction]],
-    missed: Misfit = _NONE,
+    missed: StageValues = _NONE,
     coarse: GeneralReduction | None = None,
 ) -> Analysis:
     """`others` are bootstrap replicates by source, and `coarse` has a quadrature of lower order.
 
     `missed` is the residual that the rows do not show, because a model of the log gave them.
     """
-    residual, explained, unexplained = divide_residual(reduction.misfit, others.get("noise", []), missed)
+    residual, explained, unexplained = divide_residual(reduction.lack_of_fit, others.get("noise", []), missed)
 
     def changes(cost: Tensor) -> Changes:
         found = {source: reduction.changes(cost, own) for source, own in others.items()}
@@ -289,7 +289,7 @@ def analyse_rows(
         return found
 
     found = _selected(reduction, reduction.data_error, changes)
-    return replace(found, misfit=residual, explained=explained, coverage=reduction.coverage)
+    return replace(found, lack_of_fit=residual, explained=explained, coverage=reduction.coverage)
 
 
 def _analyse_linearised(models: list[FeedbackProblem]) -> Analysis:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchioc.bases import Polynomial
-from torchioc.bases.resolve import quadratic_forms
+from torchioc.bases.quadratic import quadratic_forms
 from torchioc.numerics.linalg import (
     clip_eigenvalues,
     eye,

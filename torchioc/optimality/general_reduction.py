@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchioc.identification.drift import LinearDrift, source_weights
 from torchioc.identification.feedback import FeedbackProblem
-from torchioc.identification.least_squares import ROUNDING, LinearRegression, Misfit
+from torchioc.identification.least_squares import ROUNDING, LinearRegression, StageValues
 from torchioc.identification.loop import LoopRegression
+from torchioc.models.dynamics import ConstantInput
 from torchioc.models.functions import Expansion
-from torchioc.models.input_dynamics import ConstantInput
 from torchioc.numerics.linalg import Randomness, least_squares, r_factor, ratio, singular_directions, unpack
 from torchioc.numerics.tolerances import LOG_RESOLUTION, TINY
 from torchioc.optimality.cost_space import CostSpace
@@ -58,8 +58,10 @@ class GeneralReduction:
         self.sources: list[float] = like.sources if like else [1.0] * len(factors)
         for _ in range(2 if like is None and len(factors) > 1 else 0):
             self.sources = source_weights([float(part.norm()) for part in self._solve(factors)])
-        self.misfit = Misfit(self.rows.misfit, float(self._solve(factors)[0].norm()) / self.size)
-        self.coverage = Misfit(self.rows.regression.coverage, self.head.coverage)
+        self.lack_of_fit = StageValues(
+            self.rows.lack_of_fit, float(self._solve(factors)[0].norm()) / self.size
+        )
+        self.coverage = StageValues(self.rows.regression.coverage, self.head.coverage)
 
     def repeated(self, problem: FeedbackProblem) -> "GeneralReduction":
         return GeneralReduction(logged_rows(problem), self.space, like=self)
@@ -173,16 +175,16 @@ class GeneralReduction:
             for other in others
         ]
 
-    def hidden_errors(self, cost: Tensor, level: Misfit, count: int) -> list[Change]:
+    def hidden_errors(self, cost: Tensor, level: StageValues, count: int) -> list[Change]:
         """Changes that a residual of this size could hide."""
         random, rows = Randomness(self.problem.seed, cost.device), self.rows
-        share = min(level.motion / max(self.misfit.motion, TINY), 1.0)
+        share = min(level.motion / max(self.lack_of_fit.motion, TINY), 1.0)
         left, size = self._residual(cost)
         # A few runs of a nonlinear plant can absorb an error of the model, and leave no residual at all.
         absorbed = _LEAST_RESIDUAL
         if isinstance(self.problem, FeedbackProblem):
-            absorbed = min(LinearDrift(self.problem.thinned(2000)).misfit, absorbed)
-        beyond = max(level.motion - self.misfit.motion, 0.0)
+            absorbed = min(LinearDrift(self.problem.thinned(2000)).lack_of_fit, absorbed)
+        beyond = max(level.motion - self.lack_of_fit.motion, 0.0)
         motion = cost.new_tensor([(share * min(left / size, 10 * self.residual) + beyond + ROUNDING) * size])
         policy = cost.new_tensor([(level.policy + ROUNDING) * rows.size])
         draws = [

@@ -17,8 +17,8 @@ from torchioc.bases import Basis
 from torchioc.data.point_rows import Instants, Motion, Steps
 from torchioc.identification.feedback import FeedbackProblem
 from torchioc.models.cost_model import BaseCostModel
+from torchioc.models.dynamics import InputDynamics
 from torchioc.models.functions import Expansion, Policy
-from torchioc.models.input_dynamics import InputDynamics
 from torchioc.numerics.linalg import least_squares, pack, positive, r_factor
 from torchioc.numerics.tolerances import TINY
 from torchioc.problem import Problem

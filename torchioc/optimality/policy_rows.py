@@ -86,7 +86,7 @@ class PolicyRows:
         coordinates, self.error = fits[not self.diagonal]
         values, vectors = torch.linalg.eigh(unpack(options[not self.diagonal] @ coordinates))
         r = pack(vectors * values.where(values.abs() > ROUNDOFF, ROUNDOFF) @ vectors.T)
-        self.size, self.misfit = float((efforts @ r).norm()), ratio(left @ r, efforts @ r)
+        self.size, self.lack_of_fit = float((efforts @ r).norm()), ratio(left @ r, efforts @ r)
         R = unpack(r) / (problem.input_scale * problem.input_scale[:, None])
         V = Expansion(problem.value_basis, self.visible @ (response @ r))
         self.policy = Policy(R, V, problem.actuation)

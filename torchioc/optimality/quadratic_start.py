@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import torch
 
-from torchioc.bases.structure import build_bases
+from torchioc.bases.resolve import build_bases
 from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.loop import LoopRegression
 from torchioc.models.cost_model import BaseCostModel
-from torchioc.models.input_dynamics import ConstantInput
+from torchioc.models.dynamics import ConstantInput
 from torchioc.numerics.tolerances import SOLVER_TOLERANCE
 from torchioc.optimality.analysis import analyse_loop
 from torchioc.optimality.cost_space import CostSpace
@@ -37,7 +37,7 @@ def quadratic_start(problem: FeedbackProblem) -> BaseCostModel | None:
         return None
     fitted = LoopRegression(problem.errors.denoised(linear, _MOST_SAMPLES))
     model = analyse_loop(
-        CostSpace(linear), fitted.loop, {}, max(*fitted.misfit, SOLVER_TOLERANCE), nearest=False
+        CostSpace(linear), fitted.loop, {}, max(*fitted.lack_of_fit, SOLVER_TOLERANCE), nearest=False
     ).model()
     model.g = problem.actuation
     return model.requires_grad_(False)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from torchioc.identification.feedback import FeedbackProblem
-from torchioc.identification.least_squares import Misfit
+from torchioc.identification.least_squares import StageValues
 from torchioc.identification.loop import LoopRegression
 from torchioc.optimality.cost_space import CostSpace
 from torchioc.optimality.general_reduction import GeneralReduction
@@ -33,17 +33,17 @@ def hidden_draws(space: CostSpace) -> int:
 
 
 def divide_residual(
-    own: Misfit, others: Sequence[LoopRegression | GeneralReduction], missed: Misfit
-) -> tuple[Misfit, Misfit, Misfit]:
+    own: StageValues, others: Sequence[LoopRegression | GeneralReduction], missed: StageValues
+) -> tuple[StageValues, StageValues, StageValues]:
     """The residual with what a model of the log has `missed`; its part from noise; what is surely left.
 
     A replicate holds the data's residual and one more draw of noise, so their squares differ by the noise's.
     """
     parts = []
     for i, residual in enumerate(own):
-        squares = [other.misfit[i] ** 2 for other in others] or [0.0]
+        squares = [other.lack_of_fit[i] ** 2 for other in others] or [0.0]
         explained = max(sum(squares) / len(squares) - residual**2, 0.0) ** 0.5
         left = max(residual**2 - (2 * explained) ** 2, 0.0) ** 0.5
         parts.append((math.hypot(residual, missed[i]), explained, math.hypot(left, missed[i])))
-    whole, noise, rest = (Misfit(*pair) for pair in zip(*parts, strict=True))
+    whole, noise, rest = (StageValues(*pair) for pair in zip(*parts, strict=True))
     return whole, noise, rest

@@ -13,9 +13,9 @@ from torchioc.design import AUTO, Design, declared_integral
 from torchioc.diagnostics.logless import judge_without_log
 from torchioc.errors import DataError, check_choice
 from torchioc.identification.loop import LinearLoop
-from torchioc.models.drifts import MatrixDrift
-from torchioc.models.given import PlantModel, period_of, sampled, with_integrators
-from torchioc.models.input_dynamics import ConstantInput
+from torchioc.models.dynamics import ConstantInput, MatrixDrift
+from torchioc.models.given import period_of
+from torchioc.models.plant import PlantModel, sampled, with_integrators
 from torchioc.models.steps import LinearStep
 from torchioc.numerics.linalg import Randomness
 from torchioc.numerics.tolerances import TINY

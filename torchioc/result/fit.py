@@ -10,14 +10,13 @@ import torch
 from torch import Tensor
 
 from torchioc import __version__
-from torchioc.bases.resolve import quadratic_matrix
+from torchioc.bases.quadratic import quadratic_matrix
 from torchioc.data.trajectories import Trajectories
 from torchioc.diagnostics.judgement import Judgement
 from torchioc.diagnostics.new_plans import new_plans
 from torchioc.models.cost_model import BaseCostModel
-from torchioc.models.drifts import MatrixDrift
-from torchioc.models.functions import Expansion
-from torchioc.models.running_cost import Cost
+from torchioc.models.dynamics import MatrixDrift
+from torchioc.models.functions import Cost, Expansion
 from torchioc.models.solution import Solution
 from torchioc.nn import CostModel
 from torchioc.numerics.linalg import symmetric
@@ -73,7 +72,7 @@ class Fit(FitRecord):
         missing = ["W_V"] * (self._solution.policy is None)
         values = {name: None if name in missing else getattr(self, name) for name in names.split()}
         values |= {"design": asdict(self.design), "scenarios": [part.to_dict() for part in self.scenarios]}
-        return _plain(values | {"equation": self.equation(), "version": __version__})
+        return _as_python(values | {"equation": self.equation(), "version": __version__})
 
     def save(self, path: Path) -> None:
         """Write the whole fit, for `load`. The write is atomic, and nothing is pickled."""
@@ -157,13 +156,13 @@ def fit_of(problem: Problem, model: BaseCostModel, judgement: Judgement, method:
     )
 
 
-def _plain(value: Any) -> Any:
+def _as_python(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
-        return _plain(value.tolist())
+        return _as_python(value.tolist())
     if isinstance(value, Tensor):
-        return value.tolist() if value.isfinite().all() else _plain(value.tolist())
+        return value.tolist() if value.isfinite().all() else _as_python(value.tolist())
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _as_python(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_as_python(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -10,11 +10,17 @@ from torch import Tensor, nn
 from torchioc.bases import MLP, Basis, Context, Polynomial
 from torchioc.bases.custom import Custom, probe, working_copy
 from torchioc.errors import DataError
-from torchioc.models.drifts import KnownDrift, MatrixDrift, NetworkDrift
-from torchioc.models.functions import Expansion, LinearPolicy, Policy
-from torchioc.models.input_dynamics import ConstantInput, ExpandedInput, InputDynamics, KnownInput
-from torchioc.models.polynomial_map import PolynomialMap
-from torchioc.models.running_cost import Cost
+from torchioc.models.dynamics import (
+    ConstantInput,
+    ExpandedInput,
+    InputDynamics,
+    KnownDrift,
+    KnownInput,
+    MatrixDrift,
+    NetworkDrift,
+    PolynomialMap,
+)
+from torchioc.models.functions import Cost, Expansion, LinearPolicy, Policy
 from torchioc.models.solution import Solution
 from torchioc.models.steps import HeldStep, KnownStep, LinearStep
 from torchioc.numerics.tolerances import SOLVER_TOLERANCE

@@ -13,7 +13,7 @@ from torchioc.errors import DataError
 from torchioc.identification.learner.transitions import ModulatingFunction, Transitions
 from torchioc.identification.least_squares import CrossValidation, fold_of_rows, span_of
 from torchioc.identification.search import early_stopping, minimiser
-from torchioc.models.input_dynamics import ExpandedInput
+from torchioc.models.dynamics import ExpandedInput
 from torchioc.numerics.linalg import eye, least_squares, positive, whitener
 from torchioc.numerics.tolerances import LOG_RESOLUTION, ROUNDOFF
 

@@ -32,7 +32,7 @@ from torchioc.identification.learner.transitions import (
 )
 from torchioc.identification.least_squares import UNSEEN, CrossValidation, cross_validate
 from torchioc.identification.search import early_stopping
-from torchioc.models.input_dynamics import ConstantInput, ExpandedInput, InputDynamics
+from torchioc.models.dynamics import ConstantInput, ExpandedInput, InputDynamics
 from torchioc.numerics.linalg import TINY, Randomness, least_squares, positive, ratio, spread_evenly
 
 _MOST_PANELS = 30_000  # a longer record is thinned, which bounds the time and the memory
@@ -55,7 +55,7 @@ class InputEstimate:
     windows: WindowPlan  # the learner's motion, with the span that its noise needs
     variants: list[InputDynamics]  # their deviations from g are draws of its error
     error: float  # relative, in normalised units
-    misfit: float  # the share of the input's effect that σ_g cannot express
+    lack_of_fit: float  # the share of the input's effect that σ_g cannot express
     drift_rows: Callable[
         [InputDynamics], tuple[ScaledMonomials, Tensor, Tensor]
     ]  # to fit the drift beside a g
@@ -244,11 +244,11 @@ def estimate_input_dynamics(
     estimate = _estimate(
         _InputSearch(learner, g, state_scale, seed, 1.0 if basis.learnable else _LEAST_TRUST)
     )
-    if estimate.misfit > _APPROXIMATE and not basis.learnable and not _is_constant(basis):
+    if estimate.lack_of_fit > _APPROXIMATE and not basis.learnable and not _is_constant(basis):
         # A σ_g that only approximates g should do so everywhere, and not only where the drift is known best.
         # A constant is the exception: it goes with a quadratic cost, which needs g near the setpoint.
         even = _estimate(_InputSearch(learner, g, state_scale, seed, 1.0))
-        estimate = min(estimate, even, key=lambda found: found.misfit)
+        estimate = min(estimate, even, key=lambda found: found.lack_of_fit)
     if not estimate.error < _USELESS:
         raise DataError(
             f"The learner's inputs are not excited enough: g is uncertain by {estimate.error:.0%}, because "

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchioc.bases import Context, Polynomial
 from torchioc.bases.polynomial import count_monomials
-from torchioc.models.polynomial_map import PolynomialMap
+from torchioc.models.dynamics import PolynomialMap
 from torchioc.numerics.linalg import positive
 
 _DEGREES = (2, 3, 4, 5, 7, 9, 12, 15, 19)  # each is a regression, so the high ones are spaced out

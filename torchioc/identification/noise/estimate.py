@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchioc.identification.least_squares import Misfit
+from torchioc.identification.least_squares import StageValues
 from torchioc.identification.noise.colour import inflation, lasting_power, remembers
 from torchioc.identification.noise.fields import FieldEquations, FittedField, HiddenUnits
 from torchioc.identification.noise.flexible import ChannelFit, fit_channels
@@ -22,14 +22,13 @@ from torchioc.identification.noise.roughness import NEGLIGIBLE
 from torchioc.identification.noise.samples import SampledLog
 from torchioc.identification.noise.variances import SENSOR, WHITE, LoopVariances
 from torchioc.identification.weighting import error_floor
-from torchioc.models.drifts import MatrixDrift, NetworkDrift
-from torchioc.models.input_dynamics import ConstantInput
+from torchioc.models.dynamics import ConstantInput, MatrixDrift, NetworkDrift
 from torchioc.numerics.kalman import LEAST_VARIANCE, Array
 from torchioc.numerics.tolerances import TINY
 from torchioc.problem import Problem, is_linear_quadratic
 
 # A lasting residual passes for coloured noise up to these shares. Beyond them the model is wrong.
-MOST_COLOUR = Misfit(policy=0.15, motion=0.3)
+MOST_COLOUR = StageValues(policy=0.15, motion=0.3)
 _WINDOW = 6  # steps, as in the quadrature that the drift would replace
 _SLIGHT = 1e-3  # noise below this share harms less than the approximation of a nonlinear field would
 
@@ -46,7 +45,7 @@ class Noise:
     levels: dict[str, float]  # by kind, as shares of a signal's range; for "disturbance", per √s
     best: FieldDraw
     draws: dict[str, list[FieldDraw]]  # by source: "noise", and "colour" for the bias that it may leave
-    lasting: Misfit  # the share of the inputs and of the motion that is neither explained nor white
+    lasting: StageValues  # the share of the inputs and of the motion that is neither explained nor white
     floor: float  # the size of state below which errors stop shrinking
     seen: bool  # whether the controller acted on the logged states, noise and all
     modelled: bool = False  # whether the draws allow for the `lasting` part
@@ -94,11 +93,11 @@ def _by_channel(
     speed = _power(((drift(log.x) + log.effect(log.x, log.u)) * weights)[linked])
     effort, inputs = _power((log.answers * weights)[shown]), (inputs * weights)[shown]
     in_turn = np.diff(np.cumsum(~linked)[shown], prepend=-1) == 0
-    lasting = Misfit(
+    lasting = StageValues(
         (lasting_power(inputs, in_turn) / effort) ** 0.5, (lasting_power(rates, linked) / speed) ** 0.5
     )
     windows = rates[: len(rates) // _WINDOW * _WINDOW].reshape(-1, _WINDOW, rates.shape[1]).mean(1)
-    whole = Misfit((_power(inputs) / effort) ** 0.5, (_power(windows) / speed) ** 0.5)
+    whole = StageValues((_power(inputs) / effort) ** 0.5, (_power(windows) / speed) ** 0.5)
 
     def worthwhile(
         field: FittedField, rows: FieldEquations, total: float, part: float, needed: bool = False
@@ -127,14 +126,14 @@ def _input_residual(fit: ChannelFit, sensor: Array | float = 0.0) -> float:
     return float(_power(left[log.shows_policy]) ** 0.5)
 
 
-def _levels(fit: ChannelFit, seen: bool, whole: Misfit) -> dict[str, float]:
+def _levels(fit: ChannelFit, seen: bool, whole: StageValues) -> dict[str, float]:
     motion, log = fit.motion.noise, fit.motion.log
     step, sensor = log.steps.sum() / np.count_nonzero(log.steps), motion.sensor.mean(1).max()
     action, white = fit.policy.noise.white.mean(1).max(), motion.white.mean(1)
     # Noise in the logged states and inputs enters a step through the plant, and looks like a disturbance.
     pace = step * (np.abs(fit.motion.field.weights[log.parts[0]]).sum(0).max() + np.abs(log.x).max())
     pushed = motion.shows(WHITE) & (white > 4 * pace**2 * max(sensor, action * (not seen)))
-    slight = Misfit(*(NEGLIGIBLE if rows.field.linear else _SLIGHT for rows in (fit.policy, fit.motion)))
+    slight = StageValues(*(NEGLIGIBLE if rows.field.linear else _SLIGHT for rows in (fit.policy, fit.motion)))
     return _named(
         (white * pushed).max() / step * (whole.motion > slight.motion),
         action * seen * (whole.policy > slight.policy),

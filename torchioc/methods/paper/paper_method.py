@@ -20,8 +20,8 @@ from torchioc.methods.paper.iterates import Array, as_array
 from torchioc.methods.paper.restarts import first_guess, lowest_share, random_guess
 from torchioc.methods.paper.starts import ModelFreeStart, known_start
 from torchioc.models.cost_model import BaseCostModel
+from torchioc.models.dynamics import InputDynamics
 from torchioc.models.functions import Expansion, Policy
-from torchioc.models.input_dynamics import InputDynamics
 from torchioc.numerics.linalg import Randomness, positive, singular_directions, spread_evenly
 from torchioc.numerics.tolerances import LOG_RESOLUTION, SOLVER_TOLERANCE
 from torchioc.optimality.hjb import cost_head

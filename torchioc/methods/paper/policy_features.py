@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchioc.bases import Basis
 from torchioc.errors import DataError
-from torchioc.models.input_dynamics import ExpandedInput
+from torchioc.models.dynamics import ExpandedInput
 from torchioc.numerics.linalg import least_squares, positive, singular_directions
 from torchioc.numerics.tolerances import SOLVER_TOLERANCE
 

@@ -13,8 +13,8 @@ from torchioc.identification.least_squares import cross_validate
 from torchioc.methods.paper.iterates import Iterate, ModelFreeIterate, as_array
 from torchioc.methods.paper.policy_features import FORWARD_TOLERANCE, PolicyFeatures
 from torchioc.methods.paper.restarts import FirstCost
+from torchioc.models.dynamics import ConstantInput, ExpandedInput, InputDynamics
 from torchioc.models.functions import input_cost
-from torchioc.models.input_dynamics import ConstantInput, ExpandedInput, InputDynamics
 from torchioc.numerics.linalg import eye, least_squares
 from torchioc.numerics.tolerances import LOG_RESOLUTION
 from torchioc.optimality.hjb import evaluate_policy, policy_features

@@ -1,3 +1,0 @@
-"""Moved to `bases.resolve`."""
-
-from torchioc.bases.resolve import build_bases  # noqa: F401

@@ -1,1 +1,0 @@
-from torchioc.experts import pose  # noqa: F401

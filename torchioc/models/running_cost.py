@@ -1,3 +1,0 @@
-"""Moved to `models.functions`."""
-
-from torchioc.models.functions import Cost  # noqa: F401
