@@ -20,7 +20,7 @@ _FLOOR_ROWS = 3000  # enough to see how the residuals grow with the state
 
 
 class LinearDrift:
-    """A from the expert's motion and any learner's. `lack_of_fit` is the relative residual on the expert's."""
+    """A from the expert's motion and any learner's. `lack_of_fit` is the expert's relative residual."""
 
     def __init__(self, problem: FeedbackProblem) -> None:
         C, scale, n = problem.feedback.integrated, problem.state_scale, len(problem.state_scale)
