@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any
 
 from torch import Tensor
 
@@ -39,7 +39,7 @@ class FitRecord:
     used: list[tuple[int, float, float]] = field(default_factory=list)
     # What the expert's policy pays under this cost, over what the optimal policy pays, less one.
     suboptimality: float | None = None
-    scenarios: list[Self] = field(default_factory=list)  # of a cost shared by several plants, one for each
+    scenarios: list[Any] = field(default_factory=list)  # of a shared cost, a `Fit` for each plant
     _deviations: dict[str, Tensor] = field(default_factory=dict)  # see `Judgement.deviations`
 
     @property

@@ -43,7 +43,7 @@ class Request:
 
 
 def check_request(
-    demos: Trajectories,
+    demos: Any,
     g: Any = None,
     learner: Any = None,
     f: Any = None,

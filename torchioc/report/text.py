@@ -147,7 +147,7 @@ def _widths(fit: FitRecord) -> list[str]:
 
 
 def _uniqueness(fit: FitRecord) -> str:
-    count, plants = fit.free_directions, "these plants" if fit.scenarios else "this plant"
+    count, plants = fit.free_directions or 0, "these plants" if fit.scenarios else "this plant"
     behaviour = "plans" if fit.design.horizon == "finite" else "policies" if fit.scenarios else "policy"
     if count == 0:
         return f"Within this structure, no other cost gives the same {behaviour}, apart from its multiples."
