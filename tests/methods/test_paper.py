@@ -24,7 +24,7 @@ import torchioc as ioc
 from torchioc.experts import pose
 from torchioc.forward import demonstrate, lqr
 from torchioc.methods.paper.attitude_study import NINE_TERMS
-from torchioc.methods.paper.iterates import Iterate, weight_direction
+from torchioc.methods.paper.iterates import WeightIterate, weight_direction
 from torchioc.methods.paper.restarts import FirstCost
 from torchioc.methods.paper.starts import ModelFreeStart
 from torchioc.numerics.linalg import Randomness, ratio
@@ -55,7 +55,10 @@ def test_the_updates_are_the_negative_gradients():
     R, W_V = (root @ root.T + 0.1 * torch.eye(3)).requires_grad_(), random.normal(4).requires_grad_()
     error = -0.5 * torch.linalg.solve((R + R.T) / 2, W_g @ products[0] @ W_V) - u
     error.square().sum().backward()
-    iterate, E = Iterate(*(part.detach().numpy() for part in (products, W_g, R, W_V))), error.detach().numpy()
+    iterate, E = (
+        WeightIterate(*(part.detach().numpy() for part in (products, W_g, R, W_V))),
+        error.detach().numpy(),
+    )
     np.testing.assert_allclose(weight_direction(iterate.R_inverse, iterate.inputs(0), E), -R.grad)
     np.testing.assert_allclose(iterate.value_direction(0, E), -W_V.grad)
 

@@ -41,6 +41,8 @@ class Trajectories:
     """
 
     @torch.inference_mode(False)
+    mended_from: "Trajectories | None" = None  # set in the copies that `mended` makes
+
     def __init__(
         self,
         t: Any,
@@ -67,7 +69,6 @@ class Trajectories:
         self.state_names = as_names(state_names, self.n_states, "x", "state_names")
         self.input_names = as_names(input_names, self.n_inputs, "u", "input_names")
         self.notes = (notes,) if isinstance(notes, str) else tuple(notes)
-        self.mended_from: Trajectories | None = None  # set in the copies that `mended` makes
 
     @property
     def n_states(self) -> int:

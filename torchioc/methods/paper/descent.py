@@ -5,7 +5,7 @@ import copy
 import numpy as np
 
 from torchioc.methods.paper.gains import ExpertInputs, Gains, ScalarGains
-from torchioc.methods.paper.iterates import Array, Iterate
+from torchioc.methods.paper.iterates import Array, WeightIterate
 from torchioc.models.cost_model import Outcome
 from torchioc.numerics.tolerances import ROUNDOFF
 
@@ -17,13 +17,13 @@ _RUNAWAY = 10**6  # times the least error; no transient of converging updates co
 
 
 def descend(
-    iterate: Iterate,
+    iterate: WeightIterate,
     samples: ExpertInputs,
     gains: Gains,
     tolerance: float | None,
     iterations: int,
     random: np.random.Generator,
-) -> tuple[Iterate, Outcome]:
+) -> tuple[WeightIterate, Outcome]:
     """Update `iterate` until the stopping rule holds, and return the best state that it reached.
 
     The outcome's history has the error and the norms at the start, and after each pass.
@@ -61,7 +61,7 @@ def descend(
 
 
 @np.errstate(over="raise", invalid="raise")
-def _update(iterate: Iterate, gains: Gains, draws: Array, share: float) -> bool:
+def _update(iterate: WeightIterate, gains: Gains, draws: Array, share: float) -> bool:
     """One update for each of `draws`. False if the numbers overflowed."""
     try:
         for sample in draws.tolist():

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchioc.methods.paper.iterates import Array, Iterate, weight_direction
+from torchioc.methods.paper.iterates import Array, WeightIterate, weight_direction
 from torchioc.numerics.tolerances import ROUNDOFF, TINY
 
 _FEWEST_UPDATES = 100  # in a pass, so that measuring the error after each takes the smaller share of the time
@@ -22,14 +22,14 @@ class ExpertInputs:
     u: Array  # (N, m)
     weights: Array  # (N, m), of each squared error: free of units, and alike for small and large states
 
-    def error(self, iterate: Iterate) -> float:
+    def error(self, iterate: WeightIterate) -> float:
         """The weighted, relative root mean square error of the inputs."""
         return (
             float(np.vdot(self.weights, (iterate.inputs() - self.u) ** 2) / np.vdot(self.weights, self.u**2))
             ** 0.5
         )
 
-    def within(self, iterate: Iterate, tolerance: float) -> bool:
+    def within(self, iterate: WeightIterate, tolerance: float) -> bool:
         """Whether the error at every sample is within this share of the largest input."""
         return bool((np.abs(iterate.inputs() - self.u) <= tolerance * np.abs(self.u).max(0)).all())
 
@@ -42,10 +42,10 @@ class ScalarGains:
     def __init__(self, samples: ExpertInputs, mask: Array, alpha_V: float, alpha_R: float) -> None:
         self.u, self.alpha_V, self.alpha_R = samples.u, alpha_V, alpha_R * mask
 
-    def tune(self, iterate: Iterate, error: float, stalled: bool) -> None:
+    def tune(self, iterate: WeightIterate, error: float, stalled: bool) -> None:
         return None
 
-    def steps(self, iterate: Iterate, sample: int) -> tuple[Array | None, Array]:
+    def steps(self, iterate: WeightIterate, sample: int) -> tuple[Array | None, Array]:
         u = iterate.inputs(sample)
         error = u - self.u[sample]
         change = self.alpha_R * weight_direction(iterate.R_inverse, u, error) if self.alpha_R.any() else None
@@ -66,7 +66,7 @@ class MatrixGains:
         self.entries = np.nonzero(np.triu(0 * mask))
         self.updates = max(_FEWEST_UPDATES, 10 * (visible.shape[1] + int(np.triu(mask).sum())))
 
-    def tune(self, iterate: Iterate, error: float, stalled: bool) -> Array:
+    def tune(self, iterate: WeightIterate, error: float, stalled: bool) -> Array:
         if stalled:
             self.entries = np.nonzero(np.triu(self.mask))
         (i, j), u = self.entries, iterate.inputs()
@@ -83,7 +83,7 @@ class MatrixGains:
         self.influence = (rows @ self.matrix * rows).reshape(len(u), -1).sum(1).clip(min=TINY)
         return self.influence / self.influence.sum()
 
-    def steps(self, iterate: Iterate, sample: int) -> tuple[Array | None, Array]:
+    def steps(self, iterate: WeightIterate, sample: int) -> tuple[Array | None, Array]:
         u, count = iterate.inputs(sample), self.visible.shape[1]
         error = (u - self.samples.u[sample]) * self.samples.weights[sample] / self.influence[sample]
         direction = iterate.value_direction(sample, error) @ self.visible

@@ -18,7 +18,7 @@ def weight_direction(R_inverse: Array, u: Array, error: Array) -> Array:
     return half + half.T
 
 
-class Iterate:
+class WeightIterate:
     """Algorithm 2: u = −½R⁻¹W_g·products·W_V at each sample.
 
     `products` is σ_g∇σ_Vᵀ, (N, L_g, L_V). A known g is its own σ_g, with W_g = I.
@@ -49,7 +49,7 @@ class Iterate:
         return {"norm of W_V": float(np.linalg.norm(self.W_V))}
 
 
-class ModelFreeIterate(Iterate):
+class ModelFreeIterate(WeightIterate):
     """Algorithm 1: u = −Kσ_u, where K⁺ = (R⁺)⁻¹RKW_u†W_u⁺ and 2KW_u† stands in for R⁻¹W_g.
 
     `features` is σ_u at each sample, and `table` maps W_V to W_u.

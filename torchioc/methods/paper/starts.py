@@ -10,7 +10,7 @@ from torchioc.forward.policy_iteration import BellmanRows
 from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.learner.polynomials import nested_polynomials
 from torchioc.identification.least_squares import cross_validate
-from torchioc.methods.paper.iterates import Iterate, ModelFreeIterate, as_array
+from torchioc.methods.paper.iterates import ModelFreeIterate, WeightIterate, as_array
 from torchioc.methods.paper.policy_features import FORWARD_TOLERANCE, PolicyFeatures
 from torchioc.methods.paper.restarts import FirstCost
 from torchioc.models.dynamics import ConstantInput, ExpandedInput, InputDynamics
@@ -24,7 +24,7 @@ _MOST_WINDOWS = 8000  # for the first V, which is only a start
 _NUISANCE_TERMS = 220  # a cubic in nine states
 
 
-def known_start(problem: FeedbackProblem, x: Tensor, first: FirstCost) -> tuple[Iterate, InputDynamics]:
+def known_start(problem: FeedbackProblem, x: Tensor, first: FirstCost) -> tuple[WeightIterate, InputDynamics]:
     """Algorithm 2, at the samples `x`. By default V is what the expert's motion costs under `first`.
 
     The part of V that g hides is never updated, so its start matters.
@@ -39,7 +39,7 @@ def known_start(problem: FeedbackProblem, x: Tensor, first: FirstCost) -> tuple[
             lambda motion: motion.mean(input_cost(Q, motion.x) + input_cost(R, motion.u)),
             LOG_RESOLUTION,
         )
-    return Iterate(*map(as_array, (products, eye(len(R), R), R, W_V))), problem.g
+    return WeightIterate(*map(as_array, (products, eye(len(R), R), R, W_V))), problem.g
 
 
 class ModelFreeStart:
@@ -65,7 +65,7 @@ class ModelFreeStart:
         self.rows = BellmanRows(learner, problem.value_basis, self.features, problem.discount, problem.floor)
         self.tables = self.features.products(x), self.features(x), self.features.table
 
-    def __call__(self, first: FirstCost) -> tuple[Iterate, InputDynamics]:
+    def __call__(self, first: FirstCost) -> tuple[WeightIterate, InputDynamics]:
         Q, R, W_V = first
         if W_V is not None:
             raise DataError(
