@@ -40,9 +40,9 @@ class Trajectories:
     stamps at which they started. The float64 arrays of one run or a batch are shared, not copied.
     """
 
-    @torch.inference_mode(False)
     mended_from: "Trajectories | None" = None  # set in the copies that `mended` makes
 
+    @torch.inference_mode(False)
     def __init__(
         self,
         t: Any,

@@ -200,7 +200,7 @@ def learner_log(
     if (log.n_states, log.n_inputs) != (request.n_states, request.n_inputs):
         raise DataError(
             f"The learner has {log.n_states} states and {log.n_inputs} inputs, but the expert has "
-            f"{request.n_states} and {request.n_inputs}. Log the same signals in the learner, in the same order."
+            f"{request.n_states} and {request.n_inputs}. Log the same signals, in the same order."
         )
     x, u = log.x.to(setpoint.device), log.u.to(setpoint.device)
     return log.with_values(x, u if limits is None else u.clamp(*limits))
