@@ -23,12 +23,16 @@ dynamics:
 # The fields of torchioc.Design. auto reads a field from the log, and null says that there is none.
 design:
   period: null  # the step of a discrete design, in seconds
-  horizon: infinite  # or finite
-  terminal: free  # or running
+  horizon: infinite  # finite, receding, or the steps of a model-predictive controller
+  terminal: free  # running, riccati or none
   delay: auto
   offset: auto
   integral: auto
   stretches: auto
+  rate: auto  # a penalty on the change of input
+  preview: true
+  observer: null  # logged or private
+  signal_noise: false
 
 method:
   _target_: null  # a subclass of torchioc.Method, in place of the chosen one

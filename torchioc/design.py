@@ -25,37 +25,83 @@ class Design:
     Args:
         period: The step of a discrete design in seconds. The cost is then Σ Q(x_k) + u_kᵀRu_k, as `dlqr`
             takes it. A discrete model sets it.
-        horizon: "finite" says that each run is all or part of a plan with an end.
-        terminal: With a finite horizon: "free" assumes nothing about the end, and "running" says that the
-            last state pays Q once more.
+        horizon: "finite" says that each run is all or part of a plan with an end. A number N says that the
+            expert is model-predictive: it plans N steps at each sample, and applies the first input.
+            "receding" finds that number.
+        terminal: What the last state of a plan pays. "running" is the state's cost once more. "free" assumes
+            nothing of a finite horizon, and fits a quadratic to a receding one. A receding horizon may also
+            end with "riccati", the infinite-horizon cost to go, or with "none".
         delay: Whole samples of the log from a state to the input that answers it.
         offset: A constant in the input, m values, or None.
         integral: The states that the controller integrates (indices or names), a matrix C for Cx, or None.
         stretches: "auto" fits only where one policy holds, if that is part of the log. None uses all of it.
+        rate: Whether the cost has a term Δuᵀ S Δu on the change of input. In continuous time it is u̇ᵀ S u̇.
+        preview: Whether a receding horizon sees the context ahead. If not, it holds the present one.
+        observer: The expert acts on an estimate of the state. "logged" says that the log holds the outputs
+            that it saw, and its inputs. "private" says that the log holds the true states, as for a person.
+        signal_noise: With a private observer, whether there is motor noise that grows with the input.
     """
 
     period: float | None = None
-    horizon: str = "infinite"
+    horizon: Any = "infinite"
     terminal: str = "free"
     delay: Any = AUTO
     offset: Any = AUTO
     integral: Any = AUTO
     stretches: Any = AUTO
+    rate: Any = AUTO
+    preview: bool = True
+    observer: str | None = None
+    signal_noise: bool = False
 
     def __post_init__(self) -> None:
-        check_choice("design.horizon", self.horizon, ("infinite", "finite"))
-        check_choice("design.terminal", self.terminal, ("free", "running"))
-        if self.terminal != "free" and self.horizon != "finite":
-            raise DataError(
-                f'design.terminal="{self.terminal}" describes the end of a plan. Add horizon="finite".'
-            )
-        readers = {"delay": _delay, "offset": _offset, "integral": _integral, "stretches": _stretches}
+        object.__setattr__(self, "horizon", _horizon(self.horizon))
+        self._check_combination()
+        readers = {
+            "delay": _delay,
+            "offset": _offset,
+            "integral": _integral,
+            "stretches": _stretches,
+            "rate": _rate,
+        }
         for name, read in readers.items():
             value = getattr(self, name)
             if not (isinstance(value, str) and value == AUTO):
                 object.__setattr__(self, name, read(value))
         if self.period is not None:
             object.__setattr__(self, "period", as_positive(self.period, "design.period"))
+
+    def _check_combination(self) -> None:
+        check_choice("design.terminal", self.terminal, ("free", "running", "riccati", "none"))
+        if self.terminal == "running" and self.horizon == "infinite":
+            raise DataError('design.terminal="running" describes the end of a plan. Add horizon="finite".')
+        if self.terminal in ("riccati", "none") and not self.receding:
+            raise DataError(
+                f'design.terminal="{self.terminal}" ends a receding horizon. Add horizon="receding", or its '
+                "number of steps."
+            )
+        for name in ("preview", "signal_noise"):
+            if not isinstance(getattr(self, name), bool):
+                raise DataError(f"design.{name} is {getattr(self, name)!r}. Give True or False.")
+        if self.observer is not None:
+            check_choice("design.observer", self.observer, ("logged", "private"))
+            if self.horizon != "infinite":
+                raise DataError(
+                    "An observer is fitted on an infinite horizon only. Leave out design.horizon."
+                )
+        if self.signal_noise and self.observer != "private":
+            raise DataError('design.signal_noise belongs to a model of a person. Add observer="private".')
+
+    @property
+    def receding(self) -> bool:
+        """Whether the expert is model-predictive."""
+        return self.horizon not in ("infinite", "finite")
+
+    def __eq__(self, other: object) -> bool:
+        # A design that names no rate equals the fitted one that found none.
+        return isinstance(other, Design) and (
+            vars(self) | {"rate": self.rate is True} == vars(other) | {"rate": other.rate is True}
+        )
 
     def __hash__(self) -> int:
         return hash((self.period, self.horizon, self.terminal, self.delay))
@@ -105,6 +151,24 @@ def _as_python(value: Any) -> Any:
         return value.tolist()
     is_sequence = isinstance(value, Iterable) and not isinstance(value, str | bytes | dict)
     return [_as_python(item) for item in value] if is_sequence else value
+
+
+def _horizon(value: Any) -> str | int:
+    steps = _as_python(value)
+    if _is_whole(steps) and steps >= 1:
+        return int(steps)
+    if not isinstance(value, str) or value not in ("infinite", "finite", "receding"):
+        raise DataError(
+            f'design.horizon is {value!r}. Give "infinite", "finite", "receding", or the whole number of '
+            "steps that a model-predictive controller plans."
+        )
+    return value
+
+
+def _rate(value: Any) -> bool:
+    if not isinstance(_as_python(value), bool | None):
+        raise DataError(f'design.rate is {value!r}. Give True, False or "auto". The fit finds its weight S.')
+    return bool(value)
 
 
 def _delay(value: Any) -> int:

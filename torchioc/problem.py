@@ -1,7 +1,7 @@
 """What every method is given. States and inputs are in the user's units, from the setpoint."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -40,6 +40,9 @@ class Problem:
     input_scale: Tensor  # (m,)
     seed: int
     floor: float = 0.01  # states smaller than this share of `state_scale` get no extra weight
+    # Other designs that explain the log as well, best first. Each is posed only if it is needed.
+    rivals: Sequence[Callable[[], "Problem"]] = ()
+    deciding: str = ""  # a sentence that names the argument which selects this design among its rivals
     # What `new_model` builds. `fit` names the public class, whose `fit_head` needs the layers above this one.
     model_class: type[BaseCostModel] = BaseCostModel
     # What several stages work out alike from this very problem. A changed copy starts with none.

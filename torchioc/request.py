@@ -101,6 +101,9 @@ def checked_design(design: Any, *models: Any) -> Design:
         )
     period = period_of(*models)
     if period is None:
+        if design.period is None and (design.receding or design.observer):
+            expert = "A model-predictive controller" if design.receding else "An observer"
+            raise DataError(f"{expert} works in steps. Give their length in seconds as design.period.")
         return design
     if design.period is not None and abs(design.period - period) > SOLVER_TOLERANCE * period:
         raise DataError(

@@ -30,6 +30,7 @@ class Evidence:
     # Of plans and incomplete logs. Where a signal was not logged, `x` and `u` repeat the replanned one.
     fitted_x: Tensor | None = None
     logged: list[int] | None = None  # which of the states, then inputs, the log holds
+    context: Tensor | None = None  # (N, k)
 
 
 def shown_rows(run: Tensor) -> Tensor:

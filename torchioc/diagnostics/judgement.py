@@ -4,9 +4,11 @@ from dataclasses import dataclass, field
 
 from torch import Tensor, nn
 
+from torchioc.design import Design
 from torchioc.diagnostics.equivalence import EquivalentCosts
 from torchioc.diagnostics.evidence import Evidence
 from torchioc.diagnostics.verdict import Measurements, Verdict
+from torchioc.models.functions import Cost
 
 
 @dataclass(frozen=True)
@@ -24,4 +26,7 @@ class Judgement:
     equivalents: EquivalentCosts | None = None
     suboptimality: float | None = None
     W_g: Tensor | None = None
+    cost: Cost | None = None  # in the user's own states, where the problem's hold the previous input too
+    design: Design | None = None  # where the estimate settled what the problem left open
+    log_likelihood: float | None = None
     measurements: Measurements | None = None  # behind the verdict, where other scenarios may revise it
