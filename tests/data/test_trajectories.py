@@ -214,3 +214,63 @@ def test_a_mended_log_knows_its_source_and_leaves_it_alone():
     assert (mended.mended_from, mended.edges, mended.notes) == (log, [0, 2, 5], ("Read.", "Split."))
     assert (log.mended_from, log.edges) == (None, [0, 5])
     np.testing.assert_array_equal(mended.x, 2 * X[0])
+
+
+STEPS = (1000 * T).astype("m8[ms]")
+DATES = np.datetime64("2024-03-01T23:59:59.8", "ns") + STEPS
+
+
+@pytest.mark.parametrize(
+    "t",
+    [STEPS, STEPS.tolist(), pd.Series(STEPS), DATES, pd.DatetimeIndex(DATES, tz="Asia/Tokyo"), list(DATES)],
+    ids=["timedelta64", "timedelta", "Series", "datetime64", "time zone", "list"],
+)
+def test_durations_and_date_times_are_read_as_seconds(t):
+    for log in (Trajectories(t, X[0]), Trajectories(t, X), Trajectories([t, t], list(X[:2]))):
+        np.testing.assert_allclose(log.t, np.tile(T, len(log)), rtol=0, atol=1e-10)
+
+
+AHEAD = RNG.normal(size=(3, 7, 2))
+
+
+@pytest.mark.parametrize("container", CONTAINERS.values(), ids=CONTAINERS)
+@pytest.mark.parametrize(
+    ("x", "context", "expected"),
+    [
+        (X, AHEAD[:, 0], AHEAD[:, [0] * 5]),
+        (X, AHEAD[:, 0, 0], AHEAD[:, [0] * 5, :1]),
+        (X, AHEAD, AHEAD[:, :5]),
+        (X, AHEAD[..., 0], AHEAD[:, :5, :1]),
+        (X[0], AHEAD[0, 0], AHEAD[:1, [0] * 5]),
+        (X[0], AHEAD[:1, 0], AHEAD[:1, [0] * 5]),
+        (X[0], AHEAD[0], AHEAD[:1, :5]),
+        (X[0], AHEAD[:1], AHEAD[:1, :5]),
+    ],
+)
+def test_every_layout_of_a_context_gives_a_row_for_each_sample(container, x, context, expected):
+    log = Trajectories(T, x, context=container(context))
+    np.testing.assert_array_equal(log.context, np.concatenate(expected))
+
+
+def test_the_look_ahead_stays_within_its_run_through_copies_and_cuts():
+    log = Trajectories([T, T[:3], T], [X[0], X[1, :3], X[2]], context=[AHEAD[0], AHEAD[1, 0], AHEAD[2, :5]])
+    cut = log.with_values(2 * log.x, log.u).segments([(3, 5), (6, 8), (11, 13)])
+    expected = [AHEAD[0, [4, 5, 6]], AHEAD[1, [0, 0, 0]], AHEAD[2, [4, 4, 4]]]
+    np.testing.assert_array_equal(cut.context_ahead(2)[1::2], expected)
+    np.testing.assert_array_equal(cut.run_context(0), AHEAD[0, 3:])
+    np.testing.assert_array_equal(cut.run_context(1), AHEAD[1, :1])
+
+
+@pytest.mark.parametrize(
+    ("context", "message"),
+    [
+        (AHEAD[:2], "3 runs but context holds 2"),
+        ([AHEAD[0], AHEAD[1, :4], AHEAD[2]], "run 1 is too short: it has 4 rows for 5"),
+        ([[1, 2], [1, 2], [1]], "run 2 has 1 values"),
+        (spoiled(AHEAD, (1, 6, 0), np.nan), "context of run 1 holds NaN"),
+        (AHEAD[..., None], r"run 0 has shape \(7, 2, 1\)"),
+    ],
+)
+def test_an_unusable_context_is_refused_by_its_run(context, message):
+    with pytest.raises(DataError, match=message):
+        Trajectories(T, X, U, context=context)

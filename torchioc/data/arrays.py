@@ -1,6 +1,7 @@
 """Users' numbers, in whatever container, as float64 tensors."""
 
 import warnings
+from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,29 @@ def _from_numpy(values: Any, name: str) -> Tensor:
         # Read-only arrays are safe here: nothing in the package writes to a user's data.
         warnings.filterwarnings("ignore", message="The given NumPy array is not writable")
         return torch.from_numpy(array)
+
+
+def depth(values: Any) -> int:
+    """The number of axes, also of nested lists whose rows differ in length."""
+    if isinstance(values, list | tuple):
+        return 1 + depth(values[0]) if values else 1
+    return getattr(values, "ndim", 0)
+
+
+def as_seconds(t: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """Times in seconds. Date-times count from the first one's midnight, which keeps their digits."""
+    first = t
+    while depth(first) and not isinstance(first, Tensor) and len(first):
+        first = first[0] if isinstance(first, list | tuple) else np.asarray(first)[0]
+    if isinstance(first, datetime | np.datetime64 | timedelta | np.timedelta64):
+        import pandas as pd
+
+        stamps = pd.Series(np.ravel(t))
+        if isinstance(first, datetime | np.datetime64):
+            stamps = pd.to_datetime(stamps, utc=True)
+            stamps = stamps - stamps.dt.normalize().min()
+        t = (pd.to_timedelta(stamps) / pd.Timedelta(seconds=1)).to_numpy(float).reshape(np.shape(t))
+    return as_tensor(t, name, device)
 
 
 def as_finite(values: Any, name: str, device: torch.device | None = None) -> Tensor:

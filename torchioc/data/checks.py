@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchioc.data.arrays import as_finite, as_tensor
+from torchioc.data.arrays import as_finite, as_seconds, as_tensor
 from torchioc.errors import DataError
 from torchioc.numerics.linalg import symmetric
 
@@ -81,7 +81,7 @@ def as_limits(limits: Any, n_inputs: int, device: torch.device) -> tuple[Tensor,
 
 def as_elapsed(t: Any, device: torch.device) -> Tensor:
     """Sample times, counted from the first."""
-    times = as_finite(t, "t", device)
+    times = as_finite(as_seconds(t, "t"), "t", device)
     if times.ndim != 1 or len(times) < 2 or (times.diff() <= 0).any():
         raise DataError("t must be a vector of at least two increasing times, such as linspace(0, 5, 501).")
     return times - times[0]

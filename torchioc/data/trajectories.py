@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchioc.data.arrays import as_tensor
+from torchioc.data.arrays import as_seconds, as_tensor, depth
+from torchioc.data.context import ContextTable, context_table
 from torchioc.errors import DataError
 
 MAX_STATES = 500  # well above the 200 of a quadratic fit; a wider table is likely a wrong selection
@@ -33,6 +34,13 @@ class Trajectories:
     one each. Lists hold runs of unequal length. T − 1 inputs, or `held=True`, mean that each input was
     held until the next sample. `notes` are remarks on the data that a fit repeats in its summary.
 
+    `t` is in seconds, or else durations (`timedelta64`) or date-times.
+
+    `context` is what the terms of a cost see besides x and u, such as a goal: (runs, k) if it is constant
+    in each run, or (runs, T', k) with T' ≥ T. Rows beyond T are what a controller saw ahead at the run's
+    end. Runs of unequal length take a list of (k,) or (T', k). The attribute `context` has a row for each
+    sample, as `x` has.
+
     A log without inputs leaves `u` out. Its `u` is then (T, 0), and `n_inputs` is 0.
 
     Iterating gives each run's `(t, x, u)`. The attributes `t`, `x` and `u` hold all runs end to end in
@@ -41,6 +49,7 @@ class Trajectories:
     """
 
     mended_from: "Trajectories | None" = None  # set in the copies that `mended` makes
+    _contexts: ContextTable | None = None
 
     @torch.inference_mode(False)
     def __init__(
@@ -53,8 +62,9 @@ class Trajectories:
         *,
         held: bool = False,
         notes: Sequence[str] = (),
+        context: Any = None,
     ) -> None:
-        several = _depth(x) == 3 or (_depth(x) == 2 and _is_clock_each(t, x))
+        several = depth(x) == 3 or (depth(x) == 2 and _is_clock_each(t, x))
         join = _one_run if not several else _listed_runs if isinstance(x, list | tuple) else _batch
         (stamps, self.x, self.u), self.edges, short = join(t, x, u)
         if len(short) > 1 and not held:
@@ -69,6 +79,7 @@ class Trajectories:
         self.state_names = as_names(state_names, self.n_states, "x", "state_names")
         self.input_names = as_names(input_names, self.n_inputs, "u", "input_names")
         self.notes = (notes,) if isinstance(notes, str) else tuple(notes)
+        self._contexts = None if context is None else context_table(context, self.edges, self.x.device)
 
     @property
     def n_states(self) -> int:
@@ -77,6 +88,30 @@ class Trajectories:
     @property
     def n_inputs(self) -> int:
         return self.u.shape[1]
+
+    @property
+    def context(self) -> Tensor | None:
+        """The context of each sample, (N, k); None if the log has none."""
+        return None if self._contexts is None else self._contexts.values[self._contexts.rows]
+
+    def context_ahead(self, steps: int) -> Tensor | None:
+        """For each sample, its context and that of the next `steps`: (N, steps + 1, k).
+
+        Beyond the last row that was given for a run, that row is repeated.
+        """
+        if self._contexts is None:
+            return None
+        values, rows, last = self._contexts
+        return values[
+            torch.minimum(rows[:, None] + torch.arange(steps + 1, device=rows.device), last[:, None])
+        ]
+
+    def run_context(self, run: int) -> Tensor | None:
+        """A run's context from its first sample on, with its look-ahead: (T', k), or (1, k) if constant."""
+        if self._contexts is None:
+            return None
+        values, rows, last = self._contexts
+        return values[int(rows[self.edges[run]]) : int(last[self.edges[run]]) + 1]
 
     def with_values(
         self,
@@ -92,6 +127,7 @@ class Trajectories:
         """
         record = copy.copy(self)
         record.t, record.x, record.u = self.t.to(x.device), x, u
+        record._contexts = self._contexts and self._contexts.of(slice(None), x.device)
         record.held = self.held if held is None else held
         record.state_names, record.input_names = map(list, names or (self.state_names, self.input_names))
         return record
@@ -105,6 +141,7 @@ class Trajectories:
         taken = slice(None) if torch.equal(rows, torch.arange(len(self.t))) else rows
         record = self.with_values(self.x[taken], self.u[taken])
         record.t, record.edges = self.t[taken] - self.t[first], edges
+        record._contexts = self._contexts and self._contexts.of(taken, self.x.device)
         runs = [bisect_right(self.edges, start) - 1 for start in starts.tolist()]
         record.origins = self.origins[runs] + self.t[starts].to(self.origins)
         return record
@@ -128,20 +165,14 @@ class Trajectories:
         )
 
 
-def _depth(values: Any) -> int:
-    if isinstance(values, list | tuple):
-        return 1 + _depth(values[0]) if values else 1
-    return getattr(values, "ndim", 0)
-
-
 def _is_clock_each(t: Any, x: Any) -> bool:
     """Whether `t` has a row for each run, and is not one clock as a row or column, as MATLAB stores it."""
-    if _depth(t) != 2:
+    if depth(t) != 2:
         return False
     if len(t) == 1:
         return len(x) == 1
     return (
-        any(_depth(row) != 1 or len(row) > 1 for row in t) if isinstance(t, list | tuple) else t.shape[1] > 1
+        any(depth(row) != 1 or len(row) > 1 for row in t) if isinstance(t, list | tuple) else t.shape[1] > 1
     )
 
 
@@ -152,7 +183,12 @@ def _one_run(t: Any, x: Any, u: Any, where: str = "") -> _Joined:
 
 def _batch(t: Any, x: Any, u: Any) -> _Joined:
     x = as_tensor(x, "x")
-    t, u = as_tensor(t, "t", x.device), _as_inputs(u, "u", x)
+    t, u = as_seconds(t, "t", x.device), _as_inputs(u, "u", x)
+    if t.ndim == 1 and x.ndim == 3 and len(x) == len(t) != x.shape[1]:
+        raise DataError(
+            f"t of each run has {len(t)} samples but x has shape {tuple(x.shape)}, with time first, as a "
+            "vector environment gives it. Put the run first, with x.swapaxes(0, 1) and u.swapaxes(0, 1)."
+        )
     own_clocks = _has_own_clocks(t, x, u)
     first, (_, length), short = _one_run(t[0] if own_clocks else t, x[0], u[0], " of each run")
     u = torch.cat([u, u[:, -1:]], dim=1) if True in short else u
@@ -166,7 +202,7 @@ def _listed_runs(t: Any, x: Any, u: Any) -> _Joined:
     times = t if _has_own_clocks(t, x, u) else [t] * len(x)
     if len(x) == 1:
         return _one_run(times[0], x[0], u[0])
-    edges = [0, *accumulate(len(states) if _depth(states) else 0 for states in x)]
+    edges = [0, *accumulate(len(states) if depth(states) else 0 for states in x)]
     short: set[bool] = set()
     # Each run goes straight to its place, so that converted runs are never all in memory beside the result.
     for i, (start, stop) in enumerate(pairwise(edges)):
@@ -187,9 +223,9 @@ def _has_own_clocks(t: Any, x: Any, u: Any) -> bool:
     """Whether `t` holds a clock for each run. Refuses arguments that differ in their number of runs."""
     if len(x) == 0:
         raise DataError("x holds no runs. Pass at least one.")
-    own = _depth(t) > 2 or _is_clock_each(t, x)
+    own = depth(t) > 2 or _is_clock_each(t, x)
     for name, values in (("t", t if own else x), ("u", u)):
-        count = len(values) if _depth(values) else 0
+        count = len(values) if depth(values) else 0
         if count != len(x):
             raise DataError(
                 f"x holds {len(x)} runs but {name} holds {count}. Put the run first: x is (runs, T, n), "
@@ -205,7 +241,7 @@ def _as_inputs(u: Any, name: str, x: Tensor) -> Tensor:
 
 def _shaped_run(t: Any, x: Any, u: Any, where: str) -> Run:
     x = as_tensor(x, f"x{where}")
-    t, u = as_tensor(t, f"t{where}", x.device), _as_inputs(u, f"u{where}", x)
+    t, u = as_seconds(t, f"t{where}", x.device), _as_inputs(u, f"u{where}", x)
     if t.ndim == 2 and 1 in t.shape:
         t = t.flatten()
     x, u = (values[:, None] if values.ndim == 1 else values for values in (x, u))
