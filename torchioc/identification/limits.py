@@ -1,0 +1,143 @@
+"""Limits as a log shows them: which samples are at one, which the log rests on, and which it breaks.
+
+`values` is (N, k), with the runs end to end between `edges`. Bounds are scalars or (k,), and may be infinite.
+A path constraint is `values = path(x, u, c)` with the bounds −inf and 0.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import torch
+from scipy.special import bdtrc, ndtri
+from torch import Tensor
+
+from torchioc.errors import DataError
+from torchioc.numerics.linalg import spread_evenly
+from torchioc.numerics.tolerances import CRITICAL_Z, LEVEL, LOG_RESOLUTION
+
+Bound = Tensor | float
+
+_SOLVER_GAP = 10 * LOG_RESOLUTION  # of a signal's range: how far inside a bound an interior-point method ends
+_MOST_DIFFERENCES = 5000  # give a median to 2 %
+_NEAR = 0.05  # of a signal's range: where a smooth peak is still a parabola
+
+
+def noise_level(values: Tensor, edges: Sequence[int]) -> Tensor:
+    """(k,): the standard deviation of white noise, from fourth differences. Coarse samples overstate it."""
+    rows = torch.arange(len(values), device=values.device)
+    run = torch.bucketize(rows, rows.new_tensor(edges), right=True)
+    rows = spread_evenly(rows[:-4][run[4:] == run[:-4]], _MOST_DIFFERENCES)
+    if not len(rows):
+        return values.new_zeros(values.shape[1])
+    differences = torch.stack([values[rows + lag] for lag in range(5)]).diff(n=4, dim=0)[0]
+    return differences.abs().quantile(0.5, dim=0) / (70**0.5 * float(ndtri(3 / 4)))
+
+
+def limit_margin(values: Tensor, low: Bound, high: Bound, edges: Sequence[int]) -> Tensor:
+    """(k,): the distance from a bound within which a sample counts as at it.
+
+    That is a solver's tolerance, and the noise, which shows in the samples that lie beyond the bound.
+    """
+    excess = torch.maximum(values - high, low - values).clamp(min=0)
+    scatter = excess.norm(dim=0) / (excess > 0).sum(0).clamp(min=1).sqrt()
+    within = values.clamp(*(torch.as_tensor(side).to(values) for side in (low, high)))
+    return _SOLVER_GAP * _span(within) + CRITICAL_Z * scatter.minimum(noise_level(values, edges))
+
+
+def active_sides(values: Tensor, low: Bound, high: Bound, edges: Sequence[int]) -> Tensor:
+    """(N, k) of int8: −1 at or below the lower bound, 1 at or above the upper, and 0 between them."""
+    margin = limit_margin(values, low, high, edges)
+    return torch.where(values >= high - margin, 1, -(values <= low + margin).int()).to(torch.int8)
+
+
+def check_limits(
+    values: Tensor, low: Bound, high: Bound, edges: Sequence[int], names: Sequence[str], argument: str
+) -> None:
+    """Refuses a log that breaks the bounds by more than its noise. A run may start outside them."""
+    excess = torch.maximum(values - high, low - values)
+    excess[list(edges[:-1])] = 0
+    # Twice the largest of so many draws, since the differences show only half of a disturbance.
+    allowed = -2 * float(ndtri(LEVEL / values.numel())) * noise_level(values, edges) + LEVEL * _span(values)
+    if (broken := excess > allowed).any():
+        row, j = divmod(int((excess * broken).argmax()), values.shape[1])
+        run = int(np.searchsorted(edges, row, side="right")) - 1
+        raise DataError(
+            f"The log breaks {argument} by more than its noise in {int(broken.any(1).sum()):,} samples. "
+            f"{names[j]} is {float(values[row, j]):.6g} at sample {row - edges[run]} of run {run}, which is "
+            f"{float(excess[row, j]):.3g} beyond its limit. Check the units and the order of {argument}, or "
+            "widen it."
+        )
+
+
+def resting_box(values: Tensor, edges: Sequence[int]) -> tuple[Tensor, Tensor]:
+    """The bounds (k,) that the log rests on. The others are infinite."""
+    columns, noises = values.detach().cpu().numpy().T, noise_level(values, edges).tolist()
+    low, high = (
+        values.new_tensor(
+            [
+                sign * _upper_bound(sign * column, noise, edges)
+                for column, noise in zip(columns, noises, strict=True)
+            ]
+        )
+        for sign in (-1, 1)
+    )
+    # A bound that only a run's start rests on counts if it mirrors the other one.
+    least, most = values.amin(0), values.amax(0)
+    mirrored = (low.isfinite() | high.isfinite()) & ((least + most).abs() <= LOG_RESOLUTION * _span(values))
+    return least.where(mirrored, low), most.where(mirrored, high)
+
+
+def _upper_bound(column: np.ndarray, noise: float, edges: Sequence[int]) -> float:
+    """The value at which `column` piles up or that it visibly touches, or else infinity.
+
+    Of the samples within W of a smooth peak, a share √(w/W) lies within w. A binomial test rejects that.
+    """
+    top, span, changes = column.max(), np.ptp(column), np.flatnonzero(np.diff(column))
+    if len(changes) < 2:
+        return np.inf
+    # An input that is held, or a coarse sensor, repeats its values without any limit.
+    hold, levels = np.median(np.diff(changes)), np.unique(column)
+    quantum = np.diff(levels).min() * (2 * len(levels) < len(changes))
+    runs = {column[a:b].tobytes(): column[a:b] for a, b in pairwise(edges)}.values()  # a repeat adds nothing
+    for width in (_SOLVER_GAP * span, 2 * CRITICAL_Z * noise):
+        moving = np.concatenate([_in_motion(run, top, width) for run in runs])
+        wider = max(4 * width, 4 * quantum, _NEAR * span)
+        at, around = (int((moving >= top - reach).sum() / hold) for reach in (width, wider))
+        share = (max(width, quantum) / wider) ** 0.5
+        if at > 1 and wider < span and bdtrc(at - 2, around - 1, share) < LEVEL:
+            return float(np.median(moving[moving >= top - width]))
+        if (
+            width == _SOLVER_GAP * span
+            and at
+            and top not in column[list(edges[:-1])]
+            and _is_no_chance(levels)
+        ):
+            return float(top)
+    return np.inf
+
+
+def _is_no_chance(levels: np.ndarray) -> bool:
+    """Whether the largest of the sorted `levels` is a round number or mirrors the least, as the next do not.
+
+    To a log's resolution either happens by chance less than once in a thousand times. So a limit shows even
+    where a plan touches it in one sample.
+    """
+    resolution, margin = np.ptp(levels) * np.array([LOG_RESOLUTION, _SOLVER_GAP])
+    inner = levels[(levels > levels[0] + margin) & (levels < levels[-1] - margin)]
+    if len(inner) < 3 or abs(levels[-1]) <= margin:
+        return False
+    printed = all(float(f"{level:.5g}") == level for level in inner[-3:])
+    is_round = abs(float(f"{levels[-1]:.2g}") - levels[-1]) <= resolution
+    mirrors = abs(levels[0] + levels[-1]) <= resolution < abs(inner[0] + inner[-1])
+    return bool(not printed and (is_round or mirrors))
+
+
+def _in_motion(run: np.ndarray, top: float, width: float) -> np.ndarray:
+    """`run` without an end that has settled within `width` of `top`, or an idle start there at zero."""
+    away = np.flatnonzero(run < top - width)
+    return run[away[0] * (abs(top) <= width) : away[-1] + 1] if len(away) else run[:0]
+
+
+def _span(values: Tensor) -> Tensor:
+    return values.amax(0) - values.amin(0)
