@@ -8,6 +8,7 @@ defaults:
   - method: auto
   - trainer: auto
   - experiment: null
+  - sweep: null
   - override hydra/job_logging: none
 
 system:
@@ -50,6 +51,7 @@ device: null
 
 verify: true  # unless data=file, solve the forward problem with the recovered cost
 export: null  # mat or npz: also write the matrices to cost.mat or cost.npz
+objective: null  # the figure that a job returns to a sweeper, such as verify.forward_error
 
 hydra:
   job:

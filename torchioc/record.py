@@ -40,6 +40,9 @@ class FitRecord:
     # What the expert's policy pays under this cost, over what the optimal policy pays, less one.
     suboptimality: float | None = None
     scenarios: list[Any] = field(default_factory=list)  # of a shared cost, a `Fit` for each plant
+    alternatives: list[Any] = field(default_factory=list)  # a `Fit` for each other design that fits as well
+    log_likelihood: float | None = None  # of the log, where the fit maximised it
+    _deciding: str = ""  # see `Problem.deciding`
     _deviations: dict[str, Tensor] = field(default_factory=dict)  # see `Judgement.deviations`
 
     @property

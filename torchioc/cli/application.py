@@ -4,7 +4,7 @@ import os
 import signal
 import sys
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -16,12 +16,14 @@ from omegaconf.errors import OmegaConfBaseException
 from torchioc import __version__
 from torchioc.cli.arguments import prepare
 from torchioc.cli.sections import Section
+from torchioc.cli.sweep import SweepJob, objective_of
 from torchioc.cli.usage import usage
 from torchioc.cli.validation import check_config
 from torchioc.cli.vocabulary import spelling
 from torchioc.errors import DataError
 
 _MISTAKES = (DataError, HydraException, OmegaConfBaseException, OSError)
+_PLUGINS = {"launcher/joblib": "sweeps", "launcher/submitit": "slurm", "sweeper/optuna": "search"}
 _CONFIG_OPTIONS = ("--config-dir", "--config-name", "--config-path", "-cd", "-cn", "-cp")
 
 
@@ -39,9 +41,9 @@ def main() -> None:
         sys.exit("torchioc: --cfg shows one job. Leave out -m, and give each key one value.")
     debugging = os.environ.get("HYDRA_FULL_ERROR") == "1"
 
-    def job(config: DictConfig) -> None:
+    def job(config: DictConfig) -> float | None:
         try:
-            _job(config, typed)
+            return _job(config, typed)
         except _MISTAKES as error:
             # A sweep goes on to its other jobs. Alone, leaving at once spares Hydra's list of the overrides.
             if debugging or HydraConfig.get().mode == RunMode.MULTIRUN:
@@ -85,7 +87,26 @@ def _options_first(arguments: list[str]) -> list[str]:
     return [word for _, word in sorted(enumerate(arguments), key=lambda pair: pair[0] not in options)]
 
 
-def _job(config: DictConfig, typed: list[str]) -> None:
+def _job(config: DictConfig, typed: list[str]) -> float | None:
+    """Gives the objective, for a sweeper to minimise."""
+    state, objective = HydraConfig.get(), config.get("objective")
+    folder, row = Path(state.runtime.output_dir), None
+    if state.mode == RunMode.MULTIRUN:
+        root = Path(*folder.parts[: len(folder.parts) - len(Path(str(state.sweep.subdir)).parts)])
+        row = SweepJob(root, folder, int(state.job.num), list(state.overrides.task))
+        row.started()
+    try:
+        result = _result(config, typed, folder)
+        if row and result:
+            row.finished(result, objective)
+    except (Exception, KeyboardInterrupt) as error:
+        if row:
+            row.failed(str(error) if isinstance(error, _MISTAKES) else repr(error))
+        raise
+    return objective_of(result, objective) if result and objective else None
+
+
+def _result(config: DictConfig, typed: list[str], folder: Path) -> dict[str, Any] | None:
     state = HydraConfig.get()
     sections = cast(Section, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
     on_slurm = state.runtime.choices["hydra/launcher"] == "submitit_slurm"
@@ -95,10 +116,11 @@ def _job(config: DictConfig, typed: list[str]) -> None:
 
     for name in ("data", "learner"):
         if sections["scenarios"] is None and lacks_columns(sections[name]):
-            return print(listing(name, sections, typed))
+            print(listing(name, sections, typed))
+            return None
     from torchioc.cli.job import run
 
-    run(sections, Path(state.runtime.output_dir))
+    return run(sections, folder)
 
 
 def _explanation(error: Exception) -> str:
@@ -111,6 +133,10 @@ def _explanation(error: Exception) -> str:
         if OmegaConf.is_dict(keys):
             names = ", ".join(str(key) for key in keys if key not in ("hydra", "source"))
             return f"{text.splitlines()[0]} The keys there are: {names}. Add a new one with a leading +."
+    if extra := next((extra for name, extra in _PLUGINS.items() if f"'hydra/{name}" in text), None):
+        return (
+            f'{text.splitlines()[0]}. Install the extra that brings it: pip install ".[{extra}]" in a clone.'
+        )
     if "missing EQUAL" in text:
         return f"{text.splitlines()[0]}. Every argument is key=value. See torchioc --help."
     return f"{text}\nSee torchioc --help."

@@ -67,7 +67,7 @@ def _path(text: str) -> str:
     if _is_list(text):
         return f"[{','.join(map(_path, _split_paths(text[1:-1])))}]"
     if _is_dict(text):
-        return "{" + ",".join(f"{_unquoted(name)}:{_path(path)}" for name, path in _items(text)) + "}"
+        return "{" + ",".join(f"{unquoted(name)}:{_path(path)}" for name, path in _items(text)) + "}"
     return text if _HYDRAS_OWN.fullmatch(text) else _quoted(text)
 
 
@@ -103,7 +103,7 @@ def _items(text: str) -> list[tuple[str, str]]:
     return items
 
 
-def _unquoted(text: str) -> str:
+def unquoted(text: str) -> str:
     return text[1:-1] if re.fullmatch(_QUOTED, text) else text
 
 

@@ -8,6 +8,7 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 RESULT, FIT, REPORT = "result.json", "fit.npz", "report.html"
+ROW, SWEEP_TABLE, SWEEP_PAGE = "sweep_row.json", "sweep.csv", "sweep.html"
 
 
 class KeepEarlierRuns(Callback):
@@ -18,7 +19,15 @@ class KeepEarlierRuns(Callback):
         _stop_if_used("hydra.run.dir", config.hydra.run.dir, [RESULT, FIT, REPORT])
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        _stop_if_used("hydra.sweep.dir", config.hydra.sweep.dir, [f"*/{RESULT}", f"*/{FIT}", f"*/{REPORT}"])
+        _stop_if_used(
+            "hydra.sweep.dir",
+            config.hydra.sweep.dir,
+            [*(f"*/{name}" for name in (RESULT, FIT, REPORT)), SWEEP_TABLE, SWEEP_PAGE],
+        )
+
+    def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
+        if (page := Path(config.hydra.sweep.dir, SWEEP_PAGE)).exists():
+            print(f"\nAll jobs: {page}, and {SWEEP_TABLE} beside it.")
 
 
 def _stop_if_used(key: str, folder: object, patterns: list[str]) -> None:

@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
+from typing import Any
 
 from torchioc.cli.folders import FIT, REPORT, RESULT
 from torchioc.cli.method_section import build_method
@@ -26,7 +27,8 @@ from torchioc.report.text import share
 from torchioc.result.fit import Fit, load
 
 
-def run(config: Section, folder: Path) -> None:
+def run(config: Section, folder: Path) -> dict[str, Any] | None:
+    """Gives what result.json holds. The further processes of DDP give nothing."""
     bases = {f"{role}_basis": build(f"basis.{role}", section) for role, section in config["basis"].items()}
     method, unused = build_method(config, [bases["value_basis"], bases["cost_basis"]], folder)
     if config["gain"] is None:
@@ -40,7 +42,7 @@ def run(config: Section, folder: Path) -> None:
         found = solve()
     seconds = time.perf_counter() - started
     if not is_main_process():
-        return
+        return None
 
     # Saved first, so that an interrupt in a later step loses no training.
     found.save(folder / FIT)
@@ -54,12 +56,13 @@ def run(config: Section, folder: Path) -> None:
         _announce("Solving the forward problem with the recovered cost")
         verification = verify(found)
         _say(f"\nVerification: {_in_words(verification)}.")
-    _write_result(found, verification, seconds, folder / RESULT)
+    result = _write_result(found, verification, seconds, folder / RESULT)
     write_report(found, folder / REPORT, verification)
     _say(f"\nReport: {folder / REPORT}")
     _say(f"Beside it: {RESULT}, and {FIT} for torchioc.load.{_needs(folder / FIT)}")
     if interrupts:
         raise KeyboardInterrupt(interrupts[0])
+    return result
 
 
 @contextmanager
@@ -102,13 +105,16 @@ def _in_words(figures: dict[str, float]) -> str:
     return f"from new starts, this cost gives the expert's input to {errors}"
 
 
-def _write_result(found: Fit, verification: dict[str, float] | None, seconds: float, path: Path) -> None:
+def _write_result(
+    found: Fit, verification: dict[str, float] | None, seconds: float, path: Path
+) -> dict[str, Any]:
     # JSON has no infinity.
     figures = {key: value if math.isfinite(value) else None for key, value in (verification or {}).items()}
     result = found.to_dict() | {"verify": figures or None, "fit_seconds": round(seconds, 3)}
     entries = [f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in result.items()]
     with replacing(path) as file:
         file.write(("{\n" + ",\n".join(entries) + "\n}\n").encode())
+    return result
 
 
 def _announce(step: str) -> None:

@@ -25,7 +25,9 @@ Keys that most logs need, as key=value
   learner.path        a log with excited inputs, in place of dynamics.g
   design.period       the step in seconds, if the controller was designed by dlqr
   dynamics.period     the same, where dynamics.f and dynamics.g are already discrete
-  design.horizon      finite, for plans with an end
+  design.horizon      finite, for plans with an end; receding or a number of steps, for MPC
+  design.observer     logged or private, if the expert acts on an estimate
+  cost, limits        named terms; limits on the inputs, the states or a path
   observed            the model's states that the log holds, if not all
   structure           full, or diagonal for a diagonal Q and R
   setpoint            the state that is regulated to, if not zero
@@ -39,14 +41,22 @@ Groups, as group=option
 Presets, as experiment=name
 {presets}
 
+Sweeps, as sweep=name. Every sweep leaves sweep.csv and sweep.html
+{sweeps}
+
 Add --cfg job to any command to see all its keys. --hydra-help lists Hydra's own flags."""
 
 
 def usage() -> str:
     groups = [f"  {group:<20}{', '.join(_options(group))}" for group in GROUPS]
-    # A preset's second line describes it.
-    presets = [f"  {name:<20}{text.splitlines()[1][2:]}" for name, text in _options("experiment").items()]
-    return _USAGE.format(groups="\n".join(groups), presets="\n".join(presets))
+    return _USAGE.format(
+        groups="\n".join(groups), presets=_described("experiment"), sweeps=_described("sweep")
+    )
+
+
+def _described(group: str) -> str:
+    """The second line of each option describes it."""
+    return "\n".join(f"  {name:<20}{text.splitlines()[1][2:]}" for name, text in _options(group).items())
 
 
 def _options(group: str) -> dict[str, str]:

@@ -18,6 +18,7 @@ _KEYS = (
     "device",
     "verify",
     "export",
+    "objective",
 )
 
 
@@ -32,6 +33,8 @@ def check_config(config: Section, sweeping_in_place: bool) -> None:
     check_choice("learner.source", config["learner"].get("source"), ["none", "plant", "file"])
     if config["export"] is not None:
         check_choice("export", config["export"], ["mat", "npz"])
+    if not isinstance(config["objective"], str | None):
+        raise DataError(f"objective={config['objective']!r} must name one figure, such as residuals.policy.")
     if not isinstance(config["verify"], bool):
         raise DataError(f"verify={config['verify']!r} must be true or false.")
     if type(config["seed"]) is not int or config["seed"] < 0:

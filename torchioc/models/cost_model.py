@@ -44,6 +44,10 @@ class BaseCostModel(nn.Module):
 
     state_scale: Tensor
     f: nn.Module | None
+    # What some kinds of expert have besides. Fitted terms stand in place of Q and R.
+    terms: Any
+    S: Tensor | None
+    observer: Any
 
     def __init__(
         self,
@@ -106,6 +110,7 @@ class BaseCostModel(nn.Module):
         self.input_weight = CholeskyWeight(eye(m, scale), diagonal)
         self.g, self.diagonal, self.discount, self.seed = g, diagonal, discount, seed
         self.register_buffer("state_scale", scale.clone())
+        self.terms = self.S = self.observer = None
         self.outcome, self.origin = Outcome(), Origin()
         self.f = None
 

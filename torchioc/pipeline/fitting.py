@@ -10,14 +10,18 @@ import torch
 
 from torchioc.data.trajectories import Trajectories
 from torchioc.design import Design
+from torchioc.diagnostics.judgement import Judgement
 from torchioc.errors import DataError, FitWarning
 from torchioc.experts import identify, judge, pose, pose_for
-from torchioc.methods.method import in_float64
+from torchioc.methods.method import Method, in_float64
 from torchioc.methods.sgd.sgd_method import SGD, is_main_process
+from torchioc.models.cost_model import BaseCostModel
 from torchioc.nn import CostModel
+from torchioc.pipeline.alternatives import with_alternatives
 from torchioc.pipeline.estimation import checked_method, default_method, estimate
 from torchioc.pipeline.scenarios import Scenario, identify_scenarios, is_scenarios, titles
 from torchioc.pipeline.shared_cost import shared_fit
+from torchioc.problem import Problem
 from torchioc.request import check_request
 from torchioc.result.fit import Fit, fit_of
 
@@ -88,14 +92,25 @@ def fit(
         observed=observed,
     )
     chosen = checked_method(method)
-    problems = identify_scenarios(demos, read) if is_scenarios(demos) else [identify(read(demos))]
-    problems = [replace(problem, model_class=CostModel) for problem in problems]
-    chosen = chosen or default_method(problems)
-    models = estimate(chosen, problems)
-    judgements = judge(problems, models)
-    if is_scenarios(demos):
-        return announced(shared_fit(problems, models, judgements, chosen, titles(demos)))
-    return announced(fit_of(problems[0], models[0], judgements[0], chosen.name))
+    if not is_scenarios(demos):
+        return announced(with_alternatives(identify(read(demos)), chosen, _fit_alone))
+    problems = identify_scenarios(demos, read)
+    return announced(shared_fit(*_solved(problems, chosen), titles(demos)))
+
+
+def _solved(
+    problems: Sequence[Problem], method: Method | None
+) -> tuple[list[Problem], list[BaseCostModel], list[Judgement], Method]:
+    """Estimates and refines one cost for `problems`, and judges it on each."""
+    public = [replace(problem, model_class=CostModel) for problem in problems]
+    method = method or default_method(public)
+    models = estimate(method, public)
+    return public, models, judge(public, models), method
+
+
+def _fit_alone(problem: Problem, method: Method | None) -> Fit:
+    (problem,), (model,), (judgement,), used = _solved([problem], method)
+    return fit_of(problem, model, judgement, used.name)
 
 
 def assess(model: CostModel, demos: Trajectories, **arguments: Any) -> Fit:

@@ -67,7 +67,8 @@ class Fit(FitRecord):
         """Plain values for JSON, with None for what does not exist."""
         names = (
             "status ok reason advice notes method state_names input_names R Q_matrix P_matrix K W_Q W_V W_g "
-            "free_directions setpoint steady_input discount region residuals intervals used suboptimality"
+            "free_directions setpoint steady_input discount region residuals intervals used suboptimality "
+            "log_likelihood"
         )
         missing = ["W_V"] * (self._solution.policy is None)
         values = {name: None if name in missing else getattr(self, name) for name in names.split()}
@@ -135,6 +136,7 @@ def fit_of(problem: Problem, model: BaseCostModel, judgement: Judgement, method:
         "P_matrix": None if policy is None else quadratic_matrix(V.basis, V.weights, scale),
         "W_g": judgement.W_g,
     }
+    design = judgement.design or problem.design
     return Fit(
         *judgement.verdict,
         notes=judgement.notes,
@@ -146,7 +148,9 @@ def fit_of(problem: Problem, model: BaseCostModel, judgement: Judgement, method:
         residuals=judgement.residuals,
         intervals=judgement.intervals,
         evidence=judgement.evidence,
-        design=problem.design,
+        design=design,
+        log_likelihood=judgement.log_likelihood,
+        _deciding=problem.deciding,
         used=judgement.used,
         suboptimality=judgement.suboptimality,
         _solution=Solution(cost, V, model.g, f, policy, limits, scale, problem.seed, problem.diagonal),
