@@ -31,6 +31,7 @@ design:
   integral: auto
   stretches: auto
   rate: auto  # a penalty on the change of input
+  compensated: auto  # the gain makes up for the delay
   preview: true
   observer: null  # logged or private
   signal_noise: false

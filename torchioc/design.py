@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -13,6 +14,7 @@ from torchioc.data.checks import as_positive
 from torchioc.errors import DataError, check_choice
 
 AUTO = "auto"
+SWITCHES = ("rate", "compensated")  # the fields that are True, False or "auto"
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Design:
         integral: The states that the controller integrates (indices or names), a matrix C for Cx, or None.
         stretches: "auto" fits only where one policy holds, if that is part of the log. None uses all of it.
         rate: Whether the cost has a term Δuᵀ S Δu on the change of input. In continuous time it is u̇ᵀ S u̇.
+        compensated: Whether the gain makes up for the delay, as K(F − GK)^delay. The cost is then that of K.
         preview: Whether a receding horizon sees the context ahead. If not, it holds the present one.
         observer: The expert acts on an estimate of the state. "logged" says that the log holds the outputs
             that it saw, and its inputs. "private" says that the log holds the true states, as for a person.
@@ -50,6 +53,7 @@ class Design:
     integral: Any = AUTO
     stretches: Any = AUTO
     rate: Any = AUTO
+    compensated: Any = AUTO
     preview: bool = True
     observer: str | None = None
     signal_noise: bool = False
@@ -57,13 +61,13 @@ class Design:
     def __post_init__(self) -> None:
         object.__setattr__(self, "horizon", _horizon(self.horizon))
         self._check_combination()
-        readers = {
+        readers: dict[str, Any] = {
             "delay": _delay,
             "offset": _offset,
             "integral": _integral,
             "stretches": _stretches,
-            "rate": _rate,
         }
+        readers |= {name: partial(_switch, name) for name in SWITCHES}
         for name, read in readers.items():
             value = getattr(self, name)
             if not (isinstance(value, str) and value == AUTO):
@@ -98,10 +102,11 @@ class Design:
         return self.horizon not in ("infinite", "finite")
 
     def __eq__(self, other: object) -> bool:
-        # A design that names no rate equals the fitted one that found none.
-        return isinstance(other, Design) and (
-            vars(self) | {"rate": self.rate is True} == vars(other) | {"rate": other.rate is True}
-        )
+        return isinstance(other, Design) and self._compared() == other._compared()
+
+    def _compared(self) -> dict[str, Any]:
+        """A design that leaves a switch at "auto" equals the fitted one that found it off."""
+        return vars(self) | {name: getattr(self, name) is True for name in SWITCHES}
 
     def __hash__(self) -> int:
         return hash((self.period, self.horizon, self.terminal, self.delay))
@@ -165,9 +170,9 @@ def _horizon(value: Any) -> str | int:
     return value
 
 
-def _rate(value: Any) -> bool:
+def _switch(name: str, value: Any) -> bool:
     if not isinstance(_as_python(value), bool | None):
-        raise DataError(f'design.rate is {value!r}. Give True, False or "auto". The fit finds its weight S.')
+        raise DataError(f'design.{name} is {value!r}. Give True, False or "auto".')
     return bool(value)
 
 

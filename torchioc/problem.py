@@ -40,8 +40,9 @@ class Problem:
     input_scale: Tensor  # (m,)
     seed: int
     floor: float = 0.01  # states smaller than this share of `state_scale` get no extra weight
-    # Other designs that explain the log as well, best first. Each is posed only if it is needed.
-    rivals: Sequence[Callable[[], "Problem"]] = ()
+    # Other designs that explain the log as well, best first. Each is posed late, and may give None.
+    rivals: Sequence[Callable[[], "Problem | None"]] = ()
+    may_lead: bool = True  # whether, as a rival, it may replace a design that has no admissible cost
     deciding: str = ""  # a sentence that names the argument which selects this design among its rivals
     # What `new_model` builds. `fit` names the public class, whose `fit_head` needs the layers above this one.
     model_class: type[BaseCostModel] = BaseCostModel

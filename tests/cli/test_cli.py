@@ -163,6 +163,14 @@ def test_verification_shows_a_wrong_g(command):
     assert 0.01 < done.result["verify"]["forward_error"] < 0.2
 
 
+@pytest.mark.parametrize("launcher", [[], ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]])
+def test_a_sweep_leaves_a_result_for_each_job(command, tmp_path, launcher):
+    sweep = "system.Q=[[4,0],[0,5]],[[9,0],[0,10]]"
+    assert not command("-m", "system=linear", sweep, "hydra.sweep.dir=sweep", *launcher).error
+    gains = [json.loads((tmp_path / "sweep" / job / "result.json").read_bytes())["K"] for job in "01"]
+    np.testing.assert_allclose(gains, [[[2, 3]], [[3, 4]]], rtol=1e-4)
+
+
 def test_two_processes_write_and_print_once(table, tmp_path):
     arguments = [*FIT_LOG, "method=sgd", "trainer=ddp", "trainer.accelerator=cpu", "hydra.run.dir=run (1)"]
     arguments += ["--config-dir", "."]  # Lightning appends overrides for the second process

@@ -80,6 +80,7 @@ def objective_of(result: dict[str, Any], name: str) -> float:
     known = figures_of(result) | nested | {key: result[key] for key in ("suboptimality", "log_likelihood")}
     if name not in known:
         raise DataError(
-            f"objective={name} is no figure of this fit, whose files were kept. Choose among: {', '.join(known)}."
+            f"objective={name} is no figure of this fit, whose files were kept. Choose among: "
+            f"{', '.join(known)}."
         )
     return math.inf if known[name] is None else float(known[name])

@@ -10,20 +10,28 @@ from torchioc.pipeline.estimation import Convex
 from torchioc.problem import Problem
 from torchioc.result.fit import Fit
 
+_UNREFUTED = ("ok", "underdetermined")
+
 
 def with_alternatives(
     problem: Problem, method: Method | None, solve: Callable[[Problem, Method | None], Fit]
 ) -> Fit:
-    """The fit of the first design that is `ok`, or else of the first, with the other `ok` ones beside it.
+    """The fit of `problem`, with the fits of its rivals that the log does not contradict.
 
-    A method that trains or writes files runs once, on the first design, and its fit is always the one reported.
+    Where the log contradicts `problem`, the first rival that is `ok` takes its place. A method that trains or
+    writes files runs only once, so its fit always stays first.
     """
     repeatable = isinstance(method, Convex | Matching | None)
-    fits = [solve(problem, method)]
+    best, others = solve(problem, method), []
     for pose in () if problem.learnable else problem.rivals:
         try:
-            fits.append(solve(pose(), method if repeatable else None))
+            if (rival := pose()) is None:
+                continue
+            fit = solve(rival, method if repeatable else None)
         except DataError:  # a design that cannot even be posed on this log is no alternative
             continue
-    best = next((fit for fit in fits if fit.ok and repeatable), fits[0])
-    return replace(best, alternatives=[fit for fit in fits if fit.ok and fit is not best])
+        if best.status not in _UNREFUTED and fit.ok and rival.may_lead and repeatable:
+            best = fit
+        elif fit.status in _UNREFUTED:
+            others.append(fit)
+    return replace(best, alternatives=others)

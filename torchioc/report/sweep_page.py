@@ -64,7 +64,7 @@ def _as_text(cell: str) -> str:
 
 
 def _comparison(rows: Sequence[SweepRow], swept: list[str], figures: list[str]) -> dict[str, Figure]:
-    """The last figure, which is the objective or the error where these are known, and the time of each job."""
+    """Each job's time, and its last figure: the objective or the error, where these are known."""
     names = list(dict.fromkeys([figures[-1], "fit_seconds"]))
     done = [row for row in rows if row.figures]
     best = sorted(done, key=lambda row: row.figures.get(names[0]) or math.inf)[:_MOST_PLOTTED]

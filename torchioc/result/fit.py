@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from torch import Tensor
 from torchioc import __version__
 from torchioc.bases.quadratic import quadratic_matrix
 from torchioc.data.trajectories import Trajectories
+from torchioc.design import SWITCHES
 from torchioc.diagnostics.judgement import Judgement
 from torchioc.diagnostics.new_plans import new_plans
 from torchioc.models.cost_model import BaseCostModel
@@ -137,6 +138,7 @@ def fit_of(problem: Problem, model: BaseCostModel, judgement: Judgement, method:
         "W_g": judgement.W_g,
     }
     design = judgement.design or problem.design
+    design = replace(design, **{name: getattr(design, name) is True for name in SWITCHES})
     return Fit(
         *judgement.verdict,
         notes=judgement.notes,
