@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchioc.data.checks import as_linear_model, as_positive, as_weight
 from torchioc.errors import DataError
@@ -18,42 +19,53 @@ from torchioc.numerics.tolerances import LOG_RESOLUTION
 _NEWTON_STEPS = 20
 
 
-def lqr(A: Any, B: Any, Q: Any, R: Any, discount: float = 0.0) -> tuple[Tensor, Tensor]:
+def lqr(A: Any, B: Any, Q: Any, R: Any, discount: float = 0.0, S: Any = None) -> tuple[Tensor, Tensor]:
     """The stabilising solution of AᵀP + PA − ρP − PBR⁻¹BᵀP + Q = 0, and the gain K = R⁻¹BᵀP.
 
     u = −Kx minimises ∫ e^(−ρt)(xᵀQx + uᵀRu) dt, where ρ is `discount`, and the minimum is xᵀPx. `A` and `Q`
     are (n, n), `B` is (n, m) and `R` (m, m). Returns `K` (m, n) and `P` (n, n), in float64 on the device of
     `A`. Gradients reach all four matrices. Raises `DataError` where no stabilising solution exists, and
     warns if Q is not positive semidefinite.
+
+    A rate penalty `S` (m, m) adds u'ᵀSu' to the cost. K and P then act on (x, u), and u' = −K(x, u).
     """
-    solution = solve_riccati(A, B, Q, R, discount)
-    _warn_if_indefinite(as_weight(Q, "Q", len(solution[1])))
-    return solution
+    return _warned(solve_riccati(A, B, Q, R, discount, S=S), Q, S)
 
 
-def dlqr(A: Any, B: Any, Q: Any, R: Any, discount: float = 0.0, period: float = 1.0) -> tuple[Tensor, Tensor]:
+def dlqr(A: Any, B: Any, Q: Any, R: Any, discount: float = 0.0, period: float = 1.0, S: Any = None) -> tuple[Tensor, Tensor]:
     """The stabilising solution of P = Q + γAᵀP(A − BK), and the gain K = γ(R + γBᵀPB)⁻¹BᵀPA.
 
     u = −Kx minimises Σ γᵏ(xᵀQx + uᵀRu) for x⁺ = Ax + Bu, where γ = e^(−discount·period), and the minimum is
     xᵀPx. `period` serves only the discount. Shapes, gradients and errors are those of `lqr`.
 
+    A rate penalty `S` adds ΔuᵀSΔu, where Δu is the change from the previous input. K and P then act on
+    (x, previous u), and u = −K(x, previous u). Only R + S needs to be positive definite.
+
     >>> K, P = dlqr([[1.0]], [[1.0]], 1.0, 1.0)
     >>> round(float(P), 4)  # the golden ratio
     1.618
     """
-    solution = solve_riccati(A, B, Q, R, discount, as_positive(period, "period"))
-    _warn_if_indefinite(as_weight(Q, "Q", len(solution[1])))
-    return solution
+    return _warned(solve_riccati(A, B, Q, R, discount, as_positive(period, "period"), S), Q, S)
+
+
+def with_previous_input(A: Tensor, B: Tensor, discrete: bool) -> tuple[Tensor, Tensor]:
+    """The plant of the state (x, previous u), whose input is the change of u, or its rate."""
+    identity = eye(B.shape[1], B)
+    lower = pad(identity * discrete, (len(A), 0))
+    return torch.cat([torch.cat([A, B], 1), lower]), torch.cat([B * discrete, identity])
 
 
 def solve_riccati(
-    A: Any, B: Any, Q: Any, R: Any, discount: float = 0.0, period: float | None = None
+    A: Any, B: Any, Q: Any, R: Any, discount: float = 0.0, period: float | None = None, S: Any = None
 ) -> tuple[Tensor, Tensor]:
     """`lqr`, or with a `period` `dlqr`, for a Q of any sign."""
     a, b = as_linear_model(A, B)
     n, m = b.shape
-    checked = (a, b, as_weight(Q, "Q", n).to(a), as_weight(R, "R", m, definite=True).to(a))
+    checked = (a, b, as_weight(Q, "Q", n).to(a), as_weight(R, "R", m, definite=S is None).to(a))
     A, B, Q, R = map(with_gradient, (A, B, Q, R), checked)
+    if S is not None:
+        S = with_gradient(S, as_weight(S, "S", m, definite=period is None).to(a))
+        return _with_rate(A, B, Q, symmetric(R), symmetric(S), discount, period)
     rate = as_positive(discount, "discount", zero_allowed=True)
     if period is None:
         A = A - rate / 2 * eye(n, A)
@@ -66,8 +78,24 @@ def solve_riccati(
     return torch.linalg.solve_triangular(root.T, _gain(A, B, P, period is not None), upper=True), P
 
 
-def _warn_if_indefinite(Q: Tensor) -> None:
-    values = torch.linalg.eigvalsh(Q)
+def _with_rate(
+    A: Tensor, B: Tensor, Q: Tensor, R: Tensor, S: Tensor, discount: float, period: float | None
+) -> tuple[Tensor, Tensor]:
+    wide, pushed = with_previous_input(A, B, period is not None)
+    if period is None:
+        return solve_riccati(wide, pushed, torch.block_diag(Q, R), S, discount)
+    # Measured from the share of the previous input that it is cheapest to keep, the input has no cross term.
+    as_weight(R + S, "R + S", len(R), definite=True)
+    keep = torch.linalg.solve(R + S, S)
+    kept, wide = pad(keep, (len(A), 0)), pad(A, (0, len(R), 0, len(R)))
+    weight = torch.block_diag(Q, symmetric(S - S @ keep))
+    K, P = solve_riccati(wide + pushed @ kept, pushed, weight, R + S, discount, period)
+    return K - kept, P
+
+
+def _warned(solution: tuple[Tensor, Tensor], Q: Any, S: Any) -> tuple[Tensor, Tensor]:
+    m, n = solution[0].shape
+    values = torch.linalg.eigvalsh(as_weight(Q, "Q", n if S is None else n - m))
     # Rounding in a float32 product CᵀC stays within this.
     if values[0] < -LOG_RESOLUTION * values[-1].abs():
         warnings.warn(
@@ -75,6 +103,7 @@ def _warn_if_indefinite(Q: Tensor) -> None:
             "rewards some states. The gain is the best among those that stabilise. Check the signs in Q.",
             stacklevel=3,
         )
+    return solution
 
 
 def _gain(A: Tensor, B: Tensor, P: Tensor, discrete: bool) -> Tensor:

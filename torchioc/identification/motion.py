@@ -19,6 +19,7 @@ from torchioc.identification.noise.estimate import read_noise
 from torchioc.identification.noise.roughness import NEGLIGIBLE, acts_as_held, is_noisy
 from torchioc.identification.noise.samples import SampledLog
 from torchioc.identification.policy.identify import IdentifiedPolicy
+from torchioc.identification.rate import RateProblem, follows_state_alone, identify_rate
 from torchioc.models.dynamics import ConstantInput
 from torchioc.models.given import given_plant
 from torchioc.models.plant import PlantModel, with_integrators
@@ -41,7 +42,7 @@ def check_log(demos: Trajectories) -> None:
             )
 
 
-def identify_motion(request: Request, policy: IdentifiedPolicy) -> FeedbackProblem:
+def identify_motion(request: Request, policy: IdentifiedPolicy) -> FeedbackProblem | RateProblem:
     logged, limits, seed = policy.record, request.limits, request.seed
     _check_amount(len(policy.rows), logged.n_states, " within the input_limits" if limits else "")
     centre = logged.x.new_zeros(logged.n_states)
@@ -88,6 +89,8 @@ def identify_motion(request: Request, policy: IdentifiedPolicy) -> FeedbackProbl
         windows=windows,
         learner=estimate.windows if estimate else None,
     )
+    if policy.design.rate is True and not follows_state_alone(problem, policy):
+        return replace(identify_rate(problem, policy, record.u), logged=request.demos)
     log = _log(problem)
     problem = with_bridges(_with_noise(problem, log) if is_noisy(log) else problem)
     if policy.design.period is not None and problem.step is None:

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchioc.data.trajectories import Run
 from torchioc.identification.least_squares import ROUNDING, StageValues
 from torchioc.identification.loop import LinearLoop
+from torchioc.identification.rate import matrix_logarithm
 from torchioc.models.plant import PlantModel
 from torchioc.numerics.linalg import Randomness, eye, least_squares, ratio, singular_directions
 from torchioc.numerics.tolerances import CRITICAL_Z, TINY
@@ -81,17 +82,11 @@ def _loop(problem: Problem, K: Tensor, rates: Tensor, step: float) -> tuple[Line
         flow = closed + zero_order_hold(A, B, step)[1] @ K if problem.demos.held else closed
         if not torch.linalg.eigvals(flow).log().abs().max() < _FASTEST_MODE:
             return LinearLoop(rates + B @ K, B, K), False
-        earlier, A = A, _logarithm(flow) / step + B @ K * (not problem.demos.held)
+        earlier, A = A, matrix_logarithm(flow) / step + B @ K * (not problem.demos.held)
         if ratio(A - earlier, rates) < 10 * ROUNDING:
             break
     settled = not problem.demos.held or ratio(A - earlier, rates) < ROUNDING**0.5
     return LinearLoop(*((A, B) if period is None else zero_order_hold(A, B, period)), K, period), settled
-
-
-def _logarithm(flow: Tensor) -> Tensor:
-    from scipy.linalg import logm
-
-    return flow.new_tensor(np.real(logm(flow.cpu().numpy())))
 
 
 def _moved(problem: Problem, loop: LinearLoop, slopes: Tensor) -> LinearLoop:

@@ -121,6 +121,8 @@ class Analysis:
             self.reduction.gain,
         )
         model.assign(parts["R"], self.reduction.value(self.cost_vector), parts["W_Q"])
+        if "S" in parts:
+            model.S = parts["S"] * (len(parts["R"]) / parts["R"].trace())
         model.outcome.matched_policy = self.reduction.policy if gain is None else LinearPolicy(gain)
         return model
 

@@ -21,6 +21,8 @@ from torchioc.numerics.linalg import Randomness
 from torchioc.numerics.tolerances import TINY
 from torchioc.optimality.analysis import analyse_loop
 from torchioc.optimality.cost_space import CostSpace
+from torchioc.identification.rate import RateProblem
+from torchioc.optimality.rate_reduction import analyse_rate
 from torchioc.pipeline.fitting import announced
 from torchioc.problem import Problem
 from torchioc.request import checked_design
@@ -45,6 +47,8 @@ def inverse_lqr(
         K: (m, n). It may be rounded to three digits or more, and the intervals then cover the rounding.
         structure, discount: As in `fit`.
         design: Its `period` asks for the weights of `dlqr`. With `integral`, K spans the integrators too.
+            With `rate=True`, K is (m, n + m) and ends with the previous input, as `lqr` and `dlqr` give it
+            for a rate penalty S.
 
     >>> fit = inverse_lqr([[0, 1], [0, 0]], [[0], [1]], [[1, 3**0.5]], structure="diagonal")
     >>> fit.status, fit.equation()
@@ -54,18 +58,22 @@ def inverse_lqr(
     discount, design = as_positive(discount, "discount", zero_allowed=True), checked_design(design, A, B)
     if design.horizon != "infinite":
         raise DataError("A constant gain belongs to an endless horizon. Leave out design.horizon.")
-    unseen: dict[str, Any] = {"delay": 0, "offset": None, "integral": None, "stretches": None}
+    unseen: dict[str, Any] = {"delay": 0, "offset": None, "integral": None, "stretches": None, "rate": False}
     design = replace(design, **{key: none for key, none in unseen.items() if getattr(design, key) == AUTO})
     plant, names = _plant(A, B, design, discount)
     A, B = plant.linearised(len(names))
-    loop = LinearLoop(A, B, _checked_gain(K, B), design.period)
+    loop = LinearLoop(A, B, _checked_gain(K, B, design.rate), design.period)
     problem = Problem.without_log(plant, *_scales(loop), structure == "diagonal", discount, design, names)
     draws, notes = _rounding(loop)
-    with torch.inference_mode():  # on small plants, autograd's bookkeeping is a fifth of the time
-        analysis = analyse_loop(CostSpace(problem), loop, {"rounding": draws})
+    if design.rate:
+        problem = replace(RateProblem.around(problem, loop), draws={"rounding": draws})
+        analysis = analyse_rate(problem)
+    else:
+        with torch.inference_mode():  # on small plants, autograd's bookkeeping is a fifth of the time
+            analysis = analyse_loop(CostSpace(problem), loop, {"rounding": draws})
     model = analysis.model()
     judgement = judge_without_log(analysis, model, notes)
-    if not analysis.reduction.stable(analysis.cost_vector):
+    if not (design.rate or analysis.reduction.stable(analysis.cost_vector)):
         judgement = replace(judgement, verdict=judgement.verdict._replace(advice=_why_unstable(plant, loop)))
     return announced(fit_of(problem, model, judgement, "convex"))
 
@@ -82,12 +90,14 @@ def _plant(A: Any, B: Any, design: Design, discount: float) -> tuple[PlantModel,
     return with_integrators(plant, C.to(A), A, discount), [*names, *(f"z{i + 1}" for i in range(len(C)))]
 
 
-def _checked_gain(K: Any, B: Tensor) -> Tensor:
-    gain, (n, m) = as_finite(K, "K", B.device), B.shape
+def _checked_gain(K: Any, B: Tensor, rate: bool) -> Tensor:
+    gain, m = as_finite(K, "K", B.device), B.shape[1]
+    n = len(B) + m * rate
     if gain.shape != (m, n) and not (1 in (n, m) and gain.numel() == n * m):
         raise DataError(
             f"K has shape {tuple(gain.shape)}. Give it shape ({m}, {n}): a row for each input, and a column "
-            "for each state. For a gain with integrators, pass design.integral."
+            f"for each state{' and previous input' * rate}. For a gain with integrators, pass "
+            "design.integral. For one that feeds back the previous input, pass design.rate=True."
         )
     if not B.any(0).all():
         raise DataError("A column of B is zero, so that input does nothing. Correct B, or leave it out.")
@@ -98,12 +108,12 @@ def _scales(loop: LinearLoop) -> tuple[Tensor, Tensor]:
     """Units in which the loop is balanced, for want of a log that shows the signals' ranges."""
     from scipy.linalg import matrix_balance
 
-    m = len(loop.K)
-    couplings = torch.cat([torch.cat([loop.A, loop.B], 1), torch.nn.functional.pad(loop.K, (0, m))])
+    m, K = len(loop.K), loop.K[:, : len(loop.A)]
+    couplings = torch.cat([torch.cat([loop.A, loop.B], 1), torch.nn.functional.pad(K, (0, m))])
     off_diagonal = couplings.fill_diagonal_(0).cpu().numpy()
     scale = loop.K.new_tensor(matrix_balance(off_diagonal, permute=False, separate=True)[1][0])
     scale = scale / scale[:-m].max()
-    reach = (loop.K * scale[:-m]).abs().amax(1)
+    reach = (K * scale[:-m]).abs().amax(1)
     return scale[:-m], torch.where(reach > 0, reach, scale[-m:])
 
 
