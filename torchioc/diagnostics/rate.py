@@ -76,4 +76,6 @@ def sampled_evidence(problem: Problem, fitted: Tensor) -> Evidence:
     rows, (strengths, directions) = shown_rows(run), singular_directions(log.x / problem.state_scale)
     u, fitted = (inputs[rows] + problem.steady_input for inputs in (log.u, fitted))
     x = log.x[rows] + problem.setpoint
-    return Evidence(run[rows], log.t[rows], x, u, fitted, none, none, strengths / strengths[-1], directions, {})
+    return Evidence(
+        run[rows], log.t[rows], x, u, fitted, none, none, strengths / strengths[-1], directions, {}
+    )

@@ -32,7 +32,9 @@ def lqr(A: Any, B: Any, Q: Any, R: Any, discount: float = 0.0, S: Any = None) ->
     return _warned(solve_riccati(A, B, Q, R, discount, S=S), Q, S)
 
 
-def dlqr(A: Any, B: Any, Q: Any, R: Any, discount: float = 0.0, period: float = 1.0, S: Any = None) -> tuple[Tensor, Tensor]:
+def dlqr(
+    A: Any, B: Any, Q: Any, R: Any, discount: float = 0.0, period: float = 1.0, S: Any = None
+) -> tuple[Tensor, Tensor]:
     """The stabilising solution of P = Q + γAᵀP(A − BK), and the gain K = γ(R + γBᵀPB)⁻¹BᵀPA.
 
     u = −Kx minimises Σ γᵏ(xᵀQx + uᵀRu) for x⁺ = Ax + Bu, where γ = e^(−discount·period), and the minimum is

@@ -131,12 +131,17 @@ def identify_rate(problem: Problem, policy: IdentifiedPolicy, acted: Tensor) -> 
     )
 
 
-def _held_drift(problem: Problem, policy: IdentifiedPolicy, acted: Tensor, steps: Tensor, h: float) -> _Slopes:
+def _held_drift(
+    problem: Problem, policy: IdentifiedPolicy, acted: Tensor, steps: Tensor, h: float
+) -> _Slopes:
     """A, from Δx/Δt = A_T·(mean of x) + B_T·u. That bilinear (Tustin) form is exact for even steps."""
     C, t = policy.integrated, problem.demos.t
     n = len(problem.state_scale) if C is None else C.shape[1]
     x, u, scale = problem.demos.x[:, :n], acted[steps - 1], problem.state_scale[:n]
-    middle, rates = (x[steps] + x[steps - 1]) / 2, (x[steps] - x[steps - 1]) / (t[steps] - t[steps - 1])[:, None]
+    middle, rates = (
+        (x[steps] + x[steps - 1]) / 2,
+        (x[steps] - x[steps - 1]) / (t[steps] - t[steps - 1])[:, None],
+    )
     # B_T depends on A only in the second order of h, so an estimate without g is good enough to give it.
     scales = torch.cat([scale, problem.input_scale])
     free = _regressed(torch.cat([middle, u], 1), rates, t[steps], 2, scales, scale).values[:1, :, :n]

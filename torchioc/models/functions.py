@@ -1,6 +1,6 @@
 """V, Q, R and the policy that they imply. States are measured from the setpoint."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor, nn
@@ -90,13 +90,24 @@ class Cost(TensorModule):
     """The running cost Q(x) + uᵀRu in the user's coordinates. Its negative is a reward.
 
     Takes x (..., n) and u (..., m), measures them from the setpoint and the steady input, and returns (...,).
+    Named `terms` stand in place of Q and R, and take the `context`. With a rate penalty `S`, and the
+    `previous` input, the cost includes (u − previous)ᵀS(u − previous).
     """
 
     Q: Expansion
     R: Tensor
     setpoint: Tensor
     steady_input: Tensor
+    S: Tensor | None = field(default_factory=lambda: None)  # a class attribute would hide the buffer
+    terms: nn.Module | None = field(default_factory=lambda: None)
 
-    def forward(self, x: Tensor, u: Tensor) -> Tensor:
-        state, effort = x.to(self.R.dtype) - self.setpoint, u.to(self.R.dtype) - self.steady_input
-        return self.Q(state) + input_cost(self.R, effort)
+    def forward(
+        self, x: Tensor, u: Tensor, context: Tensor | None = None, previous: Tensor | None = None
+    ) -> Tensor:
+        x, u = x.to(self.R.dtype), u.to(self.R.dtype)
+        paid = (
+            self.Q(x - self.setpoint) + input_cost(self.R, u - self.steady_input)
+            if self.terms is None
+            else self.terms(x, u, context)
+        )
+        return paid if self.S is None or previous is None else paid + input_cost(self.S, u - previous)

@@ -6,7 +6,6 @@ noise on the sensors, in the inputs or on the plant adds no bias.
 
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 

@@ -13,6 +13,7 @@ from torchioc.design import AUTO, Design, declared_integral
 from torchioc.diagnostics.logless import judge_without_log
 from torchioc.errors import DataError, check_choice
 from torchioc.identification.loop import LinearLoop
+from torchioc.identification.rate import RateProblem
 from torchioc.models.dynamics import ConstantInput, MatrixDrift
 from torchioc.models.given import period_of
 from torchioc.models.plant import PlantModel, sampled, with_integrators
@@ -21,7 +22,6 @@ from torchioc.numerics.linalg import Randomness
 from torchioc.numerics.tolerances import TINY
 from torchioc.optimality.analysis import analyse_loop
 from torchioc.optimality.cost_space import CostSpace
-from torchioc.identification.rate import RateProblem
 from torchioc.optimality.rate_reduction import analyse_rate
 from torchioc.pipeline.fitting import announced
 from torchioc.problem import Problem
