@@ -80,7 +80,7 @@ def test_the_linear_quadratic_shortcut_gives_the_same_derivatives():
     for ours, theirs in zip(
         short.linearise(path, objective), general.linearise(path, objective), strict=True
     ):
-        assert error(ours, theirs) < 1e-12
+        torch.testing.assert_close(ours, theirs, rtol=0, atol=1e-12)
 
 
 def test_a_target_out_of_reach_is_not_solved():

@@ -16,6 +16,7 @@ from numpy.polynomial import legendre
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchioc.forward.control_problem import Stages
 from torchioc.forward.kkt import RIGID, NewtonSystem, RiccatiKKT
 from torchioc.forward.transcription import ControlProblem, Transcription, WeightedCost
 from torchioc.numerics.linalg import eye
@@ -105,7 +106,7 @@ class Collocation(Transcription):
         fade, weight = self.fades[nodes], self.weights[nodes]
         (x, u), worth = (w / fade).split([self.n, self.m], 1), weight * fade**2
         advanced = weight * fade * (self.task.motion(x, u) - self.task.discount / 2 * x)
-        return advanced, cost.terms(x[:, None], u[:, None], worth, worth)
+        return advanced, cost.terms(self.task, Stages(x[:, None], u[:, None], worth, worth))
 
 
 class _CondensedKKT:

@@ -11,7 +11,7 @@ from torchioc.data.trajectories import Run
 from torchioc.forward.derivatives import quadratic_part
 from torchioc.forward.endless import endless_plans
 from torchioc.forward.riccati import solve_riccati
-from torchioc.forward.shooting import Grid
+from torchioc.forward.shooting import PUSH, Grid
 from torchioc.forward.sqp import Optimum, minimise
 from torchioc.forward.transcription import ControlProblem, Iterate, Solutions, WeightedCost
 from torchioc.numerics.linalg import (
@@ -31,6 +31,7 @@ _TURN = 0.25  # the fastest pole times the step, at which a Runge-Kutta step err
 _MOST_NODES = 20_000  # finer grids take over a second for each Newton step
 _MOST_PIECES = 32  # of one step of the log, which bounds the work on a stiff plant
 _TAIL_DECAY = 4.0  # time constants, after which a quadratic value function is right to a part in a thousand
+_PROBED = 5  # runs, whose median outvotes a wild one
 _MOST_TAIL = 400  # steps
 _TARGET_STIFFNESS = 1 / ROUNDOFF  # holds a last state to about 1e-9
 _MISSED = 1e-5  # a target that is farther than this, in spite of that spring, is out of reach
@@ -90,6 +91,15 @@ def objective_for(task: ControlProblem, Q: Callable[[Tensor], Tensor], R: Tensor
     return WeightedCost(lambda x: Q(x)[..., None], torch.cat([pack(R), R.new_ones(1)]) / size)
 
 
+def normalised(grid: Grid, cost: WeightedCost, path: Iterate) -> WeightedCost:
+    """`cost`, with weights that give a typical node of `path` a curvature of one."""
+    runs = torch.arange(len(grid.first), device=grid.t.device) < _PROBED
+    part, w = grid.select(runs), path.w[runs[grid.run]]
+    hessian = part.linearise(Iterate(w, 0 * w[:, : grid.n]), replace(cost.select(runs), stiffness=0)).hessian
+    sizes = hessian[part.linked[:, 0]].diagonal(dim1=1, dim2=2).abs().sum(1).sort().values
+    return replace(cost, weights=cost.weights / positive(sizes[len(sizes) // 2]))
+
+
 def grid_for(task: ControlProblem, runs: Sequence[Run], tail: Tensor | None = None) -> Grid:
     """A grid that is fine enough for the plant's own motion along these runs."""
     clocks, pieces = [run[0] for run in runs], 1.0
@@ -146,7 +156,7 @@ def plan(
     elif ends is not None:
         cost, goals = replace(cost, ends=ends / task.state_scale, stiffness=_TARGET_STIFFNESS), ends
     # A small push leaves a start that is a stationary point but no minimum, such as a hanging pendulum.
-    share, push = (t / t[-1])[:, None], (1e-3 * task.input_scale).expand(len(t), -1)
+    share, push = (t / t[-1])[:, None], (PUSH * task.input_scale).expand(len(t), -1)
     lines = [Run(t, start.lerp(goal, share), push) for start, goal in zip(starts, goals, strict=True)]
     grid = grid_for(task, lines, tail)
     optimum = _cheapest(grid, cost, starts, [lines, *guesses])

@@ -6,16 +6,20 @@ continuous plan to fourth order in the states, and to third in the inputs. The s
 the cost needs its stages.
 """
 
+import copy
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from itertools import compress, pairwise, repeat
+from itertools import compress, pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchioc.data.trajectories import Run
-from torchioc.forward.derivatives import jacobians
+from torchioc.errors import DataError
+from torchioc.forward.control_problem import Stages
+from torchioc.forward.derivatives import jacobians, second_order
 from torchioc.forward.kkt import KKT, RIGID, NewtonSystem, RiccatiKKT
 from torchioc.forward.transcription import (
     ControlProblem,
@@ -25,43 +29,61 @@ from torchioc.forward.transcription import (
     Transcription,
     WeightedCost,
 )
+from torchioc.models.limits import Limits
 from torchioc.numerics.linalg import TINY, eye
 from torchioc.numerics.tolerances import SOLVER_TOLERANCE
 
 _MOST_KINDS = 8  # of steps: an even clock has two or three, and an uneven one gains nothing from sorting
+_MOST_STEPS = 200_000  # of one run; each takes about 25 kB with four states
+_MOST_ENTRIES = 1 << 28  # of all nodes' Hessians, which take 2 GB, and a Newton step several times that
+PUSH = 1e-3  # of an input's scale, in a first guess
 _WIDE_BATCH = 256  # runs times variables of a node, from which the recursion beats the banded matrix
 
 
-class Grid(Transcription):
-    """The nodes of several runs: their `clocks`, each interval in `pieces`, then a `tail`.
+def check_size(task: ControlProblem, steps: Sequence[float]) -> None:
+    """Refuse runs of these numbers of `steps` before anything is allocated for them."""
+    width = len(task.state_scale) + len(task.input_scale)
+    if max(steps) > _MOST_STEPS or sum(steps) * width**2 > _MOST_ENTRIES:
+        raise DataError(
+            f"Planning {sum(steps):,.0f} steps, {max(steps):,.0f} of them in one run, would take gigabytes. "
+            + (f"Check that design.period, {task.period:g} s, is the controller's. " if task.period else "")
+            + "Plan fewer runs at a time, or shorter ones."
+        )
 
-    The cost of a step of length `unit` has weight one. By default that is the mean step.
-    """
+
+class Grid(Transcription):
+    """The nodes of several runs: their `clocks`, each interval in `pieces`, then a `tail`."""
 
     def __init__(
-        self,
-        task: ControlProblem,
-        clocks: Sequence[Tensor],
-        pieces: int = 1,
-        tail: Tensor | None = None,
-        unit: Tensor | None = None,
+        self, task: ControlProblem, clocks: Sequence[Tensor], pieces: int = 1, tail: Tensor | None = None
     ) -> None:
         self.clocks, self.pieces, self.tail = clocks, pieces, tail
-        nodes, places = zip(*map(self._nodes, clocks, repeat(task)), strict=True)
+        distinct = {id(clock): clock for clock in clocks}  # thousands of runs may share one
+        steps = {key: float(c[-1]) / task.period if task.period else len(c) for key, c in distinct.items()}
+        check_size(task, [steps[id(clock)] for clock in clocks])
+        layouts = {key: self._nodes(clock, task) for key, clock in distinct.items()}
+        nodes, places = zip(*(layouts[id(clock)] for clock in clocks), strict=True)
         super().__init__(task, [len(each) for each in nodes], 3 if task.smooth else 1)
-        self.t = torch.cat(nodes)
-        self.samples = torch.cat([place + first for place, first in zip(places, self.edges, strict=False)])
+        self.t, counts = torch.cat(nodes), self.first.new_tensor([len(each) for each in places])
+        self.samples = torch.cat(places) + self.first.repeat_interleave(counts)
         self.h = (self.t.roll(-1) - self.t).clamp(min=0)
         self.linked = (self.h > 0)[:, None]
-        self.unit = self.h[self.linked[:, 0]].mean() if unit is None else unit
-        self.input_weights, self.worth = self._quadrature()
+        self.input_weights, self.worth, times = self._quadrature()
         self.final = self.worth[self.last]
         self.state_weights = self.input_weights.clone()
         if task.end == "running":
             self.state_weights[self.last, 0] = self.final
+        self.context = None if task.context is None else self._stage_contexts(task.context, times)
 
     def select(self, runs: Tensor) -> "Grid":
-        return Grid(self.task, list(compress(self.clocks, runs.tolist())), self.pieces, self.tail, self.unit)
+        part, nodes = copy.copy(self), runs[self.run]
+        Transcription.__init__(part, self.task, (self.last + 1 - self.first)[runs].tolist(), self.q)
+        part.clocks, part.final = list(compress(self.clocks, runs.tolist())), self.final[runs]
+        part.samples = (nodes.cumsum(0) - 1)[self.samples[nodes[self.samples]]]
+        for name in ("t", "h", "linked", "input_weights", "state_weights", "worth", "context", "_kinds"):
+            if (values := vars(self).get(name)) is not None:
+                setattr(part, name, values[nodes])
+        return part
 
     def _nodes(self, clock: Tensor, task: ControlProblem) -> tuple[Tensor, Tensor]:
         """One run's nodes, and the places of its samples among them."""
@@ -75,15 +97,36 @@ class Grid(Transcription):
             nodes = torch.cat([inner.flatten(), clock[-1:]])
         return nodes if self.tail is None else torch.cat([nodes, nodes[-1] + self.tail]), places
 
-    def _quadrature(self) -> tuple[Tensor, Tensor]:
-        """The weights of each node's stages, and of a lump sum paid there."""
+    def _quadrature(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The weights of each node's stages and of a lump sum paid there, and the stages' times.
+
+        A typical step weighs one.
+        """
         if self.task.period is not None:
             fade = (-self.task.discount * self.t).exp()
-            return fade[:, None] * self.linked, fade
+            return fade[:, None] * self.linked, fade, self.t[:, None]
         count, h = self.pieces if self.task.held else 1, self.h[:, None]
         offsets = h.new_tensor([(k + part) / count for k in range(count) for part in (0, 0.5, 0.5, 1)])
-        fade = (-self.task.discount * (self.t[:, None] + h * offsets)).exp() / self.unit
-        return fade * h * h.new_tensor([1, 2, 2, 1] * count) / (6 * count), fade[:, 0]
+        times = self.t[:, None] + h * offsets
+        fade = (-self.task.discount * times).exp() / h[self.linked].mean()
+        return fade * h * h.new_tensor([1, 2, 2, 1] * count) / (6 * count), fade[:, 0], times
+
+    def _stage_contexts(self, context: Tensor, times: Tensor) -> Tensor:
+        """(N, s, k). A sample's context is held, or joined to the next by a line if the input is smooth."""
+        nodes = torch.arange(len(self.t), device=self.t.device)
+        before = torch.searchsorted(self.samples, nodes, right=True) - 1
+        after = (before + 1).clamp(max=len(context) - 1)
+        start, stop = (self.t[self.samples[sample], None] for sample in (before, after))
+        share = ((times - start) / (stop - start)).where((stop > start) & self.task.smooth, 0)
+        return context[before, None].lerp(context[after, None], share[..., None])
+
+    def resting(self, starts: Tensor) -> Iterate:
+        """The guess that stays at `starts` (runs, n).
+
+        A small input leaves a start that is a stationary point but no minimum, such as a hanging pendulum.
+        """
+        x = (starts / self.task.state_scale)[self.run]
+        return Iterate(torch.nn.functional.pad(x, (0, self.q * self.m), value=PUSH), torch.zeros_like(x))
 
     def through(self, runs: Sequence[Run]) -> Iterate:
         """The path that joins each run's samples (t, x, u) by straight lines."""
@@ -152,8 +195,59 @@ class Grid(Transcription):
             self.linked[..., None], 0
         )
 
-    def linearise(self, path: Iterate, cost: WeightedCost) -> LocalModel:
-        local = super().linearise(path, cost)
+    def constraints(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        """The excess (N, r) over every limit, which is −∞ where one does not apply, and its gradient."""
+        excess, normals, _ = self._limits(w, None)
+        return excess.where(normals.any(-1), -math.inf), normals
+
+    def excess(self, w: Tensor) -> Tensor:
+        normals, bounds, applies = self._boxes()
+        boxes = (w @ normals.T - bounds).where(applies, -1)
+        path = self._path_values(w, slice(None))
+        return torch.cat([boxes, path.where(self.linked, -1)], 1)
+
+    def _boxes(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The finite sides as normals·w ≤ bounds, and the nodes (N, rows) at which each applies."""
+        (low, high), given = self.bounds(), self.task.constraints or Limits()
+        n, shift = self.n - self.m * self.task.rate, self.task.origin or (0, 0)
+        # A continuous rate makes the input a state.
+        inputs = given.inputs if self.task.rate and self.task.period is None else None
+        for box, place, offset in zip(
+            (given.states, inputs), (slice(n), slice(n, self.n)), shift, strict=True
+        ):
+            if box is not None:
+                low[place], high[place] = ((side - offset) / self.scale[place] for side in box)
+        bounds, axes = torch.cat([high, -low]), eye(len(low), low)
+        normals = torch.cat([axes, -axes])[bounds.isfinite()]
+        on_state = normals[:, : self.n].any(1)
+        return normals, bounds[bounds.isfinite()], self.linked.roll(1, 0).where(on_state, self.linked)
+
+    def _path_values(self, w: Tensor, nodes: Tensor | slice) -> Tensor:
+        if self.task.constraints is None:
+            return w[:, :0]
+        state, v = (w * self.scale)[:, : self.n + self.m].split([self.n, self.m], 1)
+        context = None if self.context is None else self.context[nodes, 0]
+        return self.task.constraints.path_values(*self.task.as_given(*self.task.split(state, v)[:2]), context)
+
+    def _limits(self, w: Tensor, multipliers: Tensor | None) -> tuple[Tensor, Tensor, Tensor | float]:
+        if self.task.limits is None and not self.task.constraints:
+            return super()._limits(w, multipliers)
+        excess, (normals, _, applies) = self.excess(w), self._boxes()
+        boxes, normals, curvature = len(normals), normals * applies[..., None], 0.0
+        if excess.shape[1] > boxes:
+            weights = (torch.zeros_like(excess) if multipliers is None else multipliers)[:, boxes:]
+            _, slopes, curvature = (
+                part.nan_to_num(0, 0, 0) for part in second_order(self._path_values, w, weights)
+            )
+            # A limit that the first input cannot change concerns the start alone.
+            applies = self.linked.repeat(1, slopes.shape[1])
+            applies[self.first] = slopes[self.first, :, self.n :].any(-1)
+            excess[:, boxes:] = excess[:, boxes:].where(applies, -1)
+            normals = torch.cat([normals, slopes * applies[..., None]], 1)
+        return excess, normals, curvature
+
+    def linearise(self, path: Iterate, cost: WeightedCost, multipliers: Tensor | None = None) -> LocalModel:
+        local = super().linearise(path, cost, multipliers)
         local.jacobian[self.last] = 0
         # The last node's inputs do nothing.
         local.hessian[self.last, self.n :, self.n :] = eye(self.q * self.m, path.w)
@@ -169,7 +263,10 @@ class Grid(Transcription):
 
     def _terms(self, w: Tensor, nodes: Tensor | slice, cost: WeightedCost) -> tuple[Tensor, Tensor]:
         advanced, x, u = self.stages(w, nodes)
-        return advanced, cost.terms(x, u, self.state_weights[nodes], self.input_weights[nodes])
+        context = None if self.context is None else self.context[nodes]
+        lump = None if self.task.end == "infinite" else self.worth[nodes] * ~self.linked[nodes, 0]
+        stages = Stages(x, u, self.state_weights[nodes], self.input_weights[nodes], context, lump)
+        return advanced, cost.terms(self.task, stages)
 
     @cached_property
     def _kinds(self) -> Tensor:

@@ -7,72 +7,21 @@ dynamics join the nodes, and `sqp` minimises either.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import accumulate
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchioc.forward.derivatives import jacobians, second_order
+from torchioc.forward.control_problem import ControlProblem as ControlProblem
+from torchioc.forward.control_problem import WeightedCost as WeightedCost
+from torchioc.forward.derivatives import second_order
 from torchioc.forward.kkt import NewtonSystem
-from torchioc.numerics.linalg import eye, pack
+from torchioc.numerics.linalg import eye, positive
 
 Derivatives = tuple[Tensor, Tensor, Tensor, Tensor]  # F, its Jacobian, and `hessian` and `mixed` of a model
 
 _CHUNK_NODES = 1 << 13  # differentiated at once, which bounds the memory of the graph
-
-
-@dataclass(frozen=True)
-class ControlProblem:
-    """An optimal control problem, but for its cost."""
-
-    motion: Callable[[Tensor, Tensor], Tensor]  # of x (N, n) and u (N, m): x', or x⁺ if there is a period
-    state_scale: Tensor  # (n,), typical magnitudes
-    input_scale: Tensor  # (m,)
-    period: float | None = None
-    end: str = "free"  # "running": the last state pays Q once more. "infinite": there is none
-    discount: float = 0.0
-    limits: tuple[Tensor, Tensor] | None = None
-    held: bool = False  # whether inputs are constant between the samples of a continuous plan
-    linear: bool = False  # whether `motion` is Ax + Bu
-
-    @property
-    def smooth(self) -> bool:
-        return self.period is None and not self.held
-
-    @torch.enable_grad()
-    def linearised(self, x: Tensor, u: Tensor) -> list[Tensor]:
-        """A (N, n, n) and B (N, n, m) of `motion`."""
-        x, u = x.clone().requires_grad_(), u.clone().requires_grad_()
-        return jacobians(self.motion(x, u), x, u)
-
-    @cached_property
-    def at_origin(self) -> tuple[Tensor, Tensor]:
-        """A (n, n) and B (n, m) there."""
-        A, B = self.linearised(0 * self.state_scale[None], 0 * self.input_scale[None])
-        return A[0], B[0]
-
-
-@dataclass(frozen=True)
-class WeightedCost:
-    """Q(x) + uᵀRu, where `weights` holds the packed R, then the weights of `features`."""
-
-    features: Callable[[Tensor], Tensor]
-    weights: Tensor  # (P,), scaled so that the cost of a typical state is of order one
-    forms: Tensor | None = None  # (P, n, n): the last state x pays xᵀ(Σ weights·forms)x
-    ends: Tensor | None = None  # (runs, n), normalised: a spring of `stiffness` pulls the last state there
-    stiffness: float = 0.0
-    quadratic: bool = False  # whether each feature is a quadratic form
-
-    def terms(self, x: Tensor, u: Tensor, state_weights: Tensor, input_weights: Tensor) -> Tensor:
-        """What each weight multiplies, (N, P), summed over the stages of x (N, s, n) and u (N, s, m)."""
-        effort = pack((u * input_weights[..., None]).mT @ u)
-        return torch.cat([effort, (self.features(x) * state_weights[..., None]).sum(1)], 1)
-
-    def select(self, runs: Tensor) -> Self:
-        return self if self.ends is None else replace(self, ends=self.ends[runs])
 
 
 class Iterate(NamedTuple):
@@ -88,6 +37,14 @@ class LocalModel(NamedTuple):
     gradient: Tensor  # (N, p), of the cost
     hessian: Tensor  # (N, p, p), of the Lagrangian
     mixed: Tensor  # (N, p, P): the gradient of each term of the cost
+    excess: Tensor  # (N, r): of each limit, which holds where this is not positive
+    normals: Tensor  # (N, r, p): its gradient
+    multipliers: Tensor  # (N, r)
+
+    @property
+    def distances(self) -> Tensor:
+        """The excess in units of w."""
+        return self.excess / positive(self.normals.norm(dim=-1))
 
 
 class Solutions(NamedTuple):
@@ -124,6 +81,22 @@ class Transcription(ABC):
     def _terms(self, w: Tensor, nodes: Tensor | slice, cost: WeightedCost) -> tuple[Tensor, Tensor]:
         """The nonlinear part F (N, n) of the dynamics at these nodes, and the terms (N, P) of the cost."""
 
+    def excess(self, w: Tensor) -> Tensor:
+        """Of each limit at each node, (N, r). It is −1 where a limit does not apply."""
+        return w[:, :0]
+
+    def _limits(self, w: Tensor, multipliers: Tensor | None) -> tuple[Tensor, Tensor, Tensor | float]:
+        """The excess, its gradient, and the Hessian of multipliersᵀexcess."""
+        return w[:, :0], w.new_zeros(len(w), 0, w.shape[1]), 0.0
+
+    def terms(self, w: Tensor, cost: WeightedCost) -> Tensor:
+        """What each weight multiplies at each node, (N, P), without `forms` and the spring."""
+        return self._terms(w, slice(None), cost)[1]
+
+    def violation(self, local: LocalModel) -> Tensor:
+        """Each run's greatest excess over a limit, in units of w."""
+        return self.by_run(torch.nn.functional.pad(local.distances, (0, 1)).amax(1), "amax")
+
     def by_run(self, values: Tensor, reduce: str = "sum") -> Tensor:
         """`values` (N,) reduced over the nodes of each run."""
         return values.new_zeros(len(self.first)).scatter_reduce(0, self.run, values, reduce)
@@ -144,7 +117,7 @@ class Transcription(ABC):
         advanced, terms = self._terms(w, slice(None), cost)
         return self.by_run(terms @ cost.weights) + self._terminal(w, cost)[0], self.defect(w, advanced)
 
-    def linearise(self, path: Iterate, cost: WeightedCost) -> LocalModel:
+    def linearise(self, path: Iterate, cost: WeightedCost, multipliers: Tensor | None = None) -> LocalModel:
         advanced, jacobian, hessian, mixed = self._derivatives(path, cost)
         n, slope = self.n, mixed @ cost.weights
         _, terminal_slope, curvature = self._terminal(path.w, cost)
@@ -153,7 +126,9 @@ class Transcription(ABC):
         if cost.forms is not None:
             terms = torch.einsum("pij,rj->rip", self._normalised(cost.forms), path.w[self.last, :n])
             mixed[self.last, :n] += 2 * self.final[:, None, None] * terms
-        return LocalModel(self.defect(path.w, advanced), jacobian, slope, hessian, mixed)
+        excess, normals, bend = self._limits(path.w, multipliers)
+        limits = excess, normals, torch.zeros_like(excess) if multipliers is None else multipliers
+        return LocalModel(self.defect(path.w, advanced), jacobian, slope, hessian + bend, mixed, *limits)
 
     def _derivatives(self, path: Iterate, cost: WeightedCost) -> Derivatives:
         chunks = torch.arange(len(path.w), device=path.w.device).split(_CHUNK_NODES)

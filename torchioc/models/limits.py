@@ -64,7 +64,7 @@ class Limits:
             values = x[:, :0] if self.path is None else self.path(x, u, c)
         except (RuntimeError, TypeError, ValueError, IndexError, AttributeError) as error:
             raise DataError(
-                f"limits.path failed on x of shape {tuple(x.shape)} and u of shape {tuple(u.shape)}: {error}. "
+                f"limits.path failed on x {tuple(x.shape)} and u {tuple(u.shape)}: {error}. "
                 "It takes (x, u, c), where c is None without a context."
             ) from error
         if not isinstance(values, Tensor) or values.shape[:1] != x.shape[:1] or values.ndim > 2:
@@ -85,5 +85,5 @@ def _box(box: Any, name: str) -> tuple[Tensor, Tensor] | str | None:
             if (low < high).all():
                 return low.clone(), high.clone()
     raise DataError(
-        f'limits.{name} is {box!r}. Give (low, high) with low < high, as numbers or one value each, or "auto".'
+        f'limits.{name} is {box!r}. Give (low, high) with low < high, as numbers or vectors, or "auto".'
     )

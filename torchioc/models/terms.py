@@ -139,9 +139,10 @@ def _value(name: str, term: Term, signals: list[Any]) -> Tensor:
     try:
         value = term(*signals)
     except (RuntimeError, TypeError, ValueError, IndexError, AttributeError) as error:
+        arguments = "x, u, c" if len(signals) == 3 else "x, c"
         shapes = ", ".join("None" if part is None else str(tuple(part.shape)) for part in signals)
         raise DataError(
-            f"The term {name!r} failed on ({'x, u, c' if len(signals) == 3 else 'x, c'}) = ({shapes}): {error}. "
+            f"The term {name!r} failed on ({arguments}) of shapes {shapes}: {error}. "
             + ("If it needs a context, pass one." if c is None else "Check its arguments and their sizes.")
         ) from error
     check_output(value, f"The term {name!r}", x, (len(x),))
