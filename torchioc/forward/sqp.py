@@ -9,7 +9,7 @@ from torchioc.forward.kkt import NewtonSystem
 from torchioc.forward.quadratic_programme import ActiveSystem, Direction, constrained_step, stiffness
 from torchioc.forward.transcription import Iterate, LocalModel, Transcription, WeightedCost
 from torchioc.numerics.linalg import eye
-from torchioc.numerics.tolerances import LOG_RESOLUTION, SOLVER_TOLERANCE
+from torchioc.numerics.tolerances import LOG_RESOLUTION, ROUNDOFF, SOLVER_TOLERANCE
 
 _BACKTRACKS = 16  # halvings; a shorter step gets nowhere
 _NEAR = 0.02  # a step this short is safe, and the merit function would reject it only for its curvature
@@ -64,7 +64,8 @@ def minimise(
         still = (size < tolerance) | newton & (size < LOG_RESOLUTION) & (size > before / 2)
         length, w = _line_search(grid, cost, path.w, step, system, still | trusted)
         share = length[grid.run, None]
-        path = Iterate(w.clamp(low, high), path.costate.lerp(step.costate.nan_to_num(), share))
+        w = torch.where(w < low + ROUNDOFF, low, torch.where(w > high - ROUNDOFF, high, w))
+        path = Iterate(w, path.costate.lerp(step.costate.nan_to_num(), share))
         multipliers = local.multipliers.lerp(step.multipliers.nan_to_num(), share)
         local = local._replace(multipliers=multipliers)
         solved = still & newton & (grid.task.soft | (grid.violation(local) < LOG_RESOLUTION))
