@@ -70,7 +70,7 @@ def write_ulog(path, topics):
         return struct.pack("<Hc", len(payload), kind) + payload
 
     formats, subscriptions, samples = {}, [], []
-    for number, ((name, instance), (t, fields)) in enumerate(topics.items()):
+    for number, ((name, instance, *_), (t, fields)) in enumerate(topics.items()):
         sizes = {key: f"[{values.shape[1]}]" if values.ndim > 1 else "" for key, values in fields.items()}
         listed = "".join(f"double{size} {key};" for key, size in sizes.items())
         formats[name] = message(b"F", f"{name}:uint64_t timestamp;{listed}".encode())
@@ -100,13 +100,13 @@ def write_tdms(path, groups, segments=4):
     return path
 
 
-def write_lvm(path, segments, x_columns="One", separator="\t", decimal="."):
+def write_lvm(path, segments, x_columns="One", separator="\t", decimal=".", axis=()):
     """Each segment is its second on the wall clock, its X values, and its channels by name."""
     lines = [["LabVIEW Measurement"], ["Decimal_Separator", decimal], ["X_Columns", x_columns]]
     lines += [["***End_of_Header***"], [""]]
     for second, t, channels in segments:
         stated = {"Samples": len(t), "Date": "2024/03/01", "Time": f"10:00:{second:06.3f}"}
-        stated |= {"Y_Unit_Label": "V", "X0": f"{t[0]:E}", "Delta_X": f"{t[1] - t[0]:E}"}
+        stated |= {"Y_Unit_Label": "V", "X0": f"{t[0]:E}", "Delta_X": f"{t[1] - t[0]:E}"} | dict(axis)
         spacing = [""] * (x_columns == "Multi")
         lines += [[key, *[str(value), *spacing] * len(channels)] for key, value in stated.items()]
         columns = [pair for item in channels.items() for pair in [("X_Value", t)] * len(spacing) + [item]]
@@ -130,4 +130,32 @@ def write_dspace(path, clocks, signals):
         "Y": np.array(rows, [(key, object) for key in ("Name", "Path", "Data", "Unit", "XIndex")]),
     }
     scipy.io.savemat(path, {"rec1_001": capture})
+    return path
+
+
+def write_mcap(path, bag, profile="ros2", languages=(), order=lambda messages: messages):
+    """The least that MCAP allows: no chunks, no summary. `languages` overrides a topic's definition."""
+
+    def text(words):
+        return struct.pack("<I", len(words.encode())) + words.encode()
+
+    def record(kind, body):
+        return struct.pack("<BQ", kind, len(body)) + body
+
+    old = bag.storage == "ros1"
+    kinds = {topic: message.__msgtype__ for _, topic, message in bag.messages}
+    records = [record(1, text(profile) + text(""))]
+    for number, (topic, kind) in enumerate(kinds.items(), start=1):
+        definition = bag.store.generate_msgdef(kind, ros_version=1 if old else 2)[0]
+        language = dict(languages).get(topic, "ros1msg" if old else "ros2msg")
+        name, definition = kind.replace("/msg", "") if old else kind, definition * language.endswith("msg")
+        form = "json" if language == "jsonschema" else "ros1" if old else "cdr"
+        records.append(record(3, struct.pack("<H", number) + text(name) + text(language) + text(definition)))
+        records.append(record(4, struct.pack("<HH", number, number) + text(topic) + text(form) + bytes(4)))
+    for received, topic, message in order(sorted(bag.messages, key=lambda entry: entry[0])):
+        data = (bag.store.serialize_ros1 if old else bag.store.serialize_cdr)(message, kinds[topic])
+        head = struct.pack("<HIQQ", list(kinds).index(topic) + 1, 0, received, received)
+        records.append(record(5, head + bytes(data)))
+    magic = b"\x89MCAP0\r\n"
+    path.write_bytes(b"".join([magic, *records, record(15, bytes(4)), record(2, bytes(20)), magic]))
     return path

@@ -7,6 +7,7 @@ states: null
 inputs: null
 reference: null
 input_reference: null
+context: null  # what the terms of a cost see, such as a goal
 where: null  # {signal:value} or {signal:[low,high]}
 run_id: null
 run_end: null

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from linear_cases import riccati_gain
 from outside_data import DATA, needs_real_logs
-from recorders import Bag
+from recorders import Bag, write_mcap
 from rosbags.highlevel import AnyReader
 from scipy.linalg import expm
 
@@ -128,6 +128,48 @@ def test_a_bag_without_definitions_knows_the_standard_types_and_asks_for_others(
     (path / "rig/msg").mkdir(parents=True)
     (path / "rig/msg/State.msg").write_text("float64[] x\nstring mode\nbool armed")
     np.testing.assert_array_equal(read_trajectories(path, states="/state.x").x[:, 0], T)
+
+
+@pytest.mark.parametrize(("storage", "profile"), [("mcap", "ros2"), ("mcap", ""), ("ros1", "ros1")])
+def test_an_mcap_needs_no_chunks_counts_profile_or_order(tmp_path, storage, profile):
+    def swapped(messages):
+        return [*messages[:100], messages[101], messages[100], *messages[102:]]
+
+    demos = read_trajectories(write_mcap(tmp_path / "a.mcap", arm(storage), profile, order=swapped), **ARM)
+    assert_arm(demos)
+    assert "damaged" not in " ".join(demos.notes)
+
+
+@pytest.mark.parametrize(
+    ("language", "cause"), [("unknown", "does not define its type"), ("jsonschema", "stored as 'json'")]
+)
+def test_a_topic_that_cannot_be_decoded_blocks_no_other(tmp_path, language, cause):
+    bag = own_type("mcap")
+    bag.messages += arm().messages
+    path = write_mcap(tmp_path / "a.mcap", bag, languages={"/state": language, "/cmd": "unknown"})
+    assert_arm(read_trajectories(path, **ARM))
+    with pytest.raises(DataError, match=cause):
+        read_trajectories(path, states="/state.x")
+
+
+def test_a_database_may_leave_a_definition_unknown(tmp_path):
+    bag = own_type("sqlite3")
+    bag.messages += arm("sqlite3").messages
+    path = bag.write(tmp_path / "run")
+    with closing(sqlite3.connect(stored_file(path))) as database:
+        database.executescript(
+            "UPDATE message_definitions SET encoding = 'unknown', encoded_message_definition = '' "
+            "WHERE topic_type LIKE 'rig%'"
+        )
+    assert_arm(read_trajectories(path, **ARM))
+
+
+def test_a_goal_that_was_published_when_it_changed_is_a_context(tmp_path):
+    bag = arm(stamped=False)
+    for time, goal in ((-1, 3.0), (0.495, 4.0)):
+        bag.add("/goal", time, "std_msgs/Float64", data=goal)
+    demos = read_trajectories(bag.write(tmp_path / "run"), context="/goal.data", **ARM)
+    np.testing.assert_array_equal(demos.context[:, 0], 3 + (T > 0.495))
 
 
 def test_transforms_are_selected_by_their_frame(tmp_path):

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchioc.data.resets import without_resets
 from torchioc.data.trajectories import Trajectories
 from torchioc.identification.jumps import find_jumps, has_wraps
 from torchioc.identification.policy.regression import partial_out
@@ -19,9 +20,10 @@ _MOST_LISTED = 4  # so that a note stays one readable sentence
 
 
 def repair_log(demos: Trajectories, setpoint: Tensor | None) -> Trajectories:
-    """`demos` itself if nothing is wrong; or else the same samples mended, with notes that say how."""
+    """`demos` itself if nothing is wrong; or else its samples mended, with notes that say how."""
     if len(demos.t) < 3:
         return demos
+    demos = without_resets(demos, is_regulator=True)
     t, logged, u = (values.detach().cpu().numpy() for values in (demos.t, demos.x, demos.u))
     edges, notes = np.array(demos.edges), []
     spans = (demos.x.amax(0) - demos.x.amin(0)).detach().cpu().numpy()

@@ -10,7 +10,7 @@ import numpy as np
 from torchioc.errors import DataError
 from torchioc.io.clocks import PAUSE_STEPS, pauses, without_repeats
 from torchioc.io.contents import Tally
-from torchioc.io.options import REFERENCES
+from torchioc.io.options import TARGETS
 from torchioc.io.signals import Signal
 from torchioc.numerics.tolerances import LOG_RESOLUTION
 
@@ -80,7 +80,7 @@ def _resampled(signals: list[Signal], held: bool, tally: Tally) -> tuple[np.ndar
     cleaned = []
     for signal in signals:
         t, values = without_repeats(signal.t, signal.values[:, None], tally)
-        if np.sum(np.isfinite(t) & np.isfinite(values[:, 0])) < (1 if signal.role in REFERENCES else 2):
+        if np.sum(np.isfinite(t) & np.isfinite(values[:, 0])) < (1 if signal.role in TARGETS else 2):
             raise DataError(f"{signal.name!r} has fewer than 2 samples in a run. Log it for longer.")
         tally[f"Dropped {{samples}} of {signal.name} without a time stamp."] += int((~np.isfinite(t)).sum())
         stamped = _rows(np.isfinite(t))
@@ -116,12 +116,12 @@ def _resampled(signals: list[Signal], held: bool, tally: Tally) -> tuple[np.ndar
 def _is_list_of_changes(signal: Signal) -> bool:
     """Whether a reference was logged only when it changed, so that its last value lasts to the end."""
     steps = np.diff(signal.t)
-    return signal.role in REFERENCES and bool(len(steps) < 10 or np.std(steps) > 0.5 * np.mean(steps))
+    return signal.role in TARGETS and bool(len(steps) < 10 or np.std(steps) > 0.5 * np.mean(steps))
 
 
 def _is_stepped_reference(signal: Signal) -> bool:
     mostly_constant = 2 * int(np.count_nonzero(np.diff(signal.values))) < len(signal.values) - 1
-    return _is_list_of_changes(signal) or (signal.role in REFERENCES and mostly_constant)
+    return _is_list_of_changes(signal) or (signal.role in TARGETS and mostly_constant)
 
 
 def _sampled_at(t: np.ndarray, signal: Signal, hold: bool, slack: float) -> np.ndarray:

@@ -7,10 +7,47 @@ import numpy as np
 from torchioc.data.trajectories import MAX_STATES
 from torchioc.errors import DataError
 from torchioc.io.contents import Pick, Variable
+from torchioc.numerics.tolerances import TINY
+
+_JUDGED = 1000  # rows along each axis: enough to tell a motion from a collection
 
 
 def _is_batch(variable: Variable) -> bool:
     return variable.per_run or (variable.values.ndim == 3 and variable.values.shape[1] > 1)
+
+
+def is_time_major(state: Variable, clocks: list[Pick], notes: list[str]) -> bool:
+    """Whether a batch is (T, runs, signals), as vector environments give it.
+
+    A clock tells by its length. Without one, von Neumann's ratio does: the mean squared step along an axis
+    over the variance along it is 2 for independent runs, and near 0 for a motion.
+    """
+    values = state.values
+    if state.per_run or not _is_batch(state) or values.dtype.kind not in "iuf" or len(values) < 3:
+        return False
+    stamps = clocks[0].variable.values.squeeze() if clocks else None
+    if stamps is not None and stamps.ndim == 1 and len(values) != values.shape[1]:
+        return len(stamps) == len(values)
+    if stamps is not None and stamps.shape == values.shape[:2] and stamps.dtype.kind in "iuf":
+        return bool(np.mean(np.diff(stamps, axis=0) > 0) > np.mean(np.diff(stamps, axis=1) > 0))
+    sample = np.nan_to_num(values[:_JUDGED, :_JUDGED].astype(float))
+    sample /= sample.std(axis=(0, 1)) + TINY
+    down, across = (
+        np.mean(np.diff(sample, axis=k) ** 2) / (sample.var(axis=k, ddof=1).mean() + TINY) for k in (0, 1)
+    )
+    if down < across <= 1 and len(values) > values.shape[1]:
+        notes.append(
+            f"Read {state.name!r} {values.shape} as (runs, T, signals), though it is smoother along the "
+            "first axis. If that is the time, store time stamps beside it."
+        )
+    return bool(down < 1 < across)
+
+
+def run_major(pick: Pick, runs: int) -> Pick:
+    """`pick` with its first two axes swapped, if the second one counts the `runs`."""
+    values = pick.variable.values
+    swaps = values.ndim > 1 and values.shape[1] == runs and (values.ndim > 2 or len(values) > runs)
+    return pick._replace(variable=replace(pick.variable, values=values.swapaxes(0, 1))) if swaps else pick
 
 
 def count_runs(picks: list[Pick], clocks: list[Pick]) -> int | None:
@@ -70,6 +107,19 @@ def vectors(pick: Pick, run: tuple[int, int] | None, length: int | None = None) 
         replace(variable, name=variable.name if width == 1 else f"{variable.label}[{j}]", values=columns[j])
         for j in (range(width) if pick.signal is None else [pick.signal])
     ]
+
+
+def context_vectors(pick: Pick, run: tuple[int, int] | None, length: int) -> list[Variable]:
+    """As `vectors`, but a context may be constant in a run, or longer than its `length` samples."""
+    variable = pick.variable
+    values = variable.values
+    if run and (_is_batch(variable) or values.shape[:1] == (run[1],)):
+        values = np.asarray(values[run[0]])
+    is_vector = values.size == max(values.shape, default=1)
+    if is_vector and (values.size == 1 or (values.size < length - 1 and variable.rows is None)):
+        values = np.broadcast_to(values.ravel(), (length, values.size))
+    time_first = len(values) >= length - 1
+    return vectors(pick._replace(variable=replace(variable, values=values, time_first=time_first)), None)
 
 
 def check_width(name: str, width: int) -> None:

@@ -75,7 +75,7 @@ def channels(files: dict[str, Contents], choice: SignalChoice) -> list[Channel]:
     def timed(role: str, file: Contents, listed: Pick, name: str) -> Iterable[tuple[Pick, Pick | None]]:
         for variable, signal in read[listed]:
             clock = _clock(file, variable, stamps.get(file)) or next(iter(stamps.values()), None)
-            if not (clock or choice.sample_period or role in FLAGS):
+            if not (clock or choice.sample_period or role in (*FLAGS, "context")):
                 raise _no_clock(file)
             renamed = replace(variable, name=name + variable.name.removeprefix(listed.variable.name))
             yield Pick(renamed, signal), None if choice.sample_period else clock

@@ -44,6 +44,20 @@ def is_time_name(name: str) -> bool:
     return _TIME_NAME.fullmatch(_split_suffix(folded(split_unit(name)[0]))[0]) is not None
 
 
+def axis_unit(label: str, quantity: str, notes: list[str]) -> tuple[str, float]:
+    """The unit of a waveform's x axis, and the seconds in it. Other axes are refused once they are used."""
+    unit = known_unit(label.strip("[]() ")) or known_unit(split_unit(label)[1])
+    if not unit and label.strip("- ") and not is_time_name(label):
+        return label, 1.0
+    if not unit and re.search(r"(?i)freq|length|distance|displacement|position|angle", quantity):
+        return quantity, 1.0
+    remark = f"The file's time axis is in {unit}, and was converted to seconds; time_unit= sets another unit."
+    if unit not in (None, "s") and remark not in notes:
+        notes.append(remark)
+    times, per, _ = TIME_UNITS[unit or "s"]
+    return unit or "s", times / per
+
+
 def in_seconds(
     clocks: list[Variable], time_unit: str | None, notes: list[str]
 ) -> tuple[list[np.ndarray], bool]:
@@ -90,6 +104,11 @@ def _stated_unit(clock: Variable, notes: list[str]) -> str:
         if unit != "s" and clock.listed:  # a clock that is part of the format needs no remark
             notes.append(f"Converted {clock.name!r} from {unit} to seconds; time_unit= sets another unit.")
         return unit
+    if clock.unit.strip("- ") and not clock.listed:
+        raise DataError(
+            f"The axis of its signals is in {clock.unit!r}, which is no unit of time. Select signals that "
+            "were logged over time. If it is time after all, pass time_unit= or sample_period=."
+        )
     values = clock.values[np.isfinite(clock.values)][:1000].astype(float)
     if len(values) > 1:
         if values[0] > 10**9 * _EPOCH_SECONDS:

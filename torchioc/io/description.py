@@ -30,7 +30,7 @@ class FileDescription:
     """What a file holds; `str` gives the listing. The selection is a guess from the names.
 
     `suggestion` holds keywords for `read_trajectories`: `states` and `inputs` always, and `time`,
-    `sample_period` (a placeholder), `reference`, `run_id` and `run_end` where they apply.
+    `sample_period` (a placeholder), `reference`, `held`, `run_id` and `run_end` where they apply.
     """
 
     source: str
@@ -90,7 +90,7 @@ def describe(contents: Contents, source: str, search: str | None) -> FileDescrip
 def _rate(clock: Variable) -> str:
     stamps = np.ravel(clock.values[0] if clock.per_run else clock.values)[:_RATE_SAMPLES]
     try:
-        (seconds,), _ = in_seconds([replace(clock, values=stamps, listed=False)], None, [])
+        (seconds,), _ = in_seconds([replace(clock, values=stamps)], None, [])
     except DataError:
         return ""  # the file is listed so that the user can mend this
     step = np.median(np.diff(seconds)) if len(seconds) > 1 else 0

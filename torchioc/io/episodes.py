@@ -14,7 +14,7 @@ def episodes(recording: Recording, sample_period: float | None) -> Iterator[Reco
     if not marks:
         yield recording
         return
-    if recording.held and recording.of("run_id"):
+    if recording.held and any(np.ptp(mark.values) for mark in recording.of("run_id")):
         raise DataError(f"run_id={marks[0].name!r} needs one value for each sample of every signal.")
     signals = [signal for signal in recording.signals if signal not in marks]
     rows = [_rows_by_run(signal, marks) for signal in signals]
@@ -25,7 +25,7 @@ def episodes(recording: Recording, sample_period: float | None) -> Iterator[Reco
             whole = signal.role not in ("states", "inputs") and not _shares_rows(signal, marks[0])
             kept = np.arange(len(signal.t)) if whole else own.get(run, np.arange(0))
             t = sample_period * np.arange(len(kept)) if sample_period else signal.t[kept]
-            parts.append(replace(signal, t=t, values=signal.values[kept]))
+            parts.append(replace(signal, t=t, values=signal.values[kept], ahead=signal.ahead[:0]))
         if all(len(part.t) for part in parts):
             yield replace(recording, signals=parts)
 

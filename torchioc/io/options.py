@@ -14,6 +14,8 @@ from torchioc.io.selectors import as_list
 FLAGS = ("where", "run_id", "run_end")
 # Each reference, and the argument that it is subtracted from.
 REFERENCES = {"reference": "states", "input_reference": "inputs"}
+# The arguments whose signals are set by someone, so that they may step, or be logged only when they change.
+TARGETS = (*REFERENCES, "context")
 
 
 class SignalChoice(NamedTuple):

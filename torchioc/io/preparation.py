@@ -4,6 +4,7 @@ In order: scales, unwrapping, one clock, the references, rates, and the samples 
 where its reference steps, because the error jumps there as no motion of the plant does.
 """
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -12,13 +13,15 @@ import numpy as np
 from torchioc.io.alignment import aligned, jumps, segments
 from torchioc.io.attitude import attitude_error, unwrapped, without_flips
 from torchioc.io.clocks import unrounded
-from torchioc.io.contents import Tally
+from torchioc.io.contents import HEADER_DEGREES, Tally
 from torchioc.io.derived_rates import filtered_rates, smoothed_rates
 from torchioc.io.episodes import latest
 from torchioc.io.options import Preparation, scale_factors
 from torchioc.io.signals import Recording, Signal
 from torchioc.io.state_columns import StateColumns
 from torchioc.numerics.tolerances import LOG_RESOLUTION
+
+_DEGREES = re.compile(r"(?i)(deg(rees?)?|°)(/s(ec)?)?")
 
 # An idle segment is longer than the turning point of a motion, and stiller than a rig's noise is large.
 _IDLE_SHARE = 0.05  # of the run
@@ -29,7 +32,7 @@ _STILL_SHARE = 0.02  # of each signal's range
 def prepared(
     recording: Recording, options: Preparation, columns: StateColumns, tally: Tally
 ) -> Iterator[tuple[np.ndarray, ...]]:
-    """The runs t (T,), x (T, n), u (T, m) that `recording` falls into."""
+    """The runs t (T,), x (T, n), u (T, m) and context (T', k) that `recording` falls into."""
     signals = _in_controller_units(recording, options, columns, tally)
     origin = min(np.nanmin(s.t, initial=np.inf) for s in signals) if recording.calendar else 0.0
     referenced = [signal.position for signal in recording.of("reference")]
@@ -57,14 +60,29 @@ def prepared(
         tally["Split the run in {places} where the reference steps."] += int(
             (keep[steps - 1] & keep[steps]).sum()
         )
-        for part in segments(keep, steps):
+        context = _context(signals, stamps, values)
+        parts = segments(keep, steps)
+        for part in parts:
             if part.stop - part.start < 2:
                 tally["Dropped {samples} that stood alone."] += 1
                 continue
             turns = np.round(np.median(x[part, angles], axis=0) / (2 * np.pi))
             x[part, angles] -= 2 * np.pi * turns
             tally["Took whole turns off an angle's error in {places}."] += int(np.count_nonzero(turns))
-            yield t[part], np.hstack([x[part, columns.kept], rates[part]]), u[part]
+            seen = context[part.start : None if part is parts[-1] else part.stop]
+            seen = seen if np.ptp(seen, axis=0).any() else seen[:1]
+            yield t[part], np.hstack([x[part, columns.kept], rates[part]]), u[part], seen
+
+
+def _context(signals: list[Signal], stamps: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The context's columns of `values`, and after them what was logged of it beyond the run's end."""
+    columns = [j for j, signal in enumerate(signals) if signal.role == "context"]
+    tails = [
+        np.append(values[-1, j], signals[j].ahead if signals[j].t[-1] == stamps[-1] else []) for j in columns
+    ]
+    rows = np.arange(1, max(map(len, tails), default=1))
+    ahead = np.array([tail.take(rows, mode="clip") for tail in tails]).reshape(len(tails), len(rows))
+    return np.vstack([values[:, columns], ahead.T])
 
 
 def _in_controller_units(
@@ -73,10 +91,17 @@ def _in_controller_units(
     state_scales = scale_factors(options.state_scales, len(recording.of("states")), "state_scales")
     input_scales = scale_factors(options.input_scales, len(recording.of("inputs")), "input_scales")
     signals = {}
-    for signal in recording.of("states", "inputs", "reference", "input_reference"):
+    for signal in recording.of("states", "inputs", "reference", "input_reference", "context"):
         is_state = signal.role in ("states", "reference")
-        scale = (state_scales if is_state else input_scales)[signal.position]
-        signal = signal if scale == 1 else replace(signal, values=scale * signal.values)
+        scale = (
+            1.0 if signal.role == "context" else (state_scales if is_state else input_scales)[signal.position]
+        )
+        scale *= _to_radians(signal, options, tally)
+        signal = (
+            signal
+            if scale == 1
+            else replace(signal, values=scale * signal.values, ahead=scale * signal.ahead)
+        )
         is_angle = is_state and signal.position in columns.angles
         signals[signal.role, signal.position] = unwrapped(signal, tally) if is_angle else signal
     for quaternion in columns.quaternions:
@@ -86,6 +111,25 @@ def _in_controller_units(
         w, x, y, z = (signals["states", i].name for i in quaternion)
         tally[f"Turned the quaternion {w} (the scalar part), {x}, {y}, {z} into a rotation vector."] = 1
     return list(signals.values())
+
+
+def _to_radians(signal: Signal, options: Preparation, tally: Tally) -> float:
+    """The factor for an angle that the file's header gives in degrees. The user's scales take its place."""
+    if signal.unit == HEADER_DEGREES and signal.role in ("inputs", "input_reference"):
+        tally[f"The header says inDegrees, but the input {signal.name} was left as it is stored."] = 1
+    elif signal.unit == HEADER_DEGREES and (options.state_scales is None or signal.role == "context"):
+        tally[
+            f"Converted {signal.name} from degrees to radians, since the header says inDegrees. If it is no "
+            "angle, pass state_scales=, which replaces this."
+        ] = 1
+        return np.pi / 180
+    elif signal.unit == HEADER_DEGREES:
+        tally[f"The header gives {signal.name} in degrees. Only state_scales was applied to it."] = 1
+    elif signal.role == "states" and options.state_scales is None and _DEGREES.fullmatch(signal.unit):
+        tally[
+            f"{signal.name} is in degrees, and was left so. If the model is in radians, pass state_scales=."
+        ] = 1
+    return 1.0
 
 
 def _errors(

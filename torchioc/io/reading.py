@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from torchioc.data.resets import without_resets
 from torchioc.data.trajectories import Trajectories
 from torchioc.errors import DataError, check_choice
 from torchioc.io.cells import as_numbers
@@ -34,6 +35,7 @@ def read_trajectories(
     reference: Selector | Sequence[Selector | None] | None = None,
     *,
     input_reference: Selector | Sequence[Selector | None] | None = None,
+    context: Selector | Sequence[Selector] | None = None,
     where: Mapping[Selector, Any] | None = None,
     run_id: Selector | None = None,
     run_end: Selector | Sequence[Selector] | None = None,
@@ -70,15 +72,19 @@ def read_trajectories(
         inputs: Selects the inputs; None gives a log without inputs.
         reference: Selects what is subtracted from each state; None in the list subtracts nothing.
         input_reference: Selects what is subtracted from each input, such as a feedforward.
+        context: Selects what the terms of a cost see, such as a goal: signals, or a vector for each run.
+            An array that is longer than the run also holds the look-ahead.
         where: Keeps the samples where each of these signals has a value, or lies in a range `(low, high)`.
         run_id: Selects a signal whose values tell the runs apart.
-        run_end: Selects flags, any of which marks the last sample of a run.
+        run_end: Selects flags, any of which marks the last sample of a run. Flags on the first sample
+            are recognised, and `run_id` takes a flag too.
         sample_period: Seconds between samples, in place of `time`.
         time_unit: ns, us, ms, s, min, h or day. By default the unit that the file states, or else s.
         sheet: The name or 0-based number of an Excel sheet.
         encoding: The encoding of a text file, where the guess is wrong.
         decimal: "." or ",", where the file leaves that open.
         state_scales: Factors on the selected states and their references; one for all, or one each.
+            They replace the conversion of an OpenSim file's degrees to radians.
         input_scales: Factors on the inputs.
         unwrap: The states that are wrapped angles, in radians once scaled; True for all.
         quaternion: The states that form a quaternion: named w, x, y and z, or else with the scalar first.
@@ -105,6 +111,7 @@ def read_trajectories(
         "inputs": as_list(inputs),
         "reference": as_list(reference),
         "input_reference": as_list(input_reference),
+        "context": as_list(context),
         "where": list(conditions),
         "run_id": as_list(run_id),
         "run_end": as_list(run_end),
@@ -155,9 +162,10 @@ def read_trajectories(
         raise DataError(
             "Some runs have T inputs and others T − 1. Use one layout for all, or pass held=True."
         )
-    t, x, u = map(list, zip(*runs, strict=True))
+    t, x, u, seen = map(list, zip(*runs, strict=True))
+    u, seen = (arrays if selectors[role] else None for role, arrays in (("inputs", u), ("context", seen)))
     held = options.held or True in layouts
-    return Trajectories(t, x, u if selectors["inputs"] else None, *names, held=held, notes=said)
+    return without_resets(Trajectories(t, x, u, *names, held=held, notes=said, context=seen))
 
 
 def _cure(choice: SignalChoice, options: Preparation) -> str:

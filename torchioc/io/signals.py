@@ -1,14 +1,16 @@
 """The selected signals of each run, as numbers with their time stamps."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from torchioc.errors import DataError
-from torchioc.io.axes import count_runs, vectors
+from torchioc.io.axes import context_vectors, count_runs, is_time_major, run_major, vectors
 from torchioc.io.cells import as_numbers, cell_text, is_missing, place
 from torchioc.io.channels import Channel
 from torchioc.io.clocks import in_seconds
@@ -27,6 +29,8 @@ class Signal:
     position: int  # among the signals of its role; a reference has that of its state or input
     t: np.ndarray
     values: np.ndarray
+    unit: str = ""
+    ahead: np.ndarray = field(default_factory=lambda: np.empty(0))  # a context's values after the last stamp
 
     def shares_clock(self, other: "Signal") -> bool:
         return self.t is other.t or np.array_equal(self.t, other.t, equal_nan=True)
@@ -46,11 +50,15 @@ class Recording:
 
 def recordings(channels: list[Channel], choice: SignalChoice, notes: list[str]) -> Iterator[Recording]:
     """One recording, or one for each run of a batch."""
-    picks = [pick for channel in channels for pick, _ in channel.picks]
     clocks = list(dict.fromkeys(clock for channel in channels for _, clock in channel.picks if clock))
+    state = channels[0].picks[0][0].variable
+    if is_time_major(state, clocks, notes):
+        notes.append(f"Read {state.name!r} {state.values.shape} as (time, environment, signals).")
+        swapped = cache(partial(run_major, runs=state.values.shape[1]))
+        clocks = list(map(swapped, clocks))
+        channels = [c._replace(picks=[(swapped(p), t and swapped(t)) for p, t in c.picks]) for c in channels]
+    picks = [pick for channel in channels for pick, _ in channel.picks]
     count = count_runs(picks, clocks)
-    if count is not None and choice.selectors["run_id"]:
-        raise DataError("Its arrays already hold one run after another. Leave out run_id.")
     episodes = [pick.variable.values for pick in picks if pick.variable.per_run and pick.variable.time_first]
     runs = [(run, count) for run in range(count or 0) if all(len(arrays[run]) > 1 for arrays in episodes)]
     if count and len(runs) < count:
@@ -70,15 +78,21 @@ def _recording(
     signals: list[Signal] = []
     widths: dict[str, list[int]] = defaultdict(list)
     short = set()
-    for role, selector, picks in channels:
+    for argument, selector, picks in channels:
+        role = argument
         timed = [(pick, seconds[clocks.index(clock) if clock else 0]) for pick, clock in picks]
-        columns = [(t, column) for pick, t in timed for column in vectors(pick, run, len(t))]
-        for position, (t, column) in enumerate(columns, start=sum(widths[role])):
+        split = context_vectors if role == "context" else vectors
+        columns = [(t, column) for pick, t in timed for column in split(pick, run, len(t))]
+        for position, (t, column) in enumerate(columns, start=sum(widths[argument])):
             if role in FLAGS:
-                condition = choice.conditions[position] if role == "where" else None
-                values = _flag(_single([c for _, c in columns], role), role, condition, signals[0])
+                _single([other for _, other in columns], role)
+            if role == "where":
+                values = _holds(column, choice.conditions[position])
+            elif role in FLAGS:
+                role, values = _episode_marks(column, role, signals[0], notes)
             else:
                 values = _measured(column, notes)
+            values, ahead = np.split(values, [len(t) if role == "context" else len(values)])
             if role == "inputs":
                 short.add(len(values) == len(t) - 1)
             if role not in ("states", "reference") and len(values) == len(t) - 1:
@@ -90,8 +104,8 @@ def _recording(
                 )
             if not np.isfinite(values).any():
                 raise DataError(f"{column.name!r} holds no numbers. Select another signal.")
-            signals.append(Signal(column.label, str(selector), role, position, t, values))
-        widths[role].append(len(columns))
+            signals.append(Signal(column.label, str(selector), role, position, t, values, column.unit, ahead))
+        widths[argument].append(len(columns))
     if len(short) > 1:
         raise DataError("Some inputs have T samples and others T − 1. Cut them to the same samples.")
     places = {role: _referenced(widths, role, target) for role, target in REFERENCES.items()}
@@ -131,22 +145,62 @@ def _measured(column: Variable, notes: list[str]) -> np.ndarray:
     return np.where(garbage, np.nan, values) if count else values
 
 
-def _flag(column: Variable, role: str, condition: Any, state: Signal) -> np.ndarray:
-    """A number for each run's name, or else 1 for true and 0 for false. An empty cell gives NaN."""
-    if role == "run_id":
-        return _run_numbers(column, np.isfinite(state.values))
-    if isinstance(condition, str):
-        texts = [folded(cell_text(cell)) for cell in column.values]
-        return np.where(list(map(is_missing, texts)), np.nan, np.array(texts) == folded(condition))
+def _truths(column: Variable) -> np.ndarray:
+    """The numbers in a column, with 1 for true and yes, and 0 for false and no."""
     if column.values.dtype.kind in "OUS":
         cells = [_TRUTHS.get(folded(cell_text(cell)), cell) for cell in column.values]
         column = replace(column, values=np.array(cells, dtype=object))
-    values = as_numbers(column)
-    if role == "run_end":
-        return (np.nan_to_num(values) != 0).astype(float)
+    return as_numbers(column)
+
+
+def _holds(column: Variable, condition: Any) -> np.ndarray:
+    """1 where the condition of `where` holds, 0 where it does not, and NaN for an empty cell."""
+    if isinstance(condition, str):
+        texts = [folded(cell_text(cell)) for cell in column.values]
+        return np.where(list(map(is_missing, texts)), np.nan, np.array(texts) == folded(condition))
+    values = _truths(column)
     # A value that was stored in single precision equals the number that it was rounded from.
     low, high = np.array(condition, dtype=np.float32 if column.values.dtype == np.float32 else float)
     return np.where(np.isnan(values), np.nan, (low <= values) & (values <= high))
+
+
+def _episode_marks(column: Variable, role: str, state: Signal, notes: list[str]) -> tuple[str, np.ndarray]:
+    """("run_id", a number for each run) or ("run_end", 1 on each last sample), by what the column holds.
+
+    Either argument may be given a label, or a flag on each episode's last sample or on its first.
+    """
+    import pandas as pd
+
+    codes, labels = pd.factorize(column.values)
+    try:
+        # Only the distinct labels are parsed, since a long log has millions of them.
+        values = (
+            np.append(_truths(replace(column, values=labels)), 0)[codes]
+            if role == "run_id"
+            else _truths(column)
+        )
+    except DataError:
+        if role == "run_end":
+            raise
+        values = codes + 2.0  # words and dates can only be labels
+    values = np.nan_to_num(values)
+    is_binary = np.isin(values, (0, 1)).all()
+    # A mask such as not_done is a flag too, with the rarer value as its mark.
+    marked = (values == 0) if is_binary and np.mean(values) > 0.5 else (values != 0)
+    rows = np.flatnonzero(marked)
+    # The labels 0 and 1 come in blocks, or in turns where two runs are interleaved.
+    is_flag = is_binary and len(rows) > 0 and (len(rows) == 1 or np.median(np.diff(rows)) > 2)
+    if not is_flag and (role == "run_id" or (not is_binary and np.mean(marked) >= 0.5)):
+        return "run_id", _run_numbers(column, np.isfinite(state.values))
+    name = folded(column.label)
+    starts = is_flag and (
+        re.search(r"start|first|begin", name)
+        or (marked[0] and not re.search(r"done|term|trunc|end|last", name))
+    )
+    if is_flag and (starts or role == "run_id" or np.mean(values) > 0.5):
+        notes.append(f"Took {column.label} for a flag on each run's {'first' if starts else 'last'} sample.")
+    ends = np.append(marked[1:], False) if starts else marked if is_flag else values != 0
+    return "run_end", ends.astype(float)
 
 
 def _run_numbers(column: Variable, logged: np.ndarray) -> np.ndarray:

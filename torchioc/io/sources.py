@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 from torchioc.errors import DataError, check_choice
 from torchioc.io.contents import Contents, LogFile, natural_order, split_unit
 from torchioc.io.formats.detection import read_file
+from torchioc.io.formats.episode_folders import episode_files
 from torchioc.io.formats.ros_storage import storage_files
 from torchioc.io.formats.typed_tables import read_frame
 
@@ -70,9 +71,9 @@ def _paths(pattern: str) -> list[Path]:
 
 
 def _log_at(path: Path) -> Path | None:
-    """The file itself, the folder of a ROS 2 bag, or the file of a Minari data set."""
+    """The file itself, the folder of a ROS 2 bag or of a data set, or the HDF5 file of a Minari data set."""
     folder = path.parent if path.name == "metadata.yaml" else path
-    if os.path.isdir(folder) and storage_files(folder):
+    if os.path.isdir(folder) and (storage_files(folder) or episode_files(folder)):
         return folder
     return next(filter(os.path.isfile, [path, path / "main_data.hdf5", path / "data/main_data.hdf5"]), None)
 

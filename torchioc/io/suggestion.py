@@ -16,9 +16,13 @@ _INPUT_WORDS = ("u", "control|ctrl|action", "input", "cmd|command", "force|torqu
 _INPUTS = [re.compile(rf"({words})s?\d*") for words in (*_INPUT_WORDS, "feedforward")]
 _STATE = re.compile(r"x|states?|obs|observations?")
 _REFERENCE = re.compile(r"r\d*|ref|reference|desired|target|setpoint|goal")
-_RUN = re.compile(r"(run|episode|trial|traj|trajectory)([ _]?(id|no|number))?")
-_END = re.compile(r"dones?|terminals?|terminated|terminations?|truncated|truncations?|timeouts?")
-_BOOKKEEPING = re.compile(rf"|index|id|sample|step|saturation|status|mode|flag|rewards?|{_END.pattern}")
+_RUN = re.compile(r"(run|episode|trial|traj|trajectory)([ _]?(id|idx|index|no|number))?")
+_END = re.compile(
+    r"(next\.)?dones?|terminals?|terminated|terminations?|truncated|truncations?|timeouts?|episode_starts?"
+)
+_BOOKKEEPING = re.compile(
+    rf"|(\w+_)?index|id|sample|step|saturation|status|mode|flag|(next\.)?rewards?|{_END.pattern}"
+)
 _MOTION = re.compile(r"position|velocity|attitude|angle|pose|twist|odom")
 _NO_MOTION = re.compile(r"covariance|timestamp|reset|status|layout")
 _MANY = 12  # signals: more make a command that nobody would start from
@@ -40,7 +44,7 @@ def _mentions(variable: Variable, pattern: re.Pattern[str]) -> bool:
 
 def suggested(contents: Contents) -> dict:
     arrays = [v for v in contents.listed if v.values.size > 1 or v.per_run]
-    runs = [v for v in arrays if _RUN.fullmatch(folded(v.label))]
+    runs = [v for v in arrays if _RUN.fullmatch(folded(v.label)) and not v.per_run]
     clocks = {v.clock for v in arrays if v.clock}
     times = default_clocks(contents)
     signals = [v for v in arrays if is_numeric(v) and v not in clocks and v not in (*runs, *times)]
@@ -80,11 +84,22 @@ def suggested(contents: Contents) -> dict:
     paired = [_reference_of(state, references, alone=len(states) == 1) for state in states]
     if any(paired) and all(r or s.values.ndim == 1 for r, s in zip(paired, states, strict=True)):
         suggestion["reference"] = [reference and selectors[reference] for reference in paired]
+    # An environment holds each action for one step. One action less than states says so already.
+    if (
+        inputs
+        and folded(inputs[0].label) in ("action", "actions")
+        and _samples(inputs[0]) == _samples(states[0])
+    ):
+        suggestion["held"] = True
     if runs:
         suggestion["run_id"] = selectors[runs[0]]
     elif ends := [v for v in arrays if _END.fullmatch(folded(v.label)) and not v.per_run]:
         suggestion["run_end"] = [selectors[v] for v in ends]
     return suggestion
+
+
+def _samples(variable: Variable) -> int:
+    return len(variable.values[0] if variable.per_run else variable.values)
 
 
 def _likeliest(signals: list[Variable]) -> list[Variable]:

@@ -1,10 +1,8 @@
-"""ROS 1 bags, and ROS 2 bags in MCAP or SQLite, through rosbags. Only the selected signals are kept."""
+"""ROS 1 bags, and ROS 2 bags in MCAP or SQLite. Only the selected signals are kept."""
 
-import re
+import io
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +10,8 @@ import numpy as np
 from torchioc.errors import DataError, import_extra
 from torchioc.io.contents import Contents, LogFile, Pick, Variable, brief, counted
 from torchioc.io.formats.ros_clocks import topic_clocks
-from torchioc.io.formats.ros_storage import UnopenedError, open_storage, storage_files, unpacked_message
+from torchioc.io.formats.ros_messages import ZSTD, Connection, StoredMessage, decoder, unzstd
+from torchioc.io.formats.ros_storage import UnopenedError, open_storage, storage_files
 from torchioc.io.formats.ros_topics import Topic
 
 _SLOW_BYTES = 2**26  # a bag of this size takes seconds, and so shows its progress
@@ -42,11 +41,11 @@ class _Bag:
                 self.notes.append(
                     f"Left out the messages in {journal.name}. Opening the bag with sqlite3 adds them."
                 )
-        self.decoders: dict[tuple[str, str], Callable[[bytes], Any]] = {}
+        self.decoders: dict[Connection, Callable[[bytes], Any]] = {}
         self.topics: dict[Variable, Topic] = {}
-        connections = [c for reader in self.readers for c in reader.connections if c.msgcount]
+        connections = [c for reader in self.readers for c in reader.connections if c.messages]
         for name in sorted({connection.topic for connection in connections}):
-            topic = Topic(name, sum(c.msgcount for c in connections if c.topic == name))
+            topic = Topic(name, sum(c.messages for c in connections if c.topic == name))
             try:
                 variables = topic.survey(self._decoded(self._stored({name})), self.contents.hints)
             except DataError:
@@ -104,56 +103,33 @@ class _Bag:
             cause = f" ({brief(damaged[0])})" if damaged else ""
             self.notes.append(f"The bag is damaged{cause}. Lost {counted(lost, 'message')} of {total}.")
 
-    def _stored(self, topics: set[str]) -> Iterator[tuple[Any, int, bytes]]:
+    def _stored(self, topics: set[str]) -> Iterator[StoredMessage]:
         for reader in self.readers:
             if connections := [c for c in reader.connections if c.topic in topics]:
                 for connection, received, data in reader.messages(connections):
-                    yield connection, received, unpacked_message(data)
+                    yield (
+                        connection,
+                        received,
+                        b"".join(unzstd(io.BytesIO(data))) if data[:4] == ZSTD else data,
+                    )
 
     def _decoded(
-        self, stored: Iterable[tuple[Any, int, bytes]], damaged: list[Exception] | None = None
+        self, stored: Iterable[StoredMessage], damaged: list[Exception] | None = None
     ) -> Iterator[tuple[str, int, Any]]:
         """Each message's topic, time of receipt and contents. With `damaged`, errors go there."""
         for connection, received, data in stored:
-            key = connection.msgtype, connection.msgdef.data
-            if key not in self.decoders:
-                self.decoders[key] = _decoder(
-                    connection, self.path if self.path.is_dir() else self.path.parent
-                )
             try:
-                message = self.decoders[key](data)
+                if connection not in self.decoders:
+                    self.decoders[connection] = decoder(
+                        connection, self.path if self.path.is_dir() else self.path.parent
+                    )
+                message = self.decoders[connection](data)
             except Exception as error:
                 if damaged is None:
                     raise
                 damaged[:] = damaged or [error]
             else:
                 yield connection.topic, received, message
-
-
-def _decoder(connection: Any, folder: Path) -> Callable[[bytes], Any]:
-    """Each definition gets a store of its own, since one bag may hold two versions of a type."""
-    from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
-
-    kind, text = connection.msgtype, connection.msgdef.data
-    types: dict[str, Any] = {}
-    if not text:
-        # Recorders store the definitions from Iron on, so a bag without them is Humble's or older.
-        types |= get_typestore(Stores.ROS2_HUMBLE).fielddefs
-        for file in folder.glob("*/msg/*.msg"):
-            types |= get_types_from_msg(file.read_text("utf-8"), f"{file.parts[-3]}/msg/{file.stem}")
-        if kind not in types:
-            raise LookupError(
-                f"the bag does not define its type. Copy the definition to {folder / kind}.msg."
-            )
-    elif connection.msgdef.format.name == "IDL":
-        for part in filter(str.strip, re.split(r"={80}\nIDL: .*\n", text)):
-            types |= get_types_from_idl(part)
-    else:
-        types |= get_types_from_msg(text, kind)
-    store = get_typestore(Stores.EMPTY)
-    store.register(types)
-    is_ros2 = hasattr(connection.ext, "serialization_format")
-    return partial(store.deserialize_cdr if is_ros2 else store.deserialize_ros1, typename=kind)
 
 
 def _cause(error: Exception) -> str:

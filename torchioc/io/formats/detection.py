@@ -12,9 +12,11 @@ from torchioc.io.formats.array_files import read_hdf5, read_npy, read_npz
 from torchioc.io.formats.bags import read_bag
 from torchioc.io.formats.decoding import as_utf8
 from torchioc.io.formats.delimited import read_delimited
+from torchioc.io.formats.episode_folders import episode_files, read_episode_folder
 from torchioc.io.formats.json_text import read_json
 from torchioc.io.formats.lvm import is_lvm, read_lvm
 from torchioc.io.formats.matlab import read_mat
+from torchioc.io.formats.opensim import END_OF_HEADER, read_opensim
 from torchioc.io.formats.ros_storage import BAG_ENDINGS, BAG_SIGNATURES
 from torchioc.io.formats.tdms import read_tdms
 from torchioc.io.formats.typed_tables import read_excel, read_parquet
@@ -39,7 +41,7 @@ def read_file(file: LogFile) -> Contents:
 
 def _reader(file: LogFile) -> Callable[[LogFile], Contents]:
     if file.path.is_dir() or file.path.name.endswith(BAG_ENDINGS):
-        return read_bag
+        return read_episode_folder if episode_files(file.path) else read_bag
     check_size(file.path.stat().st_size)
     with file.path.open("rb") as stream:
         head = stream.read(520)
@@ -60,6 +62,8 @@ def _read_text(file: LogFile) -> Contents:
         rb'\s*(\{\s*"|\[\s*[{\[])', text
     ):
         return read_json(text, file.notes)
+    if END_OF_HEADER.search(text[: 2**16]):
+        return read_opensim(text, file.decimal, file.notes)
     return read_delimited(text, file.decimal, file.notes)
 
 

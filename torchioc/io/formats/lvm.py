@@ -13,7 +13,7 @@ import numpy as np
 
 from torchioc.errors import DataError
 from torchioc.io.cells import is_missing, is_value
-from torchioc.io.clocks import is_time_name
+from torchioc.io.clocks import axis_unit, is_time_name
 from torchioc.io.contents import Contents, Variable, each_run
 
 _X = "X_Value"
@@ -39,6 +39,8 @@ class _LvmColumn(NamedTuple):
     values: np.ndarray
     began: float  # seconds on the wall clock, or NaN
     unit: str
+    x_unit: str
+    seconds: float  # in that unit
 
 
 def is_lvm(text: bytes) -> bool:
@@ -52,7 +54,7 @@ def read_lvm(text: bytes, notes: list[str]) -> Contents:
     columns = defaultdict(list)
     segments = _segments(_without_cut_row(text, notes))
     for segment in segments:
-        for j, part in enumerate(_columns(segment)):
+        for j, part in enumerate(_columns(segment, notes)):
             columns[segment.names[j], segment.names[:j].count(segment.names[j])].append(part)
     if not segments:
         raise DataError("It holds no samples, and may be cut short. Copy it again.")
@@ -112,7 +114,7 @@ def _number(cell: str) -> float:
     return float(cell.replace(",", ".").strip() or "nan")
 
 
-def _columns(segment: _LvmSegment) -> Iterator[_LvmColumn]:
+def _columns(segment: _LvmSegment, notes: list[str]) -> Iterator[_LvmColumn]:
     table = np.array(segment.cells).reshape(-1, len(segment.names))
     rows = np.arange(len(table))
     for j, name in enumerate(segment.names):
@@ -130,8 +132,11 @@ def _columns(segment: _LvmSegment) -> Iterator[_LvmColumn]:
             x = (stamps[rows - offset] + np.nan_to_num(step) * offset)[used]
         values = x if name == _X else table[used, j]
         end = len(np.trim_zeros(np.isfinite(x), "b")) or len(x)
-        unit = "s" if name == _X else segment.stated("Y_Unit_Label", j)
-        yield _LvmColumn(x[:end], values[:end], _began(segment, channel), unit)
+        x_unit, seconds = axis_unit(
+            segment.stated("X_Unit_Label", channel), segment.stated("X_Dimension", channel), notes
+        )
+        unit = x_unit if name == _X else segment.stated("Y_Unit_Label", j)
+        yield _LvmColumn(x[:end], values[:end], _began(segment, channel), unit, x_unit, seconds)
 
 
 def _began(segment: _LvmSegment, column: int) -> float:
@@ -150,7 +155,7 @@ def _variable(name: str, parts: list[_LvmColumn]) -> Variable:
     for part in parts:
         if runs and part.x[0] <= runs[-1][-1].x[-1]:
             first = runs[-1][0]
-            later = part.x - part.x[0] + first.x[0] + round(part.began - first.began, 6)
+            later = part.x - part.x[0] + first.x[0] + round(part.began - first.began, 6) / part.seconds
             part = part._replace(x=later) if later[0] > runs[-1][-1].x[-1] else part
         if not runs or part.x[0] <= runs[-1][-1].x[-1]:
             runs.append([])
@@ -158,5 +163,5 @@ def _variable(name: str, parts: list[_LvmColumn]) -> Variable:
     x = [np.concatenate([part.x for part in run]) for run in runs]
     values = x if name == _X else [np.concatenate([part.values for part in run]) for run in runs]
     several = len(runs) > 1
-    clock = Variable(_X, each_run(x) if several else x[0], "s", per_run=several, listed=False)
+    clock = Variable(_X, each_run(x) if several else x[0], parts[0].x_unit, per_run=several, listed=False)
     return Variable(name, each_run(values) if several else values[0], parts[0].unit, clock, per_run=several)

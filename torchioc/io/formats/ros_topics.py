@@ -62,6 +62,8 @@ class Topic:
             times.append((_stamp(message), received))
             if len(times) == (_SURVEYED_IF_NAMED if self.has_names else _SURVEYED):
                 break
+        if not times:
+            raise LookupError("its messages are damaged.")
         steps = np.diff(times, axis=0)
         step = next((int(step) for step in np.median(steps, axis=0) if step > 0), 0) if len(steps) else 0
         clock = Variable(f"{self.name}.stamp", step * np.arange(len(times)), "ns", listed=False)

@@ -6,7 +6,6 @@ import re
 from collections import defaultdict
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -31,24 +30,29 @@ def read_ulog(file: LogFile) -> Contents:
     if log.dropouts:
         lost = sum(dropout.duration for dropout in log.dropouts)
         file.notes.append(f"The logger reports {counted(len(log.dropouts), 'dropout')}, of {lost} ms in all.")
-    return Contents([variable for topic in log.data_list for variable in _fields(topic, damaged)])
+    # A topic that was removed and added again comes in several parts.
+    topics = defaultdict(list)
+    for part in sorted(log.data_list, key=lambda part: (part.name, part.multi_id, part.data["timestamp"][0])):
+        topics[part.name, part.multi_id].append(part.data)
+    return Contents([variable for key, parts in topics.items() for variable in _fields(*key, parts, damaged)])
 
 
-def _fields(topic: Any, damaged: bool) -> list[Variable]:
+def _fields(topic: str, number: int, parts: list[dict[str, np.ndarray]], damaged: bool) -> list[Variable]:
     """Instance 0 of a topic has the topic's name, and instance 1 is `name_1`."""
-    instance = f"{topic.name}_{topic.multi_id}"
-    name = instance if topic.multi_id else topic.name
-    stamps = topic.data["timestamp"]
+    data = parts[0] if len(parts) == 1 else {key: np.concatenate([p[key] for p in parts]) for key in parts[0]}
+    instance = f"{topic}_{number}"
+    name = instance if number else topic
+    stamps = data["timestamp"]
     # On an increasing clock, each stamp is the median of its neighbourhood.
     rows = (stamps == running_median(stamps, 5)) & (stamps < _LATEST) if damaged else slice(None)
     clock = Variable(f"{name}.timestamp", stamps[rows], "us", listed=False)
     arrays = defaultdict(list)
-    for field, values in topic.data.items():
+    for field, values in data.items():
         if field != "timestamp" and "_padding" not in field:
             arrays[re.sub(r"\[\d+\]$", "", field)].append(values[rows])
     variables = [clock]
     for field, columns in arrays.items():
-        values = columns[0] if field in topic.data else np.column_stack(columns)
+        values = columns[0] if field in data else np.column_stack(columns)
         unit = "us" if field == "timestamp_sample" else ""
         aliases = (f"{instance}.{field}",)
         variables.append(Variable(f"{name}.{field}", values, unit, clock, aliases, time_first=True))
