@@ -40,13 +40,12 @@ PUSH = 1e-3  # of an input's scale, in a first guess
 _WIDE_BATCH = 256  # runs times variables of a node, from which the recursion beats the banded matrix
 
 
-def check_size(task: ControlProblem, steps: Sequence[float]) -> None:
-    """Refuse runs of these numbers of `steps` before anything is allocated for them."""
-    width = len(task.state_scale) + len(task.input_scale)
+def check_size(width: int, steps: Sequence[float], period: float | None = None) -> None:
+    """Refuse runs of these numbers of `steps`, with `width` states and inputs, before anything is allocated."""
     if max(steps) > _MOST_STEPS or sum(steps) * width**2 > _MOST_ENTRIES:
         raise DataError(
             f"Planning {sum(steps):,.0f} steps, {max(steps):,.0f} of them in one run, would take gigabytes. "
-            + (f"Check that design.period, {task.period:g} s, is the controller's. " if task.period else "")
+            + (f"Check that design.period, {period:g} s, is the controller's. " if period else "")
             + "Plan fewer runs at a time, or shorter ones."
         )
 
@@ -60,7 +59,8 @@ class Grid(Transcription):
         self.clocks, self.pieces, self.tail = clocks, pieces, tail
         distinct = {id(clock): clock for clock in clocks}  # thousands of runs may share one
         steps = {key: float(c[-1]) / task.period if task.period else len(c) for key, c in distinct.items()}
-        check_size(task, [steps[id(clock)] for clock in clocks])
+        width = len(task.state_scale) + len(task.input_scale)
+        check_size(width, [steps[id(clock)] for clock in clocks], task.period)
         layouts = {key: self._nodes(clock, task) for key, clock in distinct.items()}
         nodes, places = zip(*(layouts[id(clock)] for clock in clocks), strict=True)
         super().__init__(task, [len(each) for each in nodes], 3 if task.smooth else 1)

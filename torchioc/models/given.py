@@ -1,5 +1,6 @@
 """The user's model of the plant, checked and measured from the setpoint."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -190,9 +191,9 @@ def _known_step(model: Any, x: Tensor, setpoint: Tensor, m: int) -> Callable[[Te
     if not isinstance(model, DiscreteSystem):
         A, B = (as_finite(matrix, "The discrete model", x.device) for matrix in (model.A, model.B))
         return LinearStep(A, B, 1.0, 0.0).advance
-    step = working_copy(model, x).step  # type: ignore[attr-defined]
-    probe(lambda states: step(states, x.new_zeros(len(states), m)), x + setpoint, "step", "(..., n)")
-    return step
+    system = copy.deepcopy(model).to(x)
+    probe(lambda states: system.step(states, x.new_zeros(len(states), m)), x + setpoint, "step", "(..., n)")
+    return system.smooth_step(x + setpoint)
 
 
 @uses_torch_func

@@ -6,6 +6,7 @@ from torchioc.systems.gymnasium_plant import GymnasiumPlant
 from torchioc.systems.linear import LinearSystem
 from torchioc.systems.mujoco_plant import MujocoPlant
 from torchioc.systems.mujoco_quadrotor import MujocoQuadrotor
+from torchioc.systems.mujoco_system import MujocoSystem
 from torchioc.systems.paper_examples import NonlinearExample, QuadrotorAttitude
 from torchioc.systems.pendulums import CartPole, Pendulum
 from torchioc.systems.plant import Plant, SimulatedPlant, run_plant
@@ -20,6 +21,7 @@ __all__ = [
     "LinearSystem",
     "MujocoPlant",
     "MujocoQuadrotor",
+    "MujocoSystem",
     "NonlinearExample",
     "Pendulum",
     "Plant",

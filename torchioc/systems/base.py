@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from torchioc.data.checks import as_count, as_positive, as_seed, as_vector, as_weight, check_output
 from torchioc.data.trajectories import as_names
 from torchioc.errors import DataError
+from torchioc.systems.differences import Differenced, Transition, each_sample, twice_differentiable
 
 Function = TypeVar("Function")
 
@@ -87,6 +89,7 @@ class DiscreteSystem(Dynamics):
     """x⁺ = step(x, u), once every `period` seconds, with n states and m inputs.
 
     `step` maps (N, n) and (N, m) to (N, n) in differentiable torch operations, and need not be affine in u.
+    One derivative is enough: where autograd has no second, differences give it.
     If it is a module, its parameters are the system's. The keywords are those of `System`, and a subclass
     that defines `Q` has the true cost Σ Q(x_k) + u_kᵀRu_k.
 
@@ -114,6 +117,35 @@ class DiscreteSystem(Dynamics):
             )
         self.transition = step
         self.period = as_positive(period, "period")
+
+    @staticmethod
+    def from_numpy(
+        step: Callable[[np.ndarray, np.ndarray], Any],
+        n: int,
+        m: int,
+        period: float,
+        *,
+        state_names: Sequence[str] | None = None,
+        input_names: Sequence[str] | None = None,
+    ) -> "DiscreteSystem":
+        """From any simulator: `step` maps one state (n,) and one input (m,) to the next state, in float64.
+
+        It must be smooth, and must depend on its arguments alone. Derivatives are finite differences, so a
+        Newton step of a plan calls it about (n + m)²/2 times for each sample.
+
+        >>> system = DiscreteSystem.from_numpy(lambda x, u: np.sin(x) + u, 1, 1, period=0.1)
+        >>> system.step(torch.zeros(1), torch.ones(1)).tolist()
+        [1.0]
+        """
+        if not callable(step):
+            raise DataError("step must be a function (x, u) -> next x, on NumPy arrays of one sample.")
+        transition = Differenced(partial(each_sample, step))
+        return DiscreteSystem(transition, n, m, period, state_names=state_names, input_names=input_names)
+
+    def smooth_step(self, x: Tensor) -> Transition:
+        """`step` with two derivatives: by autograd if it gives them near the states `x`, or by differences."""
+        differenced = isinstance(self.transition, Differenced)
+        return self.step if differenced else twice_differentiable(self.step, x, self.n_inputs)
 
     def step(self, x: Tensor, u: Tensor) -> Tensor:
         """The next state, for x (..., n) and u (..., m)."""

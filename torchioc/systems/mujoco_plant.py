@@ -32,16 +32,9 @@ class MujocoPlant:
         self, xml: str | PathLike[str], dt: float | None = None, keyframe: str | None = None
     ) -> None:
         self._mujoco = mujoco = import_extra("mujoco", "mujoco")
-        self.model = model = _load(mujoco, xml)
-        if model.nu == 0:
-            raise DataError("The MuJoCo model has no actuators. Add an <actuator> for each input.")
+        self.model = model = load_model(mujoco, xml)
         self.data = mujoco.MjData(model)
-        self.dt = model.opt.timestep if dt is None else as_positive(dt, "dt")
-        self._substeps = round(self.dt / model.opt.timestep)
-        if abs(self._substeps * model.opt.timestep - self.dt) > 1e-9 * self.dt:
-            raise DataError(
-                f"dt is {dt}. Give a whole multiple of the model's time step, {model.opt.timestep}."
-            )
+        self.dt, self._substeps = substeps_in(model, dt, "dt")
         keyframes = [model.key(i).name for i in range(model.nkey)]
         if keyframe is not None:
             check_choice("keyframe", keyframe, keyframes)
@@ -49,7 +42,7 @@ class MujocoPlant:
         self._go_to_reference()
         self._pose, self._activation = self.data.qpos.copy(), self.data.act.copy()
         self._control = self.data.ctrl.copy()
-        limits = _control_limits(mujoco, model)
+        limits = control_limits(mujoco, model)
         self.input_limits = tuple(torch.from_numpy(side - self._control) for side in limits.T)
 
     def reset(self, state: Tensor) -> Tensor:
@@ -65,7 +58,7 @@ class MujocoPlant:
 
     def step(self, u: Tensor) -> Tensor:
         self.data.ctrl[:] = self._control + as_signal(u, "The input", len(self._control)).numpy()
-        with _caught_warnings(self._mujoco):
+        with caught_warnings(self._mujoco):
             self._mujoco.mj_step(self.model, self.data, self._substeps)
         # On a blow-up MuJoCo counts a warning, goes back to the initial pose and carries on.
         troubles = self.data.warning.number
@@ -86,7 +79,20 @@ class MujocoPlant:
         return torch.from_numpy(np.concatenate([offset, self.data.qvel, self.data.act - self._activation]))
 
 
-def _control_limits(mujoco: ModuleType, model: Any) -> np.ndarray:
+def substeps_in(model: Any, period: float | None, name: str) -> tuple[float, int]:
+    """How long an input is held, by default one time step, and how many of those it is."""
+    if model.nu == 0:
+        raise DataError("The MuJoCo model has no actuators. Add an <actuator> for each input.")
+    period = model.opt.timestep if period is None else as_positive(period, name)
+    count = round(period / model.opt.timestep)
+    if abs(count * model.opt.timestep - period) > 1e-9 * period:
+        raise DataError(
+            f"{name} is {period}. Give a whole multiple of the model's time step, {model.opt.timestep}."
+        )
+    return period, count
+
+
+def control_limits(mujoco: ModuleType, model: Any) -> np.ndarray:
     """(m, 2). A force limit is a limit on the control only for a motor, whose force is gain × control."""
     limits = np.where(model.actuator_ctrllimited[:, None], model.actuator_ctrlrange, [-np.inf, np.inf])
     gains, targets = model.actuator_gainprm[:, 0], model.actuator_trnid[:, 0]
@@ -107,21 +113,21 @@ def _control_limits(mujoco: ModuleType, model: Any) -> np.ndarray:
     return limits
 
 
-def _load(mujoco: ModuleType, xml: str | PathLike[str]) -> Any:
+def load_model(mujoco: ModuleType, xml: str | PathLike[str]) -> Any:
     is_text = isinstance(xml, str) and xml.lstrip().startswith("<")
-    if not is_text and not Path(xml).is_file():
+    if not is_text and not (isinstance(xml, str | PathLike) and Path(xml).is_file()):
         raise DataError(
             f"There is no MuJoCo model at {xml}. Give the path of an XML file, or the XML itself."
         )
     try:
-        with _caught_warnings(mujoco):
+        with caught_warnings(mujoco):
             return mujoco.MjModel.from_xml_string(xml) if is_text else mujoco.MjModel.from_xml_path(str(xml))
     except ValueError as error:
         raise DataError(f"MuJoCo cannot load the model. Correct its XML: {error}") from error
 
 
 @contextmanager
-def _caught_warnings(mujoco: ModuleType) -> Iterator[None]:
+def caught_warnings(mujoco: ModuleType) -> Iterator[None]:
     """With no handler set, MuJoCo writes each warning to a file in the working folder."""
     handler = mujoco.get_mju_user_warning()
     mujoco.set_mju_user_warning(handler or (lambda message: None))
