@@ -12,6 +12,7 @@ _HOMES = {
     "Design": "design",
     "Fit": "result.fit",
     "FitWarning": "errors",
+    "Limits": "models.limits",
     "Matching": "methods.matching",
     "Method": "methods.method",
     "MLP": "bases",

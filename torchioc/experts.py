@@ -16,6 +16,7 @@ from torchioc.diagnostics.feedback import judge_feedback
 from torchioc.diagnostics.judgement import Judgement
 from torchioc.diagnostics.replanning import judge_jointly
 from torchioc.errors import DataError
+from torchioc.identification.constraints import with_limits_resolved
 from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.motion import check_log, identify_motion
 from torchioc.identification.plans import PlanProblem, pose_plans
@@ -86,7 +87,9 @@ def identify(request: Request) -> Problem:
     """The problem that the expert solved, with all that its log shows apart from the cost."""
     if request.design.horizon == "infinite":
         request = _repaired(request)
-    return next(kind for kind in KINDS if kind.applies(request)).identify(request)
+    request = with_limits_resolved(request)
+    problem = next(kind for kind in KINDS if kind.applies(request)).identify(request)
+    return replace(problem, terms=request.terms, constraints=request.constraints)
 
 
 @torch.inference_mode(False)
@@ -107,7 +110,7 @@ def pose_for(model: BaseCostModel, demos: Trajectories, arguments: dict[str, Any
     origin = model.origin.problem
     if origin is not None and not arguments and _same_log(demos, origin.demos):
         return origin.with_bases_of(model)
-    if fixed := sorted(arguments.keys() - {"f", "setpoint", "input_limits", "design", "observed"}):
+    if fixed := sorted(arguments.keys() - {"f", "setpoint", "input_limits", "design", "observed", "limits"}):
         raise DataError(
             f"{fixed[0]} cannot be given here. The model brings its own g, bases, structure and discount."
         )

@@ -14,8 +14,10 @@ from torchioc.data.trajectories import Trajectories
 from torchioc.design import Design
 from torchioc.models.cost_model import BaseCostModel, Origin
 from torchioc.models.dynamics import ConstantInput, InputDynamics
+from torchioc.models.limits import Limits
 from torchioc.models.plant import PlantModel
 from torchioc.models.steps import Step
+from torchioc.models.terms import Terms
 from torchioc.numerics.linalg import Randomness, positive, spread_evenly
 from torchioc.numerics.tolerances import ROUNDOFF
 
@@ -39,6 +41,8 @@ class Problem:
     state_scale: Tensor  # (n,), the largest magnitude of each state
     input_scale: Tensor  # (m,)
     seed: int
+    terms: Terms | None = None  # in place of Q and R
+    constraints: Limits = field(default_factory=Limits)  # all limits, in the user's coordinates
     floor: float = 0.01  # states smaller than this share of `state_scale` get no extra weight
     # Other designs that explain the log as well, best first. Each is posed late, and may give None.
     rivals: Sequence[Callable[[], "Problem | None"]] = ()

@@ -1,9 +1,10 @@
 """What a fit holds. The report shows it, the storage saves it, and `Fit` adds the actions."""
 
 import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchioc.data.arrays import as_tensor
@@ -11,7 +12,8 @@ from torchioc.design import Design
 from torchioc.diagnostics.equivalence import EquivalentCosts
 from torchioc.diagnostics.evidence import Evidence
 from torchioc.errors import DataError
-from torchioc.models.functions import Cost, LinearPolicy
+from torchioc.models.functions import LinearPolicy
+from torchioc.models.limits import Limits
 from torchioc.models.solution import Solution
 
 
@@ -55,8 +57,30 @@ class FitRecord:
         return None if self._equivalents is None else self._equivalents.count
 
     @property
-    def R(self) -> Tensor:
-        return self._solution.cost.R
+    def R(self) -> Any:
+        """(m, m), with trace(R + S) = m. None for a cost of named terms."""
+        return None if self._solution.terms else self._solution.cost.R
+
+    @property
+    def S(self) -> Tensor | None:
+        """(m, m): the weight on the change of input, on the scale of R or of the terms. None without one."""
+        return self._solution.S
+
+    @property
+    def weights(self) -> dict[str, float] | None:
+        """The weights of named terms. With the trace of any S, they sum to 1."""
+        return self._solution.terms and self._solution.terms.weights
+
+    @property
+    def limits(self) -> Limits:
+        """The limits as they were used, with what was found in place of "auto"."""
+        box = self._solution.limits
+        return replace(self._solution.constraints, inputs=tuple(box) if box.isfinite().any() else None)
+
+    @property
+    def observer(self) -> Any:
+        """The expert's state estimator, with its `gain` and its noises. None if it sees the state."""
+        return self._solution.observer
 
     @property
     def Q_matrix(self) -> Tensor | None:
@@ -73,8 +97,9 @@ class FitRecord:
         return policy.K if isinstance(policy, LinearPolicy) else None
 
     @property
-    def W_Q(self) -> Tensor:
-        return self._solution.cost.Q.weights
+    def W_Q(self) -> Any:
+        """Q = W_Qᵀσ_Q. None for a cost of named terms."""
+        return None if self._solution.terms else self._solution.cost.Q.weights
 
     @property
     def W_V(self) -> Tensor:
@@ -94,39 +119,64 @@ class FitRecord:
         return self._solution.cost.steady_input
 
     @property
-    def cost(self) -> Cost:
-        """The running cost as a module of (x, u). It is a copy, free to be moved to any device."""
-        return copy.deepcopy(self._solution.cost)
+    def cost(self) -> Any:
+        """The running cost as a module of (x, u), or the fitted `Terms`. It is a copy."""
+        return copy.deepcopy(self._solution.terms or self._solution.cost)
 
     def Q(self, x: Any) -> Tensor:
+        """The cost of the states x (..., n), as (...,)."""
+        if self._solution.terms:
+            raise DataError("A cost of named terms has no Q. Use fit.cost(x, u, context), or fit.weights.")
         return self._solution.cost.Q(self._states(x) - self.setpoint)
 
-    def V(self, x: Any) -> Tensor:
-        return self._feedback("V").V(self._states(x) - self.setpoint)
+    def V(self, x: Any, previous: Any = None) -> Tensor:
+        """The cost to go from x. With a rate penalty it depends on the `previous` input too."""
+        return self._feedback("V").V(self._argument(x, previous) - self._solution.centre)
 
     def g(self, x: Any) -> Tensor:
-        return self._solution.g(self._states(x) - self.setpoint)
-
-    def policy(self, x: Any) -> Tensor:
-        """The expert's input at x, with the steady input and within the limits."""
-        return self._feedback("policy")(self._states(x))
+        """The input dynamics at x, (..., n, m)."""
+        return self._solution.g(self._argument(x, None) - self._solution.centre)
 
     def _feedback(self, name: str) -> Solution:
         if self._solution.policy is not None:
             return self._solution
         if self.scenarios:
             raise DataError(f"Each plant has its own {name}. Use fit.scenarios[i].{name}.")
+        if self.design.receding:
+            raise DataError(f"A model-predictive controller has no closed-form {name}. Use fit.policy(x).")
         raise DataError(
-            f"A plan with an end has no {name} that is a function of the state alone. Use fit.plan(start, t)."
+            f"A finite-horizon fit has no {name} that depends on the state alone. Use fit.plan(start, t)."
         )
 
+    def _tensor(self, values: Any, name: str) -> Tensor:
+        like = self.setpoint
+        return values.to(like) if isinstance(values, Tensor) else as_tensor(values, name, like.device)
+
     def _states(self, x: Any) -> Tensor:
-        states = x.to(self.R) if isinstance(x, Tensor) else as_tensor(x, "x", self.R.device)
+        states = self._tensor(x, "x")
         if states.shape[-1:] != self.setpoint.shape:
             raise DataError(
                 f"x has shape {tuple(states.shape)}. Give states of shape (..., {len(self.setpoint)})."
             )
         return states
+
+    def _previous(self, previous: Any, states: Tensor) -> Tensor:
+        """The input before each of `states`. By default it is the steady one."""
+        inputs = self.steady_input if previous is None else self._tensor(previous, "previous")
+        try:
+            return inputs.expand(*states.shape[:-1], len(self.steady_input))
+        except RuntimeError as error:
+            raise DataError(
+                f"previous has shape {tuple(inputs.shape)}. Give the last input of each state, as "
+                f"(..., {len(self.steady_input)})."
+            ) from error
+
+    def _argument(self, x: Any, previous: Any) -> Tensor:
+        """x, or with a rate penalty (x, previous), which may also be given as one vector."""
+        width, given = len(self._solution.centre), self._tensor(x, "x")
+        if given.shape[-1:] == (width,) and (previous is None or width == len(self.setpoint)):
+            return given
+        return torch.cat([self._states(given), self._previous(previous, given)], -1)
 
     def equivalent_costs(self) -> EquivalentCosts | None:
         """The other costs that give the same policy on this plant. None for learnable bases."""

@@ -1,17 +1,20 @@
 """The arguments of `fit`, checked as far as they can be before the log is read."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchioc.bases import Polynomial
 from torchioc.data.checks import as_limits, as_positive, as_seed, as_vector
 from torchioc.data.trajectories import Trajectories
 from torchioc.design import Design
 from torchioc.errors import DataError, check_choice
 from torchioc.models.given import period_of, sizes_of, split_models
+from torchioc.models.limits import Limits
+from torchioc.models.terms import Terms
 from torchioc.numerics.tolerances import SOLVER_TOLERANCE
 
 
@@ -35,11 +38,15 @@ class Request:
     observed: list[int] | None  # the model's states that `demos` holds, where it does not hold all
     n_states: int  # of the model
     n_inputs: int
+    terms: Terms | None = None  # in place of Q and R
+    constraints: Limits = field(default_factory=Limits)  # all limits. `limits` is their box on the inputs
 
     @property
     def shows_feedback(self) -> bool:
-        """Whether the log pairs every state with the input of one fixed feedback policy."""
-        return self.design.horizon == "infinite" and self.observed is None and self.demos.n_inputs > 0
+        """Whether the log pairs every state with the input of a regulator whose cost is Q(x) + uᵀRu."""
+        whole = self.observed is None and self.demos.n_inputs > 0
+        extras = self.terms, self.constraints.states, self.constraints.path, self.design.observer
+        return self.design.horizon == "infinite" and whole and all(extra is None for extra in extras)
 
 
 def check_request(
@@ -58,6 +65,8 @@ def check_request(
     device: torch.device | str | None = None,
     design: Design | None = None,
     observed: Any = None,
+    cost: Any = None,
+    limits: Any = None,
 ) -> Request:
     """Takes the arguments of `fit`."""
     demos = _on_device(demos, device)
@@ -70,7 +79,7 @@ def check_request(
     elif incomplete:
         n, m = sizes_of(g, f, n if observed is None else None, m or None)
     # Planning again needs f, which a learner may supply beside a given g.
-    replanned = incomplete or design.horizon == "finite"
+    replanned = incomplete or design.horizon != "infinite" or cost is not None
     g, f = split_models(g, f, None if replanned and g is not None else learner)
     return Request(
         demos=demos,
@@ -89,6 +98,8 @@ def check_request(
         observed=_checked_observed(observed, demos.n_states, n),
         n_states=n,
         n_inputs=m,
+        terms=_checked_terms(cost, cost_basis, demos.x),
+        constraints=_checked_limits(limits, input_limits).sized(n, m, demos.x.device),
     )
 
 
@@ -111,6 +122,27 @@ def checked_design(design: Any, *models: Any) -> Design:
             "design.period, or pass the continuous model."
         )
     return replace(design, period=period)
+
+
+def _checked_terms(cost: Any, cost_basis: Any, like: Tensor) -> Terms | None:
+    """A working copy, so that the user's own is never changed."""
+    if cost is None:
+        return None
+    if not isinstance(cost, Terms):
+        raise DataError(
+            f'cost is a {type(cost).__name__}. Pass torchioc.nn.Terms({{"name": function, ...}}).'
+        )
+    if not (cost_basis == "polynomial" or (isinstance(cost_basis, Polynomial) and cost_basis.degree == 2)):
+        raise DataError("cost and cost_basis both describe the cost. Leave one of them out.")
+    return cost.fitted(cost.vector.detach().to(like))
+
+
+def _checked_limits(limits: Any, input_limits: Any) -> Limits:
+    if not isinstance(limits, Limits | None):
+        raise DataError(f"limits is a {type(limits).__name__}. Pass Limits(inputs=(low, high), states=...).")
+    if limits is not None and limits.inputs is not None and input_limits is not None:
+        raise DataError("input_limits and limits.inputs both limit the inputs. Leave one of them out.")
+    return Limits() if limits is None else limits
 
 
 def _checked_observed(observed: Any, logged: int, n: int) -> list[int] | None:

@@ -27,6 +27,7 @@ class Judgement:
     suboptimality: float | None = None
     W_g: Tensor | None = None
     cost: Cost | None = None  # in the user's own states, where the problem's hold the previous input too
+    S: Tensor | None = None  # beside that cost
     design: Design | None = None  # where the estimate settled what the problem left open
     log_likelihood: float | None = None
     measurements: Measurements | None = None  # behind the verdict, where other scenarios may revise it

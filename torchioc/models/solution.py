@@ -1,15 +1,18 @@
 """Everything that a fit recovers, as one frozen module."""
 
 import copy
-from dataclasses import dataclass
-from typing import TypeVar
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.models.dynamics import InputDynamics
 from torchioc.models.functions import Cost, Expansion
+from torchioc.models.limits import Limits
+from torchioc.models.steps import Step
 from torchioc.models.tensor_module import TensorModule
+from torchioc.models.terms import Terms
 
 Model = TypeVar("Model", bound=BaseCostModel)
 
@@ -27,14 +30,25 @@ class Solution(TensorModule):
     state_scale: Tensor  # with `seed`, what the bases were built from
     seed: int
     diagonal: bool
+    terms: Terms | None = None  # where there are any, `cost` gives only the setpoint and the steady input
+    S: Tensor | None = None
+    constraints: Limits = field(default_factory=Limits)
+    observer: Any = None
 
     def __post_init__(self) -> None:
         self.requires_grad_(False)
 
+    @property
+    def centre(self) -> Tensor:
+        """From which V, g and the policy measure their argument: x, or with a rate (x, previous u)."""
+        return torch.cat([self.cost.setpoint, self.cost.steady_input])[: len(self.state_scale)]
+
     def forward(self, x: Tensor) -> Tensor:
         if self.policy is None:
             raise ValueError("This solution has no single policy.")
-        return (self.policy(x - self.cost.setpoint) + self.cost.steady_input).clamp(*self.limits)
+        if len(self.centre) > len(self.cost.setpoint) and not isinstance(self.g, Step):
+            return self.policy(x - self.centre)  # u̇, to which no offset or limit applies
+        return (self.policy(x - self.centre) + self.cost.steady_input).clamp(*self.limits)
 
     def model(self, model_class: type[Model], discount: float) -> Model:
         """A copy that can be trained further."""

@@ -2,6 +2,7 @@
 
 from torchioc.models.closed_loop import ClosedLoop
 from torchioc.models.functions import CholeskyWeight, Expansion
+from torchioc.models.terms import Terms
 from torchioc.nn.cost_model import CostModel
 
-__all__ = ["CholeskyWeight", "ClosedLoop", "CostModel", "Expansion"]
+__all__ = ["CholeskyWeight", "ClosedLoop", "CostModel", "Expansion", "Terms"]

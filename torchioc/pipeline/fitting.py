@@ -16,6 +16,8 @@ from torchioc.experts import identify, judge, pose, pose_for
 from torchioc.methods.method import Method, in_float64
 from torchioc.methods.sgd.sgd_method import SGD, is_main_process
 from torchioc.models.cost_model import BaseCostModel
+from torchioc.models.limits import Limits
+from torchioc.models.terms import Terms
 from torchioc.nn import CostModel
 from torchioc.pipeline.alternatives import with_alternatives
 from torchioc.pipeline.estimation import checked_method, default_method, estimate
@@ -23,7 +25,8 @@ from torchioc.pipeline.scenarios import Scenario, identify_scenarios, is_scenari
 from torchioc.pipeline.shared_cost import shared_fit
 from torchioc.problem import Problem
 from torchioc.request import check_request
-from torchioc.result.fit import Fit, fit_of
+from torchioc.result.assembly import fit_of
+from torchioc.result.fit import Fit
 
 
 def fit(
@@ -43,6 +46,8 @@ def fit(
     device: torch.device | str | None = None,
     design: Design | None = None,
     observed: Any = None,
+    cost: Terms | None = None,
+    limits: Limits | None = None,
 ) -> Fit:
     """The cost ∫ Q(x) + uᵀRu dt that the controller behind `demos` behaves as if it minimised.
 
@@ -65,8 +70,10 @@ def fit(
         discount: The rate ρ in e^(−ρt).
         seed: Fixes every random draw.
         device: Where to compute. By default, where the data are.
-        design: How the controller was designed: its period, horizon, delay, offset and integrators.
+        design: How the controller was designed: its period, horizon, delay, integrators, observer and more.
         observed: The model's states that `demos` holds, where it does not hold all.
+        cost: Named `nn.Terms`, whose weights are fitted in place of Q and R. They need the whole plant.
+        limits: The `Limits` that the expert kept to. `input_limits` is short for `Limits(inputs=...)`.
 
     Returns:
         The best estimate, whatever its status. One that is not `ok` also emits a `FitWarning`.
@@ -90,6 +97,8 @@ def fit(
         device=device,
         design=design,
         observed=observed,
+        cost=cost,
+        limits=limits,
     )
     chosen = checked_method(method)
     if not is_scenarios(demos):

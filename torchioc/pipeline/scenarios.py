@@ -29,6 +29,7 @@ class Scenario:
     design: Any = None
     observed: Any = None
     name: str | None = None
+    limits: Any = None
 
 
 def is_scenarios(demos: Any) -> TypeGuard[Sequence[Scenario]]:
@@ -49,6 +50,7 @@ def identify_scenarios(scenarios: Sequence[Scenario], read: Callable[..., Reques
         given = {key: value for key, value in vars(scenario).items() if value is not None}
         own = {key: value for key, value in given.items() if key not in ("demos", "name")}
         replaced = {"g": None, "learner": None} if own.keys() & {"g", "learner"} else {}
+        replaced |= {"input_limits": None, "limits": None} if "limits" in own else {}
         with naming(title):
             problems.append(identify(read(scenario.demos, **replaced | own)))
             _check_alike(problems[-1], problems[0])

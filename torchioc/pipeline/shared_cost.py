@@ -13,7 +13,8 @@ from torchioc.methods.method import Method
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.pipeline.estimation import estimate
 from torchioc.problem import Problem
-from torchioc.result.fit import Fit, fit_of
+from torchioc.result.assembly import fit_of
+from torchioc.result.fit import Fit
 
 Judged = dict[int, tuple[BaseCostModel, Judgement]]  # by scenario
 

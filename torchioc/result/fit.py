@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -10,18 +10,9 @@ import torch
 from torch import Tensor
 
 from torchioc import __version__
-from torchioc.bases.quadratic import quadratic_matrix
 from torchioc.data.trajectories import Trajectories
-from torchioc.design import SWITCHES
-from torchioc.diagnostics.judgement import Judgement
 from torchioc.diagnostics.new_plans import new_plans
-from torchioc.models.cost_model import BaseCostModel
-from torchioc.models.dynamics import MatrixDrift
-from torchioc.models.functions import Cost, Expansion
-from torchioc.models.solution import Solution
 from torchioc.nn import CostModel
-from torchioc.numerics.linalg import symmetric
-from torchioc.problem import Problem
 from torchioc.record import FitRecord
 from torchioc.report import export, text
 from torchioc.result.transfer import Transfer, transfer
@@ -40,7 +31,20 @@ class Fit(FitRecord):
     @property
     def model(self) -> CostModel:
         """V, Q and R as a trainable module of x − `setpoint`. It is a copy."""
+        if self._solution.terms or self.S is not None:
+            raise DataError("A CostModel holds V, Q and R alone, and this cost has more. Use fit.cost.")
         return self._solution.model(CostModel, self.discount)
+
+    def policy(self, x: Any, context: Any = None, previous: Any = None) -> Tensor:
+        """The expert's input (..., m) at the states x (..., n), with the steady input and within the limits.
+
+        Args:
+            context: For a model-predictive expert: the present one (..., k), or that of each step ahead
+                (..., steps, k).
+            previous: With a rate penalty, the last input. By default it is the steady one. In continuous time
+                it is the present input, and the result is u̇.
+        """
+        return self._feedback("policy")(self._argument(x, previous))
 
     def plan(self, start: Any, t: Any, end: Any = None) -> Trajectories:
         """The optimal runs from `start`, (n,) or (runs, n), at the times `t`, on the fit's own plant.
@@ -58,7 +62,7 @@ class Fit(FitRecord):
         return transfer(self, g, f, setpoint)
 
     def equation(self) -> str:
-        """Q in the user's state names."""
+        """Q in the user's state names, or the weighted sum of named terms."""
         return text.state_cost(self)
 
     def summary(self) -> str:
@@ -69,11 +73,18 @@ class Fit(FitRecord):
         names = (
             "status ok reason advice notes method state_names input_names R Q_matrix P_matrix K W_Q W_V W_g "
             "free_directions setpoint steady_input discount region residuals intervals used suboptimality "
-            "log_likelihood"
+            "log_likelihood S weights"
         )
         missing = ["W_V"] * (self._solution.policy is None)
         values = {name: None if name in missing else getattr(self, name) for name in names.split()}
-        values |= {"design": asdict(self.design), "scenarios": [part.to_dict() for part in self.scenarios]}
+        values |= {
+            name: [part.to_dict() for part in getattr(self, name)] for name in ("scenarios", "alternatives")
+        }
+        values |= {
+            "design": asdict(self.design),
+            "limits": {"inputs": self.limits.inputs, "states": self.limits.states},
+            "observer": self.observer and vars(self.observer),
+        }
         return _as_python(values | {"equation": self.equation(), "version": __version__})
 
     def save(self, path: Path) -> None:
@@ -109,6 +120,8 @@ def load(
     cost_basis: Any = None,
     input_basis: Any = None,
     device: torch.device | str | None = None,
+    cost: Any = None,
+    limits: Any = None,
 ) -> Fit:
     """A fit written by `Fit.save`.
 
@@ -116,50 +129,16 @@ def load(
     The trained weights of a module are restored into a copy of it. Keywords that are not needed are ignored.
     """
     given = {"g": g, "f": f, "value_basis": value_basis, "cost_basis": cost_basis, "input_basis": input_basis}
+    given |= {"cost": cost, "limits": limits}
     with torch.inference_mode(False), torch.no_grad():
         return storage.read(path, given, device or "cpu", Fit)
 
 
-@torch.inference_mode(False)
-@torch.no_grad()
-def fit_of(problem: Problem, model: BaseCostModel, judgement: Judgement, method: str) -> Fit:
-    """Takes the modules of `model` over."""
-    V, Q = (Expansion(part.basis, part.weights.detach()) for part in (model.V, model.Q))
-    sides = problem.limits or (-torch.inf, torch.inf)
-    limits = torch.stack([torch.zeros_like(problem.steady_input) + side for side in sides])
-    cost = Cost(Q, symmetric(model.R.detach()), problem.setpoint, problem.steady_input)
-    scale, policy = problem.state_scale, judgement.policy
-    # The drift is kept where it is needed to plan, so that loading asks for no f without need.
-    needed = policy is None and problem.step is None
-    f = problem.f if needed or (isinstance(problem.f, MatrixDrift) and problem.step is None) else None
-    found = {
-        "Q_matrix": quadratic_matrix(Q.basis, Q.weights, scale),
-        "P_matrix": None if policy is None else quadratic_matrix(V.basis, V.weights, scale),
-        "W_g": judgement.W_g,
-    }
-    design = judgement.design or problem.design
-    design = replace(design, **{name: getattr(design, name) is True for name in SWITCHES})
-    return Fit(
-        *judgement.verdict,
-        notes=judgement.notes,
-        method=method,
-        state_names=problem.state_names,
-        input_names=problem.input_names,
-        discount=problem.discount,
-        region=judgement.region,
-        residuals=judgement.residuals,
-        intervals=judgement.intervals,
-        evidence=judgement.evidence,
-        design=design,
-        log_likelihood=judgement.log_likelihood,
-        _deciding=problem.deciding,
-        used=judgement.used,
-        suboptimality=judgement.suboptimality,
-        _solution=Solution(cost, V, model.g, f, policy, limits, scale, problem.seed, problem.diagonal),
-        _matrices={name: matrix for name, matrix in found.items() if matrix is not None},
-        _equivalents=judgement.equivalents,
-        _deviations={name: moves for name, moves in judgement.deviations.items() if name in ("R", "W_Q")},
-    )
+# Kept until the tracker and inverse_lqr import it from assembly.
+def fit_of(*arguments: Any) -> Fit:
+    from torchioc.result.assembly import fit_of
+
+    return fit_of(*arguments)
 
 
 def _as_python(value: Any) -> Any:

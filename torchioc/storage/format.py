@@ -4,7 +4,7 @@ Every release must open every version. A new layout raises `VERSION`, and `read`
 """
 
 import os
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, TypeVar
 
 import torch
@@ -16,13 +16,13 @@ from torchioc.diagnostics.evidence import Evidence
 from torchioc.errors import DataError
 from torchioc.numerics.linalg import spread_evenly
 from torchioc.record import FitRecord
-from torchioc.storage import archive, modules
+from torchioc.storage import archive, extras, modules
 
 FORMAT = "torchioc fit"
-VERSION = 2
+VERSION = 3
 _PLAIN = (
     "status", "reason", "advice", "notes", "method", "state_names", "input_names", "discount", "residuals",
-    "suboptimality",
+    "suboptimality", "log_likelihood", "_deciding",
 )  # fmt: skip
 _FINGERPRINTS = 16  # states at which a user's callable is compared with the one that was saved
 Record = TypeVar("Record", bound=FitRecord)
@@ -52,16 +52,20 @@ def read(
             f"This release reads up to version {VERSION}: upgrade torchioc."
         )
     try:
-        return _rebuilt(_from_version_1(saved) if saved["version"] == 1 else saved, given, make)
+        return _rebuilt(_upgraded(saved, saved["version"]), given, make)
     except (KeyError, TypeError, AttributeError, RuntimeError, IndexError) as error:
         raise archive.damaged(path, f"{type(error).__name__}: {error}") from error
 
 
 def _described(fit: FitRecord) -> dict[str, Any]:
     family, evidence = fit._equivalents, fit.evidence
+    x, u, context = (
+        None if part is None else spread_evenly(part, _FINGERPRINTS)
+        for part in (evidence.x, evidence.u, evidence.context)
+    )
     return {name: getattr(fit, name) for name in (*_PLAIN, "region", "intervals", "used")} | {
         "design": asdict(fit.design),
-        "solution": modules.describe(fit._solution, spread_evenly(evidence.x, _FINGERPRINTS)),
+        "solution": modules.describe(fit._solution, x) | extras.describe(fit._solution, x, u, context),
         "matrices": fit._matrices,
         "deviations": fit._deviations,
         "equivalents": family
@@ -73,6 +77,7 @@ def _described(fit: FitRecord) -> dict[str, Any]:
         },
         "evidence": vars(evidence),
         "scenarios": [_described(part) for part in fit.scenarios],
+        "alternatives": [_described(part) for part in fit.alternatives],
     }
 
 
@@ -94,12 +99,31 @@ def _rebuilt(saved: dict[str, Any], given: dict[str, Any], make: type[Record]) -
         design=Design(**saved["design"]),
         used=[tuple(segment) for segment in saved["used"]],
         scenarios=[_rebuilt(part, own(i), make) for i, part in enumerate(saved["scenarios"])],
-        _solution=modules.rebuild(saved["solution"], saved["state_names"], saved["discount"], own(0)),
+        alternatives=[_rebuilt(part, given, make) for part in saved["alternatives"]],
+        _solution=replace(
+            modules.rebuild(saved["solution"], saved["state_names"], saved["discount"], own(0)),
+            **extras.rebuild(saved["solution"], own(0)),
+        ),
         _matrices=saved["matrices"],
         _deviations=saved["deviations"],
         _equivalents=family
         and EquivalentCosts(family["count"], family["directions"], family["centre"], family["scales"]),
     )
+
+
+def _upgraded(saved: dict[str, Any], version: int) -> dict[str, Any]:
+    """Before version 3 an expert had no rate penalty, terms, observer, limits on its states or alternatives."""
+    if version >= 3:
+        return saved
+    saved = _from_version_1(saved) if version == 1 else saved
+    return saved | {
+        "design": saved["design"] | {"rate": False, "compensated": False},
+        "solution": saved["solution"] | dict.fromkeys(["S", "terms", "state_limits", "path", "observer"]),
+        "scenarios": [_upgraded(part, version) for part in saved["scenarios"]],
+        "alternatives": [],
+        "log_likelihood": None,
+        "_deciding": "",
+    }
 
 
 def _from_version_1(saved: dict[str, Any]) -> dict[str, Any]:

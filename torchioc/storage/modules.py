@@ -1,11 +1,13 @@
 """Descriptions from which a solution's modules are built again, with no code in the file."""
 
+from collections.abc import Callable
 from functools import partial
 from inspect import signature
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torchioc.bases import MLP, Basis, Context, Polynomial
 from torchioc.bases.custom import Custom, probe, working_copy
@@ -57,7 +59,9 @@ class _Frame(NamedTuple):
 
 def describe(solution: Solution, states: Tensor) -> dict[str, Any]:
     """`states` (N, n), in the user's coordinates, are where a user's callable leaves its fingerprint."""
-    cost, policy, centred = solution.cost, solution.policy, states - solution.cost.setpoint
+    cost, policy, n = solution.cost, solution.policy, len(solution.cost.setpoint)
+    states = pad(states[:, :n], (0, len(solution.centre) - n))  # a rate penalty adds the previous input
+    centred = states - solution.centre
     return {
         "R": cost.R,
         "setpoint": cost.setpoint,
@@ -67,7 +71,7 @@ def describe(solution: Solution, states: Tensor) -> dict[str, Any]:
         "seed": solution.seed,
         "W_Q": cost.Q.weights,
         "W_V": solution.V.weights,
-        "cost_basis": _describe_basis(cost.Q.basis, centred),
+        "cost_basis": _describe_basis(cost.Q.basis, centred[:, :n]),
         "value_basis": _describe_basis(solution.V.basis, centred),
         "g": _describe_input(solution.g, states),
         "f": solution.f and _describe_drift(solution.f, states),
@@ -78,7 +82,9 @@ def describe(solution: Solution, states: Tensor) -> dict[str, Any]:
 
 def rebuild(saved: dict[str, Any], names: list[str], discount: float, given: dict[str, Any]) -> Solution:
     scale, seed, matched = saved["state_scale"], saved["seed"], saved["policy"]
-    contexts = {role: Context(role, scale, names, seed) for role in ("value", "cost", "input")}
+    wider = [*names, *(f"u{i + 1}" for i in range(len(scale) - len(names)))]
+    contexts = {role: Context(role, scale, wider, seed) for role in ("value", "input")}
+    contexts["cost"] = Context("cost", scale[: len(names)], names, seed)
     V = Expansion(_rebuild_basis(saved["value_basis"], contexts["value"], given), saved["W_V"])
     Q = Expansion(_rebuild_basis(saved["cost_basis"], contexts["cost"], given), saved["W_Q"])
     frame = _Frame(contexts["input"], saved["setpoint"], saved["steady_input"], discount, given)
@@ -230,24 +236,37 @@ def _handed_back(saved: dict[str, Any], keyword: str, given: Any) -> Any:
     if function is None and (system := saved.get("system")) and system["method"] in ("f", "g"):
         function = getattr(_SYSTEMS[system["name"]](**system["arguments"]), system["method"])
     if not callable(function):
-        raise DataError(
-            f"This fit was made with your own {keyword}, and code is never saved. Hand it back: "
-            f"load(path, {keyword}=...)."
-        )
+        raise missing(keyword)
     return function
 
 
 def _restore(function: Any, saved: dict[str, Any], keyword: str) -> None:
+    shape = "(..., L)" if saved["values"].ndim == 2 else "(..., L, n)"
+    evaluate = partial(probe, function, saved["states"], keyword, shape)
+    check_unchanged(function, saved["state"], evaluate, saved["values"], keyword)
+
+
+def missing(keyword: str) -> DataError:
+    return DataError(
+        f"This fit was made with your own {keyword}, and code is never saved. Hand it back: "
+        f"load(path, {keyword}=...)."
+    )
+
+
+def check_unchanged(
+    module: Any,
+    state: dict[str, Tensor] | None,
+    evaluate: Callable[[], Tensor],
+    expected: Tensor,
+    keyword: str,
+) -> None:
+    """Restores the `state` of a user's module, and refuses one that gives other values than at saving."""
     different = DataError(f"This {keyword} is not the one that the fit was made with. Pass that one to load.")
-    if saved["state"] and isinstance(function, nn.Module):
+    if state and isinstance(module, nn.Module):
         try:
-            function.load_state_dict(saved["state"])
+            module.load_state_dict(state)
         except RuntimeError as error:
             raise different from error
-    expected = saved["values"]
-    values = probe(function, saved["states"], keyword, "(..., L)" if expected.ndim == 2 else "(..., L, n)")
-    if (
-        values.shape != expected.shape
-        or (values - expected).abs().max() > SOLVER_TOLERANCE * expected.abs().max()
-    ):
+    values, tolerance = evaluate(), SOLVER_TOLERANCE * expected.nan_to_num().abs().max()
+    if values.shape != expected.shape or ((values - expected).abs() > tolerance).any():
         raise different
