@@ -36,6 +36,15 @@ design:
   observer: null  # logged or private
   signal_noise: false
 
+cost:
+  _target_: null  # torchioc.nn.Terms, or a function that returns one, in place of Q and R
+
+# The fields of torchioc.Limits.
+limits:
+  inputs: null  # [low, high], or auto
+  states: null
+  path: null  # a section whose _target_ gives a function
+
 method:
   _target_: null  # a subclass of torchioc.Method, in place of the chosen one
 

@@ -10,10 +10,12 @@ from typing import Any, Generic, TypeVar
 import torch
 
 from torchioc.bases.resolve import Built
+from torchioc.data.resets import without_resets
 from torchioc.data.trajectories import Trajectories
 from torchioc.diagnostics.agreement import pooled
 from torchioc.diagnostics.feedback import judge_feedback
 from torchioc.diagnostics.judgement import Judgement
+from torchioc.diagnostics.rate import judge_rates
 from torchioc.diagnostics.replanning import judge_jointly
 from torchioc.errors import DataError
 from torchioc.identification.constraints import with_limits_resolved
@@ -21,11 +23,13 @@ from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.motion import check_log, identify_motion
 from torchioc.identification.plans import PlanProblem, pose_plans
 from torchioc.identification.policy.identify import identify_policy
+from torchioc.identification.rate import RateProblem
 from torchioc.identification.repairs import repair_log
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.optimality.analysis import analyse
 from torchioc.optimality.costate import solve_rows
 from torchioc.optimality.joint import sharing_one_cost
+from torchioc.optimality.rate_reduction import estimate_rates
 from torchioc.problem import Problem
 from torchioc.request import Request, check_request, checked_design
 
@@ -41,9 +45,10 @@ class ExpertKind(Generic[Identified]):
     identify: Callable[[Request], Identified]
     estimate: Callable[[Sequence[Identified]], list[BaseCostModel]]
     judge: Callable[[Sequence[Identified], Sequence[BaseCostModel]], list[Judgement]]
+    sole_method: str | None = None  # the name of `estimate`, where no other method can fit this kind
 
 
-def _identify_feedback(request: Request) -> FeedbackProblem:
+def _identify_feedback(request: Request) -> Any:
     check_log(request.demos)
     policy = identify_policy(request.demos, request.design, request.limits, request.setpoint)
     return identify_motion(request, policy)
@@ -60,6 +65,14 @@ def _judge_feedback(problems: Sequence[FeedbackProblem], models: Sequence[BaseCo
 
 # The first that applies is taken.
 KINDS: tuple[ExpertKind[Any], ...] = (
+    ExpertKind(
+        RateProblem,
+        applies=lambda request: False,  # it is the identification of a feedback policy that finds a rate
+        identify=_identify_feedback,
+        estimate=estimate_rates,
+        judge=judge_rates,
+        sole_method="convex",
+    ),
     ExpertKind(
         FeedbackProblem,
         applies=lambda request: request.shows_feedback,
@@ -87,6 +100,8 @@ def identify(request: Request) -> Problem:
     """The problem that the expert solved, with all that its log shows apart from the cost."""
     if request.design.horizon == "infinite":
         request = _repaired(request)
+    else:
+        request = replace(request, demos=without_resets(request.demos))
     request = with_limits_resolved(request)
     problem = next(kind for kind in KINDS if kind.applies(request)).identify(request)
     return replace(problem, terms=request.terms, constraints=request.constraints)
@@ -101,8 +116,20 @@ def judge(problems: Sequence[Problem], models: Sequence[BaseCostModel]) -> list[
 
 
 def pose(demos: Trajectories, **arguments: Any) -> Problem:
-    """`identify`, from the arguments of `fit`."""
-    return identify(check_request(demos, **arguments))
+    """`identify` from the arguments of `fit`, for a model that is trained elsewhere."""
+    return identify(without_rate(check_request(demos, **arguments)))
+
+
+def without_rate(request: Request) -> Request:
+    """For a regulator's fit by anything but the convex method on one plant, whose models hold no S."""
+    if not request.shows_feedback:
+        return request
+    if request.design.rate is True:
+        raise DataError(
+            'On an infinite horizon, a rate penalty is fitted by method="convex", on one plant. Use that, or '
+            "leave out design.rate."
+        )
+    return replace(request, design=replace(request.design, rate=False))
 
 
 def pose_for(model: BaseCostModel, demos: Trajectories, arguments: dict[str, Any]) -> Problem:

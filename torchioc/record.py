@@ -59,17 +59,18 @@ class FitRecord:
     @property
     def R(self) -> Any:
         """(m, m), with trace(R + S) = m. None for a cost of named terms."""
-        return None if self._solution.terms else self._solution.cost.R
+        return None if self._solution.cost.terms else self._solution.cost.R
 
     @property
     def S(self) -> Tensor | None:
         """(m, m): the weight on the change of input, on the scale of R or of the terms. None without one."""
-        return self._solution.S
+        return self._solution.cost.S
 
     @property
     def weights(self) -> dict[str, float] | None:
         """The weights of named terms. With the trace of any S, they sum to 1."""
-        return self._solution.terms and self._solution.terms.weights
+        terms: Any = self._solution.cost.terms
+        return terms and terms.weights
 
     @property
     def limits(self) -> Limits:
@@ -99,7 +100,7 @@ class FitRecord:
     @property
     def W_Q(self) -> Any:
         """Q = W_Qᵀσ_Q. None for a cost of named terms."""
-        return None if self._solution.terms else self._solution.cost.Q.weights
+        return None if self._solution.cost.terms else self._solution.cost.Q.weights
 
     @property
     def W_V(self) -> Tensor:
@@ -121,11 +122,11 @@ class FitRecord:
     @property
     def cost(self) -> Any:
         """The running cost as a module of (x, u), or the fitted `Terms`. It is a copy."""
-        return copy.deepcopy(self._solution.terms or self._solution.cost)
+        return copy.deepcopy(self._solution.cost.terms or self._solution.cost)
 
     def Q(self, x: Any) -> Tensor:
         """The cost of the states x (..., n), as (...,)."""
-        if self._solution.terms:
+        if self._solution.cost.terms:
             raise DataError("A cost of named terms has no Q. Use fit.cost(x, u, context), or fit.weights.")
         return self._solution.cost.Q(self._states(x) - self.setpoint)
 
@@ -135,7 +136,7 @@ class FitRecord:
 
     def g(self, x: Any) -> Tensor:
         """The input dynamics at x, (..., n, m)."""
-        return self._solution.g(self._argument(x, None) - self._solution.centre)
+        return self._solution.g(self._states(x) - self.setpoint)
 
     def _feedback(self, name: str) -> Solution:
         if self._solution.policy is not None:

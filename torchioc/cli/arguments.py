@@ -16,6 +16,7 @@ _FOLDER = re.compile(r"hydra\.(run|sweep)\.dir|method\.log_dir")
 _MATRIX = re.compile(r"dynamics\.([fg]|period)|system\.[ABQR]|gain")
 _NAMES = re.compile(
     r"(data|learner)\.(time|states|inputs|(input_)?reference|run_(id|end)|sheet|search|unwrap|quaternion|rates)"
+    r"|(data|learner)\.context"
     r"|\w+\.(state|input)_names|basis\.\w+\.terms"
 )
 _ONE_BASIS = re.compile(r"basis\.(value|cost|input)=(?!null)\w[\w,]*")

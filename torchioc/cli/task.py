@@ -8,16 +8,17 @@ from typing import Any, NamedTuple
 from torchioc.cli.dynamics import build_system, known_dynamics, matrix
 from torchioc.cli.expert import Check, build_expert
 from torchioc.cli.learner import build_learner
-from torchioc.cli.sections import Section, check_keys
+from torchioc.cli.sections import Section, build, check_keys
 from torchioc.design import Design
 from torchioc.errors import DataError
+from torchioc.models.limits import Limits
 from torchioc.pipeline.fitting import fit
 from torchioc.pipeline.inverse_lqr import inverse_lqr
 from torchioc.pipeline.scenarios import Scenario, naming
 from torchioc.result.fit import Fit
 
 _SHARED = ("structure", "discount", "seed", "device")
-_OWN = ("system", "data", "learner", "dynamics", "design", "setpoint", "input_limits", "observed")
+_OWN = ("system", "data", "learner", "dynamics", "design", "setpoint", "input_limits", "observed", "limits")
 
 
 class ConfiguredFit(NamedTuple):
@@ -30,6 +31,7 @@ def build_task(config: Section, choices: dict[str, Any]) -> ConfiguredFit:
     if config["gain"] is not None:
         return ConfiguredFit(_of_gain(config), None)
     shared = choices | {key: config[key] for key in _SHARED}
+    shared["cost"] = None if config["cost"] == {"_target_": None} else build("cost", config["cost"])
     if config["scenarios"] is None:
         arguments, verify = _plant(config)
         return ConfiguredFit(partial(fit, **arguments, **shared), verify)
@@ -49,9 +51,11 @@ def _plant(config: Section) -> tuple[dict[str, Any], Check | None]:
     design = _design(config["design"])
     demos, system, verify = build_expert(config)
     learner = build_learner(config["learner"], system, demos)
-    whole = design.horizon == "finite" or config["observed"] is not None or not demos.n_inputs
+    limits = _limits(config["limits"])
+    regulator = design.horizon == "infinite" and not design.observer and config["cost"] == {"_target_": None}
+    whole = not regulator or config["observed"] is not None or not demos.n_inputs or limits is not None
     f, g = known_dynamics(config["dynamics"], system, learner is not None, whole)
-    passed = {key: config[key] for key in ("setpoint", "input_limits", "observed")}
+    passed = {key: config[key] for key in ("setpoint", "input_limits", "observed")} | {"limits": limits}
     return {"demos": demos, "g": g, "f": f, "learner": learner, "design": design} | passed, verify
 
 
@@ -68,6 +72,11 @@ def _of_gain(config: Section) -> Callable[[], Fit]:
 def _design(section: Section) -> Design:
     check_keys("design", section, [field.name for field in fields(Design)])
     return Design(**section)
+
+
+def _limits(section: Section) -> Limits | None:
+    check_keys("limits", section, [field.name for field in fields(Limits)])
+    return Limits(section["inputs"], section["states"], build("limits.path", section["path"])) or None
 
 
 def _merged(config: Section, changes: Section) -> Section:

@@ -7,6 +7,8 @@ GROUPS = ("system", "data", "learner", "basis", "method", "trainer")
 _KEYS = (
     "dynamics",
     "design",
+    "cost",
+    "limits",
     "gain",
     "scenarios",
     "observed",

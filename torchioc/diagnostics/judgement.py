@@ -8,7 +8,6 @@ from torchioc.design import Design
 from torchioc.diagnostics.equivalence import EquivalentCosts
 from torchioc.diagnostics.evidence import Evidence
 from torchioc.diagnostics.verdict import Measurements, Verdict
-from torchioc.models.functions import Cost
 
 
 @dataclass(frozen=True)
@@ -26,8 +25,6 @@ class Judgement:
     equivalents: EquivalentCosts | None = None
     suboptimality: float | None = None
     W_g: Tensor | None = None
-    cost: Cost | None = None  # in the user's own states, where the problem's hold the previous input too
-    S: Tensor | None = None  # beside that cost
     design: Design | None = None  # where the estimate settled what the problem left open
     log_likelihood: float | None = None
     measurements: Measurements | None = None  # behind the verdict, where other scenarios may revise it

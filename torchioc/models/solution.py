@@ -4,15 +4,14 @@ import copy
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor, nn
 
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.models.dynamics import InputDynamics
 from torchioc.models.functions import Cost, Expansion
 from torchioc.models.limits import Limits
-from torchioc.models.steps import Step
 from torchioc.models.tensor_module import TensorModule
-from torchioc.models.terms import Terms
 
 Model = TypeVar("Model", bound=BaseCostModel)
 
@@ -30,8 +29,7 @@ class Solution(TensorModule):
     state_scale: Tensor  # with `seed`, what the bases were built from
     seed: int
     diagonal: bool
-    terms: Terms | None = None  # where there are any, `cost` gives only the setpoint and the steady input
-    S: Tensor | None = None
+    continuous: bool = True  # whether the design is
     constraints: Limits = field(default_factory=Limits)
     observer: Any = None
 
@@ -40,13 +38,14 @@ class Solution(TensorModule):
 
     @property
     def centre(self) -> Tensor:
-        """From which V, g and the policy measure their argument: x, or with a rate (x, previous u)."""
-        return torch.cat([self.cost.setpoint, self.cost.steady_input])[: len(self.state_scale)]
+        """From which V and the policy measure their argument: x, or with a rate (x, previous u)."""
+        width = getattr(self.V.basis, "n_states", len(self.state_scale))
+        return torch.cat([self.cost.setpoint, self.cost.steady_input])[:width]
 
     def forward(self, x: Tensor) -> Tensor:
         if self.policy is None:
             raise ValueError("This solution has no single policy.")
-        if len(self.centre) > len(self.cost.setpoint) and not isinstance(self.g, Step):
+        if len(self.centre) > len(self.cost.setpoint) and self.continuous:
             return self.policy(x - self.centre)  # u̇, to which no offset or limit applies
         return (self.policy(x - self.centre) + self.cost.steady_input).clamp(*self.limits)
 

@@ -1,6 +1,7 @@
 """From the `method` argument to a `Method`, and from that to models that can be judged."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -15,10 +16,15 @@ from torchioc.models.cost_model import BaseCostModel
 from torchioc.problem import Problem
 
 
+@dataclass(frozen=True)
 class Convex(Method):
-    """Linear solves of the conditions of optimality, then the simplest admissible cost that meets them."""
+    """The kind of expert's own estimate: for most, linear solves and the simplest admissible cost."""
 
-    name = "convex"
+    title: str = "convex"
+
+    @property
+    def name(self) -> str:
+        return self.title
 
     def solve(self, problem: Problem) -> BaseCostModel:
         return self.solve_jointly([problem])[0]
@@ -42,8 +48,14 @@ def checked_method(method: Any) -> Method | None:
     return None if method == "auto" else NAMED[method]()
 
 
-def default_method(problems: Sequence[Problem]) -> Method:
-    """Matching refines the convex estimate where the log is noisy or incomplete."""
+def suited_method(method: Method | None, problems: Sequence[Problem]) -> Method:
+    """`method`, or one for "auto". Matching refines the convex estimate of a noisy or incomplete log."""
+    if sole := kind_of(problems[0]).sole_method:
+        if method is not None and method.name != sole:
+            raise DataError(f'The method {method.name} cannot fit this design. Use method="auto".')
+        return Convex(sole)
+    if method is not None:
+        return method
     if problems[0].learnable:
         return SGD()
     return Matching() if any(problem.needs_matching for problem in problems) else Convex()

@@ -12,7 +12,7 @@ from torchioc.data.trajectories import Trajectories
 from torchioc.design import Design
 from torchioc.diagnostics.judgement import Judgement
 from torchioc.errors import DataError, FitWarning
-from torchioc.experts import identify, judge, pose, pose_for
+from torchioc.experts import identify, judge, pose, pose_for, without_rate
 from torchioc.methods.method import Method, in_float64
 from torchioc.methods.sgd.sgd_method import SGD, is_main_process
 from torchioc.models.cost_model import BaseCostModel
@@ -20,7 +20,7 @@ from torchioc.models.limits import Limits
 from torchioc.models.terms import Terms
 from torchioc.nn import CostModel
 from torchioc.pipeline.alternatives import with_alternatives
-from torchioc.pipeline.estimation import checked_method, default_method, estimate
+from torchioc.pipeline.estimation import Convex, checked_method, estimate, suited_method
 from torchioc.pipeline.scenarios import Scenario, identify_scenarios, is_scenarios, titles
 from torchioc.pipeline.shared_cost import shared_fit
 from torchioc.problem import Problem
@@ -102,7 +102,8 @@ def fit(
     )
     chosen = checked_method(method)
     if not is_scenarios(demos):
-        return announced(with_alternatives(identify(read(demos)), chosen, _fit_alone))
+        request = read(demos) if isinstance(chosen, Convex | None) else without_rate(read(demos))
+        return announced(with_alternatives(identify(request), chosen, _fit_alone))
     problems = identify_scenarios(demos, read)
     return announced(shared_fit(*_solved(problems, chosen), titles(demos)))
 
@@ -112,7 +113,7 @@ def _solved(
 ) -> tuple[list[Problem], list[BaseCostModel], list[Judgement], Method]:
     """Estimates and refines one cost for `problems`, and judges it on each."""
     public = [replace(problem, model_class=CostModel) for problem in problems]
-    method = method or default_method(public)
+    method = suited_method(method, public)
     models = estimate(method, public)
     return public, models, judge(public, models), method
 

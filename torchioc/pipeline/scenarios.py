@@ -7,7 +7,7 @@ from typing import Any, TypeGuard
 
 from torchioc.data.trajectories import Trajectories
 from torchioc.errors import DataError
-from torchioc.experts import identify
+from torchioc.experts import identify, without_rate
 from torchioc.problem import Problem
 from torchioc.request import Request
 
@@ -52,7 +52,7 @@ def identify_scenarios(scenarios: Sequence[Scenario], read: Callable[..., Reques
         replaced = {"g": None, "learner": None} if own.keys() & {"g", "learner"} else {}
         replaced |= {"input_limits": None, "limits": None} if "limits" in own else {}
         with naming(title):
-            problems.append(identify(read(scenario.demos, **replaced | own)))
+            problems.append(identify(without_rate(read(scenario.demos, **replaced | own))))
             _check_alike(problems[-1], problems[0])
     if not problems[0].cost_basis.learnable:
         return problems

@@ -25,11 +25,16 @@ _MAX_DIRECTIONS = 3
 _POINTS = 41  # along an axis: enough for a smooth curve
 
 
-def weights(fit: FitRecord) -> Figure:
-    """Q, where it is a matrix, and R."""
-    shown = [("R", fit.R, fit.input_names)]
-    if fit.Q_matrix is not None:
-        shown.insert(0, ("Q_matrix", fit.Q_matrix, fit.state_names))
+def weights(fit: FitRecord) -> Figure | None:
+    """Q, where it is a matrix, R and any S."""
+    if fit.R is None:
+        return None
+    matrices = (
+        ("Q_matrix", fit.Q_matrix, fit.state_names),
+        ("R", fit.R, fit.input_names),
+        ("S", fit.S, fit.input_names),
+    )
+    shown = [each for each in matrices if each[1] is not None]
     sizes = [min(len(names), 12) for _, _, names in shown]
     height = min(1.5 + 0.55 * max(sizes), 5.6)
     # Cells are as large in R as in Q.
@@ -45,7 +50,7 @@ def weights(fit: FitRecord) -> Figure:
 @torch.no_grad()
 def slices(fit: FitRecord) -> Figure | None:
     """A Q that is no matrix, along each state and over the first two, within the region of the data."""
-    if fit.Q_matrix is not None:
+    if fit.Q_matrix is not None or fit.weights is not None:
         return None
     centre = array(fit.setpoint)
     spans = np.linspace(array(fit.region[0]), array(fit.region[1]), _POINTS).T
@@ -68,13 +73,27 @@ def _cost(fit: FitRecord, centre: np.ndarray, moved: dict[int, np.ndarray]) -> n
     states = np.tile(centre, (*next(iter(moved.values())).shape, 1))
     for i, values in moved.items():
         states[..., i] = values
-    return array(fit.Q(torch.from_numpy(states).to(fit.R)))
+    return array(fit.Q(torch.from_numpy(states).to(fit.setpoint)))
+
+
+def shares(fit: FitRecord) -> Figure | None:
+    """What the logged runs pay for each named term, as a share of all that they pay."""
+    if fit.weights is None or "shares" not in fit._matrices:
+        return None
+    values = 100 * array(fit._matrices["shares"])
+    figure, axes = grid(1, 1, 0.9 + 0.3 * len(values))
+    bars = axes[0, 0].barh(range(len(values)), values, color=FITTED, height=0.65)
+    axes[0, 0].bar_label(bars, [f"{value:.1f} %" for value in values], padding=3, fontsize=9)
+    names = [*fit.weights, "change of input"][: len(values)]
+    axes[0, 0].set_yticks(range(len(values)), [label(name) for name in names])
+    axes[0, 0].set(xlabel="share of the cost, %", ylim=(len(values) - 0.5, -0.5))
+    return figure
 
 
 def equivalent_costs(fit: FitRecord) -> Figure | None:
     """The first few changes of Q and R that leave the policy as it is."""
     family = fit.equivalent_costs()
-    if family is None:
+    if family is None or fit.weights is not None:
         return None
     changes = {key: array(value)[:_MAX_DIRECTIONS] for key, value in family.directions.items()}
     count = len(changes["R"])

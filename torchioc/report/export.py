@@ -44,4 +44,4 @@ def write(path: str | os.PathLike[str], values: dict[str, Any]) -> None:
         else:
             from scipy.io import savemat
 
-            savemat(file, arrays | {name: arrays[name].astype(object) for name in texts})
+            savemat(file, arrays | {name: arrays[name].astype(object) for name in texts if name in arrays})

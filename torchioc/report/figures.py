@@ -3,12 +3,14 @@
 from matplotlib.figure import Figure
 
 from torchioc.record import FitRecord
-from torchioc.report import cost_figures, evidence_figures, replanned_runs
+from torchioc.report import cost_figures, evidence_figures, limit_figures, replanned_runs
 from torchioc.report.drawing import handed_to_pyplot
 
 _DRAWINGS = (
     cost_figures.weights,
     cost_figures.slices,
+    cost_figures.shares,
+    limit_figures.active_limits,
     evidence_figures.inputs,
     replanned_runs.replanning,
     evidence_figures.residuals,
@@ -23,6 +25,6 @@ def figures(fit: FitRecord) -> dict[str, Figure]:
 
 
 def drawings(fit: FitRecord) -> dict[str, Figure]:
-    """weights, slices, inputs, residuals, excitation, equivalent_costs and training, where each applies."""
+    """Each figure that applies to this fit, by the name of its function."""
     drawn = {draw.__name__: draw(fit) for draw in _DRAWINGS}
     return {name: figure for name, figure in drawn.items() if figure is not None}

@@ -29,43 +29,62 @@ class CostTable(NamedTuple):
 
 
 def tables(fit: FitRecord) -> list[CostTable]:
-    """Q, R and the gain, where they have entries to list."""
-    states, inputs = fit.state_names, fit.input_names
-    ranges = _ranges(fit)
-    found = []
-    if fit.Q_matrix is not None:
-        found.append(_table(fit, "Q_matrix", "Q", [states, states], ranges))
-    elif fit.free_directions is not None:
-        found.append(_table(fit, "W_Q", "Terms of Q", [term_names(fit)], ranges))
-    found.append(_table(fit, "R", "R", [inputs, inputs], ranges))
-    if fit.K is not None:
-        found.append(_table(fit, "K", "Gain K, with u = −Kx", [inputs, states], ranges))
-    return found
+    """The weights, the gain and the observer, where they have entries to list."""
+    states, inputs, ranges = fit.state_names, fit.input_names, _ranges(fit)
+    fed_back = [*states, *(f"previous {name}" for name in inputs)]
+    weights = None if fit.weights is None else list(fit.weights.values())
+    listed = fit.Q_matrix is None and fit.free_directions is not None and weights is None
+    entries = [
+        ("weights", "Weights of the terms", weights, [list(fit.weights or ())]),
+        ("Q_matrix", "Q", fit.Q_matrix, [states, states]),
+        ("W_Q", "Terms of Q", fit.W_Q if listed else None, [term_names(fit) if listed else []]),
+        ("R", "R", fit.R, [inputs, inputs]),
+        ("S", "S, the weight on the change of input", fit.S, [inputs, inputs]),
+        ("K", "Gain K, with u = −Kx", fit.K, [inputs, fed_back]),
+    ]
+    if fit.observer is not None:
+        outputs = [f"output {i + 1}" for i in range(fit.observer.gain.shape[1])]
+        entries += [
+            ("observer_gain", "Observer gain L", fit.observer.gain, [states, outputs]),
+            ("sensor_noise", "Sensor noise", fit.observer.sensor_noise, [states]),
+            ("process_noise", "Process noise", fit.observer.process_noise, [states]),
+        ]
+    return [
+        _table(
+            title,
+            array(values),
+            names,
+            key in ("Q_matrix", "R", "S"),
+            fit.intervals.get(key),
+            ranges.get(key),
+        )
+        for key, title, values, names in entries
+        if values is not None
+    ]
 
 
 def _ranges(fit: FitRecord) -> Mapping[str, Any]:
     family = fit.equivalent_costs()
-    if family is None or not family.count or max(len(fit.W_Q), len(fit.R) ** 2) > _MAX_RANGED_WEIGHTS:
+    if family is None or not family.count:
         return {}
-    return family.ranges()
+    sizes = [fit.W_Q, fit.R] if fit.weights is None else [array(list(fit.weights.values()))]
+    return family.ranges() if max(len(part.flatten()) for part in sizes) <= _MAX_RANGED_WEIGHTS else {}
 
 
 def _table(
-    fit: FitRecord, key: str, title: str, names: list[list[str]], ranges: Mapping[str, Any]
+    title: str, values: np.ndarray, names: list[list[str]], symmetric: bool, interval: Any, span: Any
 ) -> CostTable:
-    values = array(getattr(fit, key))
-    symmetric = key in ("Q_matrix", "R")
     places = [place for place in np.ndindex(values.shape) if not symmetric or place[0] <= place[1]]
-    if symmetric and np.count_nonzero(values - np.diag(values.diagonal())) == 0 and key not in ranges:
+    if symmetric and np.count_nonzero(values - np.diag(values.diagonal())) == 0 and span is None:
         places = [place for place in places if place[0] == place[1]]
     largest = sorted(sorted(places, key=lambda place: -abs(values[place]))[:_MAX_ROWS])
-    floor = LOG_RESOLUTION * np.abs(values).max()
+    floor = LOG_RESOLUTION * np.abs(values[np.isfinite(values)]).max(initial=0)
     rows = [
         TableRow(
             ", ".join(axis[i] for axis, i in zip(names, place, strict=True)),
             number(float(values[place]), floor),
-            _between(fit.intervals.get(key), place, floor),
-            _between(ranges.get(key), place, floor),
+            _between(interval, place, floor),
+            _between(span, place, floor),
         )
         for place in largest
     ]

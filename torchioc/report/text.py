@@ -1,12 +1,14 @@
 """The summary that a terminal shows."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from math import inf, isfinite
 
 import torch
 from torch import Tensor
 
+from torchioc.numerics.linalg import positive
+from torchioc.numerics.tolerances import SOLVER_TOLERANCE
 from torchioc.record import FitRecord
 
 # What a summary shows legibly in a terminal.
@@ -16,10 +18,22 @@ _MOST_TERMS = 24
 _MOST_ROWS = 8
 _NEGLIGIBLE = 1e-5  # of the largest term, within the data's range
 _GRADES = ((1e-3, "optimal"), (0.02, "nearly optimal"), (0.2, "roughly optimal"), (inf, "far from optimal"))
+_TERMINALS = {
+    "free": "a fitted terminal cost",
+    "running": "the state's cost once more at its end",
+    "riccati": "the Riccati cost at its end",
+    "none": "no terminal cost",
+}
+_OBSERVERS = {
+    "logged": "acting on an observer of the logged outputs",
+    "private": "acting on its own estimate",
+}
 
 
 def state_cost(fit: FitRecord) -> str:
     cost, names, region = fit._solution.cost, fit.state_names, fit.region
+    if fit.weights is not None:
+        return _named_terms(fit.weights, fit.cost.terminal)
     basis, weights = cost.Q.basis, cost.Q.weights
     shifted = [_shifted(name, value) for name, value in zip(names, cost.setpoint.tolist(), strict=True)]
     labels = basis.labels(shifted)
@@ -34,26 +48,52 @@ def state_cost(fit: FitRecord) -> str:
     return "Q(x) = " + _sum(weights, labels, (weights * basis(probes)).abs().amax(0))
 
 
-def input_cost(R: Tensor, names: Sequence[str], steady_input: Tensor) -> str:
-    names = [_shifted(name, value) for name, value in zip(names, steady_input.tolist(), strict=True)]
-    i, j = torch.triu_indices(len(R), len(R), device=R.device)
+def _named_terms(weights: dict[str, float], terminal: Collection[str]) -> str:
+    """Every term is shown, since the weights of terms in different units cannot be compared."""
+    running, last = (
+        " + ".join(f"{weight:.5g}·{name}" for name, weight in weights.items() if (name in terminal) == at_end)
+        for at_end in (False, True)
+    )
+    return f"cost = {running}" + f"; terminal cost = {last}" * bool(last)
+
+
+def equations(fit: FitRecord) -> list[str]:
+    """The whole cost: that of the state or the named terms, then that of the input and of its rate."""
+    lines, inputs = [state_cost(fit)], zip(fit.input_names, fit.steady_input.tolist(), strict=True)
+    if fit.R is not None:
+        lines.append("uᵀRu = " + _quadratic_form(fit.R, [_shifted(name, value) for name, value in inputs]))
+    if fit.S is not None:
+        change = "Δ{}" if fit.design.period else "(d{}/dt)"
+        names = [change.format(name) for name in fit.input_names]
+        lines.append(f"{'ΔuᵀSΔu' if fit.design.period else 'u̇ᵀSu̇'} = {_quadratic_form(fit.S, names)}")
+    return lines
+
+
+def _quadratic_form(M: Tensor, names: Sequence[str]) -> str:
+    i, j = torch.triu_indices(len(M), len(M), device=M.device)
     labels = [
         f"{names[a]}²" if a == b else f"{names[a]}·{names[b]}"
         for a, b in zip(i.tolist(), j.tolist(), strict=True)
     ]
-    return "uᵀRu = " + _sum(R[i, j] * (1 + (i != j)), labels, R[i, j].abs() / (R[i, i] * R[j, j]).sqrt())
+    return _sum(M[i, j] * (1 + (i != j)), labels, M[i, j].abs() / positive((M[i, i] * M[j, j]).abs().sqrt()))
 
 
 def summary(fit: FitRecord) -> str:
     lines = [("Status", f"{fit.status}. {fit.reason}")]
     lines += [("Next", fit.advice)] if fit.advice else []
+    if fit.alternatives:
+        lines += [("Ambiguous", f"The log fits {len(fit.alternatives) + 1} designs equally well.")]
+        for i, each in enumerate([fit, *fit.alternatives]):
+            title = f"Or [{i - 1}]" if i else "Reported"
+            lines += [(title, f"{design(each)}. {', '.join(equations(each))}. {deciding(each)}")]
     partial = [note for note in fit.notes if note.startswith("Only ")]
     lines += [("Used", note) for note in partial]
-    lines += [("Cost", state_cost(fit)), ("", input_cost(fit.R, fit.input_names, fit.steady_input))]
+    lines += [("Cost" * (i == 0), line) for i, line in enumerate(equations(fit))]
     lines += [("Design", design(fit))]
+    lines += [("Limits", text) for text in [limits(fit)] if text]
+    lines += [("Observer" * (i == 0), line) for i, line in enumerate(observer(fit))]
     if fit.K is not None and max(fit.K.shape) <= _MOST_ROWS:
-        rows = ["[" + ", ".join(f"{value:.5g}" for value in _tidied(row).tolist()) + "]" for row in fit.K]
-        lines += [("Gain K" if i == 0 else "", row) for i, row in enumerate(rows)]
+        lines += [("Gain K" * (i == 0), _vector(row)) for i, row in enumerate(fit.K)]
     if widths := _widths(fit):
         lines += [("Intervals", "95 %: " + ", ".join(widths))]
     if fit.free_directions is None:
@@ -68,6 +108,8 @@ def summary(fit: FitRecord) -> str:
     )
     held_out = ", held out" * bool(len(fit.evidence.hjb_residual))
     lines += [("Residuals", f"{residuals} (relative{held_out}; method {fit.method})")]
+    if fit.log_likelihood is not None:
+        lines += [("Likelihood", f"The log-likelihood is {fit.log_likelihood:.1f}.")]
     for i, part in enumerate(fit.scenarios):
         lines += [(f"Scenario {i}", f"{part.status}." + f" {part.reason}" * (not part.ok))]
         lines += [("", note) for note in part.notes]
@@ -80,22 +122,66 @@ def summary(fit: FitRecord) -> str:
 
 def design(fit: FitRecord) -> str:
     """The problem that the cost belongs to, and what lay between the policy and the log."""
-    found = fit.design
-    horizon = {"infinite": "an endless horizon", "finite": "a finite horizon"}[found.horizon]
-    if found.horizon == "finite":
-        horizon += " with a free end" if found.terminal == "free" else " whose last state pays Q"
-    summed = "∫ Q(x) + uᵀRu dt" if found.period is None else f"Σ Q(x) + uᵀRu at steps of {found.period:.6g} s"
-    parts = [f"{summed}, over {horizon}"]
+    found, cost = fit.design, "Q(x) + uᵀRu" if fit.weights is None else "the terms"
+    if found.period is None:
+        summed = f"∫ {cost}{' + u̇ᵀSu̇' * (fit.S is not None)} dt"
+    else:
+        summed = f"Σ {cost}{' + ΔuᵀSΔu' * (fit.S is not None)} at steps of {found.period:.6g} s"
+    parts = [f"{summed}, over {_horizon(fit)}"]
+    parts += [_OBSERVERS[found.observer]] if found.observer else []
     parts += [f"discounted at the rate {fit.discount:.4g}"] if fit.discount else []
     if fit.scenarios:
         return "; ".join([*parts, f"shared by {len(fit.scenarios)} scenarios"])
     if isinstance(found.delay, int) and found.delay:
         parts += [f"inputs {found.delay} sample{'s' * (found.delay > 1)} late"]
+        parts += ["a gain that makes up for that"] * (found.compensated is True)
     if isinstance(found.offset, list):
         parts += [f"an input offset of {', '.join(f'{value:.5g}' for value in found.offset)}"]
     if isinstance(found.integral, list):
         parts += [f"with the integrators {', '.join(fit.state_names[-len(found.integral) :])}"]
     return "; ".join(parts)
+
+
+def _horizon(fit: FitRecord) -> str:
+    found = fit.design
+    if found.horizon == "infinite":
+        return "an infinite horizon"
+    if found.receding:
+        return f"a receding horizon of {found.horizon} steps with {_TERMINALS[found.terminal]}"
+    if fit.weights is not None and fit.cost.terminal:
+        return "a finite horizon"
+    return "a finite horizon " + (
+        "with a free end" if found.terminal == "free" else "whose last state pays Q"
+    )
+
+
+def deciding(fit: FitRecord) -> str:
+    """What to declare in order to get this design, and not one of its alternatives."""
+    return fit._deciding + f" It is {fit.status}." * (not fit.ok)
+
+
+def limits(fit: FitRecord) -> str:
+    parts, found = [], fit.limits
+    for names, box in ((fit.input_names, found.inputs), (fit.state_names, found.states)):
+        for name, low, high in zip(names, *(side.tolist() for side in box), strict=False) if box else ():
+            sides = f"{low:.5g} ≤ " * isfinite(low), f" ≤ {high:.5g}" * isfinite(high)
+            parts += [name.join(sides)] * any(sides)
+    return ", ".join(parts + ["path(x, u, c) ≤ 0"] * (found.path is not None))
+
+
+def observer(fit: FitRecord) -> list[str]:
+    """Its noises by state, and its gain where that is small enough to read."""
+    lines = []
+    for name in ("sensor_noise", "process_noise", "signal_noise"):
+        if (values := getattr(fit.observer, name, None)) is not None:
+            lines.append(f"{name.replace('_', ' ')} {_vector(values.flatten())}")
+    if fit.observer is not None and max(fit.observer.gain.shape) <= _MOST_ROWS:
+        lines.append("gain L = [" + ", ".join(map(_vector, fit.observer.gain)) + "]")
+    return lines
+
+
+def _vector(values: Tensor) -> str:
+    return "[" + ", ".join(f"{value:.5g}" for value in _tidied(values).tolist()) + "]"
 
 
 def grade(suboptimality: float) -> str:
@@ -119,7 +205,7 @@ def _shifted(name: str, offset: float) -> str:
 
 
 def _tidied(values: Tensor) -> Tensor:
-    return torch.where(values.abs() > 1e-10 * values.abs().max(), values, 0)
+    return torch.where(values.abs() > SOLVER_TOLERANCE * values.nan_to_num(0, 0, 0).abs().max(), values, 0)
 
 
 def _sum(weights: Tensor, labels: Sequence[str], sizes: Tensor) -> str:
@@ -135,10 +221,11 @@ def _sum(weights: Tensor, labels: Sequence[str], sizes: Tensor) -> str:
 
 
 def _widths(fit: FitRecord) -> list[str]:
-    names = {"Q": "Q_matrix" if "Q_matrix" in fit.intervals else "W_Q", "R": "R", "K": "K"}
+    names = {"Q": "Q_matrix" if "Q_matrix" in fit.intervals else "W_Q", "R": "R"}
+    names |= {name.replace("_", " "): name for name in fit.intervals if name not in ("Q_matrix", "W_Q", "R")}
     widths = []
     for title, name in names.items():
-        if name in fit.intervals and (name != "R" or len(fit.R) > 1):
+        if name in fit.intervals and (name != "R" or len(fit.input_names) > 1 or fit.S is not None):
             low, high = fit.intervals[name]
             width = float((high - low).norm() / (high + low).norm().clamp(min=1e-300))
             words = f"± {share(width)}" if width > 1e-5 else "within 0.001 %"

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchioc.bases.quadratic import quadratic_matrix
-from torchioc.design import SWITCHES
+from torchioc.design import SWITCHES, Design
 from torchioc.diagnostics.judgement import Judgement
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.models.dynamics import MatrixDrift
@@ -22,21 +22,22 @@ from torchioc.result.fit import Fit
 @torch.no_grad()
 def fit_of(problem: Problem, model: BaseCostModel, judgement: Judgement, method: str) -> Fit:
     """Takes the modules of `model` over."""
-    solution, design = _solution(problem, model, judgement), judgement.design or problem.design
-    (Q, V), scale, n = (solution.cost.Q, solution.V), problem.state_scale, len(solution.cost.setpoint)
-    has_value = solution.policy is not None or (design.receding and not solution.terms)
+    design = judgement.design or problem.design
+    solution = _solution(problem, model, judgement, design)
+    Q, V, S, terms = solution.cost.Q, solution.V, solution.cost.S, model.terms
+    scale = torch.cat([problem.state_scale, problem.input_scale])[: len(solution.centre)]
     found = {
-        "Q_matrix": None if solution.terms else quadratic_matrix(Q.basis, Q.weights, scale[:n]),
-        "P_matrix": quadratic_matrix(V.basis, V.weights, scale) if has_value else None,
+        "Q_matrix": None if terms else quadratic_matrix(Q.basis, Q.weights, problem.state_scale),
+        "P_matrix": quadratic_matrix(V.basis, V.weights, scale) if solution.policy and not terms else None,
         "W_g": judgement.W_g,
-        "shares": solution.terms and _shares(problem, solution.terms, solution.S),
+        "shares": terms and _shares(problem, terms, S),
     }
-    switches = {name: getattr(design, name) is True for name in SWITCHES} | {"rate": solution.S is not None}
+    switches = {name: getattr(design, name) is True for name in SWITCHES} | {"rate": S is not None}
     return Fit(
         *judgement.verdict,
         notes=judgement.notes,
         method=method,
-        state_names=problem.state_names[:n],
+        state_names=problem.state_names,
         input_names=problem.input_names,
         discount=problem.discount,
         region=judgement.region,
@@ -55,12 +56,14 @@ def fit_of(problem: Problem, model: BaseCostModel, judgement: Judgement, method:
     )
 
 
-def _solution(problem: Problem, model: BaseCostModel, judgement: Judgement) -> Solution:
-    S, m, policy = model.S if judgement.S is None else judgement.S, len(model.R), judgement.policy
+def _solution(problem: Problem, model: BaseCostModel, judgement: Judgement, design: Design) -> Solution:
+    m, policy = len(model.R), judgement.policy
+    S = 0 * model.R if model.S is None and design.rate is True else model.S
     # A model keeps trace R = m, and a fit trace(R + S) = m.
-    factor = 1.0 if model.S is None or model.terms else m / float(m + model.S.trace())
+    factor = 1.0 if S is None or model.terms else m / float(m + S.trace())
     V, Q = (Expansion(part.basis, factor * part.weights.detach()) for part in (model.V, model.Q))
-    cost = judgement.cost or Cost(Q, factor * symmetric(model.R), problem.setpoint, problem.steady_input)
+    S = None if S is None else factor * symmetric(S)
+    cost = Cost(Q, factor * symmetric(model.R), problem.setpoint, problem.steady_input, S, model.terms)
     sides = problem.constraints.inputs or problem.limits or (-torch.inf, torch.inf)
     # The drift is kept where it is needed to plan, so that loading asks for no f without need.
     keeps_drift = problem.step is None and (policy is None or isinstance(problem.f, MatrixDrift))
@@ -74,8 +77,7 @@ def _solution(problem: Problem, model: BaseCostModel, judgement: Judgement) -> S
         state_scale=problem.state_scale,
         seed=problem.seed,
         diagonal=problem.diagonal,
-        terms=model.terms,
-        S=None if S is None else factor * symmetric(S),
+        continuous=design.period is None,
         constraints=problem.constraints,
         observer=model.observer,
     )

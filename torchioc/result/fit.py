@@ -12,6 +12,7 @@ from torch import Tensor
 from torchioc import __version__
 from torchioc.data.trajectories import Trajectories
 from torchioc.diagnostics.new_plans import new_plans
+from torchioc.errors import DataError
 from torchioc.nn import CostModel
 from torchioc.record import FitRecord
 from torchioc.report import export, text
@@ -31,7 +32,7 @@ class Fit(FitRecord):
     @property
     def model(self) -> CostModel:
         """V, Q and R as a trainable module of x − `setpoint`. It is a copy."""
-        if self._solution.terms or self.S is not None:
+        if self._solution.cost.terms or self.S is not None:
             raise DataError("A CostModel holds V, Q and R alone, and this cost has more. Use fit.cost.")
         return self._solution.model(CostModel, self.discount)
 

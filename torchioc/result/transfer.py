@@ -86,6 +86,11 @@ def _linearised(
     fit: FitRecord, g: Any, f: Any, setpoint: Any
 ) -> tuple[tuple[Tensor, Tensor], Tensor, Tensor]:
     """A and B of the new plant, with its setpoint and steady input."""
+    if fit.weights is not None or fit.S is not None or fit.design.receding:
+        raise DataError(
+            "transfer gives the infinite-horizon gain of Q and R, and this fit describes more. Pass "
+            "fit.cost to nn.Planner, or fit.Q_matrix, fit.R and fit.S to forward.dlqr."
+        )
     if fit.design.horizon == "finite" and fit.Q_matrix is None and setpoint is None:
         raise DataError("The goal of a plan is not a setpoint. Pass setpoint, or use fit.plan.")
     if fit.design.integral:

@@ -16,9 +16,10 @@ from torchioc.storage.modules import check_unchanged, missing
 
 
 def describe(solution: Solution, x: Any, u: Any, context: Tensor | None) -> dict[str, Any]:
-    terms, limits, samples = solution.terms, solution.constraints, [x, u.nan_to_num(), context]
+    terms: Any = solution.cost.terms
+    limits, samples = solution.constraints, [x, u.nan_to_num(), context]
     return {
-        "S": solution.S,
+        "S": solution.cost.S,
         "state_limits": limits.states,
         "observer": solution.observer and vars(solution.observer),
         "path": limits.path and {"samples": samples, "values": limits.path_values(*samples)},
@@ -32,16 +33,13 @@ def describe(solution: Solution, x: Any, u: Any, context: Tensor | None) -> dict
     }
 
 
-def rebuild(saved: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
-    """The fields of a `Solution`."""
-    return {
-        "S": saved["S"],
-        "terms": saved["terms"] and _terms(saved["terms"], given["cost"]),
-        "constraints": Limits(
-            None, saved["state_limits"], saved["path"] and _path(saved["path"], given["limits"])
-        ),
-        "observer": saved["observer"],
-    }
+def restore(solution: Solution, saved: dict[str, Any], given: dict[str, Any]) -> None:
+    solution.cost.S = saved["S"]
+    solution.cost.terms = saved["terms"] and _terms(saved["terms"], given["cost"])
+    path = saved["path"] and _path(saved["path"], given["limits"])
+    solution.constraints = Limits(None, saved["state_limits"], path)
+    solution.observer = saved["observer"]
+    solution.requires_grad_(False)
 
 
 def _terms(saved: dict[str, Any], given: Any) -> Terms:

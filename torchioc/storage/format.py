@@ -4,7 +4,7 @@ Every release must open every version. A new layout raises `VERSION`, and `read`
 """
 
 import os
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any, TypeVar
 
 import torch
@@ -91,6 +91,9 @@ def _rebuilt(saved: dict[str, Any], given: dict[str, Any], make: type[Record]) -
             for key, value in given.items()
         }
 
+    solution = modules.rebuild(saved["solution"], saved["state_names"], saved["discount"], own(0))
+    solution.continuous = saved["design"].get("period") is None
+    extras.restore(solution, saved["solution"], own(0))
     return make(
         **{name: saved[name] for name in _PLAIN},
         region=tuple(saved["region"]),
@@ -100,10 +103,7 @@ def _rebuilt(saved: dict[str, Any], given: dict[str, Any], make: type[Record]) -
         used=[tuple(segment) for segment in saved["used"]],
         scenarios=[_rebuilt(part, own(i), make) for i, part in enumerate(saved["scenarios"])],
         alternatives=[_rebuilt(part, given, make) for part in saved["alternatives"]],
-        _solution=replace(
-            modules.rebuild(saved["solution"], saved["state_names"], saved["discount"], own(0)),
-            **extras.rebuild(saved["solution"], own(0)),
-        ),
+        _solution=solution,
         _matrices=saved["matrices"],
         _deviations=saved["deviations"],
         _equivalents=family
@@ -112,7 +112,7 @@ def _rebuilt(saved: dict[str, Any], given: dict[str, Any], make: type[Record]) -
 
 
 def _upgraded(saved: dict[str, Any], version: int) -> dict[str, Any]:
-    """Before version 3 an expert had no rate penalty, terms, observer, limits on its states or alternatives."""
+    """Version 3 added rate penalties, terms, observers, limits on the states and alternatives."""
     if version >= 3:
         return saved
     saved = _from_version_1(saved) if version == 1 else saved

@@ -59,9 +59,7 @@ class _Frame(NamedTuple):
 
 def describe(solution: Solution, states: Tensor) -> dict[str, Any]:
     """`states` (N, n), in the user's coordinates, are where a user's callable leaves its fingerprint."""
-    cost, policy, n = solution.cost, solution.policy, len(solution.cost.setpoint)
-    states = pad(states[:, :n], (0, len(solution.centre) - n))  # a rate penalty adds the previous input
-    centred = states - solution.centre
+    cost, policy, centred = solution.cost, solution.policy, states - solution.cost.setpoint
     return {
         "R": cost.R,
         "setpoint": cost.setpoint,
@@ -71,10 +69,11 @@ def describe(solution: Solution, states: Tensor) -> dict[str, Any]:
         "seed": solution.seed,
         "W_Q": cost.Q.weights,
         "W_V": solution.V.weights,
-        "cost_basis": _describe_basis(cost.Q.basis, centred[:, :n]),
+        "cost_basis": _describe_basis(cost.Q.basis, centred),
         "value_basis": _describe_basis(solution.V.basis, centred),
         "g": _describe_input(solution.g, states),
         "f": solution.f and _describe_drift(solution.f, states),
+        "value_states": len(solution.centre),  # a rate penalty adds the previous input
         "diagonal": solution.diagonal,
         "policy": _describe_policy(policy),
     }
@@ -82,9 +81,10 @@ def describe(solution: Solution, states: Tensor) -> dict[str, Any]:
 
 def rebuild(saved: dict[str, Any], names: list[str], discount: float, given: dict[str, Any]) -> Solution:
     scale, seed, matched = saved["state_scale"], saved["seed"], saved["policy"]
-    wider = [*names, *(f"u{i + 1}" for i in range(len(scale) - len(names)))]
-    contexts = {role: Context(role, scale, wider, seed) for role in ("value", "input")}
-    contexts["cost"] = Context("cost", scale[: len(names)], names, seed)
+    contexts = {role: Context(role, scale, names, seed) for role in ("value", "cost", "input")}
+    if inputs := saved.get("value_states", len(scale)) - len(scale):
+        wider = [*names, *(f"previous {i}" for i in range(inputs))]
+        contexts["value"] = Context("value", pad(scale, (0, inputs), value=1), wider, seed)
     V = Expansion(_rebuild_basis(saved["value_basis"], contexts["value"], given), saved["W_V"])
     Q = Expansion(_rebuild_basis(saved["cost_basis"], contexts["cost"], given), saved["W_Q"])
     frame = _Frame(contexts["input"], saved["setpoint"], saved["steady_input"], discount, given)
