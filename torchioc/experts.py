@@ -98,7 +98,7 @@ def kind_of(problem: Problem) -> ExpertKind[Any]:
 @torch.no_grad()
 def identify(request: Request) -> Problem:
     """The problem that the expert solved, with all that its log shows apart from the cost."""
-    if request.design.horizon == "infinite":
+    if request.design.horizon == "infinite" and request.design.observer is None:
         request = _repaired(request)
     else:
         request = replace(request, demos=without_resets(request.demos))

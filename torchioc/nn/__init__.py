@@ -4,5 +4,6 @@ from torchioc.models.closed_loop import ClosedLoop
 from torchioc.models.functions import CholeskyWeight, Expansion
 from torchioc.models.terms import Terms
 from torchioc.nn.cost_model import CostModel
+from torchioc.nn.planner import Planner
 
-__all__ = ["CholeskyWeight", "ClosedLoop", "CostModel", "Expansion", "Terms"]
+__all__ = ["CholeskyWeight", "ClosedLoop", "CostModel", "Expansion", "Planner", "Terms"]

@@ -13,7 +13,7 @@ def replanning(fit: FitRecord) -> Figure | None:
     """Each state and input over time; of many, the logged ones that fit worst."""
     evidence = fit.evidence
     recorded = evidence.logged
-    if recorded is None:
+    if recorded is None or fit.observer is not None:
         return None
     logged = np.hstack([array(evidence.x), array(evidence.u)])
     planned = np.hstack([array(evidence.fitted_x), array(evidence.fitted_u)])

@@ -3,6 +3,7 @@
 Terms and path constraints are the user's code. Their values at a few samples are saved, to know them again.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -34,8 +35,8 @@ def describe(solution: Solution, x: Any, u: Any, context: Tensor | None) -> dict
 
 
 def restore(solution: Solution, saved: dict[str, Any], given: dict[str, Any]) -> None:
-    solution.cost.S = saved["S"]
-    solution.cost.terms = saved["terms"] and _terms(saved["terms"], given["cost"])
+    terms = saved["terms"] and _terms(saved["terms"], given["cost"])
+    solution.cost = replace(solution.cost, S=saved["S"], terms=terms)
     path = saved["path"] and _path(saved["path"], given["limits"])
     solution.constraints = Limits(None, saved["state_limits"], path)
     solution.observer = saved["observer"]
