@@ -12,11 +12,13 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 import released
 import torch
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import LearningRateMonitor, ModelCheckpoint
+from lightning.pytorch.callbacks import EarlyStopping, LearningRateMonitor, ModelCheckpoint
+from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.rank_zero import rank_zero_only
 from torch.utils.data import DataLoader
 
@@ -85,10 +87,10 @@ def test_validate_test_and_predict_see_the_gradient_of_V(basis):
     slope = torch.autograd.grad(estimate.V(x).sum(), x)[0]
     predicted = torch.cat(trainer.predict(module, DataLoader(x.detach(), batch_size=8)))
     assert ratio(predicted + slope @ PLANT.B @ estimate.R.inverse() / 2, predicted) < 1e-10
-    objective = module.objective
+    objective = module.curriculum.objective
     for run, name, rows in [
         (trainer.validate, "validation", module.curriculum.stages[-1].validation()),
-        (trainer.test, "test", [objective.parts[0].rows_of(as_trained(module.held_out[0]))]),
+        (trainer.test, "test", [objective.parts[0].rows_of(as_trained(module.curriculum.held_out[0]))]),
     ]:
         logged = run(module, verbose=False)[0]
         for part, square in mean_squares(objective.parts, rows).items():
@@ -98,7 +100,7 @@ def test_validate_test_and_predict_see_the_gradient_of_V(basis):
 @pytest.mark.parametrize("basis", ["polynomial", SMALL], ids=["fixed", "learnable"])
 def test_the_samples_that_judge_a_module_are_kept_from_it(basis):
     module = ioc.lightning_module(DEMOS, g=PLANT.B, value_basis=basis)
-    (trained,), (judged,) = module.problems, module.held_out
+    (trained,), (judged,) = module.curriculum.problems, module.curriculum.held_out
     assert isinstance(module.model, ioc.nn.CostModel)
     assert not torch.isin(judged.rows, trained.rows).any()
     assert len(judged.rows) == pytest.approx(len(DEMOS.t) / 5, rel=0.1)
@@ -176,6 +178,56 @@ def test_an_interrupted_fit_resumes_to_the_very_same_result(kind, step, request,
         assert torch.equal(estimate.Q.weights, whole.Q.weights)
 
 
+@pytest.mark.parametrize("case", ["numpy", "own logger", "no logger"])
+def test_a_fit_resumes_quietly_whatever_wrote_it(fixed, tmp_path, case):
+    logger = {"own logger": CSVLogger(tmp_path / "elsewhere"), "no logger": False}
+    settings = ioc.SGD(steps=np.int64(120), learning_rate=np.float64(1e-2), batch_size=np.int32(32))
+    trainer = {"max_epochs": 1} | ({"logger": logger[case]} if case in logger else {})
+    assert train(fixed, replace(settings, log_dir=tmp_path / "logs", trainer=trainer)).outcome.stopped
+    began_anew = AtStep(0, lambda module: pytest.fail("The fit started again."))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        resumed = train(fixed, replace(settings, resume=tmp_path / "logs", trainer={"callbacks": began_anew}))
+    assert [str(warning.message) for warning in caught] == []
+    assert not resumed.outcome.stopped
+
+
+def test_sgd_trains_the_public_module_with_clipping_and_accumulation(neural):
+    class Watch(Callback):
+        def __init__(self):
+            self.norms, self.batches = [], 0
+
+        def on_train_batch_end(self, trainer, module, outputs, batch, batch_idx):
+            assert type(module) is ioc.PolicyMatching
+            self.batches += 1
+            if batch_idx % 3 == 2:
+                gradients = [weight.grad.flatten() for weight in module.parameters() if weight.grad is not None]
+                self.norms.append(float(torch.cat(gradients).norm()))
+
+    watch = Watch()
+    trainer = {"callbacks": watch, "gradient_clip_val": 1e-3, "accumulate_grad_batches": 3}
+    assert "stopped" not in train(neural, replace(BRIEF, trainer=trainer)).outcome.stopped
+    assert watch.batches == 3 * len(watch.norms) > 0
+    assert watch.norms == pytest.approx([1e-3] * len(watch.norms), rel=1e-3)
+
+
+def test_early_stopping_judges_each_stage_by_itself(neural):
+    def stopped(steps, least_gain):
+        stopping = EarlyStopping("validation_error", min_delta=least_gain, patience=1)
+        return train(neural, replace(BRIEF, steps=steps, trainer={"callbacks": stopping})).outcome.stopped
+
+    assert "early stopping" not in stopped(4, 0.0)
+    assert "early stopping" in stopped(110, 10.0)
+
+
+@pytest.mark.parametrize(("precision", "dtype"), [(32, torch.float32), ("64-true", torch.float64)])
+def test_the_trainers_precision_is_that_of_training(fixed, neural, precision, dtype):
+    seen = []
+    look = AtStep(0, lambda module: seen.append((module.model.R.dtype, torch.get_default_dtype())))
+    for problem in (fixed, neural):
+        train(problem, replace(BRIEF, trainer={"precision": precision, "callbacks": look, "max_steps": 1}))
+    assert seen == [(dtype, torch.get_default_dtype())] * 2
+
+
 def test_a_checkpoint_of_another_fit_is_refused(fixed, neural, tmp_path):
     train(fixed, replace(BRIEF, log_dir=tmp_path))
     resumed = replace(BRIEF, resume=tmp_path)
@@ -218,7 +270,8 @@ def test_a_limit_of_the_trainer_makes_the_fit_not_converged():
         ({"trainer": {"precision": 16}}, "precision"),
         ({"trainer": {"epochs": 3}}, "epochs"),
         ({"trainer": {"accelerator": "abacus"}}, "abacus"),
-        ({"trainer": {"gradient_clip_val": 1.0}}, "clipping"),
+        ({"trainer": {"precision": "bf16-mixed"}}, "bf16-mixed"),
+        ({"trainer": {"precision": 64}, "precision": "float32"}, "one of them"),
         ({"trainer": {"min_steps": 10**6}}, "min_steps"),
     ],
 )

@@ -18,7 +18,7 @@ from torchioc.experts import pose
 from torchioc.forward import demonstrate
 from torchioc.methods.sgd.adjoint import adjoint_residuals, adjoint_rows, adjoint_runs
 from torchioc.methods.sgd.drift_network import drift_samples
-from torchioc.methods.sgd.gauss_newton import GaussNewton, PolicyResiduals, policy_matching
+from torchioc.methods.sgd.gauss_newton import PolicyResiduals, improve, policy_matching
 from torchioc.methods.sgd.objective import TrainingObjective
 from torchioc.methods.sgd.soap import Soap
 from torchioc.methods.sgd.stages import stages_of
@@ -356,11 +356,11 @@ def test_soap_solves_a_regression_that_is_too_ill_conditioned_for_adam():
 
 def test_gauss_newton_follows_a_curved_valley():
     point = nn.Parameter(torch.tensor([-1.2, 1.0], dtype=torch.float64))
-    optimizer = GaussNewton([point])
+    damping = 1e-2
 
     def valley(p):
         return torch.stack([10 * (p[1] - p[0] ** 2), 1 - p[0]])
 
     for _ in range(30):
-        optimizer.step(problem=PolicyResiduals(valley, torch.func.jacrev(valley)))
+        damping = improve(PolicyResiduals(valley, torch.func.jacrev(valley)), [point], damping)
     assert point.tolist() == pytest.approx([1, 1], abs=1e-10)

@@ -1,4 +1,4 @@
-"""Finding a checkpoint, and telling whether it belongs to a fit."""
+"""Finding a checkpoint, bringing it up to date, and telling whether it belongs to a fit."""
 
 import math
 import os
@@ -9,8 +9,8 @@ from typing import Any
 import torch
 
 from torchioc.errors import DataError
-from torchioc.methods.sgd.settings import TrainingSettings
-from torchioc.methods.sgd.stages import Stage
+from torchioc.methods.sgd.curriculum import Curriculum
+from torchioc.methods.sgd.stages import FinishStage
 from torchioc.numerics.tolerances import LOG_RESOLUTION
 
 LATEST = "last"
@@ -40,39 +40,65 @@ def find_checkpoint(place: str | os.PathLike[str]) -> Path:
     return newest
 
 
-def signature(stages: list[Stage], settings: TrainingSettings) -> dict[str, Any]:
-    objective = stages[0].objective
-    data, first = 0.0, objective.parts[0].problem
-    for problem in (part.problem for part in objective.parts):
-        x, u = problem.samples(1000)
-        data += float(x.square().sum() + u.square().sum() + problem.g(x).abs().sum()) + problem.discount
-    return {
-        "data": data,
-        "bases": [list(parameter.shape) for parameter in stages[-1].trained()],
-        "settings": [first.diagonal, first.seed, str(objective.dtype), settings.optimizer_name],
-        "steps": [stage.steps for stage in stages if stage.name != "finish"],
+def prepare_resume(checkpoint: dict[str, Any], curriculum: Curriculum) -> None:
+    """Make `checkpoint` ready to load, or refuse it."""
+    if any(name.startswith("objective.") for name in checkpoint.get("state_dict", {})):
+        _upgrade(checkpoint, curriculum)
+    # Each fit writes its checkpoints to a new folder, or none at all.
+    checkpoint["callbacks"] = {
+        name: state
+        for name, state in checkpoint.get("callbacks", {}).items()
+        if not name.startswith("_Latest")
     }
-
-
-def check_signature(checkpoint: dict[str, Any], ours: dict[str, Any]) -> None:
-    theirs = checkpoint.get("state_dict", {}).get("_extra_state", {}).get("signature", {})
-    for name, value in ours.items():
+    theirs = checkpoint.get("state_dict", {}).get("curriculum._extra_state", {}).get("signature", {})
+    if curriculum.settings.steps is None:  # a run keeps the schedule that it began with
+        for stage, steps in zip(curriculum.stages, theirs.get("steps", []), strict=False):
+            stage.steps = stage.steps if isinstance(stage, FinishStage) else steps
+    for name, value in curriculum.signature().items():
         other = theirs.get(name, 0)
         if not (math.isclose(other, value, rel_tol=LOG_RESOLUTION) if name == "data" else other == value):
             raise _mismatch(name)
 
 
-def upgrade(checkpoint: dict[str, Any], fresh: dict[str, Any]) -> None:
-    """Bring a checkpoint of an earlier version up to date.
+def _upgrade(checkpoint: dict[str, Any], curriculum: Curriculum) -> None:
+    """Versions 0.1 and 0.2 stepped an optimiser for each stage by hand."""
+    saved, loop = checkpoint["state_dict"], checkpoint["loops"]["fit_loop"]
+    if "objective.warm" in saved:
+        for weights in (saved, saved["_extra_state"]["progress"]["best"]):
+            for name in [name for name in weights if name.endswith(_DERIVED)]:
+                del weights[name]
+        checkpoint["optimizer_states"] = _one_optimizer(checkpoint, curriculum)
+    else:
+        saved = _warm_start(saved, curriculum.state_dict())
+        checkpoint.update(optimizer_states=[], callbacks={})
+    checkpoint["state_dict"] = {f"curriculum.{name}": values for name, values in saved.items()}
+    steps = loop["epoch_loop.automatic_optimization.optim_progress"]["optimizer"]["step"]
+    steps["total"] = dict.fromkeys(steps["total"], checkpoint["global_step"])
 
-    One of version 0.1 becomes a warm start: its weights, and a whole new schedule.
-    """
-    saved = checkpoint.get("state_dict", {})
-    for weights in (saved, saved.get("_extra_state", {}).get("progress", {}).get("best", {})):
-        for name in [name for name in weights if name.endswith(_DERIVED)]:
-            del weights[name]
-    if "objective.R.mask" not in saved or "objective.warm" in saved:
-        return
+
+def _one_optimizer(checkpoint: dict[str, Any], curriculum: Curriculum) -> list[dict[str, Any]]:
+    """The state of the current stage's optimiser, as that of one over all weights."""
+    index, states = (
+        checkpoint["state_dict"]["_extra_state"]["progress"]["stage"],
+        checkpoint["optimizer_states"],
+    )
+    if index >= min(len(states), len(curriculum.stages)) or isinstance(curriculum.stages[index], FinishStage):
+        return []
+    trained = [weight for weight in curriculum.parameters() if weight.requires_grad]
+    place, own = (
+        {weight: i for i, weight in enumerate(trained)},
+        dict(enumerate(curriculum.stages[index].trained())),
+    )
+    group = states[index]["param_groups"][0] | {
+        "params": list(place.values()),
+        "peak_lr": curriculum.settings.learning_rate,
+    }
+    moments = {place[own[i]]: state for i, state in states[index]["state"].items() if i in own}
+    return [{"state": moments, "param_groups": [group]}]
+
+
+def _warm_start(saved: dict[str, Any], fresh: dict[str, Any]) -> dict[str, Any]:
+    """The weights of version 0.1, under a whole new schedule."""
     for name, values in saved.items():
         for old in filter(name.startswith, _RENAMED):
             for key in (f"objective.{new}{name.removeprefix(old)}" for new in _RENAMED[old]):
@@ -80,8 +106,7 @@ def upgrade(checkpoint: dict[str, Any], fresh: dict[str, Any]) -> None:
                     fresh[key] = values
                 elif old != "objective.f.":
                     raise _mismatch("bases")
-    fresh["objective.warm"] = torch.tensor(True)
-    checkpoint.update(state_dict=fresh, optimizer_states=[], callbacks={})
+    return fresh | {"objective.warm": torch.tensor(True)}
 
 
 def _mismatch(name: str) -> DataError:

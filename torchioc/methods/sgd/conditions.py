@@ -41,7 +41,7 @@ from torchioc.optimality.hjb import effort, policy_features
 from torchioc.optimality.quadratic_start import quadratic_start
 from torchioc.problem import Problem
 
-_FLOOR = 0.02  # mean square of the normalised states below which a network gives a sample no extra weight
+FLOOR = 0.02  # mean square of the normalised states below which a network gives a sample no extra weight
 _FINISH_FLOPS, _FINISH_ROWS = 1e9, 50_000  # a second-order step then takes about a tenth of a second
 _DISCRETE_BATCHES = 8  # of states between the runs in an epoch; each needs Newton's method for its input
 _PLAN_SAMPLES = 4096  # the most that validate
@@ -262,7 +262,7 @@ def as_trained(problem: Problem) -> Problem:
     if not (problem.learnable and isinstance(problem, FeedbackProblem)):
         return problem
     problem = problem.errors.with_fitted_inputs(problem)
-    return replace(problem, floor=max(problem.floor, math.sqrt(_FLOOR * len(problem.state_scale))))
+    return replace(problem, floor=max(problem.floor, math.sqrt(FLOOR * len(problem.state_scale))))
 
 
 def conditions_of(problem: Any, weight: ScaledWeight, dtype: torch.dtype, size: int) -> ModelConditions:

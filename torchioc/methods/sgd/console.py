@@ -22,8 +22,6 @@ def quiet() -> Iterator[None]:
             undo.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.WARNING)
         warnings.simplefilter("ignore", PossibleUserWarning)
-        # A resumed fit writes to a new folder on purpose.
-        warnings.filterwarnings("ignore", message="The dirpath has changed")
         for category in (FutureWarning, DeprecationWarning):
             warnings.filterwarnings("ignore", category=category, module="lightning")
         yield

@@ -1,18 +1,17 @@
 """The second-order finish for fixed bases."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
-from torch.optim import Optimizer
 
 from torchioc.methods.sgd.conditions import PolicyConditions
 from torchioc.numerics.least_squares import minimise_residuals
 
-_FIRST_DAMPING = 1e-2  # for features that are whitened
+FIRST_DAMPING = 1e-2  # for features that are whitened
 
 
 class PolicyResiduals(NamedTuple):
@@ -50,20 +49,13 @@ def policy_matching(parts: Sequence[PolicyConditions]) -> PolicyResiduals:
     return PolicyResiduals(lambda point: (along_g(point) @ inverse(point[count:]) + u).flatten(), jacobian)
 
 
-class GaussNewton(Optimizer):
-    """Levenberg–Marquardt steps on the `problem` that is passed to `step`."""
-
-    def __init__(self, parameters: Iterable[Tensor]) -> None:
-        super().__init__(parameters, {"damping": _FIRST_DAMPING, "lr": 1.0})
-
-    def step(self, closure: Callable[[], Any] | None = None, *, problem: PolicyResiduals) -> None:  # type: ignore[override]
-        if closure is not None:
-            closure()
-        group = self.param_groups[0]
-        with torch.no_grad():
-            start = parameters_to_vector(group["params"])
-            found = minimise_residuals(*problem, start, group["damping"], steps=1)
-            group["damping"] = _FIRST_DAMPING if found.point is start else found.damping
-            pieces = found.point.split([parameter.numel() for parameter in group["params"]])
-            for parameter, piece in zip(group["params"], pieces, strict=True):
-                parameter.copy_(piece.view_as(parameter))
+@torch.no_grad()
+def improve(problem: PolicyResiduals, parameters: Sequence[Tensor], damping: float) -> float:
+    """Move `parameters` by one Levenberg–Marquardt step, and give the damping of the next."""
+    start = parameters_to_vector(parameters)
+    found = minimise_residuals(*problem, start, damping, steps=1)
+    for parameter, piece in zip(
+        parameters, found.point.split(list(map(torch.numel, parameters))), strict=True
+    ):
+        parameter.copy_(piece.view_as(parameter))
+    return FIRST_DAMPING if found.point is start else found.damping

@@ -78,20 +78,26 @@ def converted(batch: Batch, like: Tensor | torch.dtype) -> Batch:
 
 def split_by_run(problem: Problem, record: Trajectories, rows: Tensor, columns: Batch) -> SampleSplit:
     """Rows are drawn by the path that they cover, or the slow approach to the origin would outweigh all."""
-    edges = torch.tensor(record.edges[1:], device=rows.device)
-    runs = torch.bucketize(rows, edges, right=True)
-    before = rows.minimum(edges[runs] - 2)
+    before = rows - torch.isin(rows + 1, rows.new_tensor(record.edges)).long()
     path = ((record.x[before + 1] - record.x[before]) / problem.state_scale).norm(dim=1)
+    return split_by_group(columns, path * columns["size"].rsqrt() + ROUNDOFF, folds(record, rows))
+
+
+def folds(record: Trajectories, rows: Tensor) -> Tensor:
+    """The group of each row: its run, or its block of samples where the runs are too few to spare one."""
+    runs = torch.bucketize(rows, rows.new_tensor(record.edges[1:]), right=True)
     group = runs.unique_consecutive(return_inverse=True)[1]
-    if group[-1] < _FOLDS - 1:
-        group = torch.arange(len(rows), device=rows.device) // _BLOCK
-    return split_by_group(columns, path * columns["size"].rsqrt() + ROUNDOFF, group)
+    return group if group[-1] >= _FOLDS - 1 else torch.arange(len(rows), device=rows.device) // _BLOCK
+
+
+def training_and_validation(group: Tensor) -> tuple[Tensor, Tensor]:
+    """Two masks. Every twelfth group validates, and where there is none, the training rows do."""
+    aside = group % _FOLDS == _FOLDS // 2
+    return ~aside, aside if aside.any() else ~aside
 
 
 def split_by_group(columns: Batch, odds: Tensor, group: Tensor) -> SampleSplit:
-    """Every twelfth group validates. Where there is none, the training rows do."""
-    aside = group % _FOLDS == _FOLDS // 2
-    parts = ~aside, aside if aside.any() else ~aside
+    parts = training_and_validation(group)
     return SampleSplit(
         *(SamplePool({name: column[i] for name, column in columns.items()}, odds[i]) for i in parts)
     )

@@ -24,8 +24,10 @@ _OPTIMIZERS: dict[str, Callable[..., Optimizer]] = {
     "sgd": torch.optim.SGD,
 }
 _PRECISIONS = {"float64": torch.float64, "float32": torch.float32}
+_TRAINER_PRECISIONS = {"64": "float64", "64-true": "float64", "32": "float32", "32-true": "float32"}
 # Trainer arguments that a field of SGD decides.
-_OWN_FIELDS = {"precision": "precision", "enable_progress_bar": "progress_bar", "default_root_dir": "log_dir"}
+_OWN_FIELDS = {"enable_progress_bar": "progress_bar", "default_root_dir": "log_dir"}
+_NUMBERS = {"learning_rate": float, "tolerance": float, "steps": int, "batch_size": int, "finish_steps": int}
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,10 @@ class TrainingSettings:
         for name, valid, complaint in self._rules():
             if not valid:
                 raise DataError(f"{name}={getattr(self, name)!r} {complaint}.")
+        for name, kind in _NUMBERS.items():  # a NumPy scalar would need a pickle in the checkpoint
+            object.__setattr__(self, name, None if getattr(self, name) is None else kind(getattr(self, name)))
+        if self._precision() != self.precision and self.precision is not None:
+            raise DataError("precision and the Trainer's precision differ. Set one of them.")
         if self.steps == self.finish_steps == 0:
             raise DataError("steps and finish_steps are both 0, so nothing would be trained. Raise one.")
         if self.tensorboard and self.log_dir is None:
@@ -80,20 +86,34 @@ class TrainingSettings:
             ),
         ]
 
+    def _precision(self) -> str | None:
+        given = self.trainer.get("precision")
+        return self.precision if given is None else precision_of(given)
+
     def dtype_for(self, problems: Sequence[Problem]) -> torch.dtype:
         """An MLP is never accurate enough to need float64, but the banded solves along plans do."""
         if not all(isinstance(problem, FeedbackProblem) for problem in problems):
             return torch.float64
         networks = all(type(basis) is MLP for basis in (problems[0].value_basis, problems[0].cost_basis))
-        return _PRECISIONS[self.precision or ("float32" if networks else "float64")]
+        return _PRECISIONS[self._precision() or ("float32" if networks else "float64")]
 
     @property
     def optimizer_name(self) -> str:
         return self.optimizer if isinstance(self.optimizer, str) else "custom"
 
-    def build_optimizer(self, parameters: list[torch.nn.Parameter]) -> Optimizer:
+    def build_optimizer(self, parameters: list[torch.nn.Parameter], lr: float) -> Optimizer:
         build = _OPTIMIZERS[self.optimizer] if isinstance(self.optimizer, str) else self.optimizer
-        return build(parameters, lr=self.learning_rate)
+        return build(parameters, lr=lr)
+
+
+def precision_of(trainer_precision: Any) -> str:
+    """The name of the dtype that a Trainer's `precision` stands for."""
+    if str(trainer_precision) not in _TRAINER_PRECISIONS:
+        raise DataError(
+            f"The Trainer's precision={trainer_precision!r} holds too few digits for the gradient of V. "
+            'Use "32-true" or "64-true".'
+        )
+    return _TRAINER_PRECISIONS[str(trainer_precision)]
 
 
 def _is_whole(value: Any, lowest: int) -> bool:

@@ -24,7 +24,7 @@ class SGD(TrainingSettings, Method):
     tolerance: a stage ends when its relative error is below this. None gives 1e-10 with fixed bases and
         2e-4 with a learnable one.
     precision: "float64" or "float32". None gives float32 if σ_V and σ_Q are both MLPs, and else float64.
-        The head is always solved in float64.
+        A precision in `trainer` does the same. The head is always solved in float64.
     trainer: arguments for `lightning.Trainer`, such as `{"strategy": "ddp", "devices": 2}`.
     log_dir: the folder for CSV logs and checkpoints. Without one nothing is written.
     tensorboard: whether to write TensorBoard logs there too.

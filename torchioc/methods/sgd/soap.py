@@ -16,7 +16,10 @@ _LARGEST_WHOLE = 256
 
 
 class Soap(Optimizer):
-    """Regression to three digits is ill-conditioned for Adam, and the rotation removes most of that."""
+    """Regression to three digits is ill-conditioned for Adam, and the rotation removes most of that.
+
+    A weight whose state is given a "unit" takes steps in proportion to that unit plus its own size.
+    """
 
     def __init__(
         self, parameters: Iterable[Tensor], lr: float, betas: tuple[float, float] = (0.95, 0.99)
@@ -27,15 +30,28 @@ class Soap(Optimizer):
         loss = None if closure is None else closure()
         with torch.no_grad():
             for group in self.param_groups:
-                for parameters, shape in _stacks(
+                for weights, shape in _stacks(
                     [weight for weight in group["params"] if weight.grad is not None]
                 ):
-                    gradients = torch.cat([weight.grad.flatten() for weight in parameters]).view(shape)  # type: ignore[union-attr]
-                    directions = _direction(self.state[parameters[0]], gradients, *group["betas"]).flatten()
-                    pieces = directions.split([weight.numel() for weight in parameters])
-                    for weight, piece in zip(parameters, pieces, strict=True):
-                        weight.sub_(piece.view_as(weight), alpha=group["lr"])
+                    self._move(weights, shape, group)
         return loss
+
+    def _move(self, weights: list[Any], shape: tuple[int, int, int], group: dict[str, Any]) -> None:
+        units = [self.state[weight].get("unit") for weight in weights]
+        sizes = [
+            None if unit is None else unit + weight.abs() for weight, unit in zip(weights, units, strict=True)
+        ]
+        gradients = [
+            _times(weight.grad, size).reshape(-1) for weight, size in zip(weights, sizes, strict=True)
+        ]
+        directions = _direction(self.state[weights[0]], torch.cat(gradients).view(shape), *group["betas"])
+        pieces = directions.view(-1).split([weight.numel() for weight in weights])
+        for weight, piece, size in zip(weights, pieces, sizes, strict=True):
+            weight.sub_(_times(piece.view_as(weight), size), alpha=group["lr"])
+
+
+def _times(values: Tensor, size: Tensor | None) -> Tensor:
+    return values if size is None else values * size
 
 
 def _stacks(parameters: list[Tensor]) -> list[tuple[list[Tensor], tuple[int, int, int]]]:
@@ -50,7 +66,7 @@ def _stacks(parameters: list[Tensor]) -> list[tuple[list[Tensor], tuple[int, int
 
 
 def _direction(state: dict[str, Any], gradient: Tensor, fast: float, slow: float) -> Tensor:
-    if not state or state["mean"].shape != gradient.shape:
+    if "mean" not in state or state["mean"].shape != gradient.shape:
         state.update(step=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
         for side, size in enumerate(gradient.shape[1:]):
             if 1 < size <= _LARGEST_SIDE:

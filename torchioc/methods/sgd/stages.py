@@ -4,8 +4,9 @@ Their paces and penalties were measured on the systems of experiments/bases.py. 
 high, which makes a network use few directions, and is relaxed as the stage goes on.
 """
 
+import math
 from collections.abc import Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import torch
@@ -21,6 +22,7 @@ from torchioc.methods.sgd.settings import TrainingSettings
 from torchioc.methods.sgd.trainable import roughness
 from torchioc.numerics.linalg import Randomness
 
+_WARM_UP = 20  # steps, until the optimiser knows the size of the gradients
 _RELAXED = 0.8  # the share of a stage after which its penalties are at their least
 _SMALL_READOUT = 0.1  # of its usual start, where the first layer is expected to do most
 _BENT = 3.0  # units that start nearly straight add nothing to the linear model, and the penalty removes them
@@ -29,6 +31,17 @@ _REST = 0.7  # the share of the policy stage for which inherited units wait for 
 _DRIFT_PENALTY = 3e-4, 3e-6
 
 Penalty = tuple[Basis, float, float]  # a network, and its penalty on roughness at first and at last
+
+
+def scheduled_share(step: int, steps: float) -> float:
+    """Of the peak rate: rising, in full for a third of the `steps`, and then falling to zero.
+
+    Where there is no last step, it falls as the inverse root of the steps taken.
+    """
+    warmed = (step + 1) / _WARM_UP
+    if not 0 < steps < math.inf:
+        return min(warmed, warmed**-0.5)
+    return min(1, warmed) * min(1, 1.5 * max(1 - step / steps, 0)) ** 1.5
 
 
 class Stage:
@@ -52,13 +65,17 @@ class Stage:
     def trained(self) -> list[nn.Parameter]:
         return self.objective.weights(*(part.model.V for part in self.parts), self.objective.Q)
 
-    def resting(self, done: float) -> list[nn.Parameter]:
-        """Those of them that wait, when the share `done` of the stage has passed."""
-        return []
+    @cached_property
+    def weights(self) -> list[nn.Parameter]:
+        return self.trained()
 
-    def rate(self, done: float) -> float:
-        """Times the learning rate: in full for a third of the stage, and then falling to zero."""
-        return self.pace * min(1, 1.5 * (1 - done)) ** 1.5
+    def moving(self, done: float) -> list[nn.Parameter]:
+        """The weights that the optimiser moves, when the share `done` of the stage has passed."""
+        return self.weights
+
+    def share(self, step: int) -> float:
+        """The factor on the learning rate."""
+        return self.pace * scheduled_share(step, self.steps)
 
     def batches(self, random: Randomness, count: int, size: int) -> list[list[Batch]]:
         """For each term, `count` batches of `size` rows."""
@@ -108,6 +125,12 @@ class FinishStage(Stage):
 
     def batches(self, random: Randomness, count: int, size: int) -> list[list[Batch]]:
         return [[{}] * count]
+
+    def moving(self, done: float) -> list[nn.Parameter]:
+        return []
+
+    def loss(self, batch: list[Batch], done: float) -> Tensor:
+        return self.error()
 
 
 class DriftStage(Stage):
@@ -188,22 +211,35 @@ class LearnedPolicyStage(Stage):
 
     name, length, pace = "policy", 6, 1.7
 
-    def resting(self, done: float) -> list[nn.Parameter]:
-        objective = self.objective
-        if objective.settled:
-            return objective.weights(objective.Q)
-        pairs = _same_layers(objective) if objective.inherited and done < _REST else []
-        return [weight for _, network in pairs for weight in network.hidden.parameters()]
+    # What the stages before decided is read once, since each read of a buffer would stall a GPU.
+    @cached_property
+    def inherited(self) -> bool:
+        return bool(self.objective.inherited)
 
-    def rate(self, done: float) -> float:
+    @cached_property
+    def weights(self) -> list[nn.Parameter]:
+        settled = set(self.objective.weights(self.objective.Q) if self.objective.settled else [])
+        return [weight for weight in self.trained() if weight not in settled]
+
+    @cached_property
+    def readouts(self) -> list[nn.Parameter]:
+        hidden = {
+            weight for _, network in _same_layers(self.objective) for weight in network.hidden.parameters()
+        }
+        return [weight for weight in self.weights if weight not in hidden]
+
+    def moving(self, done: float) -> list[nn.Parameter]:
+        return self.readouts if self.inherited and done < _REST else self.weights
+
+    def share(self, step: int) -> float:
         # Inherited units leave only readouts to find, and their error is then the jitter of the steps.
-        return super().rate(done) * (1 - done if self.objective.inherited else 1)
+        return super().share(step) * (1 - step / self.steps if self.inherited else 1)
 
     def penalties(self) -> list[Penalty]:
         value, cost = (1e-4, 1e-6), (1e-5, 1e-6)
         if self.noisy:  # or V would follow the noise of the inputs
             value, cost = (1e-2, 1e-3), (1e-4, 1e-5)
-        elif self.objective.inherited:
+        elif self.inherited:
             # V first keeps to its log cosh features, which settles the directions that g hides.
             value, cost = (0.3, 1e-4), (1e-4, 1e-7)
         values = [part.model.V.basis for part in self.parts if not isinstance(part, PlanConditions)]

@@ -18,7 +18,8 @@ from lightning.pytorch.utilities.rank_zero import rank_zero_only
 from torchioc.errors import DataError, import_extra
 from torchioc.methods.sgd.checkpoints import LATEST, find_checkpoint
 from torchioc.methods.sgd.console import ProgressBar, is_watched, quiet
-from torchioc.methods.sgd.module import CostModule
+from torchioc.methods.sgd.curriculum import Curriculum
+from torchioc.methods.sgd.module import PolicyMatching
 from torchioc.methods.sgd.settings import TrainingSettings
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.problem import Problem
@@ -29,7 +30,8 @@ def train(problems: Sequence[Problem], settings: TrainingSettings) -> list[BaseC
     checkpoint = None if settings.resume is None else find_checkpoint(settings.resume)
     termination, interrupted = _Termination(), False
     with torch.inference_mode(False), torch.enable_grad(), quiet(), _process_kept(_is_alone(settings)):
-        module = CostModule(problems, settings)
+        curriculum = Curriculum(problems, settings)
+        module = PolicyMatching(curriculum, settings.learning_rate)
         trainer = build_trainer(settings, problems[0].state_scale.device, termination)
         try:
             trainer.fit(module, ckpt_path=checkpoint, weights_only=True)
@@ -41,14 +43,14 @@ def train(problems: Sequence[Problem], settings: TrainingSettings) -> list[BaseC
             interrupted = True
     if termination.asked:
         _pass_on(signal.SIGTERM)
-    if interrupted or (termination.asked and not module.curriculum.finished):
+    if interrupted or (termination.asked and not curriculum.finished):
         cure = (
             f"Go on with resume={str(settings.log_dir)!r}."
             if settings.log_dir
             else "Set log_dir to be able to resume."
         )
-        module.curriculum.progress.failure = f"Training was interrupted. {cure}"
-    return module.estimates(problems)
+        curriculum.progress.failure = f"Training was interrupted. {cure}"
+    return curriculum.estimates(problems)
 
 
 class _Termination(Callback):
@@ -83,18 +85,22 @@ class _Latest(ModelCheckpoint):
 
 
 def build_trainer(settings: TrainingSettings, device: torch.device, *callbacks: Callback) -> Trainer:
-    given = dict(settings.trainer)
+    # The curriculum has taken the precision. Lightning's own would change torch's default dtype.
+    given = {name: value for name, value in settings.trainer.items() if name != "precision"}
+    loggers = _loggers(settings)
     own = given.pop("callbacks", None) or []
     listed = [*([own] if isinstance(own, Callback) else own), *callbacks]
     if is_watched() if settings.progress_bar is None else settings.progress_bar:
         listed.append(ProgressBar())
     if settings.log_dir is not None and given.get("enable_checkpointing", True):
-        listed.append(_Latest(filename=LATEST, save_on_train_epoch_end=True))
+        listed.append(
+            _Latest(Path(str(loggers[0].log_dir), "checkpoints"), LATEST, save_on_train_epoch_end=True)
+        )
     arguments: dict[str, Any] = {
         "max_epochs": -1,
         # The module validates at the end of each epoch by itself.
         "limit_val_batches": 0,
-        "logger": _loggers(settings) or False,
+        "logger": loggers or False,
         "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in listed),
         "enable_model_summary": False,
         "enable_progress_bar": False,
