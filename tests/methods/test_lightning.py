@@ -200,7 +200,9 @@ def test_sgd_trains_the_public_module_with_clipping_and_accumulation(neural):
             assert type(module) is ioc.PolicyMatching
             self.batches += 1
             if batch_idx % 3 == 2:
-                gradients = [weight.grad.flatten() for weight in module.parameters() if weight.grad is not None]
+                gradients = [
+                    weight.grad.flatten() for weight in module.parameters() if weight.grad is not None
+                ]
                 self.norms.append(float(torch.cat(gradients).norm()))
 
     watch = Watch()

@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 import torch
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import EarlyStopping
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from scipy.linalg import solve_continuous_are
 from torch.overrides import TorchFunctionMode
 from torch.utils.data import DataLoader, TensorDataset
@@ -98,17 +98,16 @@ def test_a_subclass_may_add_a_penalty_or_bring_its_optimiser():
 
 
 def test_a_checkpoint_loads_to_the_same_policy_and_resumes_to_the_same_end(tmp_path):
-    class Save(Callback):
-        def on_train_epoch_end(self, trainer, module):
-            if trainer.current_epoch == 1:
-                trainer.save_checkpoint(tmp_path / "half.ckpt")
-
+    half = ModelCheckpoint(tmp_path, "half", every_n_epochs=3, save_on_train_epoch_end=True)
     module, resumed = new_module(value_basis="mlp"), new_module(value_basis="mlp")
-    trained(module, 70, callbacks=Save()).save_checkpoint(tmp_path / "end.ckpt")
+    ordered = DataLoader(TensorDataset(DEMOS.x, DEMOS.u), 128)
+    trained(module, 70, ordered, callbacks=half, enable_checkpointing=True).save_checkpoint(
+        tmp_path / "end.ckpt"
+    )
     fresh = ioc.nn.CostModel(2, 2, PLANT.B, value_basis="mlp", seed=5)
     loaded = ioc.PolicyMatching.load_from_checkpoint(tmp_path / "end.ckpt", model=fresh, weights_only=True)
     assert torch.equal(loaded(DEMOS.x), module(DEMOS.x))
-    Trainer(max_steps=70, **QUIET).fit(resumed, ioc.DemonstrationData(DEMOS), ckpt_path=tmp_path / "half.ckpt")
+    Trainer(max_steps=70, **QUIET).fit(resumed, ordered, ckpt_path=tmp_path / "half.ckpt")
     assert torch.equal(resumed(DEMOS.x), module(DEMOS.x))
 
 
@@ -147,7 +146,9 @@ def test_a_step_reads_next_to_nothing_back_to_the_host(own_data):
         module = ioc.lightning_module(DEMOS, g=PLANT.B, **bases)
         Trainer(max_steps=300, callbacks=counter, **QUIET).fit(module)
     else:
-        trained(new_module(**bases), 300, loader(DEMOS.x.repeat(3, 1), DEMOS.u.repeat(3, 1)), callbacks=counter)
+        trained(
+            new_module(**bases), 300, loader(DEMOS.x.repeat(3, 1), DEMOS.u.repeat(3, 1)), callbacks=counter
+        )
     assert counter.reads.total() <= 0.1 * 200, counter.reads
 
 

@@ -56,12 +56,6 @@ class DemonstrationData(LightningDataModule):
             self.validation, self.batch_size, collate_fn=tuple, generator=torch.Generator("cpu")
         )
 
-    def state_dict(self) -> dict[str, Any]:
-        return {"shuffling": self.generator.get_state()}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.generator.set_state(state_dict["shuffling"].cpu())
-
 
 class _SampleSet(TensorDataset):
     def __getitems__(self, rows: list[int]) -> tuple[Tensor, ...]:
