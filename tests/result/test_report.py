@@ -149,3 +149,13 @@ def test_failed_solves_are_not_shown_as_an_error_figure(good):
 )
 def test_shares(value, text):
     assert share(value) == text
+
+
+def test_round_off_is_printed_as_zero_and_a_weight_in_small_units_is_not():
+    runs = demonstrate(LinearSystem(A, B, np.diag([4.0, 0])), np.eye(2), TIMES)
+    printed = [text.get_text() for text in ioc.fit(runs, g=B).plot()["weights"].axes[0].texts]
+    assert printed == ["4", "0", "0", "0"]
+    runs = demonstrate(LinearSystem(A, B, np.diag([4.0, 5])), np.eye(2), TIMES)
+    micrometres = runs.with_values(runs.x * torch.tensor([1e6, 1]), runs.u)
+    printed = [text.get_text() for text in ioc.fit(micrometres, g=B).plot()["weights"].axes[0].texts]
+    assert printed == ["4e-12", "0", "0", "5"]

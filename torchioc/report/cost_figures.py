@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
+from torchioc.numerics.linalg import positive
 from torchioc.record import FitRecord
 from torchioc.report.drawing import (
     FITTED,
@@ -43,8 +44,15 @@ def weights(fit: FitRecord) -> Figure | None:
     for panel, (key, matrix, names) in zip(axes.flat, shown, strict=True):
         bounds = fit.intervals.get(key)
         spread = None if bounds is None else (array(bounds[1]) - array(bounds[0])) / 2
-        heat_map(panel, array(matrix), names, key[0], spread)
+        heat_map(panel, array(matrix), _scale(fit, key), names, key[0], spread)
     return figure
+
+
+def _scale(fit: FitRecord, key: str) -> np.ndarray:
+    """The range of each state, or inputs that all cost the same."""
+    if key == "Q_matrix":
+        return array(fit._solution.state_scale)
+    return array(positive((fit.R if fit.S is None else fit.R + fit.S).diagonal()) ** -0.5)
 
 
 @torch.no_grad()
@@ -105,11 +113,13 @@ def equivalent_costs(fit: FitRecord) -> Figure | None:
     for k in range(count):
         title = f"direction {k + 1}" if count > 1 else "the free direction"
         if "Q_matrix" in changes:
-            heat_map(axes[0, k], changes["Q_matrix"][k], fit.state_names, f"Q, {title}")
+            heat_map(
+                axes[0, k], changes["Q_matrix"][k], _scale(fit, "Q_matrix"), fit.state_names, f"Q, {title}"
+            )
         else:
             _largest_terms(axes[0, k], changes["W_Q"][k], term_names(fit), f"Q, {title}")
         if moves_R:
-            heat_map(axes[1, k], changes["R"][k], fit.input_names, f"R, {title}")
+            heat_map(axes[1, k], changes["R"][k], _scale(fit, "R"), fit.input_names, f"R, {title}")
     return figure
 
 

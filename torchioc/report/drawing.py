@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, NullLocator
 from torch import Tensor
+
+from torchioc.numerics.tolerances import LOG_RESOLUTION
 
 WIDTH = 9.6  # inches
 LOGGED, FITTED, USED = "#8a94a0", "#1763b8", "#e0f2e5"
@@ -56,8 +59,13 @@ def panels(count: int, columns: int, row_height: float) -> tuple[Figure, list[Ax
     return figure, list(axes.flat[:count])
 
 
-def heat_map(axes: Axes, matrix: np.ndarray, names: Sequence[str], title: str, spread: Any = None) -> None:
-    """A small matrix gets its numbers, with ± `spread` where that shows, and a large one a colour bar."""
+def heat_map(
+    axes: Axes, matrix: np.ndarray, scale: np.ndarray, names: Sequence[str], title: str, spread: Any = None
+) -> None:
+    """A small matrix gets its numbers, with ± `spread` where that shows, and a large one a colour bar.
+
+    Round-off is printed as 0. It is told from a small weight by the typical `scale` of each signal.
+    """
     size = len(matrix)
     limit = float(np.abs(matrix[np.isfinite(matrix)]).max(initial=0)) or 1.0
     image = axes.imshow(matrix, cmap="RdBu", vmin=-limit, vmax=limit, interpolation="none")
@@ -72,10 +80,24 @@ def heat_map(axes: Axes, matrix: np.ndarray, names: Sequence[str], title: str, s
     if size > MAX_ANNOTATED:
         axes.figure.colorbar(image, ax=axes, shrink=0.7)
         return
+    outer = np.outer(scale, scale)
+    floors = LOG_RESOLUTION * np.nan_to_num(np.abs(matrix) * outer, posinf=0).max() / outer
     for (i, j), value in np.ndenumerate(matrix):
-        floor = 1e-6 * np.sqrt(abs(matrix[i, i] * matrix[j, j])) + 1e-12 * limit
-        text = "0" if abs(value) < floor else f"{value:.{4 if size <= 4 else 3}g}"
+        floor = floors[i, j]
+        text = "0" if abs(value) <= floor else f"{value:.{4 if size <= 4 else 3}g}"
         if spread is not None and spread[i, j] > 100 * floor:
             text += f"\n±{spread[i, j]:.2g}"
         colour = "white" if abs(value) > 0.6 * limit else "black"
         axes.text(j, i, text, ha="center", va="center", color=colour, fontsize=10 if size <= 4 else 7)
+
+
+def decimal_ticks(axes: Axes, which: str) -> None:
+    """The default labels go through mathtext and come with many minor ticks; both are slow to draw."""
+    for letter in which:
+        axis = axes.xaxis if letter == "x" else axes.yaxis
+        low, high = axis.get_view_interval()
+        decades = 10 ** np.floor(np.log10(low)), 10 ** np.ceil(np.log10(high))
+        if high < 100 * low:
+            axes.set(**{f"{letter}lim": decades})
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axis.set_minor_locator(NullLocator())

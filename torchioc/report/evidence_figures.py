@@ -3,10 +3,10 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+from matplotlib.ticker import MaxNLocator
 
 from torchioc.record import FitRecord
-from torchioc.report.drawing import FITTED, LOGGED, USED, array, grid, label, panels
+from torchioc.report.drawing import FITTED, LOGGED, USED, array, decimal_ticks, grid, label, panels
 
 # What a figure of the page's width shows legibly.
 _MAX_INPUTS = 4
@@ -74,7 +74,7 @@ def residuals(fit: FitRecord) -> Figure | None:
     floored = (residual[usable] / size[usable]).clip(_FLOOR)
     panel.loglog(size[usable], floored, ".", color=FITTED, markersize=4, alpha=0.6, rasterized=True)
     panel.set(xlabel="running cost", ylabel="relative HJB residual")
-    _decimal_ticks(panel, "xy")
+    decimal_ticks(panel, "xy")
     return figure
 
 
@@ -97,7 +97,7 @@ def excitation(fit: FitRecord) -> Figure | None:
     panel.set(
         xlim=(min(1e-4, shown[0] / 10), 2), xlabel=f"movement, relative to the strongest direction{weakest}"
     )
-    _decimal_ticks(panel, "x")
+    decimal_ticks(panel, "x")
     return figure
 
 
@@ -125,17 +125,5 @@ def training(fit: FitRecord) -> Figure | None:
         finite = values[np.isfinite(values)]
         if len(finite) and finite.min() >= 0 and finite.max() > 10 * finite.min():
             panel.set_yscale("log", nonpositive="mask")
-            _decimal_ticks(panel, "y")
+            decimal_ticks(panel, "y")
     return figure
-
-
-def _decimal_ticks(axes: Axes, which: str) -> None:
-    """The default labels go through mathtext and come with many minor ticks; both are slow to draw."""
-    for letter in which:
-        axis = axes.xaxis if letter == "x" else axes.yaxis
-        low, high = axis.get_view_interval()
-        decades = 10 ** np.floor(np.log10(low)), 10 ** np.ceil(np.log10(high))
-        if high < 100 * low:
-            axes.set(**{f"{letter}lim": decades})
-        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axis.set_minor_locator(NullLocator())

@@ -11,7 +11,7 @@ from urllib.parse import quote
 from matplotlib.figure import Figure
 
 from torchioc.data.files import replacing
-from torchioc.report.drawing import FITTED, LOGGED, grid, label
+from torchioc.report.drawing import FITTED, LOGGED, decimal_ticks, grid, label
 from torchioc.report.html import embedded, write_html
 
 _MOST_PLOTTED = 40  # jobs whose labels are legible on one axis
@@ -78,6 +78,8 @@ def _comparison(rows: Sequence[SweepRow], swept: list[str], figures: list[str]) 
                 fill = FITTED if row.status == "ok" else "white"
                 panel.semilogx(value, place, "o", color=FITTED, markerfacecolor=fill, markersize=7)
         panel.set(xlabel=label(name, 40), ylim=(len(shown) - 0.5, -0.5))
+        if panel.lines:
+            decimal_ticks(panel, "x")
         panel.set_yticks(range(len(shown)), [""] * len(shown))
         panel.grid(axis="y", color=LOGGED, alpha=0.3)
     titles = [f"{row.job}: " + ", ".join(row.settings.get(key, "") for key in swept) for row in shown]
