@@ -9,15 +9,23 @@ from torch import Tensor
 
 from torchioc.design import AUTO, Design
 from torchioc.diagnostics.logging_faults import find_logging_fault
+from torchioc.diagnostics.recording import (
+    MOSTLY,
+    broken_channel,
+    inputs_that_did_not_act,
+    residual,
+    worst_channel,
+)
+from torchioc.diagnostics.undeclared import receding_advice, resting_states, state_limits, undeclared
 from torchioc.diagnostics.verdict import Cause, Finding
 from torchioc.identification.feedback import FeedbackProblem
+from torchioc.identification.limits import limit_margin
 from torchioc.identification.policy.identify import identify_policy
 from torchioc.identification.repairs import in_logged_runs
-from torchioc.numerics.linalg import least_squares, positive, ratio, spread_evenly
+from torchioc.numerics.linalg import least_squares, ratio, spread_evenly
 from torchioc.numerics.tolerances import SOLVER_TOLERANCE
 
 _SAMPLED = 4000  # rows: over twenty for each term of the largest cubic
-_MOSTLY = 0.25  # of a residual's root mean square: what a cause may leave and still be the cause
 _AT_REST = 0.02  # of a signal's range
 _EPOCH = 10**8  # seconds; `time_range` counts later stamps from the start of each run
 _MOST_CURVED_STATES = 8  # a cubic then has 165 terms
@@ -25,10 +33,13 @@ _MOST_CURVED_STATES = 8  # a cubic then has 165 terms
 
 def causes(problem: FeedbackProblem, too_fast: bool) -> list[Cause]:
     """Each search with the checks that it can explain. `too_fast` says that the log misses a mode."""
-    policy = ("policy",)
-    searches = (
+    policy, log = ("policy",), problem.logged
+    of_the_recording = (
         (partial(find_logging_fault, too_fast=too_fast), None),
-        (_clipping, policy),
+        (broken_channel, None),
+        (inputs_that_did_not_act, ("hjb", "uncertainty", "admissibility")),
+    )
+    of_the_expert = (
         (_contradicted_design, None),
         (_random_input, policy),
         (_finite_horizon, policy),
@@ -39,7 +50,34 @@ def causes(problem: FeedbackProblem, too_fast: bool) -> list[Cause]:
         (_other_integrals, ("admissibility",)),
         (_one_state, ("hjb",)),
     )
-    return [Cause(partial(search, problem), explains) for search, explains in searches]
+    first, last = (
+        [Cause(partial(search, problem), explains) for search, explains in table]
+        for table in (of_the_recording, of_the_expert)
+    )
+    return [*first, *undeclared(problem, log), *last]
+
+
+def avoided_limits(problem: FeedbackProblem) -> list[Finding]:
+    """A limit of the state that the log rests on, where the policy was fitted around it.
+
+    The policy then leaves those samples out, or explains them by a delay, an integrator or a rate.
+    """
+    log, found, names = problem.logged, problem.feedback, ("delay", "integral", "rate")
+    added = any(
+        getattr(problem.declared, name) == AUTO != (part := getattr(found.design, name)) and part
+        for name in names
+    )
+    if not added and len(found.rows) >= len(log.t) - len(log):
+        return []
+    box = resting_states(problem, log)
+    if not (finding := state_limits(problem, log, box)):
+        return []
+    margin = limit_margin(log.x, *box, log.edges)
+    resting, kept = (
+        ((x - box[0]).minimum(box[1] - x) <= margin).sum()
+        for x in (log.x, found.record.x[found.rows, : log.n_states])
+    )
+    return [finding] if added or 2 * kept < resting else []
 
 
 def several_policies(problem: FeedbackProblem) -> list[Finding]:
@@ -91,37 +129,9 @@ def _solve(features: Tensor, targets: Tensor) -> Tensor:
     return least_squares(features, targets, SOLVER_TOLERANCE)
 
 
-def _residual(features: Tensor, targets: Tensor) -> Tensor:
-    return targets - features @ _solve(features, targets)
-
-
 def _explains(richer: Tensor, x: Tensor, u: Tensor) -> bool:
     """Whether the `richer` regressors explain most of what an affine policy leaves."""
-    return len(u) > 4 * richer.shape[1] and ratio(_residual(richer, u), _residual(x, u)) < _MOSTLY
-
-
-def _worst_channel(residual: Tensor, whole: Tensor) -> tuple[int, bool]:
-    """The column with the largest relative residual, and whether it stands out from all others."""
-    shares, order = (residual.norm(dim=0) / positive(whole.norm(dim=0))).sort(descending=True)
-    return int(order[0]), len(shares) > 1 and bool(shares[1] <= _MOSTLY * shares[0])
-
-
-def _clipping(problem: FeedbackProblem) -> str:
-    u = problem.feedback.record.u
-    low, high = u.amin(0), u.amax(0)
-    # An input that rests at zero is idle or has settled.
-    at_low, at_high = (
-        ((u == side).sum(0) >= max(len(u) / 500, 4)) & (side != 0) & (low < high) for side in (low, high)
-    )
-    if problem.limits is not None or not (at_low | at_high).any():
-        return ""
-    sides = [
-        ", ".join(f"{value:.7g}" for value in side.where(pinned, side + sign * (high - low)).tolist())
-        for side, pinned, sign in ((low, at_low, -1), (high, at_high, 1))
-    ]
-    limits = ", ".join(side if len(low) == 1 else f"[{side}]" for side in sides)
-    names = ", ".join(problem.input_names[i] for i in (at_low | at_high).nonzero()[:, 0].tolist())
-    return f"{names} rests at its extreme, as if clipped. Pass input_limits=({limits})."
+    return len(u) > 4 * richer.shape[1] and ratio(residual(richer, u), residual(x, u)) < MOSTLY
 
 
 def _contradicted_design(problem: FeedbackProblem) -> str:
@@ -172,11 +182,12 @@ def _random_input(problem: FeedbackProblem) -> str:
     demos, (rows, x, u) = problem.demos, _samples(problem)
     moved = (demos.x[rows + 1] - demos.x[rows]) / problem.state_scale
     jitter = (demos.u[rows + 1] - demos.u[rows]) / problem.input_scale - moved @ _solve(x, u)[:-1]
-    if jitter.abs().mean() < _residual(x, u).abs().mean() / 2:
+    if jitter.abs().mean() < residual(x, u).abs().mean() / 2:
         return ""
     return (
         "Much of the input is random, as with a person's hand, or answers a noisy signal that the log lacks. "
-        "K and its interval describe the average response. Add runs, or log the signals that were fed back."
+        "K and its interval describe the average response. Add runs, or log the signals that were fed back. "
+        'For a person, leave the inputs out and pass design.observer="private".'
     )
 
 
@@ -208,7 +219,13 @@ def _nonlinear_policy(problem: FeedbackProblem) -> str:
         return ""
     if problem.value_basis.learnable:
         return "The policy is a smooth function that the network missed. Add runs or widen the MLP."
-    return 'The policy is nonlinear. Pass value_basis="mlp" and cost_basis="mlp", or higher degrees.'
+    richer = 'value_basis="mlp" and cost_basis="mlp", or higher degrees'
+    if problem.limits is not None and problem.windows.record.held:
+        receding = receding_advice(problem, problem.logged)
+        return (
+            f"The policy is nonlinear. If it plans around its limits, pass {receding}. If not, pass {richer}."
+        )
+    return f"The policy is nonlinear. Pass {richer}."
 
 
 def _part_of_the_log(problem: FeedbackProblem) -> str:
@@ -218,11 +235,11 @@ def _part_of_the_log(problem: FeedbackProblem) -> str:
         return ""
 
     def share(part: slice) -> float:
-        return ratio(_residual(x[part], u[part]), u[part] - u[part].mean(0))
+        return ratio(residual(x[part], u[part]), u[part] - u[part].mean(0))
 
     tenth, whole, (run, begin, _) = len(rows) // 10, share(slice(None)), problem.feedback.used[0]
     for head, tail in ((head, cut - head) for cut in range(1, 6) for head in range(cut + 1)):
-        if share(part := slice(head * tenth, len(rows) - tail * tenth)) < whole * _MOSTLY**2:
+        if share(part := slice(head * tenth, len(rows) - tail * tenth)) < whole * MOSTLY**2:
             start, stop = (begin + problem.demos.t[rows[part][[0, -1]]]).tolist()
             where = _time_range(problem, [(run, start, stop)])
             return f"A linear policy holds on part of the log. Read it with {where}."
@@ -231,12 +248,14 @@ def _part_of_the_log(problem: FeedbackProblem) -> str:
 
 def _hidden_state(problem: FeedbackProblem) -> str:
     _, x, u = _samples(problem)
-    worst, alone = _worst_channel(_residual(x, u), u - u.mean(0))
+    worst, alone = worst_channel(residual(x, u), u - u.mean(0))
     return (
         f"{problem.input_names[worst]}{' alone' * alone} depends on more than the states. Add any rate or "
-        "filtered signal that the controller feeds back, and subtract any reference or feedforward. If each "
-        'run is a plan with an end, pass design.horizon="finite"; if the policy is far from linear, '
-        'value_basis="mlp".'
+        "filtered signal that the controller feeds back. Subtract any reference or feedforward, or give the "
+        "reference as the log's context, with cost=Terms(...). If the controller is model-predictive, pass "
+        f"{receding_advice(problem, problem.logged)}. If each run is a plan with an end, pass "
+        'design.horizon="finite". If it acts on an estimate of the state, pass design.observer="logged". If '
+        'the policy is far from linear, pass value_basis="mlp".'
     )
 
 
@@ -252,7 +271,7 @@ def _one_state(problem: FeedbackProblem) -> str:
     middle = (record.x[rows] + record.x[rows + 1]) / 2
     acted = record.u[rows] if record.held else (record.u[rows] + record.u[rows + 1]) / 2
     rates = (record.x[rows + 1] - record.x[rows]) / (record.t[rows + 1] - record.t[rows])[:, None]
-    worst, alone = _worst_channel(_residual(middle, rates - problem.g.apply_to(middle, acted)), rates)
+    worst, alone = worst_channel(residual(middle, rates - problem.g.apply_to(middle, acted)), rates)
     blame = (
         f"The motion of {problem.state_names[worst]} is what no linear drift explains: check its row of g."
     )

@@ -5,10 +5,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchioc.diagnostics.causes import causes, motion_advice, several_policies
+from torchioc.diagnostics.causes import avoided_limits, causes, motion_advice, several_policies
 from torchioc.diagnostics.excitation import MORE_RUNS, Excitation
 from torchioc.diagnostics.extrapolation import TOO_FAST, unverifiable
 from torchioc.diagnostics.residuals import MOST_JUDGED, HeldOut
+from torchioc.diagnostics.undeclared import receding_advice
 from torchioc.diagnostics.verdict import Finding, Measurements, Residual, Uncertainty, failures, percent
 from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.least_squares import UNSEEN, StageValues
@@ -45,6 +46,10 @@ def measure_fixed(
     # More runs cannot mend a cost that misses by far more than it is uncertain.
     if not (dependent or uncertainty.passes or analysis.admissible):
         residuals.append(_residuals(problem, held.lack_of_fit, FIXED_TOLERANCE)[-1])
+    short = (
+        f" If it is model-predictive with a short horizon, pass {receding_advice(problem, problem.logged)}."
+    )
+    faults = admissibility(analysis, "a richer cost_basis")
     return replace(
         measured,
         of_best_cost=True,
@@ -52,7 +57,9 @@ def measure_fixed(
         residuals=residuals,
         identifiability=dependent,
         uncertainty=[uncertainty._replace(bias=analysis.excess)],
-        admissibility=admissibility(analysis, "a richer cost_basis"),
+        admissibility=[
+            Finding(reason, advice + short * problem.windows.record.held) for reason, advice in faults
+        ],
         validation=_residuals(problem, held.lack_of_fit, _held_out_tolerance(analysis), held.explained),
     )
 
@@ -145,7 +152,7 @@ def _measure(
     excitation = seen.missing(unexcited) + unverifiable(problem)
     return Measurements(
         claim="The cost is admissible, and explains both the policy and the motion on held-out data.",
-        contradictions=several_policies(problem),
+        contradictions=avoided_limits(problem) or several_policies(problem),
         excitation=excitation,
         residuals=residuals,
         causes=causes(problem, too_fast=bool(excitation) and excitation[0].advice == TOO_FAST),

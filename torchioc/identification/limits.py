@@ -70,13 +70,16 @@ def check_limits(
         )
 
 
-def resting_box(values: Tensor, edges: Sequence[int]) -> tuple[Tensor, Tensor]:
-    """The bounds (k,) that the log rests on. The others are infinite."""
+def resting_box(values: Tensor, edges: Sequence[int], idle_starts: bool = False) -> tuple[Tensor, Tensor]:
+    """The bounds (k,) that the log rests on. The others are infinite.
+
+    With `idle_starts`, a run may wait at any value before it moves, as states do. Otherwise only at zero.
+    """
     columns, noises = values.detach().cpu().numpy().T, noise_level(values, edges).tolist()
     low, high = (
         values.new_tensor(
             [
-                sign * _upper_bound(sign * column, noise, edges)
+                sign * _upper_bound(sign * column, noise, edges, idle_starts)
                 for column, noise in zip(columns, noises, strict=True)
             ]
         )
@@ -88,7 +91,7 @@ def resting_box(values: Tensor, edges: Sequence[int]) -> tuple[Tensor, Tensor]:
     return least.where(mirrored, low), most.where(mirrored, high)
 
 
-def _upper_bound(column: np.ndarray, noise: float, edges: Sequence[int]) -> float:
+def _upper_bound(column: np.ndarray, noise: float, edges: Sequence[int], idle_starts: bool) -> float:
     """The value at which `column` piles up or that it visibly touches, or else infinity.
 
     Of the samples within W of a smooth peak, a share √(w/W) lies within w. A binomial test rejects that.
@@ -101,7 +104,9 @@ def _upper_bound(column: np.ndarray, noise: float, edges: Sequence[int]) -> floa
     quantum = np.diff(levels).min() * (2 * len(levels) < len(changes))
     runs = {column[a:b].tobytes(): column[a:b] for a, b in pairwise(edges)}.values()  # a repeat adds nothing
     for width in (_SOLVER_GAP * span, 2 * CRITICAL_Z * noise):
-        moving = np.concatenate([_in_motion(run, top, width) for run in runs])
+        moving = np.concatenate(
+            [_in_motion(run, top - width, idle_starts or abs(top) <= width) for run in runs]
+        )
         wider = max(4 * width, 4 * quantum, _NEAR * span)
         at, around = (int((moving >= top - reach).sum() / hold) for reach in (width, wider))
         share = (max(width, quantum) / wider) ** 0.5
@@ -133,10 +138,10 @@ def _is_no_chance(levels: np.ndarray) -> bool:
     return bool(not printed and (is_round or mirrors))
 
 
-def _in_motion(run: np.ndarray, top: float, width: float) -> np.ndarray:
-    """`run` without an end that has settled within `width` of `top`, or an idle start there at zero."""
-    away = np.flatnonzero(run < top - width)
-    return run[away[0] * (abs(top) <= width) : away[-1] + 1] if len(away) else run[:0]
+def _in_motion(run: np.ndarray, level: float, idle_start: bool) -> np.ndarray:
+    """`run` without an end that has settled above `level`, and perhaps without such a start."""
+    away = np.flatnonzero(run < level)
+    return run[away[0] * idle_start : away[-1] + 1] if len(away) else run[:0]
 
 
 def _span(values: Tensor) -> Tensor:

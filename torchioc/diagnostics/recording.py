@@ -1,0 +1,158 @@
+"""Faults of the recording that pass for faults of the plant: a broken channel, and inputs that did not act.
+
+Each search regresses the change of the states over a window on their integrals and those of the inputs.
+That is exact for a linear plant, and averages the noise out.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from scipy.optimize import least_squares as minimise_squares
+from torch import Tensor
+
+from torchioc.data.trajectories import Trajectories
+from torchioc.diagnostics.undeclared import input_limits
+from torchioc.diagnostics.verdict import Verdict
+from torchioc.identification.feedback import FeedbackProblem
+from torchioc.numerics.linalg import least_squares, positive, ratio, spread_evenly
+from torchioc.numerics.tolerances import SOLVER_TOLERANCE
+
+MOSTLY = 0.25  # of a residual's root mean square: what a cause may leave and still be the cause
+_MOST_WINDOWS, _LONGEST = 1000, 20  # and the steps in each
+_MOST_CHANNELS = 40  # each takes two regressions on all the others
+_TRIED_LIMITS = 12  # for each side of an input, before the best are refined
+
+
+class LogWindows(NamedTuple):
+    """Windows of a log that lie within one run. The states are in units of their spread."""
+
+    x: Tensor  # (W, steps + 1, n)
+    u: Tensor  # (W, steps + 2, m), from the sample before the window to its last
+
+    @staticmethod
+    def of(log: Trajectories) -> "LogWindows":
+        steps = min(max(len(log.t) // len(log) // 12, 1), _LONGEST)
+        run = torch.repeat_interleave(torch.tensor(log.edges, device=log.t.device).diff())
+        starts = spread_evenly((run[steps + 2 :] == run[: -steps - 2]).nonzero(), _MOST_WINDOWS)
+        rows = starts + torch.arange(steps + 2, device=starts.device)
+        return LogWindows(log.x[rows[:, 1:]] / positive(log.x.std(0)), log.u[rows])
+
+    @property
+    def changes(self) -> Tensor:
+        return self.x[:, -1] - self.x[:, 0]
+
+    def drift_residual(self, inputs: Tensor) -> Tensor:
+        """What a linear plant leaves of the `changes`, if these `inputs` (W, steps, m) acted."""
+        return affine_residual(torch.cat([self.x[:, :-1].sum(1), inputs.sum(1)], 1), self.changes)
+
+
+def residual(features: Tensor, targets: Tensor) -> Tensor:
+    return targets - features @ least_squares(features, targets, SOLVER_TOLERANCE)
+
+
+def affine_residual(features: Tensor, targets: Tensor) -> Tensor:
+    return residual(features - features.mean(0), targets - targets.mean(0))
+
+
+def worst_channel(left: Tensor, whole: Tensor) -> tuple[int, bool]:
+    """The column with the largest relative residual `left`, and whether it stands out from all others."""
+    shares, order = (left.norm(dim=0) / positive(whole.norm(dim=0))).sort(descending=True)
+    return int(order[0]), len(shares) > 1 and bool(shares[1] < MOSTLY * shares[0])
+
+
+def broken_channel(problem: FeedbackProblem) -> Verdict | None:
+    """A state that follows from the other signals neither in its value nor in its motion, as the rest do.
+
+    Friction or a disturbance spoils only the second relation, and a reference only the first.
+    """
+    log, windows = problem.logged, LogWindows.of(problem.logged)
+    (x, u), n = windows, log.n_states
+    if not 2 < n <= _MOST_CHANNELS or len(x) < 4 * (3 * n + 3 * log.n_inputs):
+        return None
+    integrals = torch.cat([x[:, :-1].sum(1), u[:, 1:-1].sum(1)], 1)
+    found = set()
+    for targets, own in ((x[:, :-1].sum(1), False), (windows.changes, True)):
+        columns = []
+        for j in range(n):
+            ends = x[:, [0, -1]][..., torch.arange(n, device=x.device) != j].flatten(1)
+            given = integrals if own else torch.cat([integrals[:, :j], integrals[:, j + 1 :]], 1)
+            columns.append(
+                affine_residual(torch.cat([given, ends, u[:, 1], u[:, -1]], 1), targets[:, j, None])
+            )
+        left, whole = torch.cat(columns, 1), targets - targets.mean(0)
+        worst, alone = worst_channel(left, whole)
+        found.add(worst if alone and ratio(left[:, worst], whole[:, worst]) > MOSTLY**2 else None)
+    if len(found) > 1 or None in found:
+        return None
+    name = log.state_names[worst]
+    others = [j for j in range(n) if j != worst]
+    return Verdict(
+        "poor_fit",
+        f"The channel {name} looks broken. The other signals follow from one another, and {name} does not.",
+        f"Check the sensor and the column of {name}. To fit without it, leave it out of the log, and pass "
+        f"observed={others}{' and the drift as f' * (problem.f is None)}.",
+    )
+
+
+def inputs_that_did_not_act(problem: FeedbackProblem) -> str:
+    """The logged inputs explain the motion far better once they are clipped, or moved by a sample."""
+    log, windows = problem.logged, LogWindows.of(problem.logged)
+    u = windows.u[:, 1:-1]
+    if len(u) < 4 * (log.n_states + 3 * log.n_inputs) or problem.limits is not None:
+        return ""
+    before = windows.drift_residual(u)
+
+    def left(bounds: Tensor) -> Tensor:
+        return windows.drift_residual(u.clamp(*bounds.view(2, -1))).flatten()
+
+    extremes = torch.cat([log.u.amin(0), log.u.amax(0)])
+    bounds = _best_bounds(left, extremes, u.flatten(0, 1).quantile(0.5, dim=0).repeat(2))
+    if ratio(left(bounds), before) < MOSTLY and _acts_as_g_says(
+        problem, windows, u.clamp(*bounds.view(2, -1))
+    ):
+        # A side stays only if the motion needs it.
+        freed = bounds + torch.diag(extremes - bounds)
+        needed = torch.stack([left(each).norm() for each in freed]) > 2 * left(bounds).norm()
+        low, high = bounds.where(needed, torch.inf).view(2, -1)
+        return (
+            "The motion is that of a clipped input, so the input was logged before its limiter. Gymnasium and "
+            f"Stable-Baselines3 record actions so. Pass {input_limits(low, high, log.u, 5)}."
+        )
+    for shifted, way in ((windows.u[:, 2:], "earlier"), (windows.u[:, :-2], "later")):
+        if ratio(windows.drift_residual(shifted), before) < MOSTLY:
+            return (
+                f"Each input acts one sample {way} than the log says. A row must hold a state and the input "
+                f"that is applied from that state on. Move the inputs one row {way}."
+            )
+    return ""
+
+
+def _best_bounds(left: Callable[[Tensor], Tensor], extremes: Tensor, centres: Tensor) -> Tensor:
+    """The lower, then the upper bounds with the least residual `left`, from a grid and then Gauss-Newton."""
+    bounds, m = extremes.clone(), len(extremes) // 2
+    shares = torch.logspace(0, -1.5, _TRIED_LIMITS).to(bounds)[:, None]
+    for i in range(m):
+        trials = bounds.repeat(_TRIED_LIMITS, 1)
+        sides = [i, m + i]
+        reach = (extremes - centres)[sides]
+        trials[:, sides] = centres[sides] + reach.sign() * (shares * reach.abs().max()).minimum(reach.abs())
+        bounds = min(trials, key=lambda trial: float(left(trial).norm()))
+    scale = positive((extremes - centres).abs()).cpu().numpy()
+    found = minimise_squares(
+        lambda point: left(bounds.new_tensor(point)).cpu().numpy(),
+        bounds.cpu().numpy(),
+        x_scale=scale,
+        max_nfev=20,
+    )
+    return bounds.new_tensor(found.x)
+
+
+def _acts_as_g_says(problem: FeedbackProblem, windows: LogWindows, inputs: Tensor) -> bool:
+    """A dead zone bends the motion at the same inputs as a limiter does, but the other way."""
+    log, regressors = problem.logged, windows.x[:, :-1].sum(1)
+    pushes = problem.g(0 * problem.state_scale)[: log.n_states] / positive(log.x.std(0))[:, None]
+    effect, changes = (
+        affine_residual(regressors, part) for part in (inputs.sum(1) @ pushes.T, windows.changes)
+    )
+    return bool((effect * changes).sum() > 0)

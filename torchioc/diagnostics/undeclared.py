@@ -1,0 +1,117 @@
+"""What a log shows and its problem does not declare: limits, a context, or an estimate of the state.
+
+These searches serve every kind of expert. Each `log` is in the user's coordinates.
+"""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchioc.data.trajectories import Trajectories
+from torchioc.diagnostics.verdict import Cause, Finding, Verdict
+from torchioc.identification.limits import resting_box
+from torchioc.problem import Problem
+
+_MOST_SAMPLES = 100_000  # bounds the work on a long log
+
+
+def undeclared(problem: Problem, log: Trajectories, otherwise: str = "") -> list[Cause]:
+    """`otherwise` is the advice to add where a cause is only likely."""
+
+    def state_limit() -> Verdict | None:
+        finding = state_limits(problem, log, resting_states(problem, log))
+        return finding and Verdict("poor_fit", *finding)
+
+    unexplained = ("policy", "replanning", "admissibility")
+    return [
+        Cause(state_limit),
+        Cause(partial(_input_limits, problem, log)),
+        Cause(partial(_context, problem, log)),
+        Cause(partial(_observer, problem, log, otherwise), unexplained),
+    ]
+
+
+def receding_advice(problem: Problem, log: Trajectories) -> str:
+    """The arguments with which `log` is fitted as that of a model-predictive controller."""
+    period = f" and design.period={float(log.t[1]):.6g}" * (problem.design.period is None)
+    return f'design.horizon="receding"{period}{", with the drift as f" * (problem.f is None)}'
+
+
+def resting_states(problem: Problem, log: Trajectories) -> tuple[Tensor, Tensor]:
+    """The bounds that the logged states rest on, unless the problem declares some."""
+    if problem.constraints.states is not None:
+        return torch.full_like(log.x[0], -torch.inf), torch.full_like(log.x[0], torch.inf)
+    return resting_box(*_head(log.x, log), idle_starts=True)
+
+
+def state_limits(problem: Problem, log: Trajectories, box: tuple[Tensor, Tensor]) -> Finding | None:
+    if not (where := _rests(log.state_names, box)):
+        return None
+    inputs = "" if problem.limits else _rests(log.input_names, resting_box(*_head(log.u, log)))
+    limits = 'inputs="auto", ' * bool(inputs or problem.limits) + 'states="auto"'
+    advice = f"If the expert keeps to that limit, pass limits=Limits({limits}), or its values."
+    if problem.limits:
+        advice += " Leave out input_limits then."
+    if problem.design.horizon == "infinite":
+        advice += f" If it is model-predictive, also pass {receding_advice(problem, log)}."
+    advice += " If the limit is a sensor's, leave those samples out."
+    reason = f"The log rests on limits that were not declared: {'; '.join(filter(None, (where, inputs)))}."
+    return Finding(reason, f"{advice} {_context(problem, log)}".strip())
+
+
+def _input_limits(problem: Problem, log: Trajectories) -> str:
+    if problem.limits is not None or not log.n_inputs:
+        return ""
+    box = resting_box(*_head(log.u, log))
+    where = _rests(log.input_names, box)
+    return (
+        where
+        and f"The input is clipped: {where}. Pass {input_limits(*box, log.u)}. {_context(problem, log)}".strip()
+    )
+
+
+def input_limits(low: Tensor, high: Tensor, u: Tensor, digits: int = 7) -> str:
+    """The argument for these bounds. One that is infinite is put well beyond the inputs `u`."""
+    least, most = u.amin(0), u.amax(0)
+    reach = (most - least).clamp(min=1)
+    sides = low.where(low.isfinite(), least - reach), high.where(high.isfinite(), most + reach)
+    listed = (", ".join(f"{value:.{digits}g}" for value in side.tolist()) for side in sides)
+    return f"input_limits=({', '.join(side if len(low) == 1 else f'[{side}]' for side in listed)})"
+
+
+def _context(problem: Problem, log: Trajectories) -> str:
+    if log.context is None or problem.terms is not None:
+        return ""
+    advice = "The log has a context, which only named terms see. Pass cost=Terms(...) with terms that use it."
+    if problem.design.horizon == "infinite":
+        advice += f" If the expert plans ahead at each sample, pass {receding_advice(problem, log)}."
+    return advice
+
+
+def _observer(problem: Problem, log: Trajectories, otherwise: str) -> str:
+    """A log that lacks states or inputs was read as that of an expert who knows the whole state."""
+    if problem.design.horizon != "infinite" or problem.design.observer is not None:
+        return ""
+    period = f" and design.period={float(log.t[1]):.6g}" * (problem.design.period is None)
+    if not log.n_inputs:
+        return f'If the expert is a person or an animal, pass design.observer="private"{period}. {otherwise}'
+    if log.n_states < len(problem.state_scale) and not problem.design.integral:
+        return (
+            "If the controller saw only the logged signals, it acts on an estimate of the state. Pass "
+            f'design.observer="logged"{period}. {otherwise}'
+        )
+    return ""
+
+
+def _head(values: Tensor, log: Trajectories) -> tuple[Tensor, list[int]]:
+    end = min(len(values), _MOST_SAMPLES)
+    return values[:end], [*(edge for edge in log.edges if edge < end), end]
+
+
+def _rests(names: list[str], box: tuple[Tensor, Tensor]) -> str:
+    found = (
+        (name, [f"{value:.5g}" for value in sides[sides.isfinite()].tolist()])
+        for name, sides in zip(names, torch.stack(box, 1), strict=True)
+    )
+    return "; ".join(f"{name} rests at {' and '.join(values)}" for name, values in found if values)
