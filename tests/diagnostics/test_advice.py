@@ -8,6 +8,7 @@ import pytest
 from scipy.linalg import expm
 
 import torchioc as ioc
+from experiments.controllers import Regulator, closed_loop, filtered, predictive, with_memory
 from experiments.rigs import Rig
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchioc.FitWarning")
@@ -107,3 +108,61 @@ def test_the_stepping_of_the_plant_is_remarked_on_only_where_it_matters():
     for period, matters in ((0.002, False), (0.2, True)):
         rig = Rig(MASS.A, MASS.B, MASS.Q, MASS.R, period)
         assert any("Euler" in note for note in fitted(rig, rig.log(runs=2)).notes) == matters
+
+
+SLIDE = Regulator(MASS.A, MASS.B, np.diag([20.0, 2]), np.eye(1), 0.1)
+STARTS = np.random.default_rng(0).uniform(-1, 1, (8, 2)) * [2, 0.7]
+
+
+def with_noise(log, level):
+    rng = np.random.default_rng(1)
+    return log[0], *(v + level * v.std((0, 1)) * rng.normal(size=v.shape) for v in log[1:])
+
+
+@pytest.mark.parametrize(("inputs", "speed", "noise"), [(1, 1, 0), (1.5, 0.8, 0), (1.5, 0.8, 0.01)])
+def test_a_limit_on_the_state_is_named(inputs, speed, noise):
+    log = closed_loop(SLIDE, predictive(SLIDE, 15, inputs, np.array([np.inf, speed])), STARTS, 60)
+    fit = fitted(SLIDE, ioc.Trajectories(*with_noise(log, noise)), f=SLIDE.A, input_limits=(-inputs, inputs))
+    assert fit.status == "poor_fit"
+    assert "x2 rests at" in fit.reason
+    assert 'states="auto"' in fit.advice
+    assert advised(fit, "design.horizon") == ["receding"]
+
+
+def test_a_short_horizon_is_named():
+    demos = ioc.Trajectories(*closed_loop(SLIDE, predictive(SLIDE, 5), STARTS, 60))
+    assert advised(fitted(SLIDE, demos, f=SLIDE.A), "design.horizon") == ["receding"]
+
+
+def test_a_context_that_no_term_sees_is_named():
+    goal = np.outer(np.sign(np.sin(np.arange(100) / 9)), [1, 0])
+    log = closed_loop(SLIDE, predictive(SLIDE, 15, reference=goal.__getitem__), STARTS, 80)
+    fit = fitted(SLIDE, ioc.Trajectories(*log, context=np.tile(goal, (8, 1, 1))), f=SLIDE.A)
+    assert fit.advice.startswith("The log has a context"), fit.summary()
+
+
+@pytest.mark.parametrize("fault", ["noise", "frozen"])
+def test_a_broken_channel_is_named(fault):
+    rng = np.random.default_rng(2)
+    plant = Regulator(rng.normal(size=(5, 5)) / 2, rng.normal(size=(5, 2)), np.eye(5), np.eye(2), 0.05)
+    t, x, u = closed_loop(plant, filtered(plant, 0.0), rng.normal(size=(8, 5)), 80)
+    x[:, 15:, 2] = rng.normal(size=(8, 66)) if fault == "noise" else x[:, 15:16, 2]
+    fit = fitted(plant, ioc.Trajectories(t, x, u), f=plant.A)
+    assert "x3 looks broken" in fit.reason
+    assert advised(fit, "observed") == [[0, 1, 3, 4]]
+
+
+@pytest.mark.parametrize("limits", [(-1, 1), (-0.6, 2.5)])
+def test_an_action_that_was_logged_before_it_was_clipped(limits):
+    K = SLIDE.K
+    t, x, _ = closed_loop(SLIDE, with_memory(1, lambda k, x, u: (-K @ x).clip(*limits)), STARTS / 2, 80)
+    demos = ioc.Trajectories(t, x, -x[:, :-1] @ K.T)
+    (found,) = advised(fitted(SLIDE, demos), "input_limits")
+    assert found == pytest.approx(limits, rel=1e-4)
+    assert_right(fitted(SLIDE, demos, input_limits=found), SLIDE)
+
+
+def test_friction_is_not_taken_for_a_fault_of_the_recording():
+    K, rubbing = SLIDE.K, lambda x: 0.5 * np.tanh(5 * x[1:])
+    t, x, _ = closed_loop(SLIDE, with_memory(1, lambda k, x, u: -K @ x - rubbing(x)), STARTS, 40)
+    assert re.search("(supply|give) f", fitted(SLIDE, ioc.Trajectories(t, x, -x[:, :-1] @ K.T)).advice)

@@ -43,7 +43,7 @@ def causes(problem: FeedbackProblem, too_fast: bool) -> list[Cause]:
         (_contradicted_design, None),
         (_random_input, policy),
         (_finite_horizon, policy),
-        (_nonlinear_policy, policy),
+        (_nonlinear_policy, ("policy", "uncertainty")),
         (_part_of_the_log, policy),
         (_hidden_state, policy),
         (_other_setpoint, None),

@@ -20,6 +20,7 @@ from torchioc.numerics.tolerances import SOLVER_TOLERANCE
 
 MOSTLY = 0.25  # of a residual's root mean square: what a cause may leave and still be the cause
 _MOST_WINDOWS, _LONGEST = 1000, 20  # and the steps in each
+_NEGLIGIBLE = 1e-3  # of the motion: a residual that fails no check
 _MOST_CHANNELS = 40  # each takes two regressions on all the others
 _TRIED_LIMITS = 12  # for each side of an input, before the best are refined
 
@@ -102,25 +103,30 @@ def inputs_that_did_not_act(problem: FeedbackProblem) -> str:
     if len(u) < 4 * (log.n_states + 3 * log.n_inputs) or problem.limits is not None:
         return ""
     before = windows.drift_residual(u)
+    if ratio(before, windows.changes) < _NEGLIGIBLE:
+        return ""
 
     def left(bounds: Tensor) -> Tensor:
         return windows.drift_residual(u.clamp(*bounds.view(2, -1))).flatten()
 
+    def explains(inputs: Tensor) -> bool:
+        return ratio(windows.drift_residual(inputs), before) < MOSTLY and _acts_as_g_says(
+            problem, windows, inputs
+        )
+
     extremes = torch.cat([log.u.amin(0), log.u.amax(0)])
     bounds = _best_bounds(left, extremes, u.flatten(0, 1).quantile(0.5, dim=0).repeat(2))
-    if ratio(left(bounds), before) < MOSTLY and _acts_as_g_says(
-        problem, windows, u.clamp(*bounds.view(2, -1))
-    ):
+    if explains(u.clamp(*bounds.view(2, -1))):
         # A side stays only if the motion needs it.
         freed = bounds + torch.diag(extremes - bounds)
         needed = torch.stack([left(each).norm() for each in freed]) > 2 * left(bounds).norm()
         low, high = bounds.where(needed, torch.inf).view(2, -1)
         return (
-            "The motion is that of a clipped input, so the input was logged before its limiter. Gymnasium and "
-            f"Stable-Baselines3 record actions so. Pass {input_limits(low, high, log.u, 5)}."
+            "The motion is that of a clipped input, so the input was logged before its limiter. "
+            f"Pass {input_limits(low, high, log.u, 5)}."
         )
     for shifted, way in ((windows.u[:, 2:], "earlier"), (windows.u[:, :-2], "later")):
-        if ratio(windows.drift_residual(shifted), before) < MOSTLY:
+        if explains(shifted):
             return (
                 f"Each input acts one sample {way} than the log says. A row must hold a state and the input "
                 f"that is applied from that state on. Move the inputs one row {way}."
@@ -149,7 +155,7 @@ def _best_bounds(left: Callable[[Tensor], Tensor], extremes: Tensor, centres: Te
 
 
 def _acts_as_g_says(problem: FeedbackProblem, windows: LogWindows, inputs: Tensor) -> bool:
-    """A dead zone bends the motion at the same inputs as a limiter does, but the other way."""
+    """A dead zone, or the next input's answer to the motion, explains it too, but with the other sign."""
     log, regressors = problem.logged, windows.x[:, :-1].sum(1)
     pushes = problem.g(0 * problem.state_scale)[: log.n_states] / positive(log.x.std(0))[:, None]
     effect, changes = (

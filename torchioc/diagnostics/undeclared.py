@@ -40,7 +40,7 @@ def receding_advice(problem: Problem, log: Trajectories) -> str:
 
 def resting_states(problem: Problem, log: Trajectories) -> tuple[Tensor, Tensor]:
     """The bounds that the logged states rest on, unless the problem declares some."""
-    if problem.constraints.states is not None:
+    if getattr(getattr(problem, "constraints", None), "states", None) is not None:
         return torch.full_like(log.x[0], -torch.inf), torch.full_like(log.x[0], torch.inf)
     return resting_box(*_head(log.x, log), idle_starts=True)
 
@@ -64,11 +64,10 @@ def _input_limits(problem: Problem, log: Trajectories) -> str:
     if problem.limits is not None or not log.n_inputs:
         return ""
     box = resting_box(*_head(log.u, log))
-    where = _rests(log.input_names, box)
-    return (
-        where
-        and f"The input is clipped: {where}. Pass {input_limits(*box, log.u)}. {_context(problem, log)}".strip()
-    )
+    if not (where := _rests(log.input_names, box)):
+        return ""
+    advice = f"The input is clipped: {where}. Pass {input_limits(*box, log.u)}."
+    return f"{advice} {_context(problem, log)}".strip()
 
 
 def input_limits(low: Tensor, high: Tensor, u: Tensor, digits: int = 7) -> str:
@@ -81,7 +80,7 @@ def input_limits(low: Tensor, high: Tensor, u: Tensor, digits: int = 7) -> str:
 
 
 def _context(problem: Problem, log: Trajectories) -> str:
-    if log.context is None or problem.terms is not None:
+    if log.context is None or getattr(problem, "terms", None) is not None:
         return ""
     advice = "The log has a context, which only named terms see. Pass cost=Terms(...) with terms that use it."
     if problem.design.horizon == "infinite":

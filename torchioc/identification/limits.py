@@ -4,12 +4,13 @@
 A path constraint is `values = path(x, u, c)` with the bounds −inf and 0.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
 import torch
-from scipy.special import bdtrc, ndtri
+from scipy.special import ndtri
 from torch import Tensor
 
 from torchioc.errors import DataError
@@ -19,8 +20,8 @@ from torchioc.numerics.tolerances import CRITICAL_Z, LEVEL, LOG_RESOLUTION
 Bound = Tensor | float
 
 _SOLVER_GAP = 10 * LOG_RESOLUTION  # of a signal's range: how far inside a bound an interior-point method ends
+_PLATEAU_LEVEL = LEVEL / 100  # a log has tens of sides to test, each at two widths
 _MOST_DIFFERENCES = 5000  # give a median to 2 %
-_NEAR = 0.05  # of a signal's range: where a smooth peak is still a parabola
 
 
 def noise_level(values: Tensor, edges: Sequence[int]) -> Tensor:
@@ -85,41 +86,48 @@ def resting_box(values: Tensor, edges: Sequence[int], idle_starts: bool = False)
         )
         for sign in (-1, 1)
     )
-    # A bound that only a run's start rests on counts if it mirrors the other one.
-    least, most = values.amin(0), values.amax(0)
-    mirrored = (low.isfinite() | high.isfinite()) & ((least + most).abs() <= LOG_RESOLUTION * _span(values))
-    return least.where(mirrored, low), most.where(mirrored, high)
+    # A side with too few samples of its own counts if it mirrors the other, within the scatter there.
+    least, most, bound = values.amin(0), values.amax(0), high.minimum(-low)
+    scatter = (most - high).maximum(low - least)
+    mirrored = (least + most).abs() <= LOG_RESOLUTION * _span(values) + scatter
+    return (-bound).where(mirrored & low.isinf(), low), bound.where(mirrored & high.isinf(), high)
 
 
 def _upper_bound(column: np.ndarray, noise: float, edges: Sequence[int], idle_starts: bool) -> float:
-    """The value at which `column` piles up or that it visibly touches, or else infinity.
-
-    Of the samples within W of a smooth peak, a share √(w/W) lies within w. A binomial test rejects that.
-    """
+    """The largest value of `column`, if it rests there or visibly touches it, or else infinity."""
     top, span, changes = column.max(), np.ptp(column), np.flatnonzero(np.diff(column))
     if len(changes) < 2:
         return np.inf
     # An input that is held, or a coarse sensor, repeats its values without any limit.
-    hold, levels = np.median(np.diff(changes)), np.unique(column)
+    hold, levels = int(np.median(np.diff(changes))), np.unique(column)
     quantum = np.diff(levels).min() * (2 * len(levels) < len(changes))
-    runs = {column[a:b].tobytes(): column[a:b] for a, b in pairwise(edges)}.values()  # a repeat adds nothing
-    for width in (_SOLVER_GAP * span, 2 * CRITICAL_Z * noise):
-        moving = np.concatenate(
-            [_in_motion(run, top - width, idle_starts or abs(top) <= width) for run in runs]
-        )
-        wider = max(4 * width, 4 * quantum, _NEAR * span)
-        at, around = (int((moving >= top - reach).sum() / hold) for reach in (width, wider))
-        share = (max(width, quantum) / wider) ** 0.5
-        if at > 1 and wider < span and bdtrc(at - 2, around - 1, share) < LEVEL:
-            return float(np.median(moving[moving >= top - width]))
-        if (
-            width == _SOLVER_GAP * span
-            and at
-            and top not in column[list(edges[:-1])]
-            and _is_no_chance(levels)
-        ):
-            return float(top)
-    return np.inf
+    exact = max(_SOLVER_GAP * span, quantum)
+    for width in (exact, max(exact, 2 * CRITICAL_Z * noise)):
+        depths, idle = (top - column[a:b] for a, b in pairwise(edges)), idle_starts or abs(top) <= width
+        # A parabola that stays within w for some time falls by at most 4w in twice that time.
+        rests = [
+            (depth, fall)
+            for run in depths
+            for depth, fall in _plateaus(run, width, hold, idle)
+            if fall > 4 * (width + 2 * quantum)
+        ]
+        # A signal that moves by `fall` stays within ±w by chance, at each further sample, this rarely.
+        if math.prod((2 * width / fall) ** (len(depth) / hold - 1) for depth, fall in rests) < _PLATEAU_LEVEL:
+            return float(top - np.median(np.concatenate([depth for depth, _ in rests])))
+    ends = column[np.concatenate([edges[:-1], np.array(edges[1:]) - 1])]
+    return float(top) if ends.max() < top - exact and _is_no_chance(levels) else np.inf
+
+
+def _plateaus(depth: np.ndarray, width: float, hold: int, idle: bool) -> Iterator[tuple[np.ndarray, float]]:
+    """Each segment of a run with a `depth` within `width`, and the fall within half its length on both sides.
+
+    A signal that settles falls on one side only. So does one that starts there, which counts unless `idle`.
+    """
+    bounds = np.flatnonzero(np.diff(depth <= width, prepend=False, append=False)).reshape(-1, 2)
+    for start, stop in bounds[np.diff(bounds)[:, 0] >= (2 + (bounds[:, 0] == 0)) * hold]:
+        reach = max((stop - start + 1) // 2 - hold, 1)
+        before = depth[max(start - reach, 0) : start].max(initial=0 if start or idle else np.inf)
+        yield depth[start:stop], min(before, depth[stop : stop + reach].max(initial=0))
 
 
 def _is_no_chance(levels: np.ndarray) -> bool:
@@ -136,12 +144,6 @@ def _is_no_chance(levels: np.ndarray) -> bool:
     is_round = abs(float(f"{levels[-1]:.2g}") - levels[-1]) <= resolution
     mirrors = abs(levels[0] + levels[-1]) <= resolution < abs(inner[0] + inner[-1])
     return bool(not printed and (is_round or mirrors))
-
-
-def _in_motion(run: np.ndarray, level: float, idle_start: bool) -> np.ndarray:
-    """`run` without an end that has settled above `level`, and perhaps without such a start."""
-    away = np.flatnonzero(run < level)
-    return run[away[0] * idle_start : away[-1] + 1] if len(away) else run[:0]
 
 
 def _span(values: Tensor) -> Tensor:
