@@ -36,6 +36,7 @@ def causes(problem: FeedbackProblem, too_fast: bool) -> list[Cause]:
     policy, log = ("policy",), problem.logged
     of_the_recording = (
         (partial(find_logging_fault, too_fast=too_fast), None),
+        (_idle_channel, ("excitation",)),
         (broken_channel, None),
         (inputs_that_did_not_act, ("hjb", "uncertainty", "admissibility")),
     )
@@ -102,6 +103,11 @@ def motion_advice(problem: FeedbackProblem) -> str:
         "With friction, filters or disturbances in the log, supply f, the drift that the controller was "
         f"designed for. If the motion is clean, {richer}."
     )
+
+
+def _idle_channel(problem: FeedbackProblem) -> str:
+    """A channel that holds only noise may belong to a state that never moves, so the status stands."""
+    return " ".join(broken[1:]) if (broken := broken_channel(problem)) else ""
 
 
 def _time_range(problem: FeedbackProblem, segments: Sequence[tuple[int, float, float]]) -> str:

@@ -40,7 +40,7 @@ def receding_advice(problem: Problem, log: Trajectories) -> str:
 
 def resting_states(problem: Problem, log: Trajectories) -> tuple[Tensor, Tensor]:
     """The bounds that the logged states rest on, unless the problem declares some."""
-    if getattr(getattr(problem, "constraints", None), "states", None) is not None:
+    if problem.constraints.states is not None:
         return torch.full_like(log.x[0], -torch.inf), torch.full_like(log.x[0], torch.inf)
     return resting_box(*_head(log.x, log), idle_starts=True)
 
@@ -80,7 +80,7 @@ def input_limits(low: Tensor, high: Tensor, u: Tensor, digits: int = 7) -> str:
 
 
 def _context(problem: Problem, log: Trajectories) -> str:
-    if log.context is None or getattr(problem, "terms", None) is not None:
+    if log.context is None or problem.terms is not None:
         return ""
     advice = "The log has a context, which only named terms see. Pass cost=Terms(...) with terms that use it."
     if problem.design.horizon == "infinite":
