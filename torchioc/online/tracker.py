@@ -20,7 +20,8 @@ from torchioc.online.summary import StreamSummary, stream_of, thinned
 from torchioc.pipeline.fitting import announced
 from torchioc.problem import Problem, is_linear_quadratic
 from torchioc.request import checked_design
-from torchioc.result.fit import Fit, fit_of
+from torchioc.result.assembly import fit_of
+from torchioc.result.fit import Fit
 
 _SNAPSHOTS = 48  # points of the plot
 

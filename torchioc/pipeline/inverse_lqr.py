@@ -26,7 +26,8 @@ from torchioc.optimality.rate_reduction import analyse_rate
 from torchioc.pipeline.fitting import announced
 from torchioc.problem import Problem
 from torchioc.request import checked_design
-from torchioc.result.fit import Fit, fit_of
+from torchioc.result.assembly import fit_of
+from torchioc.result.fit import Fit
 
 _FEWEST_DIGITS = 3  # a gain such as [1, 2] is taken to be exact to this many
 _EXACT_DIGITS = 10  # rounding beyond this is lost in the solvers' own
