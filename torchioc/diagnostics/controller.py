@@ -61,7 +61,9 @@ def first_input(fit: Any, x: Tensor, context: Tensor | None, previous: Tensor) -
     return (u * task.input_scale + steady).view(*x.shape[:-1], len(steady))
 
 
-def _ahead(context: Tensor | None, logged: Tensor | None, batch: torch.Size, steps: int, preview: bool) -> Tensor | None:
+def _ahead(
+    context: Tensor | None, logged: Tensor | None, batch: torch.Size, steps: int, preview: bool
+) -> Tensor | None:
     """What each stage sees, (count, steps + 1, k)."""
     if logged is None:
         return None

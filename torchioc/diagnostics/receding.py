@@ -53,7 +53,9 @@ def judge_receding(problems: Sequence[RecedingProblem], models: Sequence[BaseCos
         verdict=decide(_measure(problem, errors)),
         notes=[*problem.demos.notes, *_notes(problem)],
         residuals={"policy": match.residual},
-        evidence=evidence if context is None else replace(evidence, context=context[shown_rows(problem.last)]),
+        evidence=evidence
+        if context is None
+        else replace(evidence, context=context[shown_rows(problem.last)]),
         used=[(i, 0.0, float(run.t[-1])) for i, run in enumerate(problem.demos)],
         region=(x.amin(0), x.amax(0)),
         intervals=intervals(centres, moves),
@@ -70,7 +72,10 @@ def _errors(problem: RecedingProblem, diagonal: bool) -> _Errors:
     cone = plans.cone
     c = cone.entries(match.cone.blocks(match.c))
     # Off the runs: each signal comes from a sample of its own, with either sign, at half of its size.
-    random, probed = Randomness(problem.seed, c.device), FirstInputs(problem, candidate, problem.lively_rows(_PROBES))
+    random, probed = (
+        Randomness(problem.seed, c.device),
+        FirstInputs(problem, candidate, problem.lively_rows(_PROBES)),
+    )
     centre = match.signals.mean(0)
     mixed = torch.stack([column[random.order(len(column))] for column in (match.signals - centre).T], 1)
     optimum = probed.solve(c, centre + mixed * random.normal(*mixed.shape).sign() / 2)
@@ -101,11 +106,15 @@ def _measure(problem: RecedingProblem, errors: _Errors) -> Measurements:
         unknown.append(Finding(reason, "Declare design.horizon, or log runs that reach the limits."))
     if problem.terms is not None and errors.free.shape[1]:
         shares = errors.cone.blocks(errors.free.T)["weights"].diagonal(dim1=1, dim2=2).abs().amax(0)
-        names = [name for name, share in zip(problem.terms.names, shares, strict=True) if share > shares.max() / 10]
+        names = [
+            name for name, share in zip(problem.terms.names, shares, strict=True) if share > shares.max() / 10
+        ]
         reason = f"The log does not determine the weights of {', '.join(map(repr, names))}."
         unknown.append(Finding(reason, f"{MORE_RUNS}, or leave out a term."))
     elif errors.blind:
-        unknown.append(Finding("Other weights give the same log, but another policy beside it.", f"{MORE_RUNS}."))
+        unknown.append(
+            Finding("Other weights give the same log, but another policy beside it.", f"{MORE_RUNS}.")
+        )
     unsolved = Finding(
         f"With the best weights, {100 * match.unsolved:.2g} % of the plans have no clear minimum.",
         "Check that the terms are smooth, and that one of them weighs every input.",
@@ -133,7 +142,10 @@ def _measure(problem: RecedingProblem, errors: _Errors) -> Measurements:
 
 def _advice(problem: RecedingProblem) -> str:
     demos, limits = problem.demos, problem.constraints
-    for name, values, names in (("inputs", demos.u, demos.input_names), ("states", demos.x, demos.state_names)):
+    for name, values, names in (
+        ("inputs", demos.u, demos.input_names),
+        ("states", demos.x, demos.state_names),
+    ):
         rests = torch.stack(resting_box(values, demos.edges)).isfinite()
         if (box := getattr(limits, name, None)) is not None:
             rests &= ~torch.stack(box).isfinite()
@@ -150,9 +162,13 @@ def _notes(problem: RecedingProblem) -> list[str]:
     match, notes = problem.match, []
     if match.variances is not None:
         level = 100 * float(match.variances[:-3].max().sqrt())
-        notes.append(f"The log is noisy, by up to {level:.2g} % of a signal's range, so the closed loop was matched.")
+        notes.append(
+            f"The log is noisy, by up to {level:.2g} % of a signal's range, so the closed loop was matched."
+        )
     if problem.terms is not None and problem.terms.own_parameters():
-        notes.append("Under a receding horizon, the terms' own parameters keep the values that they were given.")
+        notes.append(
+            "Under a receding horizon, the terms' own parameters keep the values that they were given."
+        )
     return notes
 
 

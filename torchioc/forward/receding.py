@@ -76,7 +76,9 @@ class RecedingHorizon:
             return None
         extra = self.grid.m * task.rate
         n = self.grid.n - extra
-        return pad(unpack(eye(n * (n + 1) // 2, cost.weights)), (0, extra, 0, extra, count - n * (n + 1) // 2, 0))
+        return pad(
+            unpack(eye(n * (n + 1) // 2, cost.weights)), (0, extra, 0, extra, count - n * (n + 1) // 2, 0)
+        )
 
     @cached_property
     def _probe(self) -> tuple[Grid, Iterate]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -20,6 +21,7 @@ from torchioc.problem import Problem, peaks
 from torchioc.request import Request
 
 _MOST_SAMPLES = 10_000  # each is a plan: with 15 steps and four states, these take about 1 GB
+_USUAL_STEPS = 30  # few controllers look further ahead
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,13 +39,22 @@ class RecedingLog(Problem):
     def last(self) -> Tensor:
         """For each sample, the last of its run whose input was logged."""
         edges = torch.tensor(self.demos.edges, device=self.demos.t.device)
-        return (edges[1:] - 1 - self.demos.held).repeat_interleave(edges.diff())
+        return (edges[1:] - 1 - int(self.demos.held)).repeat_interleave(edges.diff())
 
     @cached_property
     def rows(self) -> Tensor:
-        """The samples to explain. A run's first is none of them, since the input before it is unknown."""
-        index = torch.arange(len(self.last), device=self.last.device)
-        return index[(index <= self.last) & (self.last == self.last.roll(1)) & (index > 0)][:_MOST_SAMPLES]
+        """The samples to explain. A run's first is none of them, since the input before it is unknown.
+
+        Nor are those, up to half of the run, whose plans may have seen more of the context than was logged.
+        """
+        demos, design, pieces = self.demos, self.design, []
+        steps = design.preview * (_USUAL_STEPS if design.horizon == "receding" else design.horizon)
+        for run, (start, stop) in enumerate(pairwise(demos.edges)):
+            count, context = stop - start - int(demos.held), demos.run_context(run)
+            if context is not None and len(context) > 1:
+                count = min(count, max(len(context) - steps, count // 2))
+            pieces.append(start + torch.arange(count, device=demos.t.device)[1:])
+        return torch.cat(pieces)[:_MOST_SAMPLES]
 
     def lively_rows(self, count: int) -> Tensor:
         """An even choice of `rows` by the input's activity, since rest and saturation show no weight."""
@@ -58,6 +69,7 @@ def pose_receding(request: Request) -> RecedingLog:
     _check_request(request)
     n, m, design, terms = request.n_states, request.n_inputs, request.design, request.terms
     log = plan_samples(request.demos, design.period)
+    log = request.demos if len(log.t) == len(request.demos.t) else log  # which keeps the look-ahead
     setpoint = log.x.new_zeros(n) if request.setpoint is None else request.setpoint
     scale = peaks(log.x, setpoint)
     box = 2 * Randomness(request.seed, scale.device).uniform(100, n) - 1
@@ -65,7 +77,14 @@ def pose_receding(request: Request) -> RecedingLog:
     # Named terms see the user's own inputs, and their goal need not be an equilibrium.
     steady = steady.to(scale) if steady is not None else None if terms is None else scale.new_zeros(m)
     plant = given_plant(
-        request.g, request.f, tried, setpoint, m, period=design.period, discount=request.discount, steady_input=steady
+        request.g,
+        request.f,
+        tried,
+        setpoint,
+        m,
+        period=design.period,
+        discount=request.discount,
+        steady_input=steady,
     )
     steady, limits = plant.steady_input, request.limits
     values, costs = build_bases(
@@ -97,7 +116,9 @@ def pose_receding(request: Request) -> RecedingLog:
         cost_basis=costs,
         diagonal=request.diagonal,
         discount=request.discount,
-        design=replace(design, delay=0, offset=None if design.offset == AUTO else design.offset, integral=None),
+        design=replace(
+            design, delay=0, offset=None if design.offset == AUTO else design.offset, integral=None
+        ),
         setpoint=setpoint,
         limits=limits,
         state_scale=scale,
@@ -132,6 +153,6 @@ def _check_request(request: Request) -> None:
     if design.terminal == "riccati" and request.terms is not None and request.demos.context is not None:
         raise DataError(
             'design.terminal="riccati" is the cost to go to a fixed setpoint, but these terms follow a '
-            "context. Write the last state's cost as Terms(terminal={...}), with terminal=\"none\"."
+            'context. Write the last state\'s cost as Terms(terminal={...}), with terminal="none".'
         )
     check_log(request.demos)

@@ -42,7 +42,10 @@ def match_closed_loop(log: RecedingLog, candidate: Candidate, near: InputMatch) 
     optimum, deviance, settled = None, np.inf, False
     for count in range(_PASSES):
         optimum = plans.solve(c, signals, optimum)
-        inputs, (by_weights, by_start) = plans.horizon.inputs(optimum), plans.horizon.slopes(optimum, cone.to_weights)
+        inputs, (by_weights, by_start) = (
+            plans.horizon.inputs(optimum),
+            plans.horizon.slopes(optimum, cone.to_weights),
+        )
         equations = _equations(log, signals, inputs, by_start)
         if count in (0, 1, 3, 6):
             variances = _likeliest(equations, variances, n)

@@ -67,7 +67,11 @@ class _Search:
             near, done = best or near, best is not None and explained(best)
             steps = near.candidate.steps if near else _FIRST_STEPS if self.searching else declared
             candidate = Candidate(steps, *design)
-            if best and done and (candidate.terminal == "free" or (best.exact and design[1:] != best.candidate[2:])):
+            if (
+                best
+                and done
+                and (candidate.terminal == "free" or (best.exact and design[1:] != best.candidate[2:]))
+            ):
                 continue
             if best and self.searching:  # without a last cost, one more step reaches the same state
                 steps += (candidate.terminal == "none") - (best.candidate.terminal == "none")

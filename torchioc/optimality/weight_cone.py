@@ -30,17 +30,23 @@ class WeightCone:
         self, problem: Problem, term_sizes: Tensor | None, rate: bool, terminal: bool, diagonal: bool
     ) -> None:
         self.problem, states, inputs = problem, problem.state_scale, problem.input_scale
-        self.scales = {"R": inputs, "Q_matrix": states} if term_sizes is None else {"weights": term_sizes.sqrt()}
+        self.scales = (
+            {"R": inputs, "Q_matrix": states} if term_sizes is None else {"weights": term_sizes.sqrt()}
+        )
         self.scales |= ({"S": inputs} if rate else {}) | ({"P_matrix": states} if terminal else {})
         self.basis, masks = cast(Polynomial, problem.cost_basis), []
         for name, scale in self.scales.items():
             mask = torch.ones_like(scale.diag())
             if name == "Q_matrix":
                 mask = self.basis.matrix(torch.ones_like(self.basis(scale)))
-            masks.append(mask.diag().diag() if name == "weights" or (diagonal and name != "P_matrix") else mask)
+            masks.append(
+                mask.diag().diag() if name == "weights" or (diagonal and name != "P_matrix") else mask
+            )
         self.i, self.j = torch.block_diag(*masks).triu().nonzero().T
         axes = eye(sum(map(len, masks)), states)
-        self.units = (axes[self.i, :, None] * axes[self.j, None]).maximum(axes[self.j, :, None] * axes[self.i, None])
+        self.units = (axes[self.i, :, None] * axes[self.j, None]).maximum(
+            axes[self.j, :, None] * axes[self.i, None]
+        )
 
     def __len__(self) -> int:
         return len(self.units)
@@ -53,7 +59,9 @@ class WeightCone:
 
     def entries(self, blocks: dict[str, Tensor], lift: float = 0.0) -> Tensor:
         """c of unit length, after adding `lift`·I. A block that is left out starts at a typical weight."""
-        typical = (sum(float(block.square().sum()) for block in blocks.values()) or 1.0) ** 0.5 / len(self) ** 0.5
+        typical = (sum(float(block.square().sum()) for block in blocks.values()) or 1.0) ** 0.5 / len(
+            self
+        ) ** 0.5
         filled = [blocks.get(name, typical * eye(len(scale), scale)) for name, scale in self.scales.items()]
         c = torch.block_diag(*filled)[self.i, self.j] + lift * typical * (self.i == self.j)
         return c / c.norm()
