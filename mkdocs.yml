@@ -26,5 +26,5 @@ plugins:
 nav:
   - index.md
   - Guides: [tutorial.md, choosing.md, data.md, controllers.md, noise.md, plans.md, transfer.md, extending.md, training.md, devices.md]
-  - Reference: [api.md, reference.md, configuration.md, method.md, results.md]
+  - Reference: [api.md, configuration.md, method.md, results.md]
   - Development: [architecture.md, contributing.md]

@@ -1,6 +1,7 @@
-"""A MkDocs hook for the pages that stand elsewhere: the README, CONTRIBUTING, and the docstrings."""
+"""A MkDocs hook for the text that stands elsewhere: the README, CONTRIBUTING and the docstrings."""
 
 import re
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ ROOT = Path(__file__).parents[1]
 
 def on_files(files: Files, config: Any) -> Files:
     pages = {"index.md": _moved("README.md"), "contributing.md": _moved("CONTRIBUTING.md")}
-    for name, content in (pages | {"reference.md": _reference()}).items():
+    for name, content in pages.items():
         files.append(File.generated(config, name, content=content))
     return files
 
@@ -24,9 +25,16 @@ def _moved(name: str) -> str:
     return text.replace("](docs/", "](").replace("](CONTRIBUTING.md", "](contributing.md")
 
 
-def _reference() -> str:
-    lines = ["# Docstrings"]
-    for module in (torchioc, torchioc.nn, torchioc.forward, torchioc.systems):
-        lines.append(f"## `{module.__name__}`")
-        lines += [f"::: {getattr(module, name).__module__}.{name}" for name in module.__all__]
-    return "\n\n".join(lines)
+def on_page_markdown(markdown: str, page: Any, config: Any, files: Files) -> str:
+    """Each name that the API page lists becomes its docstring, with those of the members beside it."""
+    if page.file.src_uri != "api.md":
+        return markdown
+    return re.sub(r"^- `torchioc\.([\w.]+)`(.*)$", _docstrings, markdown, flags=re.MULTILINE)
+
+
+def _docstrings(line: re.Match[str]) -> str:
+    found, members = attrgetter(line[1])(torchioc), re.findall(r"`(\w+)`", line[2])
+    options = (
+        f"{{heading: {line[1]}, toc_label: {line[1]}, members: {members}, inherited_members: {members}}}"
+    )
+    return f"::: {found.__module__}.{found.__name__}\n    options: {options}\n"

@@ -9,6 +9,7 @@ __version__ = "0.2.0"
 # Names load on first use, so that `torchioc --help` answers without importing torch.
 _HOMES = {
     "DataError": "errors",
+    "DemonstrationData": "methods.sgd.demonstration_data",
     "Design": "design",
     "Fit": "result.fit",
     "FitWarning": "errors",
@@ -17,6 +18,7 @@ _HOMES = {
     "Method": "methods.method",
     "MLP": "bases",
     "Paper": "methods.paper.paper_method",
+    "PolicyMatching": "methods.sgd.module",
     "Polynomial": "bases",
     "Probing": "identification.learner.probing",
     "SGD": "methods.sgd.sgd_method",
@@ -36,7 +38,7 @@ __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("bases", "forward", "nn", "systems"):
+    if name in ("bases", "errors", "forward", "nn", "systems"):
         return import_module(f"torchioc.{name}")
     if name == "inverse":  # Hydra configs of release 0.1 name torchioc.inverse.paper.quadrotor
         study = import_module("torchioc.methods.paper.attitude_study")

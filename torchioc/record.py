@@ -49,6 +49,7 @@ class FitRecord:
 
     @property
     def ok(self) -> bool:
+        """Whether `status` is "ok"."""
         return self.status == "ok"
 
     @property
@@ -85,15 +86,17 @@ class FitRecord:
 
     @property
     def Q_matrix(self) -> Tensor | None:
+        """(n, n), where Q is quadratic."""
         return self._matrices.get("Q_matrix")
 
     @property
     def P_matrix(self) -> Tensor | None:
+        """(n, n), where V is quadratic."""
         return self._matrices.get("P_matrix")
 
     @property
     def K(self) -> Tensor | None:
-        """The expert's gain, with u = −Kx, where its policy is linear."""
+        """The expert's gain, with u = −Kx, where its policy is linear. With a rate it spans (x, previous u)."""
         policy = self._solution.policy
         return policy.K if isinstance(policy, LinearPolicy) else None
 
@@ -104,6 +107,7 @@ class FitRecord:
 
     @property
     def W_V(self) -> Tensor:
+        """V = W_Vᵀσ_V."""
         return self._feedback("W_V").V.weights
 
     @property
@@ -113,10 +117,12 @@ class FitRecord:
 
     @property
     def setpoint(self) -> Tensor:
+        """(n,): the state from which the cost is measured."""
         return self._solution.cost.setpoint
 
     @property
     def steady_input(self) -> Tensor:
+        """(m,): the input from which the cost is measured."""
         return self._solution.cost.steady_input
 
     @property
@@ -180,5 +186,8 @@ class FitRecord:
         return torch.cat([self._states(given), self._previous(previous, given)], -1)
 
     def equivalent_costs(self) -> EquivalentCosts | None:
-        """The other costs that give the same policy on this plant. None for learnable bases."""
+        """The other costs that give the same policy on this plant. None for learnable bases.
+
+        It has their `count`, the `directions` in which the cost can change, and `ranges()` of each entry.
+        """
         return self._equivalents

@@ -1,9 +1,12 @@
 """The manual's Python examples run as written, and its links lead somewhere."""
 
 import re
+from operator import attrgetter
 
 import pytest
-from released import PAGES, ROOT, examples
+from released import PAGES, ROOT, examples, public_names
+
+import torchioc
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)))
@@ -24,3 +27,14 @@ def test_the_links_lead_to_files():
     ]
     assert links
     assert [link for link in links if not link.exists()] == []
+
+
+def test_the_api_page_lists_each_public_name_with_a_docstring():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    listed = dict(re.findall(r"^- `torchioc\.([\w.]+)`(.*)$", page, re.MULTILINE))
+    found = {name: attrgetter(name)(torchioc) for name in listed}
+    assert [name for name, value in public_names().items() if value not in found.values()] == []
+    members = [
+        getattr(found[name], member) for name in listed for member in re.findall(r"`(\w+)`", listed[name])
+    ]
+    assert [value for value in [*found.values(), *members] if not value.__doc__] == []

@@ -157,5 +157,7 @@ def test_round_off_is_printed_as_zero_and_a_weight_in_small_units_is_not():
     assert printed == ["4", "0", "0", "0"]
     runs = demonstrate(LinearSystem(A, B, np.diag([4.0, 5])), np.eye(2), TIMES)
     micrometres = runs.with_values(runs.x * torch.tensor([1e6, 1]), runs.u)
-    printed = [text.get_text() for text in ioc.fit(micrometres, g=B).plot()["weights"].axes[0].texts]
+    printed = [
+        text.get_text().split()[0] for text in ioc.fit(micrometres, g=B).plot()["weights"].axes[0].texts
+    ]
     assert printed == ["4e-12", "0", "0", "5"]

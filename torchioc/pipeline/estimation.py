@@ -54,6 +54,10 @@ def suited_method(method: Method | None, problems: Sequence[Problem]) -> Method:
         if method is not None and method.name != sole:
             raise DataError(f'The method {method.name} cannot fit this design. Use method="auto".')
         return Convex(sole)
+    if problems[0].terms and isinstance(method, SGD | Paper):
+        raise DataError(
+            f'The method {method.name} fits Q and R, and cost has named terms. Use method="auto".'
+        )
     if method is not None:
         return method
     if problems[0].learnable:

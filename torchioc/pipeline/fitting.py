@@ -51,6 +51,10 @@ def fit(
 ) -> Fit:
     """The cost ∫ Q(x) + uᵀRu dt that the controller behind `demos` behaves as if it minimised.
 
+    Callables receive float64 tensors and must use torch operations. `g`, `f`, `input_basis`, terms and limits
+    take states in your own coordinates. `value_basis` and `cost_basis` take x − setpoint. Your modules are
+    copied, never changed.
+
     Args:
         demos: The expert's states and inputs; or a list of `Scenario`s, which bring their own plants.
         g: The input dynamics: an (n, m) matrix or a callable (..., n) -> (..., n, m). A `System`, a
@@ -69,7 +73,7 @@ def fit(
         input_limits: `(low, high)`, scalars or m values each.
         discount: The rate ρ in e^(−ρt).
         seed: Fixes every random draw.
-        device: Where to compute. By default, where the data are.
+        device: Where to compute. By default, where the data are. It must support float64.
         design: How the controller was designed: its period, horizon, delay, integrators, observer and more.
         observed: The model's states that `demos` holds, where it does not hold all.
         cost: Named `nn.Terms`, whose weights are fitted in place of Q and R. They need the whole plant.
@@ -139,14 +143,16 @@ def lightning_module(demos: Trajectories, *, method: SGD | None = None, **argume
 
     After training, pass it as `method` to `fit`, with the same other arguments, for the cost and its status.
     """
-    from torchioc.methods.sgd.module import CostModule  # Lightning takes seconds to import
+    from torchioc.methods.sgd.curriculum import Curriculum
+    from torchioc.methods.sgd.module import PolicyMatching  # Lightning takes seconds to import
 
     if not isinstance(method, SGD | None):
         raise DataError(f"method={method!r} holds no training settings. Pass SGD(...), or leave it out.")
     with torch.inference_mode(False):
         problem: Any = replace(pose(demos, **arguments), model_class=CostModel)
         training, held_out = problem.split()
-        return CostModule([training], method or SGD(), [held_out])
+        settings = method or SGD()
+        return PolicyMatching(Curriculum([training], settings, [held_out]), settings.learning_rate)
 
 
 def announced(result: Fit) -> Fit:

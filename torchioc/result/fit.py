@@ -23,10 +23,31 @@ Path = str | os.PathLike[str]
 
 
 class Fit(FitRecord):
-    """A recovered cost ∫ Q(x) + uᵀRu dt, scaled so that R has trace m, with the verdict on it.
+    """A recovered cost, with the verdict on it.
 
-    Functions take states in the user's coordinates, batched over leading axes, and are differentiable.
-    Matrices act on x − `setpoint` and u − `steady_input`.
+    Functions take states in your own coordinates, batched over leading axes, and are differentiable.
+    Matrices act on x − `setpoint` and u − `steady_input`. Finite-horizon and shared-cost fits have no single
+    value function or policy: `V`, `W_V` and `policy` then raise `DataError`, and `K` and `P_matrix` are None.
+
+    Attributes:
+        status: "ok", "underdetermined", "poor_fit", "not_optimal" or "not_converged".
+        reason: Why it has that status.
+        advice: What to try next. It is empty for an `ok` fit.
+        notes: Remarks on the data, which leave the status as it is.
+        intervals: 95 % `(low, high)` by name: "R", "S", "Q_matrix", "W_Q", "K", "weights", "observer_gain",
+            "sensor_noise" and "process_noise", where they exist. A neural cost has none.
+        residuals: Relative, by name. A regulator has "policy" and "hjb", and a plan has "replanning".
+        design: The `Design`, with what was found in place of "auto".
+        alternatives: A `Fit` for each other design that explains the log as well. It is usually empty.
+        scenarios: Of a shared cost, a `Fit` for each plant.
+        used: The segments of the log that were used, as `(run, start, stop)` in seconds.
+        suboptimality: What the expert pays under this cost, over what the optimum pays, less one.
+        log_likelihood: That of the log, where the fit maximised it.
+        region: `(low, high)` of each state in the data.
+        method: The name of the method.
+        state_names: The names of the states, and of any integrators.
+        input_names: The names of the inputs.
+        discount: The rate ρ in e^(−ρt).
     """
 
     @property
@@ -67,10 +88,11 @@ class Fit(FitRecord):
         return text.state_cost(self)
 
     def summary(self) -> str:
+        """The verdict, the cost and its intervals, as text."""
         return text.summary(self)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values for JSON, with None for what does not exist."""
+        """The fields of result.json, with None for what does not exist."""
         names = (
             "status ok reason advice notes method state_names input_names R Q_matrix P_matrix K W_Q W_V W_g "
             "free_directions setpoint steady_input discount region residuals intervals used suboptimality "
@@ -89,7 +111,11 @@ class Fit(FitRecord):
         return _as_python(values | {"equation": self.equation(), "version": __version__})
 
     def save(self, path: Path) -> None:
-        """Write the whole fit, for `load`. The write is atomic, and nothing is pickled."""
+        """Write the whole fit, for `load`. Every later release opens the file.
+
+        It is an NPZ archive of plain arrays with a JSON header. The write is atomic, and nothing is pickled.
+        The archive holds up to 2,000 samples of your log, for the figures.
+        """
         storage.write(path, self)
 
     def export(self, path: Path) -> None:
@@ -128,6 +154,8 @@ def load(
 
     Your own callables and modules are not in the file: hand them back by the keywords that they had in `fit`.
     The trained weights of a module are restored into a copy of it. Keywords that are not needed are ignored.
+    A callable that gives other values than at saving is refused, as is a damaged file or one from a newer
+    release. Every number is restored exactly, on the CPU unless you name a `device`.
     """
     given = {"g": g, "f": f, "value_basis": value_basis, "cost_basis": cost_basis, "input_basis": input_basis}
     given |= {"cost": cost, "limits": limits}
