@@ -16,6 +16,7 @@ from torchioc.diagnostics.agreement import pooled
 from torchioc.diagnostics.feedback import judge_feedback
 from torchioc.diagnostics.judgement import Judgement
 from torchioc.diagnostics.rate import judge_rates
+from torchioc.diagnostics.receding import judge_receding
 from torchioc.diagnostics.replanning import judge_jointly
 from torchioc.errors import DataError
 from torchioc.identification.constraints import with_limits_resolved
@@ -28,6 +29,7 @@ from torchioc.identification.repairs import repair_log
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.optimality.analysis import analyse
 from torchioc.optimality.costate import solve_rows
+from torchioc.optimality.horizon_search import RecedingProblem, estimate_receding, identify_receding
 from torchioc.optimality.joint import sharing_one_cost
 from torchioc.optimality.rate_reduction import estimate_rates
 from torchioc.problem import Problem
@@ -65,6 +67,14 @@ def _judge_feedback(problems: Sequence[FeedbackProblem], models: Sequence[BaseCo
 
 # The first that applies is taken.
 KINDS: tuple[ExpertKind[Any], ...] = (
+    ExpertKind(
+        RecedingProblem,
+        applies=lambda request: request.design.receding,
+        identify=identify_receding,
+        estimate=estimate_receding,
+        judge=judge_receding,
+        sole_method="matching",
+    ),
     ExpertKind(
         RateProblem,
         applies=lambda request: False,  # it is the identification of a feedback policy that finds a rate

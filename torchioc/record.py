@@ -91,12 +91,12 @@ class FitRecord:
 
     @property
     def P_matrix(self) -> Tensor | None:
-        """(n, n), where V is quadratic."""
+        """(n, n), where V is quadratic. Of a receding horizon, it is the fitted terminal cost."""
         return self._matrices.get("P_matrix")
 
     @property
     def K(self) -> Tensor | None:
-        """The expert's gain, with u = −Kx, where its policy is linear. With a rate it spans (x, previous u)."""
+        """The expert's gain, where its policy is u = −Kx. With a rate penalty it spans (x, previous u)."""
         policy = self._solution.policy
         return policy.K if isinstance(policy, LinearPolicy) else None
 

@@ -26,9 +26,10 @@ def fit_of(problem: Problem, model: BaseCostModel, judgement: Judgement, method:
     solution = _solution(problem, model, judgement, design)
     Q, V, S, terms = solution.cost.Q, solution.V, solution.cost.S, model.terms
     scale = torch.cat([problem.state_scale, problem.input_scale])[: len(solution.centre)]
+    has_value = (solution.policy and not terms) or (design.receding and design.terminal == "free")
     found = {
         "Q_matrix": None if terms else quadratic_matrix(Q.basis, Q.weights, problem.state_scale),
-        "P_matrix": quadratic_matrix(V.basis, V.weights, scale) if solution.policy and not terms else None,
+        "P_matrix": quadratic_matrix(V.basis, V.weights, scale) if has_value else None,
         "W_g": judgement.W_g,
         "shares": terms and _shares(problem, terms, S),
     }

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchioc import __version__
 from torchioc.data.trajectories import Trajectories
+from torchioc.diagnostics.controller import first_input
 from torchioc.diagnostics.new_plans import new_plans
 from torchioc.errors import DataError
 from torchioc.nn import CostModel
@@ -66,6 +67,9 @@ class Fit(FitRecord):
             previous: With a rate penalty, the last input. By default it is the steady one. In continuous time
                 it is the present input, and the result is u̇.
         """
+        if self.design.receding and not self.scenarios:
+            states, ahead = self._states(x), None if context is None else self._tensor(context, "context")
+            return first_input(self, states, ahead, self._previous(previous, states))
         return self._feedback("policy")(self._argument(x, previous))
 
     def plan(self, start: Any, t: Any, end: Any = None) -> Trajectories:
@@ -161,13 +165,6 @@ def load(
     given |= {"cost": cost, "limits": limits}
     with torch.inference_mode(False), torch.no_grad():
         return storage.read(path, given, device or "cpu", Fit)
-
-
-# Kept until the tracker and inverse_lqr import it from assembly.
-def fit_of(*arguments: Any) -> Fit:
-    from torchioc.result.assembly import fit_of
-
-    return fit_of(*arguments)
 
 
 def _as_python(value: Any) -> Any:
