@@ -15,7 +15,7 @@ def with_limits_resolved(request: Request) -> Request:
     observed, inputs, states = request.observed or list(range(n)), declared.inputs, declared.states
     if isinstance(states, str):
         sides = log.x.new_tensor([[-torch.inf], [torch.inf]]).repeat(1, n)
-        sides[:, observed] = torch.stack(resting_box(log.x, log.edges))
+        sides[:, observed] = torch.stack(resting_box(log.x, log.edges, idle_starts=True))
         states = tuple(sides)
     elif states is not None:
         low, high = (side[observed] for side in states)

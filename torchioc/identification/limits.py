@@ -104,12 +104,12 @@ def _upper_bound(column: np.ndarray, noise: float, edges: Sequence[int], idle_st
     exact = max(_SOLVER_GAP * span, quantum)
     for width in (exact, max(exact, 2 * CRITICAL_Z * noise)):
         depths, idle = (top - column[a:b] for a, b in pairwise(edges)), idle_starts or abs(top) <= width
-        # A parabola that stays within w for some time falls by at most 4w in twice that time.
+        # A parabola that stays within w for some time falls by at most 4w in twice that time; 5w with noise.
         rests = [
             (depth, fall)
             for run in depths
             for depth, fall in _plateaus(run, width, hold, idle)
-            if fall > 4 * (width + 2 * quantum)
+            if fall > 5 * (width + 2 * quantum)
         ]
         # A signal that moves by `fall` stays within ±w by chance, at each further sample, this rarely.
         if math.prod((2 * width / fall) ** (len(depth) / hold - 1) for depth, fall in rests) < _PLATEAU_LEVEL:
