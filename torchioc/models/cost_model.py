@@ -116,6 +116,7 @@ class BaseCostModel(nn.Module):
 
     @property
     def R(self) -> Tensor:
+        """(m, m), positive definite, with trace m."""
         return self.input_weight()
 
     @property
@@ -124,6 +125,7 @@ class BaseCostModel(nn.Module):
         return self.g if isinstance(self.g, Step) else None
 
     def policy(self, x: Tensor) -> Tensor:
+        """The input (..., m) that is greedy for V at the states x (..., n)."""
         return self.g.greedy(self.R, self.V, x)
 
     def forward(self, x: Tensor) -> Tensor:
