@@ -110,28 +110,36 @@ class WeightedCost:
             return pack((values * stages.input_weights[..., None]).mT @ values)
 
         if isinstance(self.features, Terms):
-            # The last node has no input.
-            x, u = task.as_given(x, u.where(stages.input_weights[..., None] > 0, 0))
-            parts = [self._named(self.features, stages._replace(x=x, u=u))]
+            parts = [self._named(self.features, task, stages._replace(x=x, u=u))]
         else:
             parts = [squares(u), (self.features(x) * stages.state_weights[..., None]).sum(1)]
-        terms = torch.cat([*parts, squares(change)] if task.rate else parts, 1)
-        return torch.nn.functional.pad(terms, (0, len(self.weights) - terms.shape[1]))
+        parts += [squares(change)] if task.rate else []
+        if unused := len(self.weights) - sum(part.shape[1] for part in parts):
+            parts.append(x.new_zeros(len(x), unused))
+        return torch.cat(parts, 1) if len(parts) > 1 else parts[0]
 
-    def _named(self, terms: Terms, stages: Stages) -> Tensor:
+    def _named(self, terms: Terms, task: ControlProblem, stages: Stages) -> Tensor:
         """Each term is evaluated only where it is paid, since it need not be finite elsewhere."""
-        x, u, weights, _, c, lump = stages
+        x, u, weights, acts, c, lump = stages
         own = {} if self.parameters is None else terms.split_parameters(self.parameters)
+        x, u = task.as_given(x, u if acts.all() else u.where(acts[..., None] > 0, 0))  # a last node has no input
+
+        def paid(weight: Tensor, *signals: Tensor | None) -> Tensor:
+            arguments = *signals, False
+            values = torch.func.functional_call(terms, own, arguments) if own else terms(*arguments)
+            if weight.shape[1] > 1 or (weight != 1).any():
+                values = (values * weight[..., None]).sum(1)
+            return values.view(len(weight), -1)
+
+        kinds = [(weights, x, u, c)]
+        if terms.terminal and lump is not None and lump.any():
+            kinds.append((lump[:, None], x[:, :1], None, c if c is None else c[:, :1]))
+        elif weights.all():
+            return paid(*kinds[0])
         total = x.new_zeros(len(x), len(terms.names))
-        ending = [(lump[:, None], None)] if terms.terminal and lump is not None else []
-        for weight, inputs in [(weights, u), *ending]:
-            rows, count = weight.any(1).nonzero()[:, 0], weight.shape[1]
-            if len(rows):
-                signals = (
-                    part if part is None else part[:, :count].index_select(0, rows) for part in (x, inputs, c)
-                )
-                values = torch.func.functional_call(terms, own, (*signals, False))
-                total = total.index_add(0, rows, (values * weight[rows, :, None]).sum(1))
+        for kind in kinds:
+            if len(rows := kind[0].any(1).nonzero()[:, 0]):
+                total = total.index_add(0, rows, paid(*(part if part is None else part[rows] for part in kind)))
         return total
 
     def select(self, runs: Tensor) -> Self:

@@ -78,6 +78,8 @@ def second_order(
     variables = z[rows].requires_grad_(), multipliers[rows].requires_grad_()
     values = function(variables[0], rows)
     slope = gradient(values * variables[1], variables[0], create_graph=True)
+    if not slope.requires_grad:
+        return values.detach()[:count], z.new_zeros(count, values.shape[1], p), z.new_zeros(count, p, p)
     selectors = eye(p, z).repeat_interleave(count, 0).split(len(rows))
     passes = (
         torch.autograd.grad(slope, variables, entry, retain_graph=True, materialize_grads=True)

@@ -44,37 +44,42 @@ class RiccatiKKT:
         self.last = bounds[1:] - 1
         self.places = torch.arange(edges[-1], device=hessian.device) - bounds[run], run
         self.jacobian, value, stages = jacobian[self.nodes], hessian.new_zeros(len(edges) - 1, n, n), []
+        failures = []
         for H, J in zip(hessian[self.nodes].unbind()[::-1], self.jacobian.unbind()[::-1], strict=True):
             total = torch.baddbmm(H, J.mT, value @ J)
             root, failure = torch.linalg.cholesky_ex(total[:, n:, n:])
             gain = torch.cholesky_solve(total[:, n:, :n], root)
-            stages.append((value, root, gain, failure))
+            stages.append((value, root, gain))
+            failures.append(failure)
             value = symmetric(torch.baddbmm(total[:, :n, :n], total[:, :n, n:], gain, alpha=-1))
-        self.value, self.root, gain, failures = (
-            torch.stack(part) for part in zip(*stages[::-1], strict=True)
-        )
-        self.convex, self.hold = (failures == 0).all(0), value.diagonal(dim1=1, dim2=2)[..., None]
-        self.feedback = torch.cat([eye(n, gain).expand(*gain.shape[:2], n, n), -gain], 2)
-        self.closed_loop = self.jacobian @ self.feedback
+        self.stages, self.hold = stages[::-1], value.diagonal(dim1=1, dim2=2)[..., None]
+        self.convex = (torch.stack(failures) == 0).all(0)
+
+    @cached_property
+    def _policy(self) -> tuple[Tensor, ...]:
+        """At each step: the next cost to go, the inputs' Cholesky factor, w from x, and the closed loop."""
+        value, root, gain = (torch.stack(part) for part in zip(*self.stages, strict=True))
+        feedback = torch.cat([eye(value.shape[-1], gain).expand_as(value), -gain], 2)
+        return value, root, feedback, self.jacobian @ feedback
 
     def solve(self, gradient: Tensor, defect: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        n, F = self.jacobian.shape[2], self.closed_loop
+        n, (value, root, feedback, F) = self.jacobian.shape[2], self._policy
         g = gradient.reshape(*gradient.shape[:2], -1)[self.nodes]
         c = (
             torch.zeros_like(g[:, :, :n])
             if defect is None
             else defect.reshape(len(defect), n, -1)[self.nodes]
         )
-        pull = self.value @ c
-        slopes = _affine_recursion(F.mT.flip(0), (self.feedback.mT @ g + F.mT @ pull).flip(0), 0 * c[0]).flip(
+        pull = value @ c
+        slopes = _affine_recursion(F.mT.flip(0), (feedback.mT @ g + F.mT @ pull).flip(0), 0 * c[0]).flip(
             0
         )
         B = self.jacobian[..., n:]
-        feedforward = -torch.cholesky_solve(g[:, :, n:] + B.mT @ (pull + slopes[1:]), self.root)
+        feedforward = -torch.cholesky_solve(g[:, :, n:] + B.mT @ (pull + slopes[1:]), root)
         x = _affine_recursion(F, B @ feedforward + c, -slopes[0] / self.hold)
-        w = self.feedback @ x[:-1]
+        w = feedback @ x[:-1]
         w[:, :, n:] += feedforward
-        costate = (self.value @ x[1:] + slopes[1:])[self.places].index_fill(0, self.last, 0)
+        costate = (value @ x[1:] + slopes[1:])[self.places].index_fill(0, self.last, 0)
         return w[self.places].view(gradient.shape), costate.view(len(gradient), n, *gradient.shape[2:])
 
 

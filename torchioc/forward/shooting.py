@@ -30,6 +30,7 @@ from torchioc.forward.transcription import (
     WeightedCost,
 )
 from torchioc.models.limits import Limits
+from torchioc.models.terms import Terms
 from torchioc.numerics.linalg import TINY, eye
 from torchioc.numerics.tolerances import SOLVER_TOLERANCE
 
@@ -76,6 +77,8 @@ class Grid(Transcription):
         self.context = None if task.context is None else self._stage_contexts(task.context, times)
 
     def select(self, runs: Tensor) -> "Grid":
+        if runs.all():
+            return self
         part, nodes = copy.copy(self), runs[self.run]
         Transcription.__init__(part, self.task, (self.last + 1 - self.first)[runs].tolist(), self.q)
         part.clocks, part.final = list(compress(self.clocks, runs.tolist())), self.final[runs]
@@ -263,10 +266,30 @@ class Grid(Transcription):
 
     def _terms(self, w: Tensor, nodes: Tensor | slice, cost: WeightedCost) -> tuple[Tensor, Tensor]:
         advanced, x, u = self.stages(w, nodes)
+        return advanced, self._paid(x, u, nodes, cost)
+
+    def _paid(self, x: Tensor, u: Tensor, nodes: Tensor | slice, cost: WeightedCost) -> Tensor:
         context = None if self.context is None else self.context[nodes]
         lump = None if self.task.end == "infinite" else self.worth[nodes] * ~self.linked[nodes, 0]
-        stages = Stages(x, u, self.state_weights[nodes], self.input_weights[nodes], context, lump)
-        return advanced, cost.terms(self.task, stages)
+        return cost.terms(self.task, Stages(x, u, self.state_weights[nodes], self.input_weights[nodes], context, lump))
+
+    def _differentiate(self, w: Tensor, costate: Tensor, nodes: Tensor, cost: WeightedCost) -> Derivatives:
+        """A discrete step, running terms and terminal terms share no graph, and apart take 0.6 of the time."""
+        if self.task.period is None or not isinstance(cost.features, Terms):
+            return super()._differentiate(w, costate, nodes, cost)
+        z, sizes, scale = w * self.scale, [self.n, self.m], self.task.state_scale
+        advanced, jacobian, hessian = second_order(lambda z, _: self.task.motion(*z.split(sizes, 1)), z, costate / scale)
+        slopes = w.new_zeros(len(w), len(cost.weights), w.shape[1])
+        for rows in (self.linked[nodes, 0], ~self.linked[nodes, 0]):
+            if len(paying := nodes[rows]):
+                _, slopes[rows], curvature = second_order(
+                    lambda z, k, paying=paying: self._paid(*z[:, None].split(sizes, 2), paying[k], cost),
+                    z[rows],
+                    cost.weights.expand(len(paying), -1),
+                )
+                hessian[rows] += curvature
+        by_w = self.scale[:, None]
+        return advanced / scale, jacobian * (self.scale / scale[:, None]), hessian * (by_w * self.scale), slopes.mT * by_w
 
     @cached_property
     def _kinds(self) -> Tensor:

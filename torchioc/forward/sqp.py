@@ -56,13 +56,16 @@ def minimise(
         local, misled, before = grid.linearise(path, cost, multipliers), length < _SHORT, size
         system, newton = _convexified(grid, cost, path, local, misled)
         step, system = constrained_step(system)
+        if (newton & ~step.exact).any():  # Newton's Hessian was not convex once some limits were released
+            system, newton = _convexified(grid, cost, path, local, misled | ~step.exact)
+            step, system = constrained_step(system)
         newton, size = newton & step.exact, grid.step_sizes(path.w, step.w)
         trusted = newton & (size < _NEAR)
         largest = grid.by_run(step.costate.abs().amax(1), "amax").clamp(min=1)
         size = size.maximum(grid.by_run((step.costate - path.costate).abs().amax(1), "amax") / largest)
         # Short Newton steps that no longer shrink are the noise of a plant's finite differences.
         still = (size < tolerance) | newton & (size < LOG_RESOLUTION) & (size > before / 2)
-        length, w = _line_search(grid, cost, path.w, step, system, still | trusted)
+        length, w = _line_search(system, path.w, step, ~(still | trusted))
         share = length[grid.run, None]
         w = torch.where(w < low + ROUNDOFF, low, torch.where(w > high - ROUNDOFF, high, w))
         path = Iterate(w, path.costate.lerp(step.costate.nan_to_num(), share))
@@ -120,45 +123,48 @@ def _convexified(
 
 
 def _definite(hessian: Tensor) -> Tensor:
-    """With each eigenvalue raised to the least curvature. Cholesky's test spares most eigenvalues."""
+    """With negative eigenvalues mirrored, which keeps steps short. Cholesky's test spares most nodes."""
     floor = _LEAST_CURVATURE * eye(hessian.shape[1], hessian)
     rows = torch.linalg.cholesky_ex(hessian + floor).info > 0
     values, axes = torch.linalg.eigh(hessian[rows].nan_to_num(0, 0, 0))
-    return hessian.index_put((rows,), axes * values.clamp(min=0)[:, None] @ axes.mT) + floor
+    return hessian.index_put((rows,), axes * values.abs()[:, None] @ axes.mT) + floor
 
 
-def _line_search(
-    grid: Transcription, cost: WeightedCost, w: Tensor, step: Direction, system: ActiveSystem, trusted: Tensor
-) -> tuple[Tensor, Tensor]:
-    """For each run the longest of 1, ½, ... that lowers the cost plus a penalty on violations, or else 0.
+def _line_search(system: ActiveSystem, w: Tensor, step: Direction, pending: Tensor) -> tuple[Tensor, Tensor]:
+    """For each `pending` run the longest of 1, ½, ... that lowers the merit function, or else 0; and the new w.
 
-    Also gives the new w. A rejected step is bent by a second-order correction, which removes the violations
-    that the curvature of the dynamics and of the limits leaves (the Maratos effect).
+    The merit is the cost plus a penalty on violations. A rejected step is bent by a second-order correction,
+    which removes those that the curvature of the dynamics and of the limits leaves (the Maratos effect).
     """
-    length, pending, bend = torch.ones_like(grid.final), ~trusted, torch.zeros_like(w)
-    if not pending.any():
-        return length, w + step.w.nan_to_num()
+    whole, length, bend = system.grid, torch.ones_like(system.grid.final), torch.zeros_like(w)
+    # Any penalty above the multipliers makes the step a direction of descent. A limit that the step would
+    # first break at another node counts as much there.
+    prices = step.multipliers.new_ones(len(length), step.multipliers.shape[1])
+    prices = prices.scatter_reduce(0, whole.run[:, None].expand_as(step.multipliers), step.multipliers, "amax")[whole.run]
 
-    def merit(points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        (value, defect), excess = grid.evaluate(points, cost), grid.excess(points)
-        # Any penalty above the multipliers makes the step a direction of descent.
-        penalty = (step.costate * defect).abs().sum(1) + (step.multipliers * excess.relu()).sum(1)
-        return value + 1.5 * grid.by_run(penalty), defect, excess
+    def merit(points: Tensor, runs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        nodes = runs[whole.run]
+        grid, points = whole.select(runs), points[nodes]
+        (value, defect), excess = grid.evaluate(points, system.cost.select(runs)), grid.excess(points)
+        penalty = (step.costate[nodes] * defect).abs().sum(1) + (prices[nodes] * excess.relu()).sum(1)
+        return length.masked_scatter(runs, value + 1.5 * grid.by_run(penalty)), defect, excess
 
-    before = merit(w)[0]
+    before = merit(w, pending)[0] if pending.any() else length
     for attempt in range(_BACKTRACKS):
-        share = length[grid.run, None]
-        value, defect, excess = merit(w + share * (step.w + share * bend))
-        pending &= ~(value < before)
         if not pending.any():
             break
+        share, tried = length[whole.run, None], pending
+        value, defect, excess = merit(w + share * (step.w + share * bend), tried)
+        pending = tried & ~(value < before)
         if attempt:
             length[pending] /= 2
-        else:
-            pull = system.force(stiffness(system.local) * excess.nan_to_num(0, 0, 0))
-            bend = system.solve(pull, defect.nan_to_num(0, 0, 0))[0]
-            helps = pending & (grid.step_sizes(w, bend) < grid.step_sizes(w, step.w))
-            bend = bend.where(helps[grid.run, None], 0)
+        elif pending.any():
+            nodes = tried[whole.run, None]
+            defect = torch.zeros_like(step.costate).masked_scatter(nodes, defect.nan_to_num(0, 0, 0))
+            excess = torch.zeros_like(prices).masked_scatter(nodes, excess.nan_to_num(0, 0, 0))
+            bend = system.solve(system.force(stiffness(system.local) * excess), defect)[0]
+            helps = pending & (whole.step_sizes(w, bend) < whole.step_sizes(w, step.w))
+            bend = bend.where(helps[whole.run, None], 0)
     length = length.masked_fill(pending, 0)
-    share = length[grid.run, None]
+    share = length[whole.run, None]
     return length, w + share * (step.w + share * bend).nan_to_num()

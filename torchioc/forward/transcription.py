@@ -21,7 +21,7 @@ from torchioc.numerics.linalg import eye, positive
 
 Derivatives = tuple[Tensor, Tensor, Tensor, Tensor]  # F, its Jacobian, and `hessian` and `mixed` of a model
 
-_CHUNK_NODES = 1 << 13  # differentiated at once, which bounds the memory of the graph
+_CHUNK_NODES = 1 << 14  # differentiated at once, which bounds the memory of the graph
 
 
 class Iterate(NamedTuple):
@@ -133,7 +133,7 @@ class Transcription(ABC):
     def _derivatives(self, path: Iterate, cost: WeightedCost) -> Derivatives:
         chunks = torch.arange(len(path.w), device=path.w.device).split(_CHUNK_NODES)
         parts = zip(*(self._differentiate(path.w[k], path.costate[k], k, cost) for k in chunks), strict=True)
-        advanced, jacobian, hessian, mixed = (torch.cat(part).nan_to_num(0, 0, 0) for part in parts)
+        advanced, jacobian, hessian, mixed = (torch.cat(part).nan_to_num_(0, 0, 0) for part in parts)
         return advanced, jacobian, hessian, mixed
 
     def _differentiate(self, w: Tensor, costate: Tensor, nodes: Tensor, cost: WeightedCost) -> Derivatives:

@@ -137,7 +137,7 @@ class Planner(nn.Module):
             x, u = (path.w * grid.scale)[grid.first].split([grid.n, grid.m], 1)
             terms.check(x, u, None if context is None else context[:, 0], grid.run[grid.first])
             cost = normalised(grid, WeightedCost(terms, weights.detach()), path)
-            path, solved, local, _ = minimise(grid, cost, path)
+            path, solved, local, _ = minimise(grid, cost, path, tolerance=LOG_RESOLUTION)
             _report(solved, grid.violation(local) > LOG_RESOLUTION)
         w, nodes = path.w, solved[grid.run]
         if torch.is_grad_enabled() and solved.any():
