@@ -122,7 +122,9 @@ class WeightedCost:
         """Each term is evaluated only where it is paid, since it need not be finite elsewhere."""
         x, u, weights, acts, c, lump = stages
         own = {} if self.parameters is None else terms.split_parameters(self.parameters)
-        x, u = task.as_given(x, u if acts.all() else u.where(acts[..., None] > 0, 0))  # a last node has no input
+        x, u = task.as_given(
+            x, u if acts.all() else u.where(acts[..., None] > 0, 0)
+        )  # a last node has no input
 
         def paid(weight: Tensor, *signals: Tensor | None) -> Tensor:
             arguments = *signals, False
@@ -139,7 +141,9 @@ class WeightedCost:
         total = x.new_zeros(len(x), len(terms.names))
         for kind in kinds:
             if len(rows := kind[0].any(1).nonzero()[:, 0]):
-                total = total.index_add(0, rows, paid(*(part if part is None else part[rows] for part in kind)))
+                total = total.index_add(
+                    0, rows, paid(*(part if part is None else part[rows] for part in kind))
+                )
         return total
 
     def select(self, runs: Tensor) -> Self:

@@ -65,27 +65,34 @@ def jacobians(values: Tensor, x: Tensor, u: Tensor | None = None) -> list[Tensor
 
 @torch.enable_grad()
 def second_order(
-    function: Callable[[Tensor, Tensor], Tensor], z: Tensor, multipliers: Tensor
+    function: Callable[..., Tensor], z: Tensor, multipliers: Tensor, sizes: list[int] | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The values (N, k) at the points `z` (N, p), their Jacobians, and the Hessians of multipliersᵀvalues.
 
-    `function` takes points and their row numbers in `z`. Differentiating one entry of the gradient gives a
-    row of the Hessian and a column of the Jacobian. Few points are copied, to do several in one pass.
+    `function` takes the points, split into blocks of these `sizes`, and their row numbers in `z`.
+    Differentiating one entry of the gradient gives a row of the Hessian and a column of the Jacobian, and
+    visits only what its block enters. Few points are copied, to do several entries in one pass.
     """
-    count, p = z.shape
+    (count, p), sizes = z.shape, sizes or [z.shape[1]]
     copies = max(k for k in range(1, p + 1) if p % k == 0 and (k == 1 or count * k <= _FEW_ROWS))
     rows = torch.arange(count, device=z.device).repeat(copies)
-    variables = z[rows].requires_grad_(), multipliers[rows].requires_grad_()
-    values = function(variables[0], rows)
-    slope = gradient(values * variables[1], variables[0], create_graph=True)
-    if not slope.requires_grad:
-        return values.detach()[:count], z.new_zeros(count, values.shape[1], p), z.new_zeros(count, p, p)
-    selectors = eye(p, z).repeat_interleave(count, 0).split(len(rows))
-    passes = (
-        torch.autograd.grad(slope, variables, entry, retain_graph=True, materialize_grads=True)
-        for entry in selectors
-    )
-    hessian, jacobian = (
-        torch.cat(part).view(p, count, -1).movedim(0, -1) for part in zip(*passes, strict=True)
-    )
-    return values.detach()[:count], jacobian, symmetric(hessian)
+    *blocks, weights = variables = [
+        part.detach().repeat(copies, 1).requires_grad_() for part in (*z.split(sizes, 1), multipliers)
+    ]
+    values = function(*blocks, rows)
+    hessian, jacobian = z.new_zeros(p, count, p), z.new_zeros(p, count, values.shape[1])
+    if values.requires_grad:
+        slopes = torch.autograd.grad(values, blocks, weights, create_graph=True, materialize_grads=True)
+        axes, block_of = eye(p, z), [k for k, size in enumerate(sizes) for _ in range(size)]
+        for first in range(0, p, copies):
+            entries = slice(first, first + copies)
+            used = [k for k in set(block_of[entries]) if slopes[k].requires_grad]
+            selectors = [axes[entries].split(sizes, 1)[k].repeat_interleave(count, 0) for k in used]
+            if used:
+                *row, column = torch.autograd.grad(
+                    [slopes[k] for k in used], variables, selectors, retain_graph=True, materialize_grads=True
+                )
+                hessian[entries], jacobian[entries] = (
+                    part.view(copies, count, -1) for part in (torch.cat(row, 1), column.contiguous())
+                )
+    return values.detach()[:count], jacobian.movedim(0, -1), symmetric(hessian.movedim(0, -1))

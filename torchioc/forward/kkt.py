@@ -71,9 +71,7 @@ class RiccatiKKT:
             else defect.reshape(len(defect), n, -1)[self.nodes]
         )
         pull = value @ c
-        slopes = _affine_recursion(F.mT.flip(0), (feedback.mT @ g + F.mT @ pull).flip(0), 0 * c[0]).flip(
-            0
-        )
+        slopes = _affine_recursion(F.mT.flip(0), (feedback.mT @ g + F.mT @ pull).flip(0), 0 * c[0]).flip(0)
         B = self.jacobian[..., n:]
         feedforward = -torch.cholesky_solve(g[:, :, n:] + B.mT @ (pull + slopes[1:]), root)
         x = _affine_recursion(F, B @ feedforward + c, -slopes[0] / self.hold)

@@ -204,6 +204,8 @@ class Grid(Transcription):
         return excess.where(normals.any(-1), -math.inf), normals
 
     def excess(self, w: Tensor) -> Tensor:
+        if self.task.limits is None and not self.task.constraints:
+            return super().excess(w)
         normals, bounds, applies = self._boxes()
         boxes = (w @ normals.T - bounds).where(applies, -1)
         path = self._path_values(w, slice(None))
@@ -271,25 +273,36 @@ class Grid(Transcription):
     def _paid(self, x: Tensor, u: Tensor, nodes: Tensor | slice, cost: WeightedCost) -> Tensor:
         context = None if self.context is None else self.context[nodes]
         lump = None if self.task.end == "infinite" else self.worth[nodes] * ~self.linked[nodes, 0]
-        return cost.terms(self.task, Stages(x, u, self.state_weights[nodes], self.input_weights[nodes], context, lump))
+        return cost.terms(
+            self.task, Stages(x, u, self.state_weights[nodes], self.input_weights[nodes], context, lump)
+        )
 
     def _differentiate(self, w: Tensor, costate: Tensor, nodes: Tensor, cost: WeightedCost) -> Derivatives:
-        """A discrete step, running terms and terminal terms share no graph, and apart take 0.6 of the time."""
+        """A discrete step, running terms and terminal terms share no graph, and are faster apart."""
         if self.task.period is None or not isinstance(cost.features, Terms):
             return super()._differentiate(w, costate, nodes, cost)
         z, sizes, scale = w * self.scale, [self.n, self.m], self.task.state_scale
-        advanced, jacobian, hessian = second_order(lambda z, _: self.task.motion(*z.split(sizes, 1)), z, costate / scale)
+        advanced, jacobian, hessian = second_order(
+            lambda x, u, _: self.task.motion(x, u), z, costate / scale, sizes
+        )
         slopes = w.new_zeros(len(w), len(cost.weights), w.shape[1])
-        for rows in (self.linked[nodes, 0], ~self.linked[nodes, 0]):
-            if len(paying := nodes[rows]):
-                _, slopes[rows], curvature = second_order(
-                    lambda z, k, paying=paying: self._paid(*z[:, None].split(sizes, 2), paying[k], cost),
-                    z[rows],
-                    cost.weights.expand(len(paying), -1),
+        for linked in (True, False):
+            if len(rows := (self.linked[nodes, 0] == linked).nonzero()[:, 0]):
+                _, slope, curvature = second_order(
+                    lambda x, u, k, rows=rows: self._paid(x[:, None], u[:, None], nodes[rows[k]], cost),
+                    z.index_select(0, rows),
+                    cost.weights.expand(len(rows), -1),
+                    sizes,
                 )
-                hessian[rows] += curvature
+                slopes.index_copy_(0, rows, slope)
+                hessian.index_add_(0, rows, curvature)
         by_w = self.scale[:, None]
-        return advanced / scale, jacobian * (self.scale / scale[:, None]), hessian * (by_w * self.scale), slopes.mT * by_w
+        return (
+            advanced / scale,
+            jacobian * (self.scale / scale[:, None]),
+            hessian * (by_w * self.scale),
+            slopes.mT * by_w,
+        )
 
     @cached_property
     def _kinds(self) -> Tensor:

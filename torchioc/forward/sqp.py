@@ -140,7 +140,9 @@ def _line_search(system: ActiveSystem, w: Tensor, step: Direction, pending: Tens
     # Any penalty above the multipliers makes the step a direction of descent. A limit that the step would
     # first break at another node counts as much there.
     prices = step.multipliers.new_ones(len(length), step.multipliers.shape[1])
-    prices = prices.scatter_reduce(0, whole.run[:, None].expand_as(step.multipliers), step.multipliers, "amax")[whole.run]
+    prices = prices.scatter_reduce(
+        0, whole.run[:, None].expand_as(step.multipliers), step.multipliers, "amax"
+    )[whole.run]
 
     def merit(points: Tensor, runs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         nodes = runs[whole.run]
