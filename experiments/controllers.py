@@ -53,12 +53,16 @@ def with_memory(m: int, update: Callable[[int, Array, Array], Array]) -> Control
     return start
 
 
-def rate_penalised(plant: Regulator, S: Array) -> Controller:
-    """Also pays Δuᵀ S Δu. That is a regulator of (x, previous u), whose input is Δu."""
+def rate_gain(plant: Regulator, S: Array) -> Array:
+    """With a cost Δuᵀ S Δu, the regulator has the state (x, previous u) and the input Δu."""
     (F, G), (n, m) = plant.sampled, plant.B.shape
     F, G = np.block([[F, G], [np.zeros((m, n)), np.eye(m)]]), np.vstack([G, np.eye(m)])
-    K = dlqr(F, G, block_diag(plant.Q, plant.R), S)
-    return with_memory(m, lambda k, x, u: u - K @ np.concatenate([x, u]))
+    return dlqr(F, G, block_diag(plant.Q, plant.R), S)
+
+
+def rate_penalised(plant: Regulator, S: Array) -> Controller:
+    K = rate_gain(plant, S)
+    return with_memory(len(K), lambda k, x, u: u - K @ np.concatenate([x, u]))
 
 
 def filtered(plant: Regulator, pole: float) -> Controller:

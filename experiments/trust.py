@@ -1,6 +1,8 @@
 """How often the status and the intervals are right, over random plants and every kind of trouble together.
 
-python experiments/trust.py status --cases 1000 [--first-seed 0] [--jobs 2]
+`--outside` adds experts that are no plain regulator: rate penalties, filters, slew limits, MPC and observers.
+
+python experiments/trust.py status --cases 1000 --outside 280 [--first-seed 0] [--jobs 2]
 python experiments/trust.py coverage --cases 200
 """
 
@@ -15,11 +17,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from noisy_logs import Array, Loop, Trouble, coloured, held_log, riccati_gain
+from outcomes import Outcome
+from outside_cases import judged_outside
 from scipy.linalg import block_diag, expm
 
 import torchioc as ioc
 
-WRONG = 0.05
 GOOD = 0.02
 NOISES = ("force", "action", "sensor")
 
@@ -35,19 +38,6 @@ class Case(NamedTuple):
     diagonal: bool
     given_f: bool
     troubles: list[str]
-
-
-class Outcome(NamedTuple):
-    status: str
-    error: float  # of the Riccati gain of the recovered cost, relative
-    allowed: float  # the half-width of the gain's interval, relative
-    covered: dict[str, Array]  # for each entry that noise can move, whether its interval holds the truth
-    troubles: list[str]
-    description: str
-
-    @property
-    def wrongly_ok(self) -> bool:
-        return self.status == "ok" and self.error > max(WRONG, self.allowed)
 
 
 def closed_loop_runs(loop: Loop, starts: Array, step: float, steps: int) -> tuple[Array, Array, Array]:
@@ -139,8 +129,11 @@ def judged(seed: int) -> Outcome:
         )
     shape = f"n={len(A)} m={B.shape[1]}, {len(x)} runs of {len(t)}{', given f' * case.given_f}"
     description = f"seed {seed}: {shape}; {', '.join(case.troubles) or 'clean'}. {fit.reason}"
-    if fit.design.integral is not None:  # there is none, so the cost is not even one of these states
-        return Outcome(fit.status, np.inf, 0.0, {}, case.troubles, description)
+    # The regulator has no integrator or rate penalty, so a cost with one is not even of its states.
+    readings = [each for each in (fit, *fit.alternatives) if each.design.integral is None and each.S is None]
+    if not readings:
+        return Outcome(fit.status, np.inf, 0.0, {}, case.troubles, description, invented=True)
+    fit = readings[0]
     units = {
         "Q_matrix": np.outer(states, states),
         "R": np.outer(inputs, inputs),
@@ -186,9 +179,10 @@ def table_row(name: str, outcomes: list[Outcome]) -> str:
     sure = [outcome for outcome in outcomes if outcome.status == "ok"]
     good = [outcome for outcome in outcomes if outcome.error <= GOOD]
     cells = [name, len(outcomes), len(sure), sum(outcome.wrongly_ok for outcome in sure)]
+    cells.append(sum(outcome.invented for outcome in outcomes))
     cells.append(f"{max((outcome.error for outcome in sure), default=0):.1%}")
     cells.append(f"{sum(outcome.status != 'ok' for outcome in good)} of {len(good)}")
-    for among, entries in product((outcomes, sure), (["K"], ["Q_matrix", "R"])):
+    for among, entries in product((outcomes, sure), (["K"], ["Q_matrix", "R", "S"])):
         hits = np.concatenate([[], *(o.covered.get(entry, []) for o in among for entry in entries)])
         cells.append(f"{hits.mean():.1%}" if len(hits) else "")
     return f"| {' | '.join(map(str, cells))} |"
@@ -197,15 +191,15 @@ def table_row(name: str, outcomes: list[Outcome]) -> str:
 def report_status(outcomes: list[Outcome]) -> None:
     print(dict(Counter(outcome.status for outcome in outcomes)))
     print(
-        f"| Trouble | Cases | `ok` | Wrongly `ok` | Largest error of an `ok` | Doubted within {GOOD:.0%} "
-        "| K covered | Q and R covered | K, where `ok` | Q and R, where `ok` |"
+        f"| Trouble | Cases | `ok` | Wrongly `ok` | Invented part | Largest error of an `ok` "
+        f"| Doubted within {GOOD:.0%} | K covered | Q and R covered | K, where `ok` | Q and R, where `ok` |"
     )
-    print("| --- " * 10 + "|")
+    print("| --- " * 11 + "|")
     print(table_row("all", outcomes))
     for name in sorted({name for outcome in outcomes for name in outcome.troubles}):
         print(table_row(name, [outcome for outcome in outcomes if name in outcome.troubles]))
     for o in outcomes:
-        if o.wrongly_ok or (o.error <= GOOD and o.status != "ok"):
+        if o.wrongly_ok or o.invented or (o.error <= GOOD and o.status != "ok"):
             print(f"  {o.status}, error {o.error:.2%}, interval {o.allowed:.2%}; {o.description}")
 
 
@@ -213,14 +207,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("study", choices=["status", "coverage"])
     parser.add_argument("--cases", type=int, default=1000)
+    parser.add_argument("--outside", type=int, default=280, help="further cases, from outside the model")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=1, help="processes, of one thread each")
     options = parser.parse_args()
     if options.study == "status":
         with ProcessPoolExecutor(options.jobs, initializer=torch.set_num_threads, initargs=(1,)) as pool:
-            report_status(
-                list(pool.map(judged, range(options.first_seed, options.first_seed + options.cases)))
-            )
+            first = options.first_seed
+            inside = pool.map(judged, range(first, first + options.cases))
+            report_status([*inside, *pool.map(judged_outside, range(first, first + options.outside))])
         return
     warnings.simplefilter("ignore", ioc.FitWarning)
     for kind in ("additive", "proportional"):
