@@ -83,8 +83,9 @@ def predictive(
     S: Array | float = 0.0,
     reference: Callable[[Array], Array] | None = None,
 ) -> Controller:
-    """MPC whose last state pays Q, within |u| ≤ `inputs` and |x| ≤ `states`. `reference` maps steps to states.
+    """MPC whose last state pays Q, within |u| ≤ `inputs` and |x| ≤ `states`.
 
+    `reference` maps steps to the states to follow.
     Where no plan keeps to the state limits, it keeps to those of the inputs alone.
     """
     (F, G), (n, m), ahead = plant.sampled, plant.B.shape, np.eye(horizon)
@@ -104,8 +105,8 @@ def predictive(
         values = rows @ best + np.pad(free @ x, (horizon * m, 0))
         for kept in (np.isfinite(bounds), np.isfinite(bounds) & (np.arange(len(bounds)) < horizon * m)):
             if (move := _least_distance((rows @ root)[kept], values[kept], bounds[kept])) is not None:
-                break
-        return (best + root @ move)[:m]
+                return (best + root @ move)[:m]
+        return np.clip(best[:m], -inputs, inputs)  # the state has run away
 
     return with_memory(m, update)
 

@@ -141,8 +141,8 @@ def judged_outside(seed: int) -> Outcome:
         name for name in ("delay", "integral", "rate") if getattr(fit.design, name) not in (0, None, "auto")
     ]
     description = (
-        f"outside seed {seed}: n={n} m={m}, {runs} runs of {steps}, {told['structure']}; {', '.join(troubles)}; "
-        f"given {given}; found {found}. {fit.reason}"
+        f"outside seed {seed}: n={n} m={m}, {runs} runs of {steps}, {told['structure']}; "
+        f"{', '.join(troubles)}; given {given}; found {found}. {fit.reason}"
     )
     error = np.inf if best is None else error_of(best)
     return Outcome(fit.status, error, allowed, covered, troubles[:1], description, invented=best is None)

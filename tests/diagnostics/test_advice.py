@@ -129,9 +129,23 @@ def test_a_limit_on_the_state_is_named(inputs, speed, noise):
     assert advised(fit, "design.horizon") == ["receding"]
 
 
+def test_following_the_advice_on_limits_gives_the_cost():
+    demos = ioc.Trajectories(
+        *closed_loop(SLIDE, predictive(SLIDE, 8, 1, np.array([np.inf, 0.8])), STARTS, 40)
+    )
+    first = fitted(SLIDE, demos, f=SLIDE.A)
+    limits = ioc.Limits(inputs=advised(first, "inputs")[0], states=advised(first, "states")[0])
+    fit = fitted(SLIDE, demos, {"horizon": advised(first, "design.horizon")[0]}, f=SLIDE.A, limits=limits)
+    assert_right(fit, SLIDE)
+    assert fit.design.horizon == 8
+
+
 def test_a_short_horizon_is_named():
     demos = ioc.Trajectories(*closed_loop(SLIDE, predictive(SLIDE, 5), STARTS, 60))
-    assert advised(fitted(SLIDE, demos, f=SLIDE.A), "design.horizon") == ["receding"]
+    (horizon,) = advised(fitted(SLIDE, demos, f=SLIDE.A), "design.horizon")
+    fit = fitted(SLIDE, demos, {"horizon": horizon, "terminal": "running"}, f=SLIDE.A)
+    assert fit.ok
+    np.testing.assert_allclose(fit.policy(demos.x[:60]), demos.u[:60], atol=1e-4)
 
 
 def test_a_context_that_no_term_sees_is_named():
@@ -149,7 +163,12 @@ def test_a_broken_channel_is_named(fault):
     x[:, 15:, 2] = rng.normal(size=(8, 66)) if fault == "noise" else x[:, 15:16, 2]
     fit = fitted(plant, ioc.Trajectories(t, x, u), f=plant.A)
     assert "x3 looks broken" in fit.reason
-    assert advised(fit, "observed") == [[0, 1, 3, 4]]
+    (observed,) = advised(fit, "observed")
+    assert observed == [0, 1, 3, 4]
+    if fault == "noise":
+        assert_right(
+            fitted(plant, ioc.Trajectories(t, x[..., observed], u), f=plant.A, observed=observed), plant
+        )
 
 
 @pytest.mark.parametrize("limits", [(-1, 1), (-0.6, 2.5)])
