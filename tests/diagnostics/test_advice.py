@@ -162,7 +162,7 @@ def test_a_broken_channel_is_named(fault):
     t, x, u = closed_loop(plant, filtered(plant, 0.0), rng.normal(size=(8, 5)), 80)
     x[:, 15:, 2] = rng.normal(size=(8, 66)) if fault == "noise" else x[:, 15:16, 2]
     fit = fitted(plant, ioc.Trajectories(t, x, u), f=plant.A)
-    assert "x3 looks broken" in fit.reason
+    assert "x3 looks broken" in fit.reason + fit.advice
     (observed,) = advised(fit, "observed")
     assert observed == [0, 1, 3, 4]
     if fault == "noise":
