@@ -70,6 +70,12 @@ def test_time_may_be_the_first_axis(tmp_path, clock):
     assert "(time, environment, signals)" in demos.notes[0]
 
 
+def test_runs_along_the_last_axis_are_refused(tmp_path):
+    np.savez(tmp_path / "a.npz", t=T, observations=X.transpose(1, 2, 0), actions=U[..., 0].T)
+    with pytest.raises(ioc.DataError, match=r"Store a batch as \(runs, T, signals\)"):
+        ioc.read_trajectories(tmp_path / "a.npz", **WHOLE)
+
+
 def test_many_short_runs_are_not_taken_for_environments(tmp_path):
     starts = np.random.default_rng(1).normal(size=(200, 2))
     np.savez(tmp_path / "a.npz", x=np.stack([starts @ np.linalg.matrix_power(F, k).T for k in range(5)], 1))

@@ -6,6 +6,7 @@ from torchioc.data.trajectories import Trajectories
 from torchioc.numerics.tolerances import TINY
 
 _STEPS = 8  # at a run's end, with which its last step is compared
+_LEAST_SHARE = 0.01  # of the states' ranges: a smaller jump may be one count of a sensor at rest
 _CONTRAST = 10  # of a jump over those steps, which neither motion nor noise reaches
 
 
@@ -19,7 +20,7 @@ def without_resets(log: Trajectories, is_regulator: bool = False) -> Trajectorie
     edges = np.array(log.edges)
     bounds = np.column_stack([edges[:-1], edges[1:]])
     starts, stops = bounds[(long := np.diff(edges) > 3)].T
-    if len(starts) < 2:
+    if not len(starts):
         return log
     inward = np.minimum(np.arange(_STEPS + 2), (stops - starts - 1)[:, None])
     scale = (log.x.amax(0) - log.x.amin(0)).clamp(min=TINY)
@@ -51,8 +52,8 @@ def _strays(own: np.ndarray, facing: np.ndarray, jump_suffices: bool) -> np.ndar
     # The next run has the sample too, or else goes on from it.
     guesses = np.stack([facing[1:, 0], 2 * facing[1:, 0] - facing[1:, 1]])
     distance = np.linalg.norm(own[:-1, 0] - guesses, axis=2).min(axis=0)
-    matches = (miss > usual) & np.append(_CONTRAST * distance < miss[:-1], False)
-    jumps = miss > _CONTRAST * usual
-    is_the_rule = 2 * np.sum(matches | (jumps & jump_suffices)) >= len(own)
-    # Once that is known, a smaller jump is enough: the next run may be another environment's.
-    return is_the_rule & (matches | (miss > 2 * usual))
+    stands_out = miss > 2 * usual
+    matches = stands_out & np.append(_CONTRAST * distance < miss[:-1], False)
+    jumps = jump_suffices & (miss > np.maximum(_CONTRAST * usual, _LEAST_SHARE))
+    # A recorder treats all episodes alike, though the run after one may be another environment's.
+    return stands_out & (2 * np.sum(matches | jumps) >= len(own))

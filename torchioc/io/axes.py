@@ -16,7 +16,7 @@ def _is_batch(variable: Variable) -> bool:
     return variable.per_run or (variable.values.ndim == 3 and variable.values.shape[1] > 1)
 
 
-def is_time_major(state: Variable, clocks: list[Pick], notes: list[str]) -> bool:
+def is_time_major(state: Variable, inputs: list[np.ndarray], clocks: list[Pick], notes: list[str]) -> bool:
     """Whether a batch is (T, runs, signals), as vector environments give it.
 
     A clock tells by its length. Without one, von Neumann's ratio does: the mean squared step along an axis
@@ -24,6 +24,9 @@ def is_time_major(state: Variable, clocks: list[Pick], notes: list[str]) -> bool
     """
     values = state.values
     if state.per_run or not _is_batch(state) or values.dtype.kind not in "iuf" or len(values) < 3:
+        return False
+    # MATLAB's (T, signals, runs) has time first too, but there the second axes of states and inputs differ.
+    if any(u.shape[1:2] != values.shape[1:2] for u in inputs):
         return False
     stamps = clocks[0].variable.values.squeeze() if clocks else None
     if stamps is not None and stamps.ndim == 1 and len(values) != values.shape[1]:

@@ -163,9 +163,9 @@ def read_trajectories(
             "Some runs have T inputs and others T − 1. Use one layout for all, or pass held=True."
         )
     t, x, u, seen = map(list, zip(*runs, strict=True))
-    u, seen = (arrays if selectors[role] else None for role, arrays in (("inputs", u), ("context", seen)))
+    logged, known = u if selectors["inputs"] else None, seen if selectors["context"] else None
     held = options.held or True in layouts
-    return without_resets(Trajectories(t, x, u, *names, held=held, notes=said, context=seen))
+    return without_resets(Trajectories(t, x, logged, *names, held=held, notes=said, context=known))
 
 
 def _cure(choice: SignalChoice, options: Preparation) -> str:

@@ -52,7 +52,8 @@ def recordings(channels: list[Channel], choice: SignalChoice, notes: list[str]) 
     """One recording, or one for each run of a batch."""
     clocks = list(dict.fromkeys(clock for channel in channels for _, clock in channel.picks if clock))
     state = channels[0].picks[0][0].variable
-    if is_time_major(state, clocks, notes):
+    inputs = [pick.variable.values for c in channels if c.role == "inputs" for pick, _ in c.picks]
+    if is_time_major(state, inputs, clocks, notes):
         notes.append(f"Read {state.name!r} {state.values.shape} as (time, environment, signals).")
         swapped = cache(partial(run_major, runs=state.values.shape[1]))
         clocks = list(map(swapped, clocks))

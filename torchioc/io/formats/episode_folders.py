@@ -27,7 +27,7 @@ def read_episode_folder(log: LogFile) -> Contents:
     runs: dict[str, list[np.ndarray]] = defaultdict(list)
     for file in episode_files(log.path):
         columns = {variable.name: variable.values for variable in read_frame(_numbers(file), []).variables}
-        cuts = np.flatnonzero(np.diff(columns["episode_index"])) + 1 if fps else []
+        cuts: Any = np.flatnonzero(np.diff(columns["episode_index"])) + 1 if fps else []
         for name, values in columns.items():
             runs[name] += np.split(
                 values[:-1] if not fps and name.split(".")[0] in _PER_STEP else values, cuts

@@ -35,7 +35,7 @@ class _Block:
 class McapFile:
     def __init__(self, stream: BinaryIO) -> None:
         self.stream = stream
-        self.schemas: dict[int, list[str]] = {0: ["", "", ""]}  # name, language and text
+        self.schemas: dict[int, tuple[str, str, str]] = {0: ("", "", "")}  # name, language and text
         self.channels: dict[int, tuple[int, str, str]] = {}  # schema, topic and serialisation
         self.blocks: list[_Block] = []
         end = stream.seek(-len(MAGIC), io.SEEK_END)
@@ -85,8 +85,7 @@ class McapFile:
     def _define(self, kind: int, stream: BinaryIO) -> None:
         if kind == _SCHEMA:
             (schema,) = struct.unpack("<H", stream.read(2))
-            name, language, text = (_text(stream) for _ in range(3))
-            self.schemas[schema] = [name, language, text]
+            self.schemas[schema] = _text(stream), _text(stream), _text(stream)
         elif kind == _CHANNEL:
             channel, schema = struct.unpack("<HH", stream.read(4))
             self.channels[channel] = schema, _text(stream), _text(stream)

@@ -85,8 +85,10 @@ class _Ros1File:
     def __init__(self, path: Path, open_files: ExitStack) -> None:
         from rosbags.rosbag1.reader import Header, Reader
 
-        self.reader: Any = Reader(path)
-        self.read_index, self.reader.read_index_data = self.reader.read_index_data, lambda *_: None
+        reader: Any = Reader(path)
+        # Opening would read every chunk's index. That is left to `messages`.
+        self.reader, self.read_index = reader, reader.read_index_data
+        reader.read_index_data = lambda position, indexes: None
         open_files.enter_context(self.reader)
         counts = sum((Counter(chunk.connection_counts) for chunk in self.reader.chunk_infos), Counter())
         self.connections = [
