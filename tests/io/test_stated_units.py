@@ -48,7 +48,7 @@ def opensim(path, line, t, **columns):
 def test_opensim_degrees_are_those_of_rotations_only(tmp_path, name, factor):
     demos = ioc.read_trajectories(opensim(tmp_path / "a.mot", "inDegrees=yes", T, **{name: X}), states=name)
     np.testing.assert_allclose(demos.x[:, 0], factor * X)
-    assert says(demos, "from degrees") == (factor != 1)
+    assert says(demos, "for no angle" if factor == 1 else "from degrees")
 
 
 @pytest.mark.parametrize(

@@ -52,8 +52,8 @@ def _strays(own: np.ndarray, facing: np.ndarray, jump_suffices: bool) -> np.ndar
     # The next run has the sample too, or else goes on from it.
     guesses = np.stack([facing[1:, 0], 2 * facing[1:, 0] - facing[1:, 1]])
     distance = np.linalg.norm(own[:-1, 0] - guesses, axis=2).min(axis=0)
-    stands_out = miss > 2 * usual
-    matches = stands_out & np.append(_CONTRAST * distance < miss[:-1], False)
+    matches = (miss > 2 * usual) & np.append(_CONTRAST * distance < miss[:-1], False)
     jumps = jump_suffices & (miss > np.maximum(_CONTRAST * usual, _LEAST_SHARE))
-    # A recorder treats all episodes alike, though the run after one may be another environment's.
-    return stands_out & (2 * np.sum(matches | jumps) >= len(own))
+    # A recorder treats all episodes alike. Once most show it, a smaller break in the motion is enough.
+    bend = np.linalg.norm(own[:, 1] - 2 * own[:, 2] + own[:, 3], axis=1)
+    return (matches | jumps | (miss > 2 * bend)) & (2 * np.sum(matches | jumps) >= len(own))

@@ -15,7 +15,8 @@ from torchioc.errors import DataError
 
 MAX_FILE_BYTES = 4 * 2**30  # most formats are read whole, and this much still fits a laptop's memory
 
-HEADER_DEGREES = "deg (header)"  # the unit of angles that a format stores in degrees, but defines in radians
+# The units in a file whose header puts its angles in degrees: of those angles, and of the other columns.
+HEADER_DEGREES, HEADER_SI = "deg (header)", "SI (header)"
 
 # Remarks on all runs together: sentences with "{samples}" or "{places}" in them, and their counts.
 Tally = Counter[str]

@@ -13,7 +13,7 @@ import numpy as np
 from torchioc.io.alignment import aligned, jumps, segments
 from torchioc.io.attitude import attitude_error, unwrapped, without_flips
 from torchioc.io.clocks import unrounded
-from torchioc.io.contents import HEADER_DEGREES, Tally
+from torchioc.io.contents import HEADER_DEGREES, HEADER_SI, Tally
 from torchioc.io.derived_rates import filtered_rates, smoothed_rates
 from torchioc.io.episodes import latest
 from torchioc.io.options import Preparation, scale_factors
@@ -115,20 +115,20 @@ def _in_controller_units(
 
 def _to_radians(signal: Signal, options: Preparation, tally: Tally) -> float:
     """The factor for an angle that the file's header gives in degrees. The user's scales take its place."""
-    if signal.unit == HEADER_DEGREES and signal.role in ("inputs", "input_reference"):
-        tally[f"The header says inDegrees, but the input {signal.name} was left as it is stored."] = 1
-    elif signal.unit == HEADER_DEGREES and (options.state_scales is None or signal.role == "context"):
+    name, is_input = signal.name, signal.role in ("inputs", "input_reference")
+    is_unscaled = not is_input and (options.state_scales is None or signal.role == "context")
+    if signal.unit == HEADER_DEGREES and is_unscaled:
         tally[
-            f"Converted {signal.name} from degrees to radians, since the header says inDegrees. If it is no "
-            "angle, pass state_scales=, which replaces this."
+            f"Converted {name} from degrees to radians, as the header says; state_scales= replaces this."
         ] = 1
         return np.pi / 180
-    elif signal.unit == HEADER_DEGREES:
-        tally[f"The header gives {signal.name} in degrees. Only state_scales was applied to it."] = 1
-    elif signal.role == "states" and options.state_scales is None and _DEGREES.fullmatch(signal.unit):
-        tally[
-            f"{signal.name} is in degrees, and was left so. If the model is in radians, pass state_scales=."
-        ] = 1
+    if signal.unit == HEADER_DEGREES:
+        scales = "input_scales" if is_input else "state_scales"
+        tally[f"The header gives angles in degrees. If {name} is one, {scales}= must convert it."] = 1
+    elif is_unscaled and signal.unit == HEADER_SI:
+        tally[f"Took {name} for no angle, by its name. If it is in degrees, pass state_scales=."] = 1
+    elif is_unscaled and _DEGREES.fullmatch(signal.unit):
+        tally[f"{name} is in degrees, and was left so. If the model is in radians, pass state_scales=."] = 1
     return 1.0
 
 

@@ -2,14 +2,15 @@
 
 import re
 
-from torchioc.io.contents import HEADER_DEGREES, Contents
+from torchioc.io.clocks import is_time_name
+from torchioc.io.contents import HEADER_DEGREES, HEADER_SI, Contents
 from torchioc.io.formats.delimited import read_delimited
 
 END_OF_HEADER = re.compile(rb"(?im)^[ \t]*endheader\b.*")
 _IN_DEGREES = re.compile(rb"(?im)^\s*(inDegrees\s*=\s*(yes|true)|Angles are in degrees)")
 # Only the model knows which coordinates rotate, so the others are told by the words of OpenSim's own models.
 _NO_COORDINATE = re.compile(
-    r"time|moments?|forces?|torques?|reserve|residual|activation|excitation|length|power|beta|"
+    r"moments?|forces?|torques?|reserve|residual|activation|excitation|length|power|beta|"
     r"t[xyz123]|trans\w*|slid\w*"
 )
 _POSITION = re.compile(r"[pv]?[xyz]|pos(ition)?|height|disp\w*")
@@ -21,8 +22,8 @@ def read_opensim(text: bytes, decimal: str | None, notes: list[str]) -> Contents
     # Empty lines in the header's place keep the numbers of the rows.
     contents = read_delimited(b"\n" * header.count(b"\n") + table, decimal, notes)
     if _IN_DEGREES.search(header):
-        for variable in contents.variables:
-            variable.unit = variable.unit or (HEADER_DEGREES if _rotates(variable.name) else "")
+        for variable in (column for column in contents.variables if not is_time_name(column.name)):
+            variable.unit = variable.unit or (HEADER_DEGREES if _rotates(variable.name) else HEADER_SI)
     return contents
 
 
