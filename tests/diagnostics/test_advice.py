@@ -185,3 +185,16 @@ def test_friction_is_not_taken_for_a_fault_of_the_recording():
     K, rubbing = SLIDE.K, lambda x: 0.5 * np.tanh(5 * x[1:])
     t, x, _ = closed_loop(SLIDE, with_memory(1, lambda k, x, u: -K @ x - rubbing(x)), STARTS, 40)
     assert re.search("(supply|give) f", fitted(SLIDE, ioc.Trajectories(t, x, -x[:, :-1] @ K.T)).advice)
+
+
+def test_rows_that_hold_the_state_after_their_input():
+    t, x, u = closed_loop(SLIDE, filtered(SLIDE, 0.0), STARTS, 60)
+    late = ioc.Trajectories(t[:-1], x[:, 1:], u, held=True)
+    assert "one row earlier" in fitted(SLIDE, late, f=SLIDE.A).advice
+    assert_right(fitted(SLIDE, ioc.Trajectories(t[:-1], x[:, 1:], u[:, 1:]), f=SLIDE.A), SLIDE)
+
+
+def test_normalised_actions():
+    t, x, u = closed_loop(SLIDE, filtered(SLIDE, 0.0), STARTS, 60)
+    (factor,) = re.findall(r"act (\S+) times", fitted(SLIDE, ioc.Trajectories(t, x, u / 4), f=SLIDE.A).advice)
+    assert_right(fitted(SLIDE, ioc.Trajectories(t, x, u / 4 * float(factor)), f=SLIDE.A), SLIDE)

@@ -59,16 +59,12 @@ def causes(problem: FeedbackProblem, too_fast: bool) -> list[Cause]:
 
 
 def avoided_limits(problem: FeedbackProblem) -> list[Finding]:
-    """A limit of the state that the log rests on, where the policy was fitted around it.
+    """A limit of the state that the log rests on, where the policy was fitted to the other samples alone.
 
-    The policy then leaves those samples out, or explains them by a delay, an integrator or a rate.
+    At a mechanical stop, by contrast, the policy goes on holding.
     """
-    log, found, names = problem.logged, problem.feedback, ("delay", "integral", "rate")
-    added = any(
-        getattr(problem.declared, name) == AUTO != (part := getattr(found.design, name)) and part
-        for name in names
-    )
-    if not added and len(found.rows) >= len(log.t) - len(log):
+    log, found = problem.logged, problem.feedback
+    if len(found.rows) >= len(log.t) - len(log):
         return []
     box = resting_states(problem, log)
     if not (finding := state_limits(problem, log, box)):
@@ -78,7 +74,7 @@ def avoided_limits(problem: FeedbackProblem) -> list[Finding]:
         ((x - box[0]).minimum(box[1] - x) <= margin).sum()
         for x in (log.x, found.record.x[found.rows, : log.n_states])
     )
-    return [finding] if added or 2 * kept < resting else []
+    return [finding] if 2 * kept < resting else []
 
 
 def several_policies(problem: FeedbackProblem) -> list[Finding]:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchioc.diagnostics.causes import avoided_limits, causes, motion_advice, several_policies
 from torchioc.diagnostics.excitation import MORE_RUNS, Excitation
 from torchioc.diagnostics.extrapolation import TOO_FAST, unverifiable
+from torchioc.diagnostics.recording import acausal_inputs
 from torchioc.diagnostics.residuals import MOST_JUDGED, HeldOut
 from torchioc.diagnostics.undeclared import receding_advice
 from torchioc.diagnostics.verdict import Finding, Measurements, Residual, Uncertainty, failures, percent
@@ -152,7 +153,7 @@ def _measure(
     excitation = seen.missing(unexcited) + unverifiable(problem)
     return Measurements(
         claim="The cost is admissible, and explains both the policy and the motion on held-out data.",
-        contradictions=avoided_limits(problem) or several_policies(problem),
+        contradictions=acausal_inputs(problem) or avoided_limits(problem) or several_policies(problem),
         excitation=excitation,
         residuals=residuals,
         causes=causes(problem, too_fast=bool(excitation) and excitation[0].advice == TOO_FAST),

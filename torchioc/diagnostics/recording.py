@@ -9,17 +9,17 @@ from typing import NamedTuple
 
 import torch
 from scipy.optimize import least_squares as minimise_squares
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchioc.data.trajectories import Trajectories
 from torchioc.diagnostics.undeclared import input_limits
-from torchioc.diagnostics.verdict import Verdict
+from torchioc.diagnostics.verdict import Finding, Verdict
 from torchioc.identification.feedback import FeedbackProblem
 from torchioc.numerics.linalg import least_squares, positive, ratio, spread_evenly
 from torchioc.numerics.tolerances import SOLVER_TOLERANCE
 
 MOSTLY = 0.25  # of a residual's root mean square: what a cause may leave and still be the cause
-_MOST_WINDOWS, _LONGEST = 1000, 20  # and the steps in each
+_FEWEST_WINDOWS, _MOST_WINDOWS, _LONGEST = 20, 1000, 20  # and the most steps in each
 _NEGLIGIBLE = 1e-3  # of the motion: a residual that fails no check
 _MOST_CHANNELS = 40  # each takes two regressions on all the others
 _TRIED_LIMITS = 12  # for each side of an input, before the best are refined
@@ -30,6 +30,8 @@ class LogWindows(NamedTuple):
 
     x: Tensor  # (W, steps + 1, n)
     u: Tensor  # (W, steps + 2, m), from the sample before the window to its last
+    spread: Tensor  # (n,)
+    durations: Tensor  # (W, steps)
 
     @staticmethod
     def of(log: Trajectories) -> "LogWindows":
@@ -37,7 +39,8 @@ class LogWindows(NamedTuple):
         run = torch.repeat_interleave(torch.tensor(log.edges, device=log.t.device).diff())
         starts = spread_evenly((run[steps + 2 :] == run[: -steps - 2]).nonzero(), _MOST_WINDOWS)
         rows = starts + torch.arange(steps + 2, device=starts.device)
-        return LogWindows(log.x[rows[:, 1:]] / positive(log.x.std(0)), log.u[rows])
+        spread = positive(log.x[rows[:, 0]].std(0)) if len(rows) > 1 else 1 + 0 * log.x[0]
+        return LogWindows(log.x[rows[:, 1:]] / spread, log.u[rows], spread, log.t[rows[:, 1:]].diff())
 
     @property
     def changes(self) -> Tensor:
@@ -46,6 +49,13 @@ class LogWindows(NamedTuple):
     def drift_residual(self, inputs: Tensor) -> Tensor:
         """What a linear plant leaves of the `changes`, if these `inputs` (W, steps, m) acted."""
         return affine_residual(torch.cat([self.x[:, :-1].sum(1), inputs.sum(1)], 1), self.changes)
+
+    def model_parts(self, problem: FeedbackProblem, f: nn.Module, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """The `changes` less those by the drift `f`, (W, n), and those by each input through g, (W, n, m)."""
+        x = (self.x[:, 1:] + self.x[:, :-1]) / 2 * self.spread - problem.setpoint
+        weights, g = self.durations[..., None] / self.spread, problem.g(x)
+        drift = f(x) - (g @ problem.steady_input)
+        return self.changes - (drift * weights).sum(1), (g * inputs[..., None, :] * weights[..., None]).sum(1)
 
 
 def residual(features: Tensor, targets: Tensor) -> Tensor:
@@ -68,7 +78,7 @@ def broken_channel(problem: FeedbackProblem) -> Verdict | None:
     Friction or a disturbance spoils only the second relation, and a reference only the first.
     """
     log, windows = problem.logged, LogWindows.of(problem.logged)
-    (x, u), n = windows, log.n_states
+    x, u, n = windows.x, windows.u, log.n_states
     if not 2 < n <= _MOST_CHANNELS or len(x) < 4 * (3 * n + 3 * log.n_inputs):
         return None
     integrals = torch.cat([x[:, :-1].sum(1), u[:, 1:-1].sum(1)], 1)
@@ -104,7 +114,7 @@ def inputs_that_did_not_act(problem: FeedbackProblem) -> str:
         return ""
     before = windows.drift_residual(u)
     if ratio(before, windows.changes) < _NEGLIGIBLE:
-        return ""
+        return _input_units(problem, windows)
 
     def left(bounds: Tensor) -> Tensor:
         return windows.drift_residual(u.clamp(*bounds.view(2, -1))).flatten()
@@ -127,11 +137,46 @@ def inputs_that_did_not_act(problem: FeedbackProblem) -> str:
         )
     for shifted, way in ((windows.u[:, 2:], "earlier"), (windows.u[:, :-2], "later")):
         if explains(shifted):
-            return (
-                f"Each input acts one sample {way} than the log says. A row must hold a state and the input "
-                f"that is applied from that state on. Move the inputs one row {way}."
-            )
-    return ""
+            return " ".join(_misaligned(way))
+    return _input_units(problem, windows)
+
+
+def acausal_inputs(problem: FeedbackProblem) -> list[Finding]:
+    """By the given model each input acts before it is logged, as when a row holds the state after its step.
+
+    An input that acts later than it is logged may have a slow actuator, which leaves the design as it is.
+    """
+    if problem.f is None or problem.feedback.integrated is not None or not problem.windows.record.held:
+        return []
+    windows = LogWindows.of(problem.logged)
+    parts = (windows.model_parts(problem, problem.f, u) for u in (windows.u[:, 1:-1], windows.u[:, 2:]))
+    logged, earlier = (forced - effects.sum(-1) for forced, effects in parts)
+    notable = len(logged) > _FEWEST_WINDOWS and ratio(logged, windows.changes) > _NEGLIGIBLE
+    return [_misaligned("earlier")] if notable and ratio(earlier, logged) < MOSTLY else []
+
+
+def _misaligned(way: str) -> Finding:
+    return Finding(
+        f"Each input acts one sample {way} than the log says.",
+        "A row must hold a state and the input that is applied from that state on. "
+        f"Move the inputs one row {way}.",
+    )
+
+
+def _input_units(problem: FeedbackProblem, windows: LogWindows) -> str:
+    """The given model explains the motion once each input is scaled, as a normalised action must be."""
+    if problem.f is None or problem.feedback.integrated is not None:
+        return ""
+    forced, effects = windows.model_parts(problem, problem.f, windows.u[:, 1:-1])
+    factors = least_squares(effects.flatten(0, 1), forced.reshape(-1, 1))[:, 0]
+    if (factors - 1).abs().max() < MOSTLY or ratio(
+        forced - effects @ factors, forced - effects.sum(-1)
+    ) > MOSTLY:
+        return ""
+    return (
+        f"The inputs act {', '.join(f'{factor:.3g}' for factor in factors.tolist())} times as strongly as "
+        "g says. If the log holds normalised actions or other units, scale the inputs by that."
+    )
 
 
 def _best_bounds(left: Callable[[Tensor], Tensor], extremes: Tensor, centres: Tensor) -> Tensor:
@@ -157,7 +202,7 @@ def _best_bounds(left: Callable[[Tensor], Tensor], extremes: Tensor, centres: Te
 def _acts_as_g_says(problem: FeedbackProblem, windows: LogWindows, inputs: Tensor) -> bool:
     """A dead zone, or the next input's answer to the motion, explains it too, but with the other sign."""
     log, regressors = problem.logged, windows.x[:, :-1].sum(1)
-    pushes = problem.g(0 * problem.state_scale)[: log.n_states] / positive(log.x.std(0))[:, None]
+    pushes = problem.g(0 * problem.state_scale)[: log.n_states] / windows.spread[:, None]
     effect, changes = (
         affine_residual(regressors, part) for part in (inputs.sum(1) @ pushes.T, windows.changes)
     )
