@@ -24,7 +24,7 @@ def listing(name: str, config: Section, arguments: list[str]) -> str:
     section = config[name]
     keywords = {key: section[key] for key in ("search", "sheet", "encoding", "decimal")}
     found = describe_file(_path(name, section), **keywords)
-    chosen = {key for key, value in section.items() if value is not None}
+    chosen = {key for key, value in section.items() if value is not None and value is not False}
     if chosen & {"time", "sample_period"}:
         chosen |= {"time", "sample_period"}
     guesses = {key: value for key, value in found.suggestion.items() if key not in chosen}
