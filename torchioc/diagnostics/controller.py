@@ -16,7 +16,7 @@ from torchioc.problem import peaks
 
 @torch.inference_mode(False)
 def first_input(fit: Any, x: Tensor, context: Tensor | None, previous: Tensor) -> Tensor:
-    """The input (..., m) at the states x (..., n), in the user's coordinates. Gradients reach x and `previous`.
+    """The input (..., m) at x (..., n), in the user's coordinates. Gradients reach x and `previous`.
 
     `context` is the present one (..., k), or that of each step ahead (..., steps, k), whose last row is held.
     Where no plan keeps to the limits on the state, the one that breaks them least is taken.

@@ -151,10 +151,14 @@ def _advice(problem: RecedingProblem) -> str:
             rests &= ~torch.stack(box).isfinite()
         if rests.any():
             which = names[int(rests.any(0).int().argmax())]
-            return f'{which} rests on a bound that is not declared. Pass limits=Limits({name}="auto"), or the bound.'
+            return (
+                f'{which} rests on a bound that is not declared. Pass limits=Limits({name}="auto"), or the '
+                "bound itself."
+            )
     return (
-        'Check that the model and the limits are the controller\'s own. Let the fit find the rest: Design(horizon="receding", '
-        'terminal="free", rate="auto"). If it follows a reference, pass that as the context of named terms, and check design.preview.'
+        "Check that the model and the limits are the controller's own, and let the fit find the rest: "
+        'Design(horizon="receding", terminal="free", rate="auto"). If the controller follows a reference, '
+        "pass that as the context of named terms, and check design.preview."
     )
 
 

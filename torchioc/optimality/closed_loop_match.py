@@ -94,7 +94,7 @@ def _equations(log: RecedingLog, signals: Tensor, inputs: Tensor, by_start: Tens
 
 
 def _filter(equations: StateEquations, variances: Tensor | Array, n: int) -> KalmanFilter:
-    """`variances` are each sensor's, then of a force beside the input, of any other push, and of the action."""
+    """`variances`: of each sensor, of a force beside the input, of any other push, and of the action."""
     *sensors, force, push, action = variances.tolist()
     G, d = equations.before[:, :, n:].copy(), len(sensors)
     G[:, n:] = 0

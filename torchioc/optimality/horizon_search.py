@@ -49,7 +49,7 @@ class _Search:
 
     def descend(self, best: InputMatch, stride: int) -> InputMatch:
         """The best length of horizon, by a pattern search."""
-        while stride and self.searching and not best.exact:
+        while stride and self.searching and best.residual > LOG_RESOLUTION / 10:
             for steps in (best.candidate.steps + stride, best.candidate.steps - stride):
                 if 1 <= steps <= _MOST_STEPS:
                     trial = self.match(best.candidate._replace(steps=steps), best)

@@ -74,7 +74,8 @@ class WeightCone:
         }
         if "weights" in parts:
             return parts | {"weights": parts["weights"].diagonal(dim1=-2, dim2=-1)}
-        return parts | {"W_Q": self.basis.weights(parts["Q_matrix"].movedim((-2, -1), (0, 1))).movedim(0, -1)}
+        i, j = self.basis.get_buffer("slots") - len(self.problem.state_scale)
+        return parts | {"W_Q": parts["Q_matrix"][..., i, j] * (1 + (i != j))}
 
     @cached_property
     def to_weights(self) -> Tensor:
