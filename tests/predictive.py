@@ -80,24 +80,27 @@ def slider_terms():
 def slider(runs=8, noise=0.0, seed=0, preview=True):
     """A mass that follows steps and a sine, within limits on its force and speed."""
     rng, (F, G), k = np.random.default_rng(seed), sampled(*MASS), np.arange(116)
-    goals = np.repeat(rng.uniform(-1, 1, (runs, 4)), 29, 1) + 0.3 * np.sin(0.15 * k + rng.uniform(0, 6, (runs, 1)))
+    goals = np.repeat(rng.uniform(-1, 1, (runs, 4)), 29, 1) + 0.3 * np.sin(
+        0.15 * k + rng.uniform(0, 6, (runs, 1))
+    )
     mpc = linear_mpc(*MASS, np.diag([10.0, 1]), [[0.5]], 15, 2.0, inputs=1, states=np.array([np.inf, 0.75]))
 
     def controller(run, k, x, previous):
         return mpc(x, previous, np.outer(goals[run, k + preview * np.arange(1, 16)], [1, 0]))
 
     starts = rng.uniform(-0.5, 0.5, (runs, 2))
-    return closed_loop(lambda x, u: x @ F.T + u @ G.T, controller, starts, 100, 1, 0, noise, goals[..., None], seed)
+    return closed_loop(
+        lambda x, u: x @ F.T + u @ G.T, controller, starts, 100, 1, 0, noise, goals[..., None], seed
+    )
 
 
-class Pendulum(ioc.systems.DiscreteSystem):
-    """Upright at zero, by semi-implicit Euler steps."""
+def swing(x, u):
+    """A pendulum that is upright at zero, by a semi-implicit Euler step."""
+    speed = x[..., 1] + PERIOD * (4 * x[..., 0].sin() - 0.1 * x[..., 1] + u[..., 0])
+    return torch.stack([x[..., 0] + PERIOD * speed, speed], -1)
 
-    n_states, n_inputs, period = 2, 1, PERIOD
 
-    def step(self, x, u):
-        speed = x[..., 1] + PERIOD * (4 * x[..., 0].sin() - 0.1 * x[..., 1] + u[..., 0])
-        return torch.stack([x[..., 0] + PERIOD * speed, speed], -1)
+PENDULUM = ioc.systems.DiscreteSystem(swing, 2, 1, PERIOD)
 
 
 def pendulum(runs=4, count=30, steps=10, noise=0.0):
@@ -113,7 +116,7 @@ def pendulum(runs=4, count=30, steps=10, noise=0.0):
     quiet = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
     solver = casadi.nlpsol("mpc", "ipopt", {"x": u, "p": start, "f": cost}, quiet)
     return closed_loop(
-        lambda x, u: Pendulum().step(torch.tensor(x), torch.tensor(u)).numpy(),
+        lambda x, u: swing(torch.tensor(x), torch.tensor(u)).numpy(),
         lambda run, k, x, previous: solver(p=x, lbx=-5, ubx=5)["x"].full()[0],
         *(np.random.default_rng(0).uniform(-2, 2, (runs, 2)), count, 1, 0, noise),
     )

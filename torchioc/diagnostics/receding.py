@@ -13,8 +13,8 @@ from torchioc.diagnostics.excitation import MORE_RUNS
 from torchioc.diagnostics.intervals import intervals
 from torchioc.diagnostics.judgement import Judgement
 from torchioc.diagnostics.rate import sampled_evidence
+from torchioc.diagnostics.undeclared import undeclared
 from torchioc.diagnostics.verdict import Finding, Measurements, Residual, Uncertainty, decide
-from torchioc.identification.limits import resting_box
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.numerics.linalg import Randomness, positive, singular_directions
 from torchioc.numerics.tolerances import INTERVAL_Z, LOG_RESOLUTION, SOLVER_TOLERANCE, TINY
@@ -25,6 +25,11 @@ from torchioc.optimality.weight_cone import WeightCone
 
 _PROBES = 200  # states off the runs, at which the policy's error is measured
 _MOST_UNSOLVED = 0.01  # of the plans; a few may sit between two minima
+_OTHER_DESIGN = (
+    "Check that the model and the limits are the controller's own, and let the fit find the rest: "
+    'Design(horizon="receding", terminal="free", rate="auto"). If the controller follows a reference, '
+    "pass that as the context of named terms, and check design.preview."
+)
 
 
 class _Errors(NamedTuple):
@@ -45,7 +50,8 @@ def judge_receding(problems: Sequence[RecedingProblem], models: Sequence[BaseCos
     chosen = match.candidate.diagonal and not problem.diagonal and declared.free.shape[1]
     errors = _errors(problem, True) if chosen else declared
     cone, x = errors.cone, problem.demos.x + problem.setpoint
-    centres, moves = cone.parts(errors.c), cone.parts(INTERVAL_Z * errors.spread.T)
+    rounding = SOLVER_TOLERANCE * (errors.c.abs() + errors.c.norm() / len(cone))
+    centres, moves = cone.parts(errors.c), cone.parts(torch.vstack([INTERVAL_Z * errors.spread.T, rounding]))
     fitted = torch.full_like(problem.demos.u, torch.nan)
     fitted[match.rows] = match.inputs * problem.input_scale
     evidence, context = sampled_evidence(problem, fitted), problem.demos.context
@@ -99,7 +105,7 @@ def _errors(problem: RecedingProblem, diagonal: bool) -> _Errors:
 
 
 def _measure(problem: RecedingProblem, errors: _Errors) -> Measurements:
-    match, steps = problem.match, problem.match.candidate.steps
+    match, steps, demos = problem.match, problem.match.candidate.steps, problem.demos
     unknown = []
     if problem.open_ended:
         reason = "Many lengths of horizon explain the log equally well, each with other weights."
@@ -128,37 +134,15 @@ def _measure(problem: RecedingProblem, errors: _Errors) -> Measurements:
             Residual(
                 "policy",
                 f"The best cost for a horizon of {steps} steps misses the inputs",
-                # Where the states are exact, a residual that is white can only be noise on the inputs.
                 match.lack_of_fit,
                 GAP_TOLERANCE,
-                _advice(problem),
+                _OTHER_DESIGN,
             )
         ],
         identifiability=unknown,
         uncertainty=[Uncertainty(errors.uncertainty, f"{MORE_RUNS}.")],
         admissibility=[unsolved] * (match.unsolved > _MOST_UNSOLVED),
-    )
-
-
-def _advice(problem: RecedingProblem) -> str:
-    demos, limits = problem.demos, problem.constraints
-    for name, values, names in (
-        ("inputs", demos.u, demos.input_names),
-        ("states", demos.x, demos.state_names),
-    ):
-        rests = torch.stack(resting_box(values, demos.edges)).isfinite()
-        if (box := getattr(limits, name, None)) is not None:
-            rests &= ~torch.stack(box).isfinite()
-        if rests.any():
-            which = names[int(rests.any(0).int().argmax())]
-            return (
-                f'{which} rests on a bound that is not declared. Pass limits=Limits({name}="auto"), or the '
-                "bound itself."
-            )
-    return (
-        "Check that the model and the limits are the controller's own, and let the fit find the rest: "
-        'Design(horizon="receding", terminal="free", rate="auto"). If the controller follows a reference, '
-        "pass that as the context of named terms, and check design.preview."
+        causes=undeclared(problem, demos.with_values(*problem.task.as_given(demos.x, demos.u))),
     )
 
 

@@ -16,6 +16,7 @@ from torchioc.errors import DataError
 from torchioc.identification.receding import RecedingLog, pose_receding
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.numerics.tolerances import LEVEL, LOG_RESOLUTION
+from torchioc.optimality.analysis import GAP_TOLERANCE
 from torchioc.optimality.closed_loop_match import match_closed_loop, plant_residual
 from torchioc.optimality.input_match import Candidate, InputMatch, match_inputs
 from torchioc.request import Request
@@ -53,7 +54,7 @@ class _Search:
             for steps in (best.candidate.steps + stride, best.candidate.steps - stride):
                 if 1 <= steps <= _MOST_STEPS:
                     trial = self.match(best.candidate._replace(steps=steps), best)
-                    if trial.deviance < best.deviance - 1:
+                    if trial.deviance < best.deviance - stride:
                         best, stride = trial, stride if stride == 1 else max(stride, steps // 4)
                         break
             else:
@@ -67,11 +68,7 @@ class _Search:
             near, done = best or near, best is not None and explained(best)
             steps = near.candidate.steps if near else _FIRST_STEPS if self.searching else declared
             candidate = Candidate(steps, *design)
-            if (
-                best
-                and done
-                and (candidate.terminal == "free" or (best.exact and design[1:] != best.candidate[2:]))
-            ):
+            if best and best.exact and (candidate.terminal == "free" or design[1:] != best.candidate[2:]):
                 continue
             if best and self.searching:  # without a last cost, one more step reaches the same state
                 steps += (candidate.terminal == "none") - (best.candidate.terminal == "none")
@@ -106,6 +103,9 @@ class _Search:
 
 
 def _beats(one: InputMatch, other: InputMatch) -> bool:
+    """A likelihood-ratio test. A solver's own errors are no noise, so they must be halved to count."""
+    if other.lack_of_fit and other.residual < min(GAP_TOLERANCE, 2 * one.residual):
+        return False
     return bool(other.deviance - one.deviance > chdtri(max(len(one.c) - len(other.c), 1), LEVEL))
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
+from scipy.special import ndtri
 from torch import Tensor
 
 from torchioc.errors import DataError
@@ -15,8 +16,8 @@ from torchioc.forward.sqp import Optimum
 from torchioc.forward.transcription import Iterate
 from torchioc.identification.receding import RecedingLog
 from torchioc.numerics.least_squares import DampedStep, levenberg_marquardt
-from torchioc.numerics.linalg import positive
-from torchioc.numerics.tolerances import CRITICAL_Z, LOG_RESOLUTION, ROUNDOFF, SOLVER_TOLERANCE
+from torchioc.numerics.linalg import positive, ratio
+from torchioc.numerics.tolerances import CRITICAL_Z, LEVEL, LOG_RESOLUTION, ROUNDOFF, SOLVER_TOLERANCE
 from torchioc.optimality.weight_cone import WeightCone
 
 _TRIALS = 40  # a design that can explain the log takes about eight
@@ -138,7 +139,7 @@ def match_inputs(log: RecedingLog, rows: Tensor, candidate: Candidate, near: Inp
         # What a solver's tolerance leaves is no evidence, and neighbouring samples share their errors.
         deviance=errors.numel() / 2 * math.log(share + LOG_RESOLUTION**2),
         residual=math.sqrt(share),
-        lack_of_fit=lasting_share(errors, logged, rows),
+        lack_of_fit=max(lasting_share(errors, logged, rows), _outlying_share(errors, logged)),
         converged=found.converged,
         whiten=lambda moves: moves.flatten(0, 1) / deviation,
     )
@@ -149,6 +150,15 @@ def lasting_share(errors: Tensor, inputs: Tensor, rows: Tensor) -> float:
     products = (errors[1:] * errors[:-1]).sum(1)[rows.diff() == 1]
     lasting = products.sum().abs() - CRITICAL_Z * products.norm()
     return float((lasting.clamp(min=0) / positive(inputs.square().sum())).sqrt())
+
+
+def _outlying_share(errors: Tensor, inputs: Tensor) -> float:
+    """The share of `inputs` in errors too large for normal noise, as where a design misses a few samples."""
+    sizes = errors.abs()
+    # An input at its limit has no error, and says nothing of the noise.
+    free = (inputs > inputs.amin(0)) & (inputs < inputs.amax(0))
+    deviations = sizes.where(free, torch.nan).cpu().nanmedian(0).values.to(sizes).nan_to_num() / ndtri(3 / 4)
+    return ratio(sizes.where(sizes > -ndtri(LEVEL / 2 / sizes.numel()) * deviations, 0), inputs)
 
 
 @torch.enable_grad()
