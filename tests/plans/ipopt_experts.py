@@ -57,7 +57,9 @@ def weighted(terms, weights):
 
 
 def named(terms, terminal=None, **modules):
-    running, last = ({name: in_torch(term) for name, term in part.items()} for part in (terms, terminal or {}))
+    running, last = (
+        {name: in_torch(term) for name, term in part.items()} for part in (terms, terminal or {})
+    )
     return ioc.nn.Terms(running | modules, terminal=last or None)
 
 
@@ -108,7 +110,10 @@ RUNNING_TERMS = {
     "shoulder": lambda lib, x, u, c: u[0] ** 2,
     "elbow": lambda lib, x, u, c: u[1] ** 2,
 }
-TERMINAL_TERMS = {"miss": lambda lib, x, c: distance(lib, x, c), "stop": lambda lib, x, c: x[2] ** 2 + x[3] ** 2}
+TERMINAL_TERMS = {
+    "miss": lambda lib, x, c: distance(lib, x, c),
+    "stop": lambda lib, x, c: x[2] ** 2 + x[3] ** 2,
+}
 ARM_WEIGHTS = {"goal": 20, "speed": 0.2, "obstacle": 8, "shoulder": 1, "elbow": 2, "miss": 300, "stop": 5}
 
 
@@ -118,4 +123,6 @@ def reaches(runs=12, seed=0, weights=ARM_WEIGHTS, steps=30, **options):
     starts = np.pad(random.uniform((-0.7, 0.8), (-0.1, 1.6), (runs, 2)), ((0, 0), (0, 2)))
     goals = np.stack(hand(np, random.uniform((0.6, 0.8), (1.2, 1.6), (runs, 2)).T), 1)
     running, terminal = weighted(RUNNING_TERMS, weights), weighted(TERMINAL_TERMS, weights)
-    return *ipopt_plans(arm_step, running, terminal, starts, 2, steps, goals, **options), torch.from_numpy(goals)
+    return *ipopt_plans(arm_step, running, terminal, starts, 2, steps, goals, **options), torch.from_numpy(
+        goals
+    )

@@ -14,8 +14,7 @@ from torchioc.errors import DataError
 from torchioc.forward.shooting import Grid
 from torchioc.numerics.linalg import Randomness, positive, r_factor, singular_directions
 from torchioc.numerics.tolerances import CONFIDENCE, CRITICAL_Z, INTERVAL_Z
-from torchioc.optimality.family import Family
-from torchioc.optimality.plan_costs import PlanCosts
+from torchioc.optimality.plan_costs import CostFamily
 from torchioc.optimality.replans import Replan, eliminate, resolved
 from torchioc.optimality.trajectory_match import TrajectoryMatch
 
@@ -30,12 +29,14 @@ _NUDGE = 1e-5  # for the gain's difference quotients
 
 
 class PlanErrors(NamedTuple):
-    family: Family  # the costs that plan alike
+    alike: Tensor  # orthonormal columns: the costs that plan alike
+    hidden: Tensor  # and those that give the logged signals alike
+    error: float  # of c, along the other directions
     draws: Tensor  # (k, ·): changes of c whose outer products sum to its covariance
     blind: int  # directions that change new plans, but not the logged signals
     assumed: int  # such directions that only add cross terms to a diagonal cost; they count as equivalents
     spare: int  # equations beyond the unknowns
-    bounded: bool  # whether the trace of R differs from zero, at 95 %
+    bounded: bool  # whether the sum that fixes the scale differs from zero, at 95 %
     uncertainty: float  # the relative standard error of new plans
     plant_share: float  # of its square, that comes from an estimated plant
 
@@ -45,7 +46,7 @@ def spread(values: Tensor) -> Tensor:
     return values.std(0).clamp(min=_STILL)
 
 
-def plan_errors(found: TrajectoryMatch, costs: PlanCosts, c: Tensor) -> PlanErrors:
+def plan_errors(found: TrajectoryMatch, costs: CostFamily, c: Tensor) -> PlanErrors:
     shown, hidden = found.identifiable(costs.to_weights)
     rows = found.rows(costs.to_weights @ shown)
     U, s, Vh = torch.linalg.svd(rows[:, :-1], full_matrices=False)
@@ -65,18 +66,20 @@ def plan_errors(found: TrajectoryMatch, costs: PlanCosts, c: Tensor) -> PlanErro
     draws = torch.cat([draws, _UNBOUNDED * blind], 1)
     uncertainty = (effect @ draws).norm()
     return PlanErrors(
-        family=costs.family(alike, found.inflation * float(s.reciprocal().norm())),
+        alike=alike,
+        hidden=hidden,
+        error=found.inflation * float(s.reciprocal().norm()),
         draws=draws,
         blind=blind.shape[1],
         assumed=assumed,
         spare=sum(map(_equations, found.replans)) - max(len(s), 1),
-        bounded=bool(INTERVAL_Z * costs.trace(costs.columns @ draws).norm() < costs.trace(costs.columns @ c)),
+        bounded=bool(INTERVAL_Z * (costs.total @ draws).norm() < costs.total @ c),
         uncertainty=float(uncertainty),
         plant_share=float((effect @ plant).norm() / positive(uncertainty)) ** 2,
     )
 
 
-def _effects(replan: Replan, costs: PlanCosts) -> list[tuple[Tensor, Tensor]]:
+def _effects(replan: Replan, costs: CostFamily) -> list[tuple[Tensor, Tensor]]:
     """Rows of all signals' relative change with c, and of its error: on the runs, and from new starts."""
     grid, count = replan.grid, len(costs.to_weights)
     places = tuple(index[grid.samples] for index in grid.places())
@@ -88,7 +91,7 @@ def _effects(replan: Replan, costs: PlanCosts) -> list[tuple[Tensor, Tensor]]:
     shift = _PROBE * Randomness(replan.problem.seed, sizes.device).normal(len(grid.first), grid.n, 1)
     probe = replan.moved(0 * replan.cost.weights, torch.cat([shift, follows @ shift], 1)[..., 0]) or replan
     here, there = (each.net_response(costs.to_weights, places, starts_move=False) for each in (replan, probe))
-    # A derivative jumps where an input meets its limit.
+    # A derivative jumps where a limit becomes active.
     switched = (_at_limit(probe) != _at_limit(replan)).any(1)
     usable = probe.optimum.solved & (grid.by_run(switched.to(sizes)) == 0)
     far = here + (there - here) * usable[grid.run, None, None] * (_NEW_START / _PROBE)
@@ -100,11 +103,10 @@ def _effects(replan: Replan, costs: PlanCosts) -> list[tuple[Tensor, Tensor]]:
 
 
 def _at_limit(replan: Replan) -> Tensor:
-    (low, high), w = replan.grid.bounds(), replan.optimum.path.w
-    return (w <= low) | (w >= high)
+    return replan.optimum.local.multipliers > 0
 
 
-def _only_cross_terms(hidden: Tensor, alike: Tensor, costs: PlanCosts, c: Tensor) -> bool:
+def _only_cross_terms(hidden: Tensor, alike: Tensor, costs: CostFamily, c: Tensor) -> bool:
     """Whether `c` is diagonal, which chance would not allow, and `alike` holds all such in `hidden`."""
     cross = costs.cross_terms
     s, directions = singular_directions(cross @ hidden)
@@ -116,7 +118,7 @@ def _only_cross_terms(hidden: Tensor, alike: Tensor, costs: PlanCosts, c: Tensor
     )
 
 
-def _plant_shifts(found: TrajectoryMatch, costs: PlanCosts) -> Tensor:
+def _plant_shifts(found: TrajectoryMatch, costs: CostFamily) -> Tensor:
     """How the weighted residuals move with each draw of each estimated plant, as columns."""
     blocks = []
     for replan, noise in found.pairs():
@@ -128,9 +130,10 @@ def _plant_shifts(found: TrajectoryMatch, costs: PlanCosts) -> Tensor:
 
 def _shift(replan: Replan, motion: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
     grid, (path, _, local, kkt) = replan.grid, replan.optimum
-    other = Grid(
-        replace(grid.task, motion=motion, linear=False), grid.clocks, grid.pieces, grid.tail
-    ).linearise(path, replan.cost)
+    task = replace(grid.task, motion=motion, linear=False)
+    if task.rate:
+        task = replace(task, motion=replace(task, state_scale=replan.problem.state_scale).with_rate().motion)
+    other = Grid(task, grid.clocks, grid.pieces, grid.tail).linearise(path, replan.cost)
     slope = (
         other.gradient - local.gradient + ((other.jacobian - local.jacobian) * path.costate[..., None]).sum(1)
     )
@@ -140,29 +143,32 @@ def _shift(replan: Replan, motion: Callable[[Tensor, Tensor], Tensor]) -> Tensor
 def _equations(replan: Replan) -> int:
     """The conditions of optimality that a log shows, after those that its runs' own unknowns use up."""
     grid, log = replan.grid, replan.problem.log
-    free = (~_at_limit(replan) & grid.linked)[:, grid.n : grid.n + grid.m].sum()
+    free = (grid.m * grid.linked[:, 0] - _at_limit(replan).sum(1) / grid.q).sum()
     ends = len(log) * grid.n * (grid.task.end == "free")
     return int(min(free - ends, replan.readout.valid.sum() - len(log) * grid.n - ends))
 
 
 def plan_intervals(
-    errors: PlanErrors, costs: PlanCosts, c: Tensor, replan: Replan
+    errors: PlanErrors, costs: CostFamily, c: Tensor, replan: Replan
 ) -> tuple[Intervals, dict[str, Tensor]]:
     """95 % intervals, and joint moves whose norm is their half-width to first order.
 
-    A weight is a ratio to the trace of R, so the intervals are Fieller's, and may be unbounded.
+    A weight is a ratio to the trace of R, or to the sum of the weights, so the intervals are Fieller's, and may be unbounded.
     """
-    quantile, vector = float(stdtrit(max(errors.spare, 1), (1 + CONFIDENCE) / 2)), costs.columns @ c
-    moves = errors.family.aligned(costs.columns @ errors.draws) * quantile
-    moves = (moves - vector[:, None] * (vector @ moves)) * costs.m / costs.trace(vector)
-    growth, parts = costs.trace(moves) / costs.m, [costs.parts(move) for move in moves.T]
+    quantile = float(stdtrit(max(errors.spare, 1), (1 + CONFIDENCE) / 2))
+    moves = costs.aligned(errors.alike, errors.error, errors.draws) * quantile
+    moves = (moves - c[:, None] * (c @ moves)) / (costs.total @ c)
+    growth, parts = costs.total @ moves, costs.reported(moves.T)
     room, intervals, deviations = 1 - growth.square().sum(), {}, {}
-    for name, centre in costs.parts(costs.rescaled(vector)).items():
-        change = torch.stack([part[name] for part in parts], -1) - centre[..., None] * growth
+    for name, centre in costs.reported(c / (costs.total @ c)).items():
+        change = parts[name].movedim(0, -1) - centre[..., None] * growth
         lean, deviations[name] = change @ growth, change.movedim(-1, 0)
         half = (lean.square() + room * change.square().sum(-1)).sqrt()
         low, high = ((side * half - lean) / room if room > 0 else side * torch.inf for side in (-1, 1))
         intervals[name] = centre + low, centre + high
+    if (parameters := replan.cost.parameters) is not None:
+        half = quantile * (costs.to_weights @ errors.draws)[-len(parameters) :].norm(dim=1)
+        intervals["parameters"] = parameters - half, parameters + half
     if replan.asymptote is not None and replan.asymptote.exact:
         lengths = positive(errors.draws.norm(dim=0))
         nudged = [c, *(c + _NUDGE * (errors.draws / lengths).T)]

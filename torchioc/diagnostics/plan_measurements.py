@@ -1,17 +1,20 @@
 """What the verdict on a cost needs to know, where that cost is judged by planning the runs again."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import torch
 
 from torchioc.diagnostics.plan_errors import PlanErrors, spread
 from torchioc.diagnostics.verdict import Finding, Measurements, Residual, Uncertainty
+from torchioc.identification.limits import resting_box
 from torchioc.identification.plans import PlanProblem
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.models.steps import HeldStep, LinearStep
 from torchioc.numerics.linalg import ratio, spread_evenly
 from torchioc.numerics.tolerances import CRITICAL_Z, LOG_RESOLUTION
-from torchioc.optimality.plan_costs import PlanCosts
+from torchioc.optimality.plan_costs import CostFamily
 from torchioc.optimality.replans import Replan, replanned
 from torchioc.optimality.trajectory_match import TrajectoryMatch, match
 
@@ -43,15 +46,15 @@ def replanning_residual(replan: Replan) -> Residual:
         power = power.maximum(residual.square().mean(0) - (_UNDERSTATED * problem.noise) ** 2)
     largest, worst = (power.clamp(min=0).sqrt() / spread(replan.readout.values)).max(0)
     signal = [*problem.state_names, *problem.input_names][replan.readout.channels[worst]]
-    tolerance = _LEARNED_TOLERANCE if problem.cost_basis.learnable else _TOLERANCE
+    tolerance = _LEARNED_TOLERANCE if problem.has_network else _TOLERANCE
     what = f"The cost does not explain the runs. Beyond the noise, its plans miss {signal}"
     return Residual("replanning", what, float(largest), tolerance, _what_to_check(problem))
 
 
-def remedy(found: TrajectoryMatch, costs: PlanCosts) -> str:
+def remedy(found: TrajectoryMatch, costs: CostFamily) -> str:
     """Where the plans of `found` miss the runs, what gives them back: "other", "negative" weights, or ""."""
 
-    def refitted(replans: list[Replan], among: PlanCosts | None) -> TrajectoryMatch | None:
+    def refitted(replans: list[Replan], among: CostFamily | None) -> TrajectoryMatch | None:
         best = match(TrajectoryMatch.unweighted(replans), among, _FREE_STEPS) if replans else None
         return best if best and _explains(best) else None
 
@@ -59,6 +62,7 @@ def remedy(found: TrajectoryMatch, costs: PlanCosts) -> str:
         return "negative"
     if _explains(found) or not (free := refitted(found.replans, costs)):
         return ""
+    costs = costs.around(free.weights)
     admissible = replanned([each.problem for each in free.replans], costs.weighted(free.simplest(costs)))
     return "other" if refitted(admissible, None) else "negative"
 
@@ -68,21 +72,34 @@ def _explains(found: TrajectoryMatch) -> bool:
 
 
 def measure(
-    problem: PlanProblem, model: BaseCostModel, replan: Replan | None, errors: PlanErrors | None, cure: str
+    problem: PlanProblem,
+    model: BaseCostModel,
+    replan: Replan | None,
+    errors: PlanErrors | None,
+    cure: str,
+    undetermined: Sequence[Finding],
 ) -> Measurements:
-    """`replan` is None if the cost has no minimum, and `errors` for a network. `cure` is the `remedy`."""
-    learned = problem.cost_basis.learnable
+    """`replan` is None if the cost has no minimum, and `errors` for a network. `cure` is the `remedy`.
+
+    `undetermined` says which terms the log does not determine.
+    """
+    learned = problem.has_network
     measured = Measurements(
         claim=_CLAIM,
         stopped=model.outcome.stopped,
         method_advice="These are settings of method=SGD(...)."
-        if learned
+        if problem.cost_basis.learnable
         else "Use method=Matching(), with more iterations if it was used.",
     )
-    if replan is None or cure == "negative":
+    residual = replan and replanning_residual(replan)
+    # Weights can bend to mimic a limit closely, so any residual beyond the noise counts against them.
+    missed = residual is None or residual.size > (residual.tolerance if learned else _TOLERANCE**2)
+    if missed and (rests := _undeclared_limit(problem)):
+        return replace(measured, contradictions=[rests])
+    if replan is None or residual is None or cure == "negative":
         finding = _NEGATIVE_WEIGHT if replan else _NO_MINIMUM
+        finding = finding._replace(advice=_what_to_check(problem)) if problem.terms else finding
         return replace(measured, of_best_cost=not learned, admissibility=[finding])
-    residual = replanning_residual(replan)
     if cure and not residual.passes:
         lag = residual._replace(what="Other weights do better than these, whose plans miss the runs")
         return replace(measured, convergence=[lag])
@@ -93,7 +110,7 @@ def measure(
     return replace(
         measured,
         of_best_cost=not residual.passes,
-        identifiability=[Finding(reason, advice) for reason in _unidentifiable(errors)],
+        identifiability=[*undetermined, *(Finding(reason, advice) for reason in _unidentifiable(errors))],
         uncertainty=[Uncertainty(errors.uncertainty, advice, what="A plan made with this cost", z=2)],
     )
 
@@ -103,14 +120,14 @@ def caveats(problem: PlanProblem, errors: PlanErrors) -> list[str]:
         f"{errors.assumed} of the free directions are cross terms that these runs never bring into play. "
         "They are left at zero; plans from other starts depend on that.": errors.assumed > 0,
         "Equivalent costs may differ by a terminal cost: they plan alike only to a given end.": (
-            problem.task.end == "free" and errors.family.dimension > 1 + errors.assumed
+            problem.task.end == "free" and not problem.terms and errors.alike.shape[1] > 1 + errors.assumed
         ),
     }
     return [note for note, applies in notes.items() if applies]
 
 
 def _unidentifiable(errors: PlanErrors) -> list[str]:
-    if errors.spare < 1 or errors.family.dimension == len(errors.draws) > 1:
+    if errors.spare < 1 or errors.alike.shape[1] == len(errors.draws) > 1:
         return ["The runs are so short that they could be optimal for many costs."]
     if errors.blind:
         return [f"The log does not show {errors.blind} of the ways in which the cost changes its plans."]
@@ -121,8 +138,13 @@ def _more_data(problem: PlanProblem, errors: PlanErrors) -> str:
     if errors.plant_share > 0.5:
         return "Most of that is from the estimated plant. Give f and g, or a longer learner near the runs."
     advice = "Add longer runs, or runs from other starts"
-    advice += ", or log more of the states" if len(problem.observed) < problem.grid.n else ""
-    advice += '. Pass terminal="running" if the last state pays Q' if problem.task.end == "free" else ""
+    advice += ", or log more of the states" if len(problem.observed) < len(problem.state_scale) else ""
+    if problem.terms:
+        return f"{advice}, or with other contexts. Fewer terms help too."
+    finite = problem.design.horizon == "finite"
+    advice += (
+        '. Pass terminal="running" if the last state pays Q' if finite and problem.task.end == "free" else ""
+    )
     fewer = "a smaller cost_basis" if problem.diagonal else 'structure="diagonal", or a smaller cost_basis'
     return f"{advice}. Fewer weights help too: {fewer}."
 
@@ -131,17 +153,46 @@ def _what_to_check(problem: PlanProblem) -> str:
     sampled = isinstance(problem.step, HeldStep | LinearStep)
     causes = [
         "that the model and the unit of time are right",
-        "that setpoint or cost_basis is about the goal",
+        "that no term is missing, and that each run has its own context"
+        if problem.terms
+        else "that setpoint or cost_basis is about the goal",
+        *(["design.rate=True, if the change of input was paid for"] if not problem.task.rate else []),
         *(["design.period, if the plans were made in discrete time"] if problem.task.period is None else []),
         *(["a DiscreteSystem, if the planner stepped by Euler's rule"] if sampled else []),
         *(["input_limits, if the inputs were limited"] if problem.limits is None else []),
+        *(["limits, if the states were limited"] if not problem.task.constraints else []),
         {
+            "none": "the terminal terms, or leave them out if the runs are fragments",
             "free": "design.offset, if inputs are paid from a steady value",
             "running": 'terminal="free", if the runs are fragments or end otherwise',
             "infinite": 'design.horizon="finite", if the runs were planned to an end',
-        }[problem.task.end],
+        }["infinite" if problem.design.horizon == "infinite" else problem.task.end],
     ]
     return f"If the runs are optimal, check {'; '.join(causes)}."
+
+
+def _undeclared_limit(problem: PlanProblem) -> Finding | None:
+    """The first bound that a logged signal rests on, and that the declared limits do not hold."""
+    log, limits, channels = problem.log, problem.constraints, problem.observed
+    states = limits.states and tuple(side[channels] for side in limits.states)
+    for values, names, box, argument in (
+        (log.u + problem.steady_input[: log.n_inputs], log.input_names, problem.limits, "inputs"),
+        (log.x + problem.setpoint[channels], log.state_names, states, "states"),
+    ):
+        if limits.path is not None or not names:  # a path constraint may be what the signal rests on
+            continue
+        # A plan may end on a round target, which is no limit.
+        inner = log.with_values(values, log.u).segments(
+            [(a, max(b - 1, a + 1)) for a, b in pairwise(log.edges)]
+        )
+        for i, side in enumerate(resting_box(inner.x, inner.edges)):
+            if (new := side.isfinite() & ~(box[i].isfinite() if box else side.isnan())).any():
+                j, other = int(new.int().argmax()), " or input_limits" * (argument == "inputs")
+                return Finding(
+                    f"{names[j]} rests on {float(side[j]):.4g}, and the cost alone does not explain that.",
+                    f'Pass limits=Limits({argument}="auto"), or give the bounds in limits{other}.',
+                )
+    return None
 
 
 def _policy_residuals(replan: Replan, model: BaseCostModel) -> list[Residual]:

@@ -22,13 +22,22 @@ _RESPONSE_SHARE = 0.05  # of a run: an input that crosses the states' range this
 _NEGLIGIBLE = 1e-7  # a signal this small beside the others holds only a solver's residue
 
 
+def plant_signals(grid: Grid) -> list[int]:
+    """Which of a grid's signals are the plant's states and inputs. A rate penalty adds others."""
+    n = grid.n - grid.m * grid.task.rate
+    first_input = n if grid.task.period is None else grid.n
+    return [*range(n), *range(first_input, first_input + grid.m)]
+
+
 class Readout:
     """A log as entries of a grid's variables: `values` (S, k) belongs at `w[places]`, where `valid`."""
 
     def __init__(self, grid: Grid, log: Trajectories, observed: Sequence[int]) -> None:
-        self.channels = [*observed, *range(grid.n, grid.n + log.n_inputs)]
-        self.places = tuple(index[grid.samples][:, self.channels] for index in grid.places())
-        self.scale = grid.scale[self.channels]
+        signals = plant_signals(grid)
+        self.channels = [*observed, *range(len(signals))[-grid.m :][: log.n_inputs]]  # of the plant's signals
+        columns = [signals[channel] for channel in self.channels]
+        self.places = tuple(index[grid.samples][:, columns] for index in grid.places())
+        self.scale = grid.scale[columns]
         self.values = torch.cat([log.x, log.u], 1) / self.scale
         self.valid = torch.ones_like(self.values)
         if not grid.task.smooth:

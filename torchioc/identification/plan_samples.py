@@ -1,6 +1,7 @@
 """The samples of a log through which its plans are drawn again."""
 
 import math
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -49,4 +50,11 @@ def _updates(run: Run, period: float) -> Tensor:
 def _only(log: Trajectories, kept: list[Tensor], *notes: str) -> Trajectories:
     """`log` with the samples that `kept` indexes in each run."""
     t, x, u = ([run[part][rows] for run, rows in zip(log, kept, strict=True)] for part in range(3))
-    return Trajectories(t, x, u, log.state_names, log.input_names, held=log.held, notes=(*log.notes, *notes))
+    context = log.context
+    contexts = (
+        None
+        if context is None
+        else [context[a:b][rows] for (a, b), rows in zip(pairwise(log.edges), kept, strict=True)]
+    )
+    names = log.state_names, log.input_names
+    return Trajectories(t, x, u, *names, held=log.held, notes=(*log.notes, *notes), context=contexts)

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from torchioc.bases.resolve import build_bases
-from torchioc.data.trajectories import Trajectories, as_names
+from torchioc.data.trajectories import Run, Trajectories, as_names
 from torchioc.design import AUTO, declared_offset
 from torchioc.errors import DataError
 from torchioc.forward.shooting import Grid
 from torchioc.forward.transcription import ControlProblem
-from torchioc.identification.completion import LEAST_NOISE, complete, padded, peak
+from torchioc.identification.completion import LEAST_NOISE, Completion, complete, padded, peak
 from torchioc.identification.learned_plant import LearnedPlant, learn_plant
+from torchioc.identification.limits import check_limits
 from torchioc.identification.plan_samples import plan_samples
 from torchioc.models.dynamics import ConstantInput, InputDynamics, MatrixDrift
 from torchioc.models.given import given_plant, period_of
@@ -28,6 +29,9 @@ from torchioc.request import Request
 Motion = Callable[[Tensor, Tensor], Tensor]
 
 _FOLDS = 5  # one is held out
+_MOST_MATCHED = (
+    24  # parameters of named terms. With more they are a network, which is judged on held-out runs
+)
 _TRIED = 100  # states, at which a user's callable would show a fault
 
 
@@ -49,7 +53,19 @@ class PlanProblem(Problem):
 
     @property
     def incomplete(self) -> bool:
-        return self.log.n_inputs == 0 or len(self.observed) < self.grid.n
+        return self.log.n_inputs == 0 or len(self.observed) < len(self.state_scale)
+
+    @property
+    def has_network(self) -> bool:
+        """Whether the cost has too many parameters for intervals, and is judged on held-out runs."""
+        own = self.terms.own_parameters().values() if self.terms else []
+        return self.cost_basis.learnable or sum(part.numel() for part in own) > _MOST_MATCHED
+
+    @property
+    def may_pay_rate(self) -> bool:
+        """Whether the estimate is to decide on a rate penalty. Its end must not need a value function."""
+        task = self.task
+        return self.design.rate == AUTO and not (self.has_network or task.held or task.end == "infinite")
 
     @property
     def origin(self) -> Tensor:
@@ -59,18 +75,35 @@ class PlanProblem(Problem):
     @property
     def needs_matching(self) -> bool:
         # In continuous time the inputs between the samples are missing too.
-        return self.incomplete or self.noise > LEAST_NOISE or self.task.period is None
+        return (
+            self.terms is not None or self.incomplete or self.noise > LEAST_NOISE or self.task.period is None
+        )
 
     def subset(self, runs: list[int]) -> Self:
-        grid = Grid(self.task, [self.grid.clocks[i] for i in runs], self.grid.pieces)
-        w = torch.cat([self.w[self.grid.edges[i] : self.grid.edges[i + 1]] for i in runs])
         demos, log = (each.segments([each.edges[i : i + 2] for i in runs]) for each in (self.demos, self.log))
+        grid = Grid(
+            replace(self.task, context=log.context), [self.grid.clocks[i] for i in runs], self.grid.pieces
+        )
+        w = torch.cat([self.w[self.grid.edges[i] : self.grid.edges[i + 1]] for i in runs])
         return replace(self, demos=demos, log=log, grid=grid, w=w)
+
+    def with_rate(self) -> Self:
+        """The same log, for a cost that also pays for the change of input. The grid's state then holds it."""
+        task, runs = self.task.with_rate(), self.grid.runs(self.w)
+        if task.period is None:
+            runs = [
+                Run(t, torch.cat([x, u], 1), torch.gradient(u, spacing=(t,), dim=0)[0]) for t, x, u in runs
+            ]
+            task = replace(task, input_scale=peak(torch.cat([run.u for run in runs])))
+        else:  # the input before a run is unknown, and is fitted like the rest of its start
+            runs = [Run(t, torch.cat([x, torch.cat([u[:1], u[:-1]])], 1), u) for t, x, u in runs]
+        grid = Grid(task, self.grid.clocks, self.grid.pieces)
+        return replace(self, grid=grid, w=grid.through(runs).w, design=replace(self.design, rate=True))
 
     def split(self) -> tuple[Self, Self]:
         """Runs to fit and runs to judge by. Fixed bases have few weights, and use all runs for both."""
         runs = range(len(self.log))
-        if not self.cost_basis.learnable or len(runs) < _FOLDS:
+        if not self.has_network or len(runs) < _FOLDS:
             return self, self
         if "split" not in self.memo:
             held = runs[_FOLDS // 2 :: _FOLDS]
@@ -91,16 +124,15 @@ def pose_plans(request: Request) -> PlanProblem:
     tried = _tried_states(padded(log, observed, n, m).x, request.seed)
     plant, variants, W_g = _plant(request, setpoint, tried)
     steady = plant.steady_input
-    if log.n_inputs:
-        log = log.with_values(log.x, (log.u if limits is None else torch.clamp(log.u, *limits)) - steady)
-    end = design.terminal if design.horizon == "finite" else "infinite"
-    task = _task(plant, log, peak(tried), design.period, end, request.discount, limits)
-    grid, w, noise = complete(task, log, observed)
+    log = log.with_values(log.x, log.u - steady if log.n_inputs else log.u)
+    task = _task(plant, log, peak(tried), design.period, _end(request), request.discount, limits)
+    task = replace(task, constraints=request.constraints or None, origin=(setpoint, steady), soft=True)
+    log, (grid, w, noise) = _completed_within_limits(task, log, observed)
     demos = log.with_values(*grid.signals(w)[grid.samples].split([n, m], 1), names=_names(request, observed))
     scale, choices = grid.task.state_scale, (request.value_basis, request.cost_basis)
     tried = _tried_states(demos.x, request.seed)
     values, costs = build_bases(*choices, request.diagonal, tried, scale, demos.state_names, request.seed)
-    return PlanProblem(
+    problem = PlanProblem(
         demos=demos,
         **plant._asdict(),
         value_basis=values,
@@ -112,6 +144,8 @@ def pose_plans(request: Request) -> PlanProblem:
         ),
         setpoint=setpoint,
         limits=limits,
+        terms=request.terms,
+        constraints=request.constraints,
         state_scale=scale,
         input_scale=grid.task.input_scale,
         seed=request.seed,
@@ -123,6 +157,55 @@ def pose_plans(request: Request) -> PlanProblem:
         variants=tuple(motion_of(other.f, other.g, other.step) for other in variants),
         W_g=W_g,
     )
+    _check_on_runs(problem)
+    return problem.with_rate() if design.rate is True else problem
+
+
+def _end(request: Request) -> str:
+    """By Bellman's principle a part of an optimal run is optimal between its ends, whatever the horizon."""
+    design = request.design
+    if design.horizon == "infinite":
+        return "free" if request.terms or design.rate is True else "infinite"
+    return (
+        "none" if design.terminal == "free" and request.terms and request.terms.terminal else design.terminal
+    )
+
+
+def _completed_within_limits(
+    task: ControlProblem, log: Trajectories, observed: list[int]
+) -> tuple[Trajectories, Completion]:
+    """Inputs beyond their limits were logged before the limiter, unless the motion shows that they acted."""
+    if not (task.limits and task.origin and log.n_inputs):
+        return log, complete(task, log, observed)
+    clipped = log.with_values(log.x, log.u.clamp(*task.limits))
+    found, steady = complete(task, clipped, observed), task.origin[1]
+    try:
+        low, high = (side + steady for side in task.limits)
+        check_limits(log.u + steady, low, high, log.edges, log.input_names, "the limits of the inputs")
+    except DataError:
+        if complete(replace(task, limits=None), log, observed).noise < found.noise:
+            raise
+    return clipped, found
+
+
+def _check_on_runs(problem: PlanProblem) -> None:
+    """That the log keeps to its limits, and that the terms can be evaluated on it."""
+    log, limits, observed, grid = problem.log, problem.constraints, problem.observed, problem.grid
+    x, u = problem.demos.x + problem.setpoint, problem.demos.u + problem.steady_input
+    if limits.states is not None:
+        low, high = (side[observed] for side in limits.states)
+        check_limits(
+            log.x + problem.setpoint[observed], low, high, log.edges, log.state_names, "limits.states"
+        )
+    if limits.path is not None and not problem.incomplete:
+        values = limits.path_values(log.x + problem.setpoint, log.u + problem.steady_input, log.context)
+        values = values.index_copy(0, (last := grid.first.new_tensor(log.edges[1:]) - 1), values[last - 1])
+        names = [f"Row {i}" for i in range(values.shape[1])]
+        check_limits(values, -torch.inf, 0, log.edges, names, "limits.path")
+    if problem.terms is not None:
+        problem.terms.fitted(problem.terms.vector.detach().to(x)).check(
+            x, u, log.context, grid.run[grid.samples]
+        )
 
 
 def as_plans(problem: Problem) -> PlanProblem:
@@ -162,6 +245,7 @@ def _task(
         end=end,
         discount=discount,
         limits=limits and (limits[0] - steady, limits[1] - steady),
+        context=log.context,
         held=log.held and period is None,
         linear=isinstance(plant.f, MatrixDrift) and isinstance(plant.g, ConstantInput),
     )
@@ -175,6 +259,18 @@ def motion_of(f: Any, g: InputDynamics, step: Step | None) -> Motion:
 def _check_request(request: Request) -> None:
     design, demos = request.design, request.demos
     what = "A plan with an end" if design.horizon == "finite" else "A log that lacks inputs or states"
+    if design.horizon != "finite" and request.observed is None and demos.n_inputs:
+        what = "A cost of named terms" if request.terms else "A log with limits on its state"
+    if request.terms and request.terms.terminal and design.horizon == "infinite":
+        raise DataError(
+            f"The terminal term {next(iter(request.terms.terminal))!r} is never paid on an infinite horizon. "
+            'Pass design=Design(horizon="finite"), or leave it out.'
+        )
+    if design.rate is True and (request.cost_basis == "mlp" or (demos.held and design.period is None)):
+        raise DataError(
+            "A rate penalty in a plan needs a fixed cost_basis, and for held inputs design.period. Pass those, "
+            "or leave out design.rate."
+        )
     whole = period_of(request.g) or (request.f is not None and request.g is not None)
     if not whole and request.learner is None:
         raise DataError(
@@ -192,7 +288,7 @@ def _check_request(request: Request) -> None:
         raise DataError("A plan with an end has no V to learn. Leave value_basis out.")
     if design.horizon == "infinite" and demos.held and demos.n_inputs and design.period is None:
         raise DataError(
-            "The inputs were held, and without all states the sampled policy cannot be identified. Pass "
+            "The inputs were held, and a continuous plan cannot give those of a sampled policy back. Pass "
             f"Design(period={float(demos.t[1]):g}), with the controller's own period, for a discrete design."
         )
     if len(demos.t) - len(demos) < 2:
@@ -209,7 +305,8 @@ def _plant(request: Request, setpoint: Tensor, tried: Tensor) -> LearnedPlant:
     offset = declared_offset(design, m)
     offset = None if offset is None else offset.to(setpoint)
     # A plan's goal need not be an equilibrium, so no input is asked to hold it.
-    steady = (setpoint.new_zeros(m) if offset is None else offset) if design.horizon == "finite" else None
+    anywhere = design.horizon == "finite" or request.terms is not None
+    steady = (setpoint.new_zeros(m) if offset is None else offset) if anywhere else None
     if request.learner is None:
         found = LearnedPlant(pose(request.g, request.f, steady_input=steady), [])
     else:

@@ -1,11 +1,14 @@
 """Trajectory matching: the cost whose optimal runs are nearest to the logged ones."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
 import torch
+from scipy.special import chdtri
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchioc.data.checks import as_count
 from torchioc.errors import DataError
@@ -14,8 +17,9 @@ from torchioc.methods.method import Method
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.numerics.least_squares import ridge_solver
 from torchioc.numerics.linalg import Randomness, singular_directions
-from torchioc.optimality.costate import exact_solutions, models_of, stacked_rows
-from torchioc.optimality.plan_costs import PRECISION, PlanCosts
+from torchioc.numerics.tolerances import CRITICAL_Z, LEVEL, LOG_RESOLUTION, TINY
+from torchioc.optimality.costate import RowSystem, exact_system, models_of
+from torchioc.optimality.plan_costs import PRECISION, CostFamily
 from torchioc.optimality.replans import Replan, replanned
 from torchioc.optimality.trajectory_match import TrajectoryMatch, descend, fixed_weights, match
 from torchioc.problem import Problem
@@ -36,7 +40,7 @@ class Matching(Method):
     """Gauss-Newton on the distance between logged and optimal runs, through the forward solve.
 
     It is the maximum-likelihood fit under sensor noise, and needs neither the inputs nor all of the states.
-    Each run's start, and a free end, are fitted too. It needs f and a fixed `cost_basis`.
+    Each run's start, and a free end, are fitted too. It needs f, and a fixed `cost_basis` or named terms.
 
     Args:
         iterations: The most steps to take.
@@ -58,44 +62,73 @@ class Matching(Method):
     def solve_jointly(self, problems: Sequence[Problem]) -> list[BaseCostModel]:
         if problems[0].cost_basis.learnable:
             raise DataError('Matching needs a fixed cost_basis. Pass one, or use method="sgd".')
-        plans = list(map(as_plans, problems))
-        costs = PlanCosts(plans[0])
-        rows = stacked_rows(plans, costs)
-        exact = None if plans[0].task.smooth else exact_solutions(rows, costs)
-        if exact is not None:  # the runs are given back to the last digit, so no match is better
+        system = exact_system(list(map(as_plans, problems)))
+        plans, costs, rows, exact = system
+        if exact is not None and not plans[0].task.smooth:  # the runs come back to the last digit
             c = costs.simplest(exact, rows)
             if exact.shape[1] == 1 or replanned(plans, costs.weighted(c)):
                 return models_of(c, costs, plans)
-        start = _search(plans, costs, _regressed(rows, costs), min(self.iterations, _SEARCH_STEPS))
-        if start is None:
+        found = self._matched(system)
+        if not (found and _is_noise(found)) and (rated := system.with_rate()):
+            other = self._matched(rated)
+            if other and _needs_rate(found, other):
+                found, (plans, costs, _, _) = other, rated
+        if found is None:
             return models_of(costs.neutral(), costs, plans)
-        found = match(start, costs, self.iterations)
+        costs = costs.with_parameters().around(found.weights)
         models = models_of(_selected(found, costs), costs, plans)
         for model in [] if found.converged else models:
             model.outcome.stopped = f"Matching had not converged after iterations={self.iterations}."
         return models
 
+    def _matched(self, system: RowSystem) -> TrajectoryMatch | None:
+        guess, costs = _regressed(system.rows, system.costs), system.costs.with_parameters()
+        guess = pad(guess, (0, len(costs.effort) - len(guess)))
+        start = _search(system.problems, costs, guess, min(self.iterations, _SEARCH_STEPS))
+        return start and match(start, costs.around(start.weights), self.iterations)
 
-def _regressed(rows: Tensor, costs: PlanCosts) -> Tensor:
-    """Ridge regression on the Pontryagin rows at a fixed trace of R, which noise in the inputs cannot shrink.
+
+def _is_noise(found: TrajectoryMatch) -> bool:
+    """Whether the residuals are white, or within what the log resolves and the grid errs by."""
+    count = sum(each.residual.numel() for each in found.replans)
+    correlation = (found.dependence - 1) / (found.dependence + 1)
+    floor = max(LOG_RESOLUTION, *(each.grid_error for each in found.replans))
+    return correlation * count**0.5 < CRITICAL_Z or found.distance < floor
+
+
+def _needs_rate(without: TrajectoryMatch | None, rated: TrajectoryMatch) -> bool:
+    """A rate penalty is accepted if it leaves only noise, and its gain is significant by the likelihood ratio."""
+    if without is None or not _is_noise(rated):
+        return _is_noise(rated)
+    count = sum(each.residual.numel() for each in rated.replans)
+    added = (
+        len(rated.weights)
+        - len(without.weights)
+        + sum(len(each.grid.first) * each.grid.m for each in rated.replans)
+    )
+    return bool(2 * count * math.log(without.distance / max(rated.distance, TINY)) > chdtri(added, LEVEL))
+
+
+def _regressed(rows: Tensor, costs: CostFamily) -> Tensor:
+    """Ridge regression on the Pontryagin rows at a fixed cost of effort, which noise in the inputs cannot shrink.
 
     Where the rows say no more than their own residual, it stays near the neutral cost.
     """
-    neutral, trace = costs.neutral(), costs.unit_inputs @ costs.columns
+    neutral, trace = costs.neutral(), costs.effort
     others = singular_directions(trace[None])[1][:, :-1]
     solve, fitted = ridge_solver(rows @ others), neutral
     for _ in range(_RIDGE_ROUNDS):
         ridge = float((rows @ fitted).norm() + PRECISION * rows.norm())
         fitted = neutral - others @ solve(rows @ neutral, ridge**2)
-    return costs.normalised(costs.clipped(costs.columns @ fitted))
+    return costs.projected(fitted)
 
 
 def _search(
-    problems: list[PlanProblem], costs: PlanCosts, guess: Tensor, steps: int
+    problems: Sequence[PlanProblem], costs: CostFamily, guess: Tensor, steps: int
 ) -> TrajectoryMatch | None:
     """The best of descents among admissible costs, up to the first that leaves little but noise."""
     # Unobserved states can hide from the completion in the plant's zero dynamics, and mislead the rows.
-    hidden, found = any(len(problem.observed) < problem.grid.n for problem in problems), []
+    hidden, found = any(len(problem.observed) < len(problem.state_scale) for problem in problems), []
     for replans in islice(_starts(problems, costs, guess), _DESCENTS if hidden else 2):
         start = TrajectoryMatch.unweighted(replans)
         found.append(descend(start, lambda now: costs.logarithmic_chart(now.weights), steps, enough=_CLOSE))
@@ -104,7 +137,7 @@ def _search(
     return min(found, key=lambda each: each.distance, default=None)
 
 
-def _starts(problems: list[PlanProblem], costs: PlanCosts, guess: Tensor) -> Iterator[list[Replan]]:
+def _starts(problems: Sequence[PlanProblem], costs: CostFamily, guess: Tensor) -> Iterator[list[Replan]]:
     """Plans under the first blend of `guess` that has any, under the neutral cost, then under random ones."""
 
     def planned(c: Tensor) -> list[Replan]:
@@ -117,10 +150,10 @@ def _starts(problems: list[PlanProblem], costs: PlanCosts, guess: Tensor) -> Ite
     yield from filter(None, map(planned, others))
 
 
-def _selected(found: TrajectoryMatch, costs: PlanCosts) -> Tensor:
+def _selected(found: TrajectoryMatch, costs: CostFamily) -> Tensor:
     """The simplest admissible cost that gives the logged signals as the matched one does, or the nearest."""
     c, simplest = costs.of_weights(found.weights), found.simplest(costs)
-    if (simplest - c).norm() < _LINEAR * costs.weakest_input(costs.columns @ c):
+    if (simplest - c).norm() < _LINEAR * costs.least_effort(c):
         return simplest
 
     def distance(c: Tensor) -> float:
@@ -134,5 +167,5 @@ def _selected(found: TrajectoryMatch, costs: PlanCosts) -> Tensor:
     # Selection sees only derivatives, which mislead far from the match.
     if (first := distance(simplest)) < _WORSE * found.distance + _CLOSE:
         return simplest
-    clipped = costs.normalised(costs.clipped(costs.columns @ c))
+    clipped = costs.projected(c)
     return clipped if _WORSE * distance(clipped) < first else simplest

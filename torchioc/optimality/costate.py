@@ -1,29 +1,25 @@
-"""Pontryagin's conditions along each run, as rows that are linear in the weights of the cost.
-
-∇ₓℓ + Aᵀλ_k − λ_{k−1} = 0 and ∇ᵤℓ + Bᵀλ_k = 0 say that the gradient of the cost is normal to every motion
-that the dynamics allow. So the rows are that gradient, projected on those motions: the least-squares residual
-over the costates λ, found by the trajectory optimiser's banded solve. A start, a free end and an input at its
-limit cannot move, and give no row.
-"""
+"""Costs from the Pontryagin rows of completed logs, and the value function from their costates."""
 
 from collections.abc import Sequence
-from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchioc.forward.derivatives import jacobians
-from torchioc.forward.kkt import KKT, RIGID
 from torchioc.forward.planning import objective_for
-from torchioc.forward.transcription import Iterate, WeightedCost
+from torchioc.forward.transcription import WeightedCost
 from torchioc.identification.plans import PlanProblem
 from torchioc.models.cost_model import BaseCostModel
-from torchioc.numerics.linalg import least_squares, pack, r_factor, singular_directions, spread_evenly
-from torchioc.numerics.tolerances import CRITICAL_Z, ROUNDOFF
+from torchioc.models.terms import Terms
+from torchioc.numerics.linalg import least_squares, pack, singular_directions, spread_evenly
+from torchioc.numerics.tolerances import LOG_RESOLUTION, ROUNDOFF
 from torchioc.optimality.hjb import non_negative
-from torchioc.optimality.plan_costs import PRECISION, PlanCosts
+from torchioc.optimality.plan_costs import PRECISION, CostFamily, PlanCosts
+from torchioc.optimality.pontryagin import CostateRows as CostateRows
+from torchioc.optimality.pontryagin import costate_recursion as costate_recursion
 from torchioc.optimality.replans import Replan
+from torchioc.optimality.term_costs import TermCosts
+from torchioc.optimality.term_parameters import fit_parameters
 
 _TIED = 10.0  # the errors of round-off, or of a planner, differ by this much between directions
 _MOST_VALUE_ROWS = 4000  # of exact costates, far more than any σ_V has terms
@@ -31,93 +27,60 @@ _HARMLESS = 0.01  # a relative residual of the rows that moves plans by about ha
 _RIDGE = 1e-3  # keeps the head of a network, whose features are nearly dependent, near its trained weights
 
 
-class CostateRows:
-    """The Pontryagin rows of a completed log."""
+class RowSystem(NamedTuple):
+    """The rows of plants that share one cost, on the coordinates of `costs`."""
 
-    def __init__(self, problem: PlanProblem, unpaid_end: bool = False) -> None:
-        """`unpaid_end` says that a free end had neither a cost nor a constraint."""
-        self.problem, self.grid, w = problem, problem.grid, problem.w
-        low, high = self.grid.bounds()
-        pinned = torch.minimum(w - low, high - w) < max(CRITICAL_Z * problem.noise, PRECISION)
-        pinned[self.grid.first, : self.grid.n] = True
-        if problem.task.end != "running" and not unpaid_end:
-            pinned[self.grid.last] = True
-        self.kkt = KKT((1 + RIGID * pinned.to(w)).diag_embed(), self.grid.dynamics(w)[1], self.grid.edges)
+    problems: Sequence[PlanProblem]
+    costs: CostFamily
+    rows: Tensor
+    exact: Tensor | None  # orthonormal columns: the costs that satisfy the rows of a clean log
 
-    def factor(self, cost: WeightedCost) -> Tensor:
-        """The R factor (P, P) of the rows, with a column for each term of `cost`, whatever its weight."""
-        w = self.problem.w
-        gradients = self.grid.linearise(Iterate(w, 0 * w[:, : self.grid.n]), cost).mixed
-        return r_factor([self.kkt.solve(gradients)[0].flatten(0, 1)])
+    @classmethod
+    def of(cls, problems: Sequence[PlanProblem]) -> "RowSystem":
+        """The terms' own parameters are fitted to the rows first, and then held."""
+        each = [CostateRows(problem) for problem in problems]
+        costs = cost_family(problems, problems[0].terms and fit_parameters(each))
+        terms = costs.weighted(costs.to_weights[0] + 1)
+        rows = torch.cat([part.factor(terms) for part in each]) @ costs.to_weights
+        return cls(problems, costs, rows, _exact_solutions(rows, costs))
 
-    def residual(self, model: BaseCostModel) -> Tensor:
-        """(N, p), differentiable in the model's Q and R."""
-        return self._shares(model).sum(-1)
-
-    def loss(self, model: BaseCostModel) -> Tensor:
-        """The squared residual relative to that of Q = 0."""
-        shares = self._shares(model)
-        return shares.sum(-1).square().sum() / shares[..., 1].square().sum()
-
-    def _shares(self, model: BaseCostModel) -> Tensor:
-        """Of Q and of R in the residual, (N, p, 2)."""
-        x, u, by_state, by_input = self._stages
-        gradients = [
-            model.Q.gradient(x).flatten(1)[:, None] @ by_state,
-            (2 * u @ model.R).flatten(1)[:, None] @ by_input,
-        ]
-        return _Projection.apply(torch.cat(gradients, 1).mT, self.kkt)
-
-    @cached_property
-    @torch.enable_grad()
-    def _stages(self) -> list[Tensor]:
-        """The states and inputs at which the cost is paid, and their Jacobians, times what is paid."""
-        grid, w = self.grid, self.problem.w.clone().requires_grad_()
-        _, x, u = grid.stages(w)
-        paid = x * grid.state_weights[..., None], u * grid.input_weights[..., None]
-        return [x.detach(), u.detach(), *(jacobians(part.flatten(1), w)[0] for part in paid)]
+    def with_rate(self) -> "RowSystem | None":
+        """The same for a cost that also pays for the change of input, where the design leaves that open."""
+        undecided = all(problem.may_pay_rate for problem in self.problems)
+        return self.of([problem.with_rate() for problem in self.problems]) if undecided else None
 
 
-class _Projection(torch.autograd.Function):
-    """The banded solve. It is linear and symmetric, and so its own derivative."""
-
-    @staticmethod
-    def forward(ctx: Any, gradient: Tensor, kkt: KKT) -> Tensor:
-        ctx.kkt = kkt
-        return kkt.solve(gradient.detach())[0]
-
-    @staticmethod
-    def backward(ctx: Any, change: Tensor) -> tuple[Tensor, None]:
-        return _Projection.apply(change, ctx.kkt), None
+def cost_family(problems: Sequence[PlanProblem], terms: Terms | None) -> CostFamily:
+    """The costs of these `terms` with their parameters held, or else of the basis."""
+    return TermCosts.of(problems, terms) if terms or problems[0].task.rate else PlanCosts(problems[0])
 
 
-def stacked_rows(problems: Sequence[PlanProblem], costs: PlanCosts) -> Tensor:
-    """Rows on the coordinates of `costs`, for plants that share one cost."""
-    terms = costs.weighted(costs.to_weights[0])
-    return torch.cat([CostateRows(problem).factor(terms) for problem in problems]) @ costs.to_weights
+def _exact_solutions(rows: Tensor, costs: CostFamily) -> Tensor | None:
+    """The log's own error shows as the least residual of a cost that pays for every input.
 
-
-def exact_solutions(rows: Tensor, costs: PlanCosts) -> Tensor | None:
-    """Orthonormal columns that span the costs which satisfy the rows of a clean log, if there are such.
-
-    The log's own error shows as the least residual with R ≻ 0. Directions that fare as well are ties.
+    Directions that fare as well are ties.
     """
     s, directions = singular_directions(rows)
     for error in s[s <= PRECISION * s[-1]].clamp(min=ROUNDOFF * s[-1]).unique():
         alike = directions[:, s <= _TIED * error]
-        family = costs.family(alike)
-        simplest = family.cost_vectors(family.simplest_at_fixed_trace())
-        if simplest.isfinite().all() and costs.weakest_input(simplest) > PRECISION * simplest.norm():
+        simplest = costs.least_norm(alike)
+        if simplest.isfinite().all() and costs.least_effort(simplest) > PRECISION * simplest.norm():
             return alike
     return None
+
+
+def exact_system(problems: Sequence[PlanProblem]) -> RowSystem:
+    """The rows without a rate penalty, unless it takes one to satisfy them exactly."""
+    system = RowSystem.of(problems)
+    clean = all(problem.noise < LOG_RESOLUTION and problem.task.period for problem in problems)
+    rated = system.with_rate() if clean and system.exact is None else None
+    return rated if rated and rated.exact is not None else system
 
 
 @torch.no_grad()
 def solve_rows(problems: Sequence[PlanProblem]) -> list[BaseCostModel]:
     """The simplest admissible cost that best satisfies the rows of all problems, as a model for each."""
-    costs = PlanCosts(problems[0])
-    rows = stacked_rows(problems, costs)
-    alike = exact_solutions(rows, costs)
+    problems, costs, rows, alike = exact_system(problems)
     if alike is None:
         s, directions = singular_directions(rows)
         alike = directions[:, s <= s[0] + PRECISION * s[-1]]
@@ -150,11 +113,10 @@ def _head(model: BaseCostModel, problems: Sequence[PlanProblem], unpaid_end: boo
     return W_Q, float((features @ W_Q - targets).norm() / targets.norm())
 
 
-def models_of(c: Tensor, costs: PlanCosts, problems: Sequence[PlanProblem]) -> list[BaseCostModel]:
-    R, W_Q = costs.unpacked(costs.to_weights @ c)
+def models_of(c: Tensor, costs: CostFamily, problems: Sequence[PlanProblem]) -> list[BaseCostModel]:
     models = [problem.new_model() for problem in problems]
     for problem, model in zip(problems, models, strict=True):
-        model.assign(R=R, W_Q=W_Q)
+        costs.assign(model, c)
         fit_value(model, problem)
     return models
 
@@ -174,14 +136,3 @@ def fit_value(model: BaseCostModel, problem: PlanProblem) -> None:
         x, slopes = w[nodes, : grid.n] * scale, costate[nodes - 1] / grid.worth[nodes, None]
     rows = (model.V.basis.jacobian(x) * scale).mT.flatten(0, 1)
     model.assign(W_V=least_squares(rows, slopes.reshape(-1, 1), PRECISION)[:, 0] / cost.weights[-1])
-
-
-def costate_recursion(transitions: Tensor, sources: Tensor, last: Tensor) -> Tensor:
-    """λ_k = transitions_k·λ_{k+1} + sources_k from the `last` λ backward, (runs, K + 1, n, columns).
-
-    Unlike the banded solve it stays on the device, in any dtype. It needs transitions that a gain stabilises.
-    """
-    costates = [last]
-    for transition, source in zip(transitions.unbind(1)[::-1], sources.unbind(1)[::-1], strict=True):
-        costates.append(torch.baddbmm(source, transition, costates[-1]))
-    return torch.stack(costates[::-1], 1)

@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from torchioc.errors import DataError
+from torchioc.forward.derivatives import gradient
 from torchioc.forward.kkt import RIGID
 from torchioc.forward.planning import Asymptote, grid_error, refined
 from torchioc.forward.shooting import Grid
 from torchioc.forward.sqp import Optimum, minimise
 from torchioc.forward.transcription import Iterate, WeightedCost
-from torchioc.identification.completion import Readout
+from torchioc.identification.completion import Readout, plant_signals
 from torchioc.identification.plans import PlanProblem
 from torchioc.numerics.linalg import eye, singular_directions
 from torchioc.numerics.tolerances import SOLVER_TOLERANCE, TINY
@@ -72,23 +73,30 @@ class Replan:
         return self.readout.residual(self.optimum.path.w)
 
     @property
+    def unknowns(self) -> Tensor:
+        """The cost's weights, then the parameters of its terms."""
+        cost = self.cost
+        return cost.weights if cost.parameters is None else torch.cat([cost.weights, cost.parameters])
+
+    @property
     def grid_error(self) -> float:
         return grid_error(self.grid, self.optimum.path.w)
 
     @property
     def signals(self) -> Tensor:
-        """All states and inputs at the log's samples, (S, n + m)."""
-        return self.grid.signals(self.optimum.path.w)[self.grid.samples]
+        """All of the plant's states and inputs at the log's samples, (S, n + m)."""
+        return self.grid.signals(self.optimum.path.w)[self.grid.samples][:, plant_signals(self.grid)]
 
     @cached_property
     def response(self) -> Iterate:
-        """The derivatives of the path along a last axis: by the weights, then by the run's own unknowns."""
+        """The derivatives of the path along a last axis: by the cost's `unknowns`, then by the run's own."""
         grid, mixed = self.grid, self.optimum.local.mixed
         springs = [(grid.first, RIGID), (grid.last, self.cost.stiffness)]
         pulls = mixed.new_zeros(1 + (self.cost.ends is not None), *mixed.shape[:2], grid.n)
         for pull, (nodes, stiffness) in zip(pulls, springs, strict=False):
             pull[nodes, : grid.n] = -stiffness * eye(grid.n, mixed)
-        return self.optimum.response(torch.cat([mixed, *pulls], -1))
+        bends = parameter_gradients(grid, self.optimum.path.w, self.cost)
+        return self.optimum.response(torch.cat([mixed, bends, *pulls], -1))
 
     def eliminate(
         self, noise: Tensor, to_weights: Tensor, targets: Tensor | None = None, damping: float = 0.0
@@ -110,7 +118,11 @@ class Replan:
 
     def moved(self, weights: Tensor, own: Tensor) -> Self | None:
         """After these changes (P,) and (runs, ν); some runs may be unsolved. None if no gain stabilises."""
-        grid, cost = self.grid, replace(self.cost, weights=self.cost.weights + weights)
+        grid, (linear, parameters) = (
+            self.grid,
+            (self.unknowns + weights).tensor_split([len(self.cost.weights)]),
+        )
+        cost = replace(self.cost, weights=linear, parameters=parameters if len(parameters) else None)
         if cost.ends is not None:
             cost = replace(cost, ends=cost.ends + own[:, grid.n :])
         if self.asymptote is not None:
@@ -121,7 +133,9 @@ class Replan:
         change = torch.cat([weights.expand(len(own), -1), own], 1)[grid.run, :, None]
         pairs = zip(self.optimum.path, self.response, strict=True)
         guess = Iterate(*(now + (slope @ change)[..., 0] for now, slope in pairs))
-        optimum = minimise(grid, cost, guess, _LATER_ITERATIONS, near=True)
+        optimum = minimise(
+            grid, cost, guess, _LATER_ITERATIONS, near=True, multipliers=self.optimum.local.multipliers
+        )
         return replace(self, cost=cost, optimum=optimum)
 
     def regridded(self, tolerance: float) -> Self:
@@ -140,6 +154,18 @@ class Replan:
             return self
         readout = Readout(grid, self.problem.log, self.problem.observed)
         return replace(self, grid=grid, readout=readout, cost=cost, optimum=optimum)
+
+
+@torch.enable_grad()
+def parameter_gradients(grid: Grid, w: Tensor, cost: WeightedCost) -> Tensor:
+    """How the cost's gradient at each node changes with each parameter of its terms, (N, p, Θ)."""
+    if cost.parameters is None:
+        return w.new_zeros(*w.shape, 0)
+    w, parameters = w.clone().requires_grad_(), cost.parameters.clone().requires_grad_()
+    paid = grid.terms(w, replace(cost, parameters=parameters)) @ cost.weights
+    return torch.stack([gradient(slope, w) for slope in gradient(paid, parameters, True)], -1).nan_to_num(
+        0, 0, 0
+    )
 
 
 def replanned(problems: Sequence[PlanProblem], cost: WeightedCost) -> list[Replan]:

@@ -15,7 +15,7 @@ from torchioc.identification.completion import LEAST_NOISE
 from torchioc.numerics.least_squares import DampedStep, levenberg_marquardt, ridge_solver
 from torchioc.numerics.linalg import positive, r_factor
 from torchioc.numerics.tolerances import CRITICAL_Z, ROUNDOFF, TINY
-from torchioc.optimality.plan_costs import PRECISION, Chart, PlanCosts
+from torchioc.optimality.plan_costs import PRECISION, Chart, CostFamily
 from torchioc.optimality.replans import Replan, resolved
 
 _SETTLED = 0.02  # a gain in χ² below this moves the weights by a seventh of their standard error
@@ -50,7 +50,7 @@ class TrajectoryMatch(NamedTuple):
 
     @property
     def weights(self) -> Tensor:
-        return self.replans[0].cost.weights
+        return self.replans[0].unknowns
 
     @property
     def distance(self) -> float:
@@ -105,8 +105,11 @@ class TrajectoryMatch(NamedTuple):
         chance = CRITICAL_Z * self.inflation / sum(map(len, rows)) ** 0.5 if above_noise else 0.0
         return resolved(r_factor(rows), r_factor(jumps), self.precision * largest + chance)
 
-    def simplest(self, costs: PlanCosts) -> Tensor:
-        """The simplest admissible cost that gives these signals, or to first order the nearest to that."""
+    def simplest(self, costs: CostFamily) -> Tensor:
+        """The simplest admissible cost that gives these signals, or to first order the nearest to that.
+
+        `costs` must be the family `around` the matched cost.
+        """
         c = costs.of_weights(self.weights)
         shown, hidden = self.identifiable(costs.to_weights)
         # The matched cost is among the unidentifiable directions, but for their error.
@@ -138,7 +141,7 @@ def descend(
     return found.point._replace(converged=found.converged, steps=start.steps + found.trials)
 
 
-def match(now: TrajectoryMatch, costs: PlanCosts | None, steps: int) -> TrajectoryMatch:
+def match(now: TrajectoryMatch, costs: CostFamily | None, steps: int) -> TrajectoryMatch:
     """Descend, and learn from the residuals how noisy each signal is and how fine a grid the plans need.
 
     The weights move among `costs`, and may leave the admissible ones. With no `costs` they stay.

@@ -1,0 +1,104 @@
+"""The parameters of named terms that best satisfy the Pontryagin rows, by variable projection."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector
+
+from torchioc.forward.control_problem import WeightedCost
+from torchioc.forward.derivatives import gradient
+from torchioc.models.terms import Terms
+from torchioc.numerics.least_squares import minimise_residuals
+from torchioc.numerics.linalg import Randomness, least_squares, positive, singular_directions
+from torchioc.numerics.tolerances import LOG_RESOLUTION
+from torchioc.optimality.plan_costs import PRECISION
+from torchioc.optimality.pontryagin import CostateRows, term_gradients
+from torchioc.optimality.replans import parameter_gradients
+from torchioc.optimality.term_costs import TermCosts
+
+_STARTS = 4  # the given parameters, then random multiples of them, until the rows are met
+_NETWORK_STEPS = 1500  # of L-BFGS
+
+
+def fit_parameters(rows: Sequence[CostateRows]) -> Terms:
+    """A float64 copy of the problems' terms with the fitted parameters. Its weights mean nothing."""
+    problems = [each.problem for each in rows]
+    given: Terms = problems[0].terms  # type: ignore[assignment]
+    terms = given.fitted(given.vector.detach().to(problems[0].w))
+    if not terms.own_parameters():
+        return terms
+    start, costs = (
+        parameters_to_vector(terms.own_parameters().values()).detach(),
+        TermCosts.of(problems, terms),
+    )
+    search = _trained if problems[0].has_network else _least_residual
+    return terms.fitted(terms.vector.detach(), search(rows, costs, start))
+
+
+def _least_residual(rows: Sequence[CostateRows], costs: TermCosts, start: Tensor) -> Tensor:
+    """Levenberg-Marquardt on the parameters alone, with the best weights at a fixed effort for each."""
+    steps, base = costs.with_parameters().steps, costs.weighted(costs.neutral())
+
+    def solved(z: Tensor) -> tuple[Tensor, Tensor, WeightedCost]:
+        """The residuals, the columns that the weights can use, and the cost."""
+        cost = replace(base, parameters=start + steps * z)
+        gradients = [term_gradients(each.problem, cost) @ costs.linear for each in rows]
+        columns = torch.cat(list(map(CostateRows.project, rows, gradients)))
+        grid = rows[0].grid
+        effort = torch.cat(gradients)[:, grid.n : grid.n + grid.m].norm(dim=0).sum(0) * costs.bounded
+        c, free = effort / positive(effort @ effort), singular_directions(effort[None])[1][:, :-1]
+        c = c - free @ least_squares(columns @ free, columns @ c[:, None])[:, 0]
+        return columns @ c, columns @ free, replace(cost, weights=costs.linear @ c)
+
+    def jacobian(z: Tensor) -> Tensor:
+        _, free, cost = solved(z)
+        slopes = torch.cat(
+            [each.project(parameter_gradients(each.grid, each.problem.w, cost)) for each in rows]
+        )
+        return (slopes - free @ least_squares(free, slopes)) * steps
+
+    random, found = Randomness(costs.problem.seed, start.device), []
+    for attempt in range(_STARTS):
+        z = start * (bool(attempt) * random.normal(len(start)) / 2).expm1() / steps
+        size = float(solved(z)[0].square().sum())
+        z = minimise_residuals(lambda z: solved(z)[0], jacobian, z, size, tolerance=LOG_RESOLUTION).point
+        found.append((float(solved(z)[0].norm().nan_to_num(torch.inf)), z))
+        agrees = any(abs(other - found[-1][0]) < LOG_RESOLUTION**0.5 * other for other, _ in found[:-1])
+        if agrees or found[-1][0] < PRECISION:
+            break
+    # An equal residual may be a mirror image, such as a negative width, so the first is preferred.
+    least = min(residual for residual, _ in found)
+    return start + steps * next(z for residual, z in found if residual <= 1.01 * least)
+
+
+@torch.enable_grad()
+def _trained(rows: Sequence[CostateRows], costs: TermCosts, start: Tensor) -> Tensor:
+    """L-BFGS on the rows' residual, relative to the cost's gradient in the inputs, which cannot cancel."""
+    parameters, logarithms = start.clone().requires_grad_(), torch.zeros_like(costs.effort).requires_grad_()
+    base = costs.weighted(costs.neutral())
+
+    def squares(each: CostateRows, cost: WeightedCost) -> Tensor:
+        w = each.problem.w.clone().requires_grad_()
+        slope = gradient(each.grid.terms(w, cost) @ cost.weights, w, create_graph=True)
+        return torch.stack([each.project(slope).square().sum(), slope[:, each.grid.n :].square().sum()])
+
+    def loss() -> Tensor:
+        optimiser.zero_grad()
+        cost = replace(
+            base,
+            weights=costs.linear @ logarithms.exp().where(costs.bounded, logarithms),
+            parameters=parameters,
+        )
+        residual, effort = torch.stack(list(map(partial(squares, cost=cost), rows))).sum(0)
+        value = (residual / effort).log()
+        value.backward(inputs=[parameters, logarithms])
+        return value
+
+    optimiser = torch.optim.LBFGS(
+        [parameters, logarithms], max_iter=_NETWORK_STEPS, history_size=50, line_search_fn="strong_wolfe"
+    )
+    optimiser.step(loss)
+    return parameters.detach() if parameters.isfinite().all() else start
