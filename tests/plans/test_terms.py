@@ -160,4 +160,6 @@ def test_bad_terms_are_named():
     with pytest.raises(DataError, match=r"'goal'.*context"):
         fitted(x, u, None)
     with pytest.raises(DataError, match=r"'miss' is never paid"):
-        ioc.fit(Trajectories(ARM_TIMES, x, u, context=goals), g=ARM, cost=named(RUNNING_TERMS, TERMINAL_TERMS))
+        ioc.fit(
+            Trajectories(ARM_TIMES, x, u, context=goals), g=ARM, cost=named(RUNNING_TERMS, TERMINAL_TERMS)
+        )

@@ -25,7 +25,8 @@ class EquivalentCosts:
 
     count: the number of free directions.
     directions: "R", "W_Q" and, for a quadratic Q, "Q_matrix", each with a leading axis over the directions.
-        They keep the trace of R. Of more than 100 directions only the first 8 are kept.
+        Named terms have "weights", and a rate penalty "S". They keep the scale of the cost.
+        Of more than 100 directions only the first 8 are kept.
     """
 
     count: int
@@ -35,7 +36,7 @@ class EquivalentCosts:
 
     def ranges(self) -> dict[str, tuple[Tensor, Tensor]]:
         """The least and greatest value of each entry among the admissible equivalents, at trace R = m."""
-        if len(self.directions["R"]) < self.count:
+        if len(next(iter(self.directions.values()))) < self.count:
             raise DataError(
                 f"Ranges are worked out for at most {_MOST_DIRECTIONS} free directions, and this cost has "
                 f'{self.count:,}. Fit with structure="diagonal", or a cost_basis with fewer terms.'
@@ -46,7 +47,7 @@ class EquivalentCosts:
     def _ranges(self) -> dict[str, tuple[Tensor, Tensor]]:
         @cache  # symmetric entries, and those of W_Q and Q_matrix, ask the same question
         def furthest(heading: tuple[float, ...]) -> float:
-            z = self._furthest(unit := self._centre["R"].new_tensor(heading))
+            z = self._furthest(unit := next(iter(self._centre.values())).new_tensor(heading))
             return torch.inf if z is None else max(float(unit @ z), 0.0)
 
         def reach(slope: Tensor) -> float:

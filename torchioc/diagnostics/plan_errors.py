@@ -89,7 +89,7 @@ def _effects(replan: Replan, costs: CostFamily) -> list[tuple[Tensor, Tensor]]:
     ridge = float(by_start.abs().max()) * _STILL
     follows = -eliminate(by_end, by_start, replan.problem.log.edges, ridge).own
     shift = _PROBE * Randomness(replan.problem.seed, sizes.device).normal(len(grid.first), grid.n, 1)
-    probe = replan.moved(0 * replan.cost.weights, torch.cat([shift, follows @ shift], 1)[..., 0]) or replan
+    probe = replan.moved(0 * replan.unknowns, torch.cat([shift, follows @ shift], 1)[..., 0]) or replan
     here, there = (each.net_response(costs.to_weights, places, starts_move=False) for each in (replan, probe))
     # A derivative jumps where a limit becomes active.
     switched = (_at_limit(probe) != _at_limit(replan)).any(1)
@@ -153,7 +153,8 @@ def plan_intervals(
 ) -> tuple[Intervals, dict[str, Tensor]]:
     """95 % intervals, and joint moves whose norm is their half-width to first order.
 
-    A weight is a ratio to the trace of R, or to the sum of the weights, so the intervals are Fieller's, and may be unbounded.
+    A weight is a ratio to the trace of R, or to the sum of the weights. So the intervals are Fieller's, and
+    may be unbounded.
     """
     quantile = float(stdtrit(max(errors.spare, 1), (1 + CONFIDENCE) / 2))
     moves = costs.aligned(errors.alike, errors.error, errors.draws) * quantile

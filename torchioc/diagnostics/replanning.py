@@ -18,7 +18,6 @@ from torchioc.forward.planning import objective_for
 from torchioc.identification.completion import LEAST_NOISE
 from torchioc.identification.plans import PlanProblem
 from torchioc.models.cost_model import BaseCostModel
-from torchioc.models.functions import Cost, Expansion
 from torchioc.numerics.linalg import positive, singular_directions
 from torchioc.optimality.costate import cost_family
 from torchioc.optimality.plan_costs import PlanCosts
@@ -84,18 +83,7 @@ def _judgement(
         policy=policy_of(problem, model) if problem.task.end == "infinite" else None,
         suboptimality=_suboptimality(replan, verdict) if replan else None,
         W_g=problem.W_g,
-        cost=_running_cost(problem, model),
-        design=replace(problem.design, rate=problem.task.rate),
     )
-
-
-def _running_cost(problem: PlanProblem, model: BaseCostModel) -> Cost:
-    """With trace(R + S) = m, or else with the named terms as they are."""
-    R, S = model.R.detach(), model.S
-    factor = 1.0 if S is None or model.terms else len(R) / float((R + S).trace())
-    Q = Expansion(model.Q.basis, factor * model.Q.weights.detach())
-    R, S = factor * (R + R.T) / 2, None if S is None else factor * S
-    return Cost(Q, R, problem.setpoint, problem.steady_input, S, model.terms)
 
 
 def _suboptimality(replan: Replan, verdict: Verdict) -> float | None:

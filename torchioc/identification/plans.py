@@ -128,7 +128,9 @@ def pose_plans(request: Request) -> PlanProblem:
     task = _task(plant, log, peak(tried), design.period, _end(request), request.discount, limits)
     task = replace(task, constraints=request.constraints or None, origin=(setpoint, steady), soft=True)
     log, (grid, w, noise) = _completed_within_limits(task, log, observed)
-    demos = log.with_values(*grid.signals(w)[grid.samples].split([n, m], 1), names=_names(request, observed))
+    demos = log.with_values(
+        *grid.signals(w)[grid.samples].split([n, m], 1), names=model_names(request, observed)
+    )
     scale, choices = grid.task.state_scale, (request.value_basis, request.cost_basis)
     tried = _tried_states(demos.x, request.seed)
     values, costs = build_bases(*choices, request.diagonal, tried, scale, demos.state_names, request.seed)
@@ -157,7 +159,8 @@ def pose_plans(request: Request) -> PlanProblem:
         variants=tuple(motion_of(other.f, other.g, other.step) for other in variants),
         W_g=W_g,
     )
-    _check_on_runs(problem)
+    if request.terms:
+        request.terms.check(demos.x + setpoint, demos.u + steady, log.context, grid.run[grid.samples])
     return problem.with_rate() if design.rate is True else problem
 
 
@@ -186,26 +189,6 @@ def _completed_within_limits(
         if complete(replace(task, limits=None), log, observed).noise < found.noise:
             raise
     return clipped, found
-
-
-def _check_on_runs(problem: PlanProblem) -> None:
-    """That the log keeps to its limits, and that the terms can be evaluated on it."""
-    log, limits, observed, grid = problem.log, problem.constraints, problem.observed, problem.grid
-    x, u = problem.demos.x + problem.setpoint, problem.demos.u + problem.steady_input
-    if limits.states is not None:
-        low, high = (side[observed] for side in limits.states)
-        check_limits(
-            log.x + problem.setpoint[observed], low, high, log.edges, log.state_names, "limits.states"
-        )
-    if limits.path is not None and not problem.incomplete:
-        values = limits.path_values(log.x + problem.setpoint, log.u + problem.steady_input, log.context)
-        values = values.index_copy(0, (last := grid.first.new_tensor(log.edges[1:]) - 1), values[last - 1])
-        names = [f"Row {i}" for i in range(values.shape[1])]
-        check_limits(values, -torch.inf, 0, log.edges, names, "limits.path")
-    if problem.terms is not None:
-        problem.terms.fitted(problem.terms.vector.detach().to(x)).check(
-            x, u, log.context, grid.run[grid.samples]
-        )
 
 
 def as_plans(problem: Problem) -> PlanProblem:
@@ -268,8 +251,8 @@ def _check_request(request: Request) -> None:
         )
     if design.rate is True and (request.cost_basis == "mlp" or (demos.held and design.period is None)):
         raise DataError(
-            "A rate penalty in a plan needs a fixed cost_basis, and for held inputs design.period. Pass those, "
-            "or leave out design.rate."
+            "A rate penalty in a plan needs a fixed cost_basis, and for held inputs design.period. Pass "
+            "those, or leave out design.rate."
         )
     whole = period_of(request.g) or (request.f is not None and request.g is not None)
     if not whole and request.learner is None:
@@ -321,7 +304,7 @@ def _tried_states(x: Tensor, seed: int) -> Tensor:
     return torch.cat([spread_evenly(x, _TRIED), box * peak(x)])
 
 
-def _names(request: Request, observed: list[int]) -> tuple[list[str], list[str]]:
+def model_names(request: Request, observed: list[int]) -> tuple[list[str], list[str]]:
     """The log's names, and for what it lacks the usual ones."""
     log, usual = request.demos, as_names(None, request.n_states, "x", "state_names")
     named = log.state_names != usual[: len(observed)]

@@ -40,7 +40,8 @@ class Matching(Method):
     """Gauss-Newton on the distance between logged and optimal runs, through the forward solve.
 
     It is the maximum-likelihood fit under sensor noise, and needs neither the inputs nor all of the states.
-    Each run's start, and a free end, are fitted too. It needs f, and a fixed `cost_basis` or named terms.
+    Each run's start, and a free end, are fitted too.
+    It needs f, and named terms or a fixed `cost_basis`.
 
     Args:
         iterations: The most steps to take.
@@ -97,7 +98,7 @@ def _is_noise(found: TrajectoryMatch) -> bool:
 
 
 def _needs_rate(without: TrajectoryMatch | None, rated: TrajectoryMatch) -> bool:
-    """A rate penalty is accepted if it leaves only noise, and its gain is significant by the likelihood ratio."""
+    """A rate penalty must leave only noise, and be significant by a likelihood-ratio test."""
     if without is None or not _is_noise(rated):
         return _is_noise(rated)
     count = sum(each.residual.numel() for each in rated.replans)

@@ -123,9 +123,10 @@ def models_of(c: Tensor, costs: CostFamily, problems: Sequence[PlanProblem]) -> 
 
 def fit_value(model: BaseCostModel, problem: PlanProblem) -> None:
     """Set W_V on an infinite horizon, where the costate of an optimal run is ∇V."""
+    if problem.task.end != "infinite":
+        return
     cost = objective_for(problem.task, model.Q, model.R)
-    replan = Replan.of(problem, cost) if problem.task.end == "infinite" else None
-    if replan is None:
+    if (replan := Replan.of(problem, cost)) is None:
         return
     grid, scale, (w, costate) = replan.grid, problem.state_scale, replan.optimum.path
     if grid.tail is None:  # V is the Riccati solution, also where no run went

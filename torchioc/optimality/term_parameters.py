@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -24,10 +25,9 @@ _NETWORK_STEPS = 1500  # of L-BFGS
 
 
 def fit_parameters(rows: Sequence[CostateRows]) -> Terms:
-    """A float64 copy of the problems' terms with the fitted parameters. Its weights mean nothing."""
+    """The problems' terms with the fitted parameters. Their weights are still to be found."""
     problems = [each.problem for each in rows]
-    given: Terms = problems[0].terms  # type: ignore[assignment]
-    terms = given.fitted(given.vector.detach().to(problems[0].w))
+    terms = cast(Terms, problems[0].terms)
     if not terms.own_parameters():
         return terms
     start, costs = (
