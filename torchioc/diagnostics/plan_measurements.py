@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
 
 import torch
 
 from torchioc.diagnostics.plan_errors import PlanErrors, spread
+from torchioc.diagnostics.undeclared import resting_states, undeclared
 from torchioc.diagnostics.verdict import Finding, Measurements, Residual, Uncertainty
 from torchioc.identification.limits import resting_box
 from torchioc.identification.plans import PlanProblem
@@ -86,23 +86,22 @@ def measure(
     learned = problem.has_network
     measured = Measurements(
         claim=_CLAIM,
+        causes=undeclared(problem, problem.as_logged, _what_to_check(problem)),
         stopped=model.outcome.stopped,
         method_advice="These are settings of method=SGD(...)."
         if problem.cost_basis.learnable
         else "Use method=Matching(), with more iterations if it was used.",
     )
-    residual = replan and replanning_residual(replan)
-    # Weights can bend to mimic a limit closely, so any residual beyond the noise counts against them.
-    missed = residual is None or residual.size > (residual.tolerance if learned else _TOLERANCE**2)
-    if missed and (rests := _undeclared_limit(problem)):
-        return replace(measured, contradictions=[rests])
-    if replan is None or residual is None or cure == "negative":
+    if replan is None or cure == "negative":
         finding = _NEGATIVE_WEIGHT if replan else _NO_MINIMUM
         finding = finding._replace(advice=_what_to_check(problem)) if problem.terms else finding
         return replace(measured, of_best_cost=not learned, admissibility=[finding])
+    residual = replanning_residual(replan)
     if cure and not residual.passes:
         lag = residual._replace(what="Other weights do better than these, whose plans miss the runs")
         return replace(measured, convergence=[lag])
+    if not learned and residual.size > _TOLERANCE**2 and _rests_on_undeclared_limit(problem):
+        residual = residual._replace(tolerance=_TOLERANCE**2)  # wrong weights can mimic a limit closely
     measured = replace(measured, residuals=[residual], validation=_policy_residuals(replan, model))
     if errors is None:
         return replace(measured, learned_runs=len(problem.log))
@@ -171,28 +170,11 @@ def _what_to_check(problem: PlanProblem) -> str:
     return f"If the runs are optimal, check {'; '.join(causes)}."
 
 
-def _undeclared_limit(problem: PlanProblem) -> Finding | None:
-    """The first bound that a logged signal rests on, and that the declared limits do not hold."""
-    log, limits, channels = problem.log, problem.constraints, problem.observed
-    states = limits.states and tuple(side[channels] for side in limits.states)
-    for values, names, box, argument in (
-        (log.u + problem.steady_input[: log.n_inputs], log.input_names, problem.limits, "inputs"),
-        (log.x + problem.setpoint[channels], log.state_names, states, "states"),
-    ):
-        if limits.path is not None or not names:  # a path constraint may be what the signal rests on
-            continue
-        # A plan may end on a round target, which is no limit.
-        inner = log.with_values(values, log.u).segments(
-            [(a, max(b - 1, a + 1)) for a, b in pairwise(log.edges)]
-        )
-        for i, side in enumerate(resting_box(inner.x, inner.edges)):
-            if (new := side.isfinite() & ~(box[i].isfinite() if box else side.isnan())).any():
-                j, other = int(new.int().argmax()), " or input_limits" * (argument == "inputs")
-                return Finding(
-                    f"{names[j]} rests on {float(side[j]):.4g}, and the cost alone does not explain that.",
-                    f'Pass limits=Limits({argument}="auto"), or give the bounds in limits{other}.',
-                )
-    return None
+def _rests_on_undeclared_limit(problem: PlanProblem) -> bool:
+    log = problem.as_logged
+    inputs = resting_box(log.u, log.edges) if problem.limits is None and log.n_inputs else ()
+    sides = torch.cat([*resting_states(problem, log), *inputs])
+    return problem.constraints.path is None and bool(sides.isfinite().any())
 
 
 def _policy_residuals(replan: Replan, model: BaseCostModel) -> list[Residual]:

@@ -68,6 +68,14 @@ class PlanProblem(Problem):
         return self.design.rate == AUTO and not (self.has_network or task.held or task.end == "infinite")
 
     @property
+    def as_logged(self) -> Trajectories:
+        """`log` in the user's coordinates."""
+        log = self.log
+        return log.with_values(
+            log.x + self.setpoint[self.observed], log.u + self.steady_input[: log.n_inputs]
+        )
+
+    @property
     def origin(self) -> Tensor:
         """The setpoint and the steady input, from which the log is measured."""
         return torch.cat([self.setpoint, self.steady_input])

@@ -111,7 +111,7 @@ def _needs_rate(without: TrajectoryMatch | None, rated: TrajectoryMatch) -> bool
 
 
 def _regressed(rows: Tensor, costs: CostFamily) -> Tensor:
-    """Ridge regression on the Pontryagin rows at a fixed cost of effort, which noise in the inputs cannot shrink.
+    """Ridge regression on the Pontryagin rows at a fixed effort, which noise in the inputs cannot shrink.
 
     Where the rows say no more than their own residual, it stays near the neutral cost.
     """
