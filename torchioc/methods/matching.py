@@ -32,7 +32,7 @@ _CLOSE = 3e-4  # of the signals' range; a coarse grid errs by less, and a false 
 _WHITE = 2.0  # residuals are noise if at least every second one is independent
 _LINEAR = 0.3  # of R: over a smaller change of the cost, its derivatives hold
 _OWN_STEPS, _WORSE = 3, 1.2  # to compare two costs by their plans; a smaller ratio of distances is a tie
-_RIDGE_ROUNDS = 4  # each squares the share of the ridge that was not due to noise
+_RIDGE_ROUNDS = 4  # from none, up to the residual that the ridge itself leaves
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ def _regressed(rows: Tensor, costs: CostFamily) -> Tensor:
     """
     neutral, trace = costs.neutral(), costs.effort
     others = singular_directions(trace[None])[1][:, :-1]
-    solve, fitted = ridge_solver(rows @ others), neutral
+    solve, fitted = ridge_solver(rows @ others), 0 * neutral
     for _ in range(_RIDGE_ROUNDS):
         ridge = float((rows @ fitted).norm() + PRECISION * rows.norm())
         fitted = neutral - others @ solve(rows @ neutral, ridge**2)
