@@ -12,7 +12,6 @@ from ipopt_experts import (
     RUNNING_TERMS,
     TERMINAL_TERMS,
     casadi,
-    distance,
     in_torch,
     ipopt_plans,
     named,
@@ -74,8 +73,8 @@ def test_a_limit_that_was_left_out_is_named(name, arguments):
 
 PATHS = {
     "norm": lambda lib, x, u, c: [u[0] ** 2 + u[1] ** 2 - 9],
-    "clearance": lambda lib, x, u, c: [0.09 - distance(lib, x, (0.45, 0.55))],
-    "power": lambda lib, x, u, c: [u[0] * x[2] + u[1] * x[3] - 6, -x[3] - 3],
+    "speed": lambda lib, x, u, c: [x[2] ** 2 + (x[2] + x[3]) ** 2 * lib.cos(x[1] / 2) ** 2 - 16],
+    "power": lambda lib, x, u, c: [u[0] * x[2] + u[1] * x[3] - 3, -x[3] - 3],
 }
 
 
@@ -84,7 +83,7 @@ def limited_reaches(name):
     return reaches(5, limits=lambda x, u, after: PATHS[name](casadi, x, u, None))
 
 
-@pytest.mark.parametrize(("name", "noise"), [("norm", 0), ("clearance", 0), ("power", 0), ("norm", 0.005)])
+@pytest.mark.parametrize(("name", "noise"), [("norm", 0), ("speed", 0), ("power", 0), ("norm", 0.005)])
 def test_a_path_constraint(name, noise):
     (x, u, goals), path = limited_reaches(name), in_torch(PATHS[name])
     assert (path(x[:, :-1], u, None) > -1e-6).sum() >= 5
@@ -146,12 +145,12 @@ def test_boxes_on_the_input_and_the_speed(noise, inputs):
 
 
 def test_a_limit_whose_multiplier_would_have_the_wrong_sign_is_not_ok():
-    """Four inputs are forced up to the limit, where the cost would rather leave it."""
+    """Three inputs are forced up to the limit, where the cost would rather leave it."""
     state = lambda lib, x, c: 9 * x[0] ** 2 + 2 * x[1] ** 2  # noqa: E731
     calls = iter(range(30))
 
     def forced(x, u, after):
-        return [1.5 - u[0]] if next(calls) in range(12, 16) else [u[0] - 1.5]
+        return [u[0] - 1.5, *([1.5 - u[0]] if next(calls) in range(22, 25) else [])]
 
     running = lambda lib, x, u, c: state(lib, x, c) + u[0] ** 2  # noqa: E731
     x, u = ipopt_plans(mass_step, running, state, draws(6, 2), 1, 30, None, forced)
@@ -159,7 +158,7 @@ def test_a_limit_whose_multiplier_would_have_the_wrong_sign_is_not_ok():
 
 
 def test_inputs_that_acted_beyond_their_limits_are_refused():
-    with pytest.raises(DataError, match="breaks the limits"):
+    with pytest.raises(DataError, match="breaks input_limits"):
         mass_fit(*mass_plans(), input_limits=(-1, 1))
 
 

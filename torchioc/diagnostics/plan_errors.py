@@ -13,7 +13,7 @@ from torchioc.diagnostics.verdict import MOST_POLICY_ERROR
 from torchioc.errors import DataError
 from torchioc.forward.shooting import Grid
 from torchioc.numerics.linalg import Randomness, positive, r_factor, singular_directions
-from torchioc.numerics.tolerances import CONFIDENCE, CRITICAL_Z, INTERVAL_Z
+from torchioc.numerics.tolerances import CONFIDENCE, CRITICAL_Z, INTERVAL_Z, LOG_RESOLUTION
 from torchioc.optimality.plan_costs import CostFamily
 from torchioc.optimality.replans import Replan, eliminate, resolved
 from torchioc.optimality.trajectory_match import TrajectoryMatch
@@ -160,13 +160,16 @@ def plan_intervals(
     moves = costs.aligned(errors.alike, errors.error, errors.draws) * quantile
     moves = (moves - c[:, None] * (c @ moves)) / (costs.total @ c)
     growth, parts = costs.total @ moves, costs.reported(moves.T)
+    # Solvers end beside a limit and not on it, and the weights absorb that without leaving a residual.
+    resolution = LOG_RESOLUTION * bool(_at_limit(replan).any())
     room, intervals, deviations = 1 - growth.square().sum(), {}, {}
     for name, centre in costs.reported(c / (costs.total @ c)).items():
         change = parts[name].movedim(0, -1) - centre[..., None] * growth
         lean, deviations[name] = change @ growth, change.movedim(-1, 0)
         half = (lean.square() + room * change.square().sum(-1)).sqrt()
         low, high = ((side * half - lean) / room if room > 0 else side * torch.inf for side in (-1, 1))
-        intervals[name] = centre + low, centre + high
+        least = resolution * centre.abs().max()
+        intervals[name] = centre + low - least, centre + high + least
     if (parameters := replan.cost.parameters) is not None:
         half = quantile * (costs.to_weights @ errors.draws)[-len(parameters) :].norm(dim=1)
         intervals["parameters"] = parameters - half, parameters + half

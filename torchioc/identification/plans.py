@@ -192,7 +192,7 @@ def _completed_within_limits(
     found, steady = complete(task, clipped, observed), task.origin[1]
     try:
         low, high = (side + steady for side in task.limits)
-        check_limits(log.u + steady, low, high, log.edges, log.input_names, "the limits of the inputs")
+        check_limits(log.u + steady, low, high, log.edges, log.input_names, "input_limits")
     except DataError:
         if complete(replace(task, limits=None), log, observed).noise < found.noise:
             raise

@@ -46,6 +46,16 @@ class CostateRows:
         """What the multipliers cannot balance of `gradients` (N, p, ...), as rows. It is differentiable."""
         return _Projection.apply(gradients, self.kkt).flatten(0, 1)
 
+    def with_inputs_before(self, cost: WeightedCost) -> Tensor:
+        """The completed log, with the input before each run that makes its first input optimal for `cost`."""
+        grid, w = self.grid, self.problem.w.clone()
+        local, before = grid.linearise(Iterate(w, 0 * w[:, : grid.n]), cost), slice(grid.n - grid.m, grid.n)
+        # The spring that holds the first input bears what the other conditions leave of its gradient.
+        load = RIGID * self.kkt.solve(local.gradient)[0][grid.first, grid.n :, None]
+        change = torch.linalg.pinv(local.hessian[grid.first, grid.n :, before]) @ load
+        w[grid.first, before] += change[..., 0].nan_to_num().clamp(-2, 2)
+        return w
+
     def factor(self, cost: WeightedCost) -> Tensor:
         """The R factor (P, P) of the rows, with a column for each term of `cost`, whatever its weight."""
         return r_factor([self.project(term_gradients(self.problem, cost))])

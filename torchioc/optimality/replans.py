@@ -20,6 +20,7 @@ from torchioc.identification.completion import Readout, plant_signals
 from torchioc.identification.plans import PlanProblem
 from torchioc.numerics.linalg import eye, singular_directions
 from torchioc.numerics.tolerances import SOLVER_TOLERANCE, TINY
+from torchioc.optimality.pontryagin import CostateRows
 
 # A spring to a point of each run's own stands for any terminal cost. It need only be stiffer than the real
 # one for the run to be a minimum; a rigid end would magnify errors in what the inputs can barely steer.
@@ -51,7 +52,12 @@ class Replan:
     def of(cls, problem: PlanProblem, cost: WeightedCost) -> Self | None:
         """From the ends of the completed log. None if the cost has no minimum there."""
         grid, asymptote = problem.grid, None
-        path = Iterate(problem.w, 0 * problem.w[:, : grid.n])
+        w = (
+            CostateRows(problem).with_inputs_before(cost)
+            if grid.task.rate and grid.task.period
+            else problem.w
+        )
+        path = Iterate(w, 0 * w[:, : grid.n])
         if problem.task.end == "free":
             stiffness = _END_STIFFNESS * len(grid.t) / len(grid.first)
             cost = replace(cost, ends=path.w[grid.last, : grid.n], stiffness=stiffness)
