@@ -6,17 +6,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchioc.data.checks import as_positive, as_vector, check_output
+from torchioc.data.checks import as_positive, as_vector, as_weight, check_output
 from torchioc.data.trajectories import Run
 from torchioc.design import AUTO, Design, declared_integral
+from torchioc.diagnostics.fitted_runs import FittedCost, closed_loop, within
 from torchioc.errors import DataError
-from torchioc.forward.planning import plan
 from torchioc.forward.riccati import regulated_runs, solve_riccati
 from torchioc.forward.transcription import ControlProblem, Solutions
+from torchioc.identification.completion import peak
 from torchioc.models.dynamics import ConstantInput, MatrixDrift
 from torchioc.models.given import given_plant
+from torchioc.models.limits import Limits
 from torchioc.models.plant import with_integrators
 from torchioc.models.steps import LinearStep
+from torchioc.models.terms import Terms
 from torchioc.numerics.linalg import eye, positive
 from torchioc.numerics.tolerances import SOLVER_TOLERANCE
 from torchioc.systems.base import DiscreteSystem, Dynamics, System
@@ -27,15 +30,17 @@ _TRIED = 20  # states at which a system is tried, to see whether it is linear
 class Trial:
     """States are x − `setpoint`, followed by any integrators, and inputs are u − `steady_input`.
 
-    `cost` has `Q(x)` and `R`, and may have `Q_matrix`, `discount`, `setpoint` and `steady_input`. `visited`
-    holds states that the runs will reach, in the user's coordinates.
+    `cost` is a fit, or has `Q(x)` and `R`, and may have `Q_matrix`, `S`, `discount`, `setpoint` and
+    `steady_input`. `visited` holds states that the runs will reach, in the user's coordinates.
     """
 
     def __init__(
-        self, cost: Any, R: Tensor, system: Dynamics, design: Design, visited: Tensor | None
+        self, cost: Any, R: Tensor, system: Dynamics, design: Design, visited: Tensor | None, limits: Limits
     ) -> None:
         self.cost, self.R, self.design, self.period = cost, R, design, design.period
         self.weight = getattr(cost, "Q_matrix", None)
+        self.terms, self.limits, S = terms_of(cost), limits, getattr(cost, "S", None)
+        self.S = None if S is None else as_weight(S, "The fit's S", len(R)).to(R)
         self.discount = as_positive(getattr(cost, "discount", None) or 0.0, "discount", zero_allowed=True)
         n, m = system.n_states, system.n_inputs
         # A system may hold the integrators already.
@@ -46,7 +51,8 @@ class Trial:
             else declared_integral(design, getattr(cost, "state_names", system.state_names)[:n])
         )
         self.n_states = n + (0 if self.C is None else len(self.C))
-        self._check_cost(R.new_zeros(2, self.n_states))
+        if self.terms is None:
+            self._check_cost(R.new_zeros(2, self.n_states))
         self.setpoint, self.steady_input = (
             self._offset("setpoint", self.n_states),
             self._offset("steady_input", m),
@@ -78,7 +84,8 @@ class Trial:
         ).to(R.device)
         end = design.terminal if design.horizon == "finite" else "infinite"
         scales = torch.ones_like(self.setpoint), torch.ones_like(self.steady_input)
-        self.task = ControlProblem(self.system, *scales, self.period, end, self.discount)
+        task = ControlProblem(self.system, *scales, self.period, end, self.discount)
+        self.task = within(task, limits, self.setpoint, self.steady_input)
 
     def _offset(self, name: str, size: int) -> Tensor:
         value = getattr(self.cost, name, None)
@@ -102,7 +109,8 @@ class Trial:
             if step
             else isinstance(f, MatrixDrift) and isinstance(g, ConstantInput)
         )
-        return linear and self.weight is not None and self.design.horizon == "infinite"
+        quadratic = self.weight is not None and self.S is None and not self.limits
+        return linear and quadratic and self.design.horizon == "infinite"
 
     def Q(self, x: Tensor) -> Tensor:
         return self.cost.Q(x + self.setpoint)
@@ -130,22 +138,44 @@ class Trial:
                 )
 
     def optimal(
-        self, starts: Tensor, t: Tensor, tolerance: float, like: list[Run] | None = None, held: bool = False
+        self,
+        starts: Tensor,
+        t: Tensor,
+        tolerance: float,
+        like: list[Run] | None = None,
+        held: bool = False,
+        context: Tensor | None = None,
     ) -> Solutions:
-        """`like` are the expert's runs. They guide a plan, and fix an end that the design leaves open."""
+        """`like` are the expert's runs. They guide a plan, and fix an end that the design leaves open.
+
+        With a rate, each start ends with the previous input. `context` is (runs, rows, k).
+        """
         if self.is_lqr:
             x, u = regulated_runs(*self.task.at_origin, self.gain(), starts, t, self.period)
             return Solutions(x, u, x.isfinite().all((1, 2)))
-        finite = self.design.horizon == "finite"
-        if self.period is None and not finite:
-            return plan(self.task, self.Q, self.R, starts, t, tolerance=tolerance)
+        if self.design.receding:
+            return closed_loop(self.cost, self.task, starts, t, context)
+        finite, cost = self.design.horizon == "finite", FittedCost(self.Q, self.R, self.S, self.terms)
+        if self.period is None and not (finite or self.terms or self.limits or self.S is not None):
+            return cost.runs(self.task, starts, t, None, [], tolerance)
         x = starts if like is None else torch.cat([run.x for run in like])
         scale = x.abs().amax(0).clamp(min=1e-3 * float(positive(x.abs().max())))
-        # Inputs that cost about as much as the states do.
-        inputs = (positive(self.Q(scale.diag()).abs().sum()) / self.R.diagonal().abs()).sqrt()
-        task = replace(self.task, state_scale=scale, input_scale=inputs, held=held and finite)
-        ends = torch.stack([run.x[-1] for run in like]) if like and task.end == "free" else None
-        return plan(task, self.Q, self.R, starts, t, ends, [like] if like else [], 10 * tolerance)
+        if like and (self.terms or self.S is not None):
+            inputs = peak(torch.cat([run.u for run in like]))
+        else:  # inputs that cost about as much as the states do
+            inputs = (positive(self.Q(scale.diag()).abs().sum()) / self.R.diagonal().abs()).sqrt()
+        rows = None if context is None else context[:, : len(t)].flatten(0, 1)
+        held = held and finite and self.S is None
+        task = replace(self.task, state_scale=scale, input_scale=inputs, held=held, context=rows)
+        open_end = task.end == "free" and not (self.terms and self.terms.terminal)
+        ends = torch.stack([run.x[-1] for run in like]) if like and open_end else None
+        return cost.runs(task, starts, t, ends, [like] if like else [], 10 * tolerance)
+
+
+def terms_of(fit: Any) -> Terms | None:
+    return (
+        fit.cost if getattr(fit, "weights", None) and isinstance(getattr(fit, "cost", None), Terms) else None
+    )
 
 
 class _Flow(System):

@@ -12,12 +12,14 @@ from torchioc.data.arrays import as_tensor
 from torchioc.data.checks import as_elapsed, as_positive, as_starts, check_output
 from torchioc.data.trajectories import Run, Trajectories
 from torchioc.design import AUTO, Design
-from torchioc.diagnostics.trial import Trial
+from torchioc.diagnostics.trial import Trial, terms_of
 from torchioc.errors import DataError
 from torchioc.forward.demonstration import demonstrate
 from torchioc.forward.endless import local_regulator, local_weight
 from torchioc.forward.transcription import Solutions
+from torchioc.models.limits import Limits
 from torchioc.numerics.linalg import eye, least_squares, spread_evenly
+from torchioc.numerics.tolerances import LOG_RESOLUTION
 from torchioc.request import checked_design
 from torchioc.systems.base import Dynamics, System, check_system
 from torchioc.systems.sampling import zero_order_hold
@@ -54,17 +56,19 @@ def verify(
 
     The problem is posed as `fit.design` says. With a period, or on a `DiscreteSystem`, it is the discrete
     one. Integrators are added to the system's states, and an offset does not act on the plant. A plan ends
-    at the last time, where the expert's run did unless `terminal` is "running". Inputs are never limited
-    here, so compare from starts at which the expert does not saturate.
+    at the last time, where the expert's run did unless the cost says how it ends. A model-predictive
+    controller runs in closed loop. The fit's limits hold. A regulator's input limits hold only against a log
+    that reaches them, so with another expert compare from starts at which it does not saturate.
 
     Args:
-        fit: Has `Q(x)` and `R`, and may have `Q_matrix`, `design`, `discount`, `setpoint` and `steady_input`.
+        fit: A `Fit`. Or any object with `Q(x)` and `R`, which may have `Q_matrix`, `S`, `limits`, `design`,
+            `discount`, `setpoint` and `steady_input`.
             Sizes are measured from the last two.
         system: A `System` or a `DiscreteSystem`.
         starts: (runs, n). By default eight new draws about the setpoint.
         expert: A policy (runs, n) -> (runs, m), or `Trajectories`, which bring their own starts and times and
             are taken to have the fit's delay. By default the expert minimises the system's true cost,
-            undiscounted and about the origin.
+            undiscounted and about the origin. A context or a rate penalty needs `Trajectories`.
         t: (T,). By default five of the expert's slowest time constants.
         tolerance: That of `optimal_trajectories`.
 
@@ -72,12 +76,14 @@ def verify(
         DataError: The arguments do not belong together, or the plant cannot be stabilised.
     """
     check_system(system, discrete=True)
-    R, tolerance = as_tensor(fit.R, "The fit's R"), as_positive(tolerance, "tolerance")
+    R = eye(len(fit.steady_input), fit.steady_input) if terms_of(fit) else as_tensor(fit.R, "The fit's R")
+    tolerance = as_positive(tolerance, "tolerance")
     if R.numel() != system.n_inputs**2:
         raise DataError(
             f"The fit's R has shape {tuple(R.shape)}, but the system has {system.n_inputs} inputs."
         )
     R, design = R.reshape(system.n_inputs, -1), checked_design(getattr(fit, "design", None), system)
+    limits, contexts = _limits(fit, design, expert, system, R), None
     if isinstance(expert, Trajectories):
         if starts is not None or t is not None:
             raise DataError(
@@ -88,36 +94,70 @@ def verify(
                 f"The expert has {expert.n_states} states and {expert.n_inputs} inputs, but the system has "
                 f"{system.n_states} and {system.n_inputs}. Pass the system that the expert ran on."
             )
-        trial = Trial(fit, R, system, design, spread_evenly(expert.x, _SAMPLES))
+        trial = Trial(fit, R, system, design, spread_evenly(expert.x, _SAMPLES), limits)
         delay, held = 0 if design.delay == AUTO else design.delay, expert.held
-        runs = [_logged_run(trial, run, delay) for run in expert]
+        if _follows_context(fit) and expert.context is None:
+            raise DataError("This cost depends on a context. Give the expert's Trajectories theirs.")
+        runs, kept = zip(*(_logged_run(trial, run, delay) for run in expert), strict=True)
+        if _follows_context(fit):
+            # Rows past a run's end are its look-ahead, and a constant context has one row.
+            contexts = [expert.run_context(i).to(R) for i in range(len(runs))]
+            contexts = [c if len(c) == 1 else c[rows] for c, rows in zip(contexts, kept, strict=True)]
     else:
         starts = None if starts is None else as_starts(starts, system.n_states).to(R)
-        trial, delay, held = Trial(fit, R, system, design, starts), 0, False
+        trial, delay, held = Trial(fit, R, system, design, starts, limits), 0, False
         runs = _simulated_runs(trial, system, expert, starts, t, tolerance)
     if delay and not trial.is_lqr:
         raise DataError(
             "A delayed log can be followed only with a quadratic cost on a linear system. Pass the expert as "
             "a policy, which is compared without its delay."
         )
-    clocks: dict[bytes, list[Run]] = {}
-    for run in runs:
-        clocks.setdefault(run.t.cpu().numpy().tobytes(), []).append(run)
-    distances = [pair for runs in clocks.values() for pair in _distances(trial, runs, tolerance, delay, held)]
+    clocks: dict[bytes, list[int]] = {}
+    for i, run in enumerate(runs):
+        clocks.setdefault(run.t.cpu().numpy().tobytes(), []).append(i)
+    distances = []
+    for group in clocks.values():
+        context = contexts and _stacked([contexts[i] for i in group], len(runs[group[0]].t))
+        distances += _distances(trial, [runs[i] for i in group], context, tolerance, delay, held)
     inputs, states = zip(*distances, strict=True)
     if min(states) == inf and design.horizon == "infinite":
         trial.check_stabilisable()
     return Verification(median(inputs), max(inputs), median(states), states.count(inf))
 
 
-def _logged_run(trial: Trial, run: Run, delay: int) -> Run:
-    """In the trial's coordinates, at the controller's own samples, and with the integrators."""
-    t, x, u = (part.to(trial.R) for part in run)
+def _follows_context(fit: Any) -> bool:
+    used = terms_of(fit) or getattr(getattr(fit, "limits", None), "path", None)
+    return bool(used) and getattr(getattr(fit, "evidence", None), "context", None) is not None
+
+
+def _limits(fit: Any, design: Design, expert: Any, system: Dynamics, like: Tensor) -> Limits:
+    limits = getattr(fit, "limits", None)
+    limits = (limits if isinstance(limits, Limits) else Limits()).sized(
+        system.n_states, system.n_inputs, like.device
+    )
+    if design.horizon != "infinite" or limits.states or limits.path or not limits.inputs:
+        return limits
+    if not isinstance(expert, Trajectories) or design.delay not in (AUTO, 0) or expert.n_inputs != len(like):
+        return Limits()
+    (low, high), u = limits.inputs, expert.u.to(like)
+    return limits if torch.minimum(u - low, high - u).min() < LOG_RESOLUTION * u.abs().max() else Limits()
+
+
+def _stacked(contexts: list[Tensor], samples: int) -> Tensor:
+    """(runs, rows, k), with each run's last row held."""
+    rows = torch.arange(max(samples, *map(len, contexts)), device=contexts[0].device)
+    return torch.stack([context[rows.clamp(max=len(context) - 1)] for context in contexts])
+
+
+def _logged_run(trial: Trial, run: Run, delay: int) -> tuple[Run, slice]:
+    """In the trial's coordinates, with the integrators, at the controller's own samples, which are given too."""
+    (t, x, u), kept = (part.to(trial.R) for part in run), slice(None)
     x, u = x - trial.setpoint[: x.shape[1]], u - trial.steady_input
     if trial.period is not None and not delay:
         every = max(round(trial.period / float(t.diff().median())), 1)
         first = (int((u[1:] != u[:-1]).any(1).int().argmax()) + 1) % every
-        x, u = x[first::every], u[first::every]
+        kept = slice(first, None, every)
+        x, u = x[kept], u[kept]
         t = trial.period * torch.arange(len(x), dtype=t.dtype, device=t.device)
     if trial.C is not None:
         rates = (x[:-1] if trial.period else (x[1:] + x[:-1]) / 2) @ trial.C.T
@@ -127,13 +167,21 @@ def _logged_run(trial: Trial, run: Run, delay: int) -> Run:
         K = trial.gain() if K is None else K
         left = u[delay:-1] + x[: len(x) - delay - 1] @ K.T
         x[:, -k:] -= least_squares(K[:, -k:], left.mean(0)[:, None])[:, 0]
-    return Run(t, x, u)
+    return Run(t, x, u), kept
 
 
 def _simulated_runs(
     trial: Trial, system: Dynamics, policy: Policy | None, starts: Tensor | None, t: Any, tolerance: float
 ) -> list[Run]:
     centre, n = trial.setpoint, system.n_states
+    if (
+        trial.S is not None
+        or _follows_context(trial.cost)
+        or (policy is None and (trial.terms or trial.design.receding))
+    ):
+        raise DataError(
+            "This expert cannot be simulated from the system alone. Pass its Trajectories as `expert`."
+        )
     if t is None and trial.design.horizon == "finite":
         raise DataError("A plan depends on when it ends. Give the times `t`, or the expert's Trajectories.")
     if starts is None:
@@ -156,12 +204,12 @@ def _simulated_runs(
             "its policy on the states followed by the integrators."
         )
     design = Design(trial.period, trial.design.horizon, trial.design.terminal)
-    truth = Trial(system, system.R.to(centre), system, design, starts)
+    truth = Trial(system, system.R.to(centre), system, design, starts, trial.limits)
     if t is None:
         truth.check_stabilisable()
         t = _times(truth, local_regulator(truth.task, local_weight(system.Q, truth.setpoint), truth.R)[0])
     t = as_elapsed(t, centre.device)
-    if isinstance(system, System) and design == Design():
+    if isinstance(system, System) and design == Design() and not trial.limits:
         runs = list(demonstrate(system, starts, t, tolerance=tolerance))
     else:
         x, u, solved = truth.optimal(starts, t, tolerance)
@@ -189,12 +237,20 @@ def _times(trial: Trial, K: Tensor) -> Tensor:
 
 
 def _distances(
-    trial: Trial, runs: list[Run], tolerance: float, delay: int, held: bool
+    trial: Trial, runs: list[Run], context: Tensor | None, tolerance: float, delay: int, held: bool
 ) -> list[tuple[float, float]]:
     """Each run's distance in the input and in the state, for runs that share their times."""
-    t, starts = runs[0].t, torch.stack([run.x[0] for run in runs])
+    previous = torch.stack([run.u[0, : 0 if trial.S is None else None] for run in runs])
+    if trial.S is not None and trial.period:  # the input before the first sample is not in the log
+        runs = [Run(run.t[1:] - run.t[1], run.x[1:], run.u[1:]) for run in runs]
+        context = None if context is None else context[:, 1:]
+    t, starts = runs[0].t, torch.cat([torch.stack([run.x[0] for run in runs]), previous], 1)
     try:
-        found = _delayed(trial, runs, delay) if delay else trial.optimal(starts, t, tolerance, runs, held)
+        found = (
+            _delayed(trial, runs, delay)
+            if delay
+            else trial.optimal(starts, t, tolerance, runs, held, context)
+        )
     except DataError:
         # A cost that poses no problem at all, such as one with an indefinite R.
         return [(inf, inf)] * len(runs)

@@ -14,6 +14,7 @@ from torchioc.forward.riccati import solve_riccati
 from torchioc.forward.shooting import PUSH, Grid
 from torchioc.forward.sqp import Optimum, minimise
 from torchioc.forward.transcription import ControlProblem, Iterate, Solutions, WeightedCost
+from torchioc.models.terms import Terms
 from torchioc.numerics.linalg import (
     Randomness,
     eye,
@@ -25,13 +26,15 @@ from torchioc.numerics.linalg import (
     stein,
     unpack,
 )
-from torchioc.numerics.tolerances import ROUNDOFF, SOLVER_TOLERANCE
+from torchioc.numerics.tolerances import ROUNDOFF, SOLVER_TOLERANCE, TINY
 
 _TURN = 0.25  # the fastest pole times the step, at which a Runge-Kutta step errs by 1e-5
 _MOST_NODES = 20_000  # finer grids take over a second for each Newton step
 _MOST_PIECES = 32  # of one step of the log, which bounds the work on a stiff plant
 _TAIL_DECAY = 4.0  # time constants, after which a quadratic value function is right to a part in a thousand
 _PROBED = 5  # runs, whose median outvotes a wild one
+_FIRST_TAIL, _TAIL_GROWTH = 32, 1.05  # steps of a tail that is found by trial, and of each over the last
+_POLISHING = 6  # iterations that find the multipliers of a known optimum again
 _MOST_TAIL = 400  # steps
 _TARGET_STIFFNESS = 1 / ROUNDOFF  # holds a last state to about 1e-9
 _MISSED = 1e-5  # a target that is farther than this, in spite of that spring, is out of reach
@@ -54,9 +57,8 @@ class Asymptote:
             ratio(task.motion(x, u) - x @ self.A.T - u @ self.B.T, task.motion(x, u)),
             ratio(features(x) - features(origin) - (x @ self.curvatures * x).sum(-1).T, features(x)),
         ]
-        self.exact = (
-            task.limits is None and max(residuals) < SOLVER_TOLERANCE
-        )  # linear-quadratic, but for rounding
+        # Linear-quadratic, but for round-off.
+        self.exact = task.limits is None and not task.constraints and max(residuals) < SOLVER_TOLERANCE
 
     def gain(self, weights: Tensor) -> Tensor:
         R, Q = (
@@ -102,12 +104,17 @@ def normalised(grid: Grid, cost: WeightedCost, path: Iterate) -> WeightedCost:
 
 def grid_for(task: ControlProblem, runs: Sequence[Run], tail: Tensor | None = None) -> Grid:
     """A grid that is fine enough for the plant's own motion along these runs."""
-    clocks, pieces = [run[0] for run in runs], 1.0
-    if task.period is None:
-        x, u = (spread_evenly(torch.cat([run[k] for run in runs]), 100) for k in (1, 2))
-        poles = torch.linalg.eigvals(task.linearised(x, u)[0].nan_to_num(0, 0, 0).cpu())
-        pieces = float(poles.abs().max()) * max(float(clock.diff().max()) for clock in clocks) / _TURN
+    clocks = [run[0] for run in runs]
+    pieces = _speed(task, runs) * max(float(clock.diff().max()) for clock in clocks) / _TURN
     return Grid(task, clocks, _affordable(pieces, clocks), tail)
+
+
+def _speed(task: ControlProblem, runs: Sequence[Run]) -> float:
+    """The fastest pole of a continuous plant along these runs. A discrete one needs no finer steps."""
+    if task.period is not None:
+        return 0.0
+    x, u = (spread_evenly(torch.cat([run[k] for run in runs]), 100) for k in (1, 2))
+    return float(torch.linalg.eigvals(task.linearised(x, u)[0].nan_to_num(0, 0, 0).cpu()).abs().max())
 
 
 def grid_error(grid: Grid, w: Tensor) -> float:
@@ -143,30 +150,77 @@ def plan(
     of `guesses` holds samples of one run for each start, and the cheapest result from those and from a
     straight line is returned. `tolerance` is the relative error of a continuous plan's inputs.
     """
-    if task.smooth and task.end == "infinite" and task.limits is None and not guesses:
+    if task.end != "infinite":
+        return plan_with(task, objective_for(task, Q, R), starts, t, ends, guesses, tolerance)
+    if task.smooth and task.limits is None and not task.constraints and not guesses:
         return endless_plans(task, Q, R, starts, t, tolerance)
     cost = objective_for(task, Q, R)
-    tail, goals = None, starts
-    if task.end == "infinite":
-        asymptote, goals = Asymptote(task, cost.features), 0 * starts
-        cost, tail = (
-            replace(cost, forms=asymptote.forms(cost.weights)),
-            asymptote.tail(cost.weights),
+    asymptote = Asymptote(task, cost.features)
+    cost, lines = replace(cost, forms=asymptote.forms(cost.weights)), _lines(task, starts, 0 * starts, t)
+    grid = grid_for(task, lines, asymptote.tail(cost.weights))
+    return _sampled(*_refined(grid, cost, _cheapest(grid, cost, starts, [lines, *guesses]), tolerance))
+
+
+def plan_with(
+    task: ControlProblem,
+    cost: WeightedCost,
+    starts: Tensor,
+    t: Tensor,
+    ends: Tensor | None = None,
+    guesses: Sequence[Sequence[Run]] = (),
+    tolerance: float = 1e-5,
+) -> Solutions:
+    """`plan` for any cost. Its goal may be anywhere, so an endless horizon grows until the samples settle."""
+    n = 0 if ends is None else ends.shape[1]  # a previous input that follows the state stays free
+    lines = _lines(task, starts, starts if ends is None else torch.cat([ends, starts[:, n:]], 1), t)
+    grid = grid_for(task, lines)
+    if task.rate or isinstance(cost.features, Terms):
+        cost = normalised(grid, cost, grid.resting(starts))
+    if ends is not None:
+        cost = replace(cost, ends=ends / task.state_scale[:n], stiffness=_TARGET_STIFFNESS)
+    if task.end != "infinite":
+        grid, optimum = _refined(grid, cost, _cheapest(grid, cost, starts, [lines, *guesses]), tolerance)
+        x, u, solved = _sampled(grid, optimum)
+        reached = (
+            True if ends is None else ((x[:, -1, :n] - ends) / task.state_scale[:n]).abs().amax(1) < _MISSED
         )
-    elif ends is not None:
-        cost, goals = replace(cost, ends=ends / task.state_scale, stiffness=_TARGET_STIFFNESS), ends
-    # A small push leaves a start that is a stationary point but no minimum, such as a hanging pendulum.
+        return Solutions(x, u, solved & reached)
+    step, longest = float(grid.h[-2]), task.period or _TURN / max(_speed(task, lines), TINY)
+    candidates, before, count = [lines, *guesses], None, _FIRST_TAIL
+    while True:
+        steps = (step * _TAIL_GROWTH ** torch.arange(count).to(t)).clamp(max=max(longest, step))
+        grid = Grid(task, grid.clocks, grid.pieces, steps.cumsum(0))
+        grid, optimum = _refined(grid, cost, _cheapest(grid, cost, starts, candidates), tolerance)
+        now = (grid.signals(optimum.path.w) / grid.scale[: grid.n + grid.m])[grid.samples].view(
+            len(starts), -1
+        )
+        settled = (
+            (now - before).abs().amax(1) < tolerance
+            if before is not None
+            else torch.zeros_like(optimum.solved)
+        )
+        if (settled | ~optimum.solved).all() or count > _MOST_NODES / 4:
+            return _sampled(grid, optimum._replace(solved=optimum.solved & settled))
+        # The end of a tail pays for nothing after it, so it makes a poor guess.
+        candidates = [[Run(*(part[: -count // 2] for part in run)) for run in grid.runs(optimum.path.w)]]
+        before, count = now, 2 * count
+
+
+def _lines(task: ControlProblem, starts: Tensor, goals: Tensor, t: Tensor) -> list[Run]:
     share, push = (t / t[-1])[:, None], (PUSH * task.input_scale).expand(len(t), -1)
-    lines = [Run(t, start.lerp(goal, share), push) for start, goal in zip(starts, goals, strict=True)]
-    grid = grid_for(task, lines, tail)
-    optimum = _cheapest(grid, cost, starts, [lines, *guesses])
+    return [Run(t, start.lerp(goal, share), push) for start, goal in zip(starts, goals, strict=True)]
+
+
+def _refined(grid: Grid, cost: WeightedCost, optimum: Optimum, tolerance: float) -> tuple[Grid, Optimum]:
     while optimum.solved.any() and (finer := refined(grid, optimum.path.w, tolerance)) is not grid:
         grid, optimum = finer, minimise(finer, cost, finer.through(grid.runs(optimum.path.w)))
-    x, u = (
-        grid.signals(optimum.path.w)[grid.samples].view(len(starts), len(t), -1).split([grid.n, grid.m], -1)
-    )
-    reached = True if ends is None else ((x[:, -1] - ends) / task.state_scale).abs().amax(1) < _MISSED
-    return Solutions(x, u if task.limits is None else u.clamp(*task.limits), optimum.solved & reached)
+    return grid, optimum
+
+
+def _sampled(grid: Grid, optimum: Optimum) -> Solutions:
+    signals = grid.signals(optimum.path.w)[grid.samples].unflatten(0, (len(grid.first), -1))
+    (x, u), limits = signals.split([grid.n, grid.m], -1), grid.task.limits
+    return Solutions(x, u if limits is None else u.clamp(*limits), optimum.solved)
 
 
 def _cheapest(grid: Grid, cost: WeightedCost, starts: Tensor, guesses: list[Sequence[Run]]) -> Optimum:
@@ -181,4 +235,4 @@ def _cheapest(grid: Grid, cost: WeightedCost, starts: Tensor, guesses: list[Sequ
     best = Iterate(
         *(torch.stack(parts)[choice] for parts in zip(*(each.path for each in optima), strict=True))
     )
-    return minimise(grid, cost, best, iterations=2)
+    return minimise(grid, cost, best, iterations=_POLISHING)

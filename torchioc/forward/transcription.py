@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchioc.forward.control_problem import ControlProblem as ControlProblem
 from torchioc.forward.control_problem import WeightedCost as WeightedCost
@@ -95,7 +96,7 @@ class Transcription(ABC):
 
     def violation(self, local: LocalModel) -> Tensor:
         """Each run's greatest excess over a limit, in units of w."""
-        return self.by_run(torch.nn.functional.pad(local.distances, (0, 1)).amax(1), "amax")
+        return self.by_run(pad(local.distances, (0, 1)).amax(1), "amax")
 
     def by_run(self, values: Tensor, reduce: str = "sum") -> Tensor:
         """`values` (N,) reduced over the nodes of each run."""
@@ -154,7 +155,8 @@ class Transcription(ABC):
             matrix = self._normalised(torch.tensordot(cost.weights, cost.forms, 1))
             curvature = 2 * self.final[:, None, None] * matrix
         else:
-            x = x if cost.ends is None else x - cost.ends
-            curvature = cost.stiffness * eye(self.n, x).expand(len(x), -1, -1)
+            ends = x[:, :0] if cost.ends is None else cost.ends  # of the first states, or of all
+            x, pulled = x - pad(ends, (0, self.n - ends.shape[1])), eye(self.n, x)[: ends.shape[1]]
+            curvature = cost.stiffness * (pulled.T @ pulled).expand(len(x), -1, -1)
         slope = (curvature @ x[..., None])[..., 0]
         return (slope * x).sum(1) / 2, slope, curvature

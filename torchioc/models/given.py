@@ -45,6 +45,11 @@ def _whole(model: Any) -> _WholeModel:
     if isinstance(model, DiscreteSystem):
         return _WholeModel(sizes=(model.n_states, model.n_inputs), period=model.period)
     if not all(hasattr(model, name) for name in "ABCD"):
+        if hasattr(model, "poles") and (hasattr(model, "den") or hasattr(model, "gain")):
+            raise DataError(
+                "A transfer function has no states, and the cost weighs states. Pass a state-space model whose "
+                "states are the logged ones, such as control.ss(A, B, C, D), or f=A and g=B."
+            )
         return _WholeModel(period=model.period if isinstance(model, Step) else None)
     if (period := getattr(model, "dt", None)) is True:
         raise DataError(
