@@ -39,7 +39,8 @@ class Trial:
     ) -> None:
         self.cost, self.R, self.design, self.period = cost, R, design, design.period
         self.weight = getattr(cost, "Q_matrix", None)
-        self.terms, self.limits, S = terms_of(cost), limits, getattr(cost, "S", None)
+        self.terms, self.limits = terms_of(cost), limits
+        S = None if isinstance(cost, Dynamics) else getattr(cost, "S", None)  # a system's S may be anything
         self.S = None if S is None else as_weight(S, "The fit's S", len(R)).to(R)
         self.discount = as_positive(getattr(cost, "discount", None) or 0.0, "discount", zero_allowed=True)
         n, m = system.n_states, system.n_inputs
@@ -173,9 +174,7 @@ class Trial:
 
 
 def terms_of(fit: Any) -> Terms | None:
-    return (
-        fit.cost if getattr(fit, "weights", None) and isinstance(getattr(fit, "cost", None), Terms) else None
-    )
+    return fit.cost if isinstance(getattr(fit, "weights", None), dict) else None
 
 
 class _Flow(System):

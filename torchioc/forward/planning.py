@@ -188,7 +188,9 @@ def plan_with(
     step, longest = float(grid.h[-2]), task.period or _TURN / max(_speed(task, lines), TINY)
     candidates, before, count = [lines, *guesses], None, _FIRST_TAIL
     while True:
-        steps = (step * _TAIL_GROWTH ** torch.arange(count).to(t)).clamp(max=max(longest, step))
+        steps = (step * _TAIL_GROWTH ** torch.arange(count, device=t.device).to(t)).clamp(
+            max=max(longest, step)
+        )
         grid = Grid(task, grid.clocks, grid.pieces, steps.cumsum(0))
         grid, optimum = _refined(grid, cost, _cheapest(grid, cost, starts, candidates), tolerance)
         now = (grid.signals(optimum.path.w) / grid.scale[: grid.n + grid.m])[grid.samples].view(

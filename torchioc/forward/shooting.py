@@ -92,11 +92,14 @@ class Grid(Transcription):
         """One run's nodes, and the places of its samples among them."""
         if task.period is not None:
             places = (clock / task.period).round().long()
-            nodes = torch.arange(int(places[-1]) + 1).to(clock) * task.period
+            nodes = torch.arange(int(places[-1]) + 1, device=clock.device).to(clock) * task.period
         else:
             pieces = self.pieces if task.smooth else 1
             places = torch.arange(len(clock), device=clock.device) * pieces
-            inner = clock[:-1, None] + clock.diff()[:, None] * torch.arange(pieces).to(clock) / pieces
+            inner = (
+                clock[:-1, None]
+                + clock.diff()[:, None] * torch.arange(pieces, device=clock.device).to(clock) / pieces
+            )
             nodes = torch.cat([inner.flatten(), clock[-1:]])
         return nodes if self.tail is None else torch.cat([nodes, nodes[-1] + self.tail]), places
 

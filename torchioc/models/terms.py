@@ -51,7 +51,7 @@ class Terms(nn.Module):
         values = dict.fromkeys(self.names, 1.0) | {
             name: self._checked_weight(name, value) for name, value in (weights or {}).items()
         }
-        self.weight = nn.Parameter(torch.tensor(list(values.values()), dtype=torch.float64))
+        self.weight = nn.Parameter(torch.tensor(list(values.values()), dtype=torch.float64, device="cpu"))
         self.tied = {name: w for name, w in (weights or {}).items() if getattr(w, "requires_grad", False)}
         self.shared = nn.ParameterList(w for w in self.tied.values() if isinstance(w, nn.Parameter))
 

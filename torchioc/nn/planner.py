@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchioc.data.arrays import as_tensor
-from torchioc.data.checks import as_count, as_positive, check_dynamics
+from torchioc.data.checks import as_count, as_positive, as_weight, check_dynamics
 from torchioc.errors import DataError
 from torchioc.forward.control_problem import ControlProblem, WeightedCost
 from torchioc.forward.implicit import with_gradients
@@ -20,7 +20,7 @@ from torchioc.forward.sqp import minimise
 from torchioc.forward.transcription import Iterate
 from torchioc.models.limits import Limits
 from torchioc.models.terms import Terms
-from torchioc.numerics.linalg import positive, with_gradient
+from torchioc.numerics.linalg import pack, positive, with_gradient
 from torchioc.numerics.tolerances import LOG_RESOLUTION
 from torchioc.systems.base import DiscreteSystem, Dynamics, check_system, converted
 from torchioc.systems.differences import Differenced, Transition, twice_differentiable
@@ -59,6 +59,7 @@ class Planner(nn.Module):
         cost: The `Terms` to minimise.
         steps: The number of inputs in a plan.
         limits: The `Limits` to keep to.
+        S: A rate penalty (m, m), which adds (u_k − u_{k−1})ᵀS(u_k − u_{k−1}) to each step.
         period: How long a continuous system holds each input, in seconds.
 
     >>> system = DiscreteSystem(lambda x, u: x + u, 1, 1, period=1.0)
@@ -75,6 +76,7 @@ class Planner(nn.Module):
         steps: int,
         limits: Limits | None = None,
         *,
+        S: Any = None,
         period: float | None = None,
     ) -> None:
         super().__init__()
@@ -90,15 +92,23 @@ class Planner(nn.Module):
         self.system, self.cost, self.steps, self.limits = system, cost, as_count(steps, "steps"), limits
         self.period = as_positive(period or system.period, "period")
         self.path = limits and limits.path  # a module's parameters become the planner's
+        self.S = S
+        self._rate_weights(system.R)
         self._check_size(1)
+
+    def _rate_weights(self, like: Tensor) -> Tensor:
+        if self.S is None:
+            return like.new_zeros(0)
+        return pack(with_gradient(self.S, as_weight(self.S, "S", self.system.n_inputs).to(like)))
 
     def _check_size(self, runs: int) -> None:
         check_size(self.system.n_states + self.system.n_inputs, [self.steps] * runs)
 
-    def forward(self, starts: Any, context: Any = None, guess: Any = None) -> Plans:
+    def forward(self, starts: Any, context: Any = None, guess: Any = None, previous: Any = None) -> Plans:
         """The plans from `starts` (runs, n).
 
-        `context` is (runs, k), or (runs, steps + 1, k) for one that changes. `guess` is a first u.
+        `context` is (runs, k), or (runs, steps + 1, k) for one that changes. `guess` is a first u. With
+        a rate penalty, `previous` (runs, m) is the input before the first, by default zero.
         """
         wanted, n, m = torch.is_grad_enabled(), self.system.n_states, self.system.n_inputs
         dtype = starts.dtype if isinstance(starts, Tensor) and starts.is_floating_point() else torch.float64
@@ -107,9 +117,13 @@ class Planner(nn.Module):
             self._check_size(len(starts))
             context = None if context is None else self._contexts(context, starts)
             guess = None if guess is None else _batch(guess, "guess", starts, (self.steps, m)).detach()
+            if self.S is not None:
+                previous = starts.new_zeros(m) if previous is None else previous
+                starts = torch.cat([starts, _batch(previous, "previous", starts, (m,))], 1)
             signals, converged = self._solved(starts, context, guess)
-        x, u = signals.to(dtype).split([n, m], -1)
-        return Plans(x.contiguous(), u[:, :-1].contiguous(), converged)
+        return Plans(
+            signals[..., :n].to(dtype).contiguous(), signals[:, :-1, -m:].to(dtype).contiguous(), converged
+        )
 
     def _contexts(self, context: Any, starts: Tensor) -> Tensor:
         """(runs, steps + 1, k). Without terminal terms the last row is not needed."""
@@ -128,13 +142,24 @@ class Planner(nn.Module):
 
     def _solved(self, starts: Tensor, context: Tensor | None, guess: Tensor | None) -> tuple[Tensor, Tensor]:
         """States and inputs (runs, steps + 1, n + m), and which runs converged."""
-        terms, motion = converted(Terms(self.cost.running, self.cost.terminal), starts), self._motion(starts)
-        task = self._task(motion, starts.detach(), context)
-        clocks = [self.period * torch.arange(self.steps + 1).to(starts)] * len(starts)
-        grid, weights = Grid(task, clocks), self.cost.vector.to(starts)
+        terms, x = (
+            converted(Terms(self.cost.running, self.cost.terminal), starts),
+            starts[:, : self.system.n_states],
+        )
+        problem = self._task(motion := self._motion(x), x.detach(), context)
+        clocks = [self.period * torch.arange(self.steps + 1, device=starts.device).to(starts)] * len(starts)
+
+        def grid_with(motion: Transition) -> Grid:
+            task = replace(problem, motion=motion)
+            return Grid(task if self.S is None else task.with_rate(), clocks)
+
+        grid, weights = (
+            grid_with(motion),
+            torch.cat([self.cost.vector.to(starts), self._rate_weights(starts)]),
+        )
         with torch.no_grad():
             path = _first_guess(grid, starts, guess)
-            x, u = (path.w * grid.scale)[grid.first].split([grid.n, grid.m], 1)
+            u = path.w[grid.first, grid.n :] * problem.input_scale
             terms.check(x, u, None if context is None else context[:, 0], grid.run[grid.first])
             cost = normalised(grid, WeightedCost(terms, weights.detach()), path)
             path, solved, local, _ = minimise(grid, cost, path, tolerance=LOG_RESOLUTION)
@@ -142,8 +167,7 @@ class Planner(nn.Module):
         w, nodes = path.w, solved[grid.run]
         if torch.is_grad_enabled() and solved.any():
             system = ActiveSystem(grid, cost, local, local.multipliers > 0).select(solved)
-            if isinstance(motion, Differenced):
-                grid = Grid(replace(task, motion=motion.tangent), clocks)
+            grid = grid_with(motion.tangent) if isinstance(motion, Differenced) else grid
             cost = replace(cost, weights=weights * (cost.weights.norm() / weights.detach().norm()))
             optimum = Iterate(*(part[nodes] for part in path))
             w = w.index_put(
