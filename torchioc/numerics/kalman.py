@@ -9,6 +9,8 @@ and before = −[F, G]; a static equation, such as a policy, has no `before`. At
 leave the residuals r_k = now·s_k + before·s_{k−1} + w_k, whose covariance is banded. Its Cholesky factor L is
 the exact time-varying filter, and L⁻¹r are the innovations. LAPACK then does the recursion over the samples,
 and unknown starts, gaps, uneven clocks and varying noise need nothing more.
+
+Where states are hidden, the filter is taken in its steady state: `steady_gain`, then `linear_recursion`.
 """
 
 from dataclasses import dataclass
@@ -22,6 +24,7 @@ from torchioc.numerics.tolerances import ROUNDOFF, SOLVER_TOLERANCE
 Array = np.ndarray
 
 LEAST_VARIANCE = (SOLVER_TOLERANCE / 10) ** 2  # of an equation, for signals of size 1
+_DOUBLINGS = 40  # 2⁴⁰ steps outlast any log
 
 
 @dataclass(frozen=True)
@@ -113,12 +116,31 @@ class KalmanFilter:
 def steady_gain(F: Array, C: Array, process: Array, sensor: Array) -> tuple[Array, Array]:
     """The limit of the filter for x⁺ = Fx + w and y = Cx + s, from the covariances of w and s.
 
-    Returns the gain L of x̂ = x̂⁻ + L(y − Cx̂⁻), and the covariance of the error of x̂⁻.
+    Returns the gain L of x̂ = x̂⁻ + L(y − Cx̂⁻), and the covariance of the error of x̂⁻. By duality, Lᵀ·Fᵀ is the
+    regulator for (Fᵀ, Cᵀ). Each pass doubles the steps of the Riccati recursion. Unlike SciPy's solver, that
+    finds the gain where a mode that C does not see wanders for ever.
     """
-    from scipy.linalg import solve_discrete_are
-
-    predicted = solve_discrete_are(F.T, C.T, process, sensor)
+    step, information, predicted = F.T, C.T @ np.linalg.solve(sensor, C), process
+    for _ in range(_DOUBLINGS):
+        inverse = np.linalg.inv(np.eye(len(F)) + information @ predicted)
+        change = step.T @ predicted @ inverse @ step
+        information = information + step @ inverse @ information @ step.T
+        step, predicted = step @ inverse @ step, predicted + (change + change.T) / 2
+        if (np.abs(C @ change) < ROUNDOFF * np.abs(C @ predicted).max(1, keepdims=True)).all():
+            break
     return np.linalg.solve(C @ predicted @ C.T + sensor, C @ predicted).T, predicted
+
+
+def linear_recursion(A: Array, drive: Array, ages: Array, starts: Array | float = 0.0) -> Array:
+    """h (d, N) with h_{k+1} = A·h_k + drive_k, by a parallel scan. It is `starts` where `ages` (N,) is 0."""
+    states, lag, oldest = np.roll(drive, 1, axis=1), 1, ages.max()
+    states[:, ages == 0] = starts
+    while lag <= oldest and np.abs(A).max() > ROUNDOFF**2:
+        carried = A @ states[:, :-lag]
+        carried *= ages[lag:] >= lag
+        states[:, lag:] += carried
+        A, lag = A @ A, 2 * lag
+    return states
 
 
 def solve_banded_lower(band: Array, values: Array, transposed: bool = False) -> Array:

@@ -70,6 +70,14 @@ def remembers(residuals: Array, log: SampledLog) -> bool:
     return score_statistic(past, left) > chi_square_limit(past.shape[1] * left.shape[1])
 
 
+def predictable_share(innovations: Array, ages: Array, others: Array) -> float:
+    """How much of the variance of `innovations` (N, C) their past and `others` (N, L) predict, beyond chance."""
+    regressors = np.hstack([_past(innovations, _DECAYS[:-1], ages), others])
+    regressors /= np.linalg.norm(regressors, axis=0) + TINY
+    limit = chi_square_limit(regressors.shape[1] * innovations.shape[1])
+    return max(score_statistic(regressors, innovations) - limit, 0.0) / len(ages)
+
+
 def _dithered(innovations: Array) -> Array:
     """Dither hides any pattern in innovations far smaller than the model expects, where it is harmless."""
     return innovations + 0.2 * np.random.default_rng(1).normal(size=innovations.shape)

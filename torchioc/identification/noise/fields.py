@@ -21,6 +21,13 @@ _LEAST_CLEARANCE = 10  # a feature's power over that of its noise, at which its 
 _BLOCK = 16  # samples that share a random sign in a long log, which saves time and changes nothing
 
 
+def orthogonal_draws(root: Array, fewest: int = DRAWS // 2) -> Array:
+    """Normal draws, as rows, with the covariance rootᵀroot. They have exactly that, if they are enough."""
+    size = max(fewest, len(root))
+    mixing = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0][:DRAWS, : len(root)]
+    return np.asarray(np.sqrt(size) * mixing @ root)
+
+
 @dataclass(frozen=True)
 class HiddenUnits:
     """The features (x, tanh(x·inner + bias) − tanh(bias)), which vanish at the setpoint."""

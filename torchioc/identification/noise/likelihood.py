@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torchioc.identification.noise.colour import decoloured, memories
-from torchioc.identification.noise.fields import DRAWS
+from torchioc.identification.noise.fields import orthogonal_draws
 from torchioc.identification.noise.samples import SampledLog, chi_square_limit, inverse_root
 from torchioc.identification.noise.variances import KINDS, RIDGE, LoopNoise, LoopVariances, likeliest
 from torchioc.numerics.kalman import Array, StateEquations, applied, earlier
@@ -126,10 +126,7 @@ class _ScoringStep:
         beyond = values > (1 + np.sqrt(len(values) / len(firsts))) ** 2
         # A step that has not died down is an error too.
         root = (vectors * np.sqrt(np.where(beyond, values, 1) * max(self.size / 10, 1))).T @ self.root
-        # Orthogonal draws have exactly this covariance, if they are enough.
-        size = max(DRAWS // 2, len(root))
-        mixing = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0][:DRAWS, : len(root)]
-        return self._in_states(np.sqrt(size) * mixing @ root)
+        return self._in_states(orthogonal_draws(root))
 
 
 def affordable_samples(n: int, m: int) -> int:
