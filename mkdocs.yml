@@ -25,6 +25,6 @@ plugins:
             merge_init_into_class: true
 nav:
   - index.md
-  - Guides: [tutorial.md, choosing.md, data.md, controllers.md, noise.md, plans.md, transfer.md, extending.md, training.md, devices.md]
+  - Guides: [tutorial.md, choosing.md, data.md, controllers.md, noise.md, plans.md, terms.md, mpc.md, observers.md, transfer.md, extending.md, training.md, devices.md]
   - Reference: [api.md, configuration.md, method.md, results.md]
   - Development: [architecture.md, contributing.md]

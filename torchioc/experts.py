@@ -15,15 +15,19 @@ from torchioc.data.trajectories import Trajectories
 from torchioc.diagnostics.agreement import pooled
 from torchioc.diagnostics.feedback import judge_feedback
 from torchioc.diagnostics.judgement import Judgement
+from torchioc.diagnostics.observers import judge_observer
 from torchioc.diagnostics.rate import judge_rates
 from torchioc.diagnostics.receding import judge_receding
 from torchioc.diagnostics.replanning import judge_jointly
 from torchioc.errors import DataError
 from torchioc.identification.constraints import with_limits_resolved
 from torchioc.identification.feedback import FeedbackProblem
+from torchioc.identification.logged_observer import identify_logged
 from torchioc.identification.motion import check_log, identify_motion
+from torchioc.identification.observers import ObserverProblem
 from torchioc.identification.plans import PlanProblem, pose_plans
 from torchioc.identification.policy.identify import identify_policy
+from torchioc.identification.private_observer import identify_private
 from torchioc.identification.rate import RateProblem
 from torchioc.identification.repairs import repair_log
 from torchioc.models.cost_model import BaseCostModel
@@ -31,6 +35,7 @@ from torchioc.optimality.analysis import analyse
 from torchioc.optimality.costate import solve_rows
 from torchioc.optimality.horizon_search import RecedingProblem, estimate_receding, identify_receding
 from torchioc.optimality.joint import sharing_one_cost
+from torchioc.optimality.observer_cost import estimate_observer
 from torchioc.optimality.rate_reduction import estimate_rates
 from torchioc.problem import Problem
 from torchioc.request import Request, check_request, checked_design
@@ -65,8 +70,20 @@ def _judge_feedback(problems: Sequence[FeedbackProblem], models: Sequence[BaseCo
     return alone if len(problems) == 1 or problems[0].learnable else pooled(alone, problems, models[0])
 
 
+def _identify_observer(request: Request) -> ObserverProblem:
+    return identify_logged(request) if request.design.observer == "logged" else identify_private(request)
+
+
 # The first that applies is taken.
 KINDS: tuple[ExpertKind[Any], ...] = (
+    ExpertKind(
+        ObserverProblem,
+        applies=lambda request: request.design.observer is not None,
+        identify=_identify_observer,
+        estimate=estimate_observer,
+        judge=judge_observer,
+        sole_method="likelihood",
+    ),
     ExpertKind(
         RecedingProblem,
         applies=lambda request: request.design.receding,

@@ -81,7 +81,11 @@ class FitRecord:
 
     @property
     def observer(self) -> Any:
-        """The expert's state estimator, with its `gain` and its noises. None if it sees the state."""
+        """The expert's state estimator, or None if it sees the state.
+
+        It has the `gain` L and, of a private observer, `sensor_noise`, `process_noise` and `signal_noise`.
+        Its `simulate` gives new runs of the expert.
+        """
         return self._solution.observer
 
     @property

@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 
 from torchioc.record import FitRecord
-from torchioc.report import cost_figures, evidence_figures, limit_figures, replanned_runs
+from torchioc.report import cost_figures, evidence_figures, limit_figures, observer_figures, replanned_runs
 from torchioc.report.drawing import handed_to_pyplot
 
 _DRAWINGS = (
@@ -13,6 +13,8 @@ _DRAWINGS = (
     limit_figures.active_limits,
     evidence_figures.inputs,
     replanned_runs.replanning,
+    observer_figures.simulation,
+    observer_figures.correlogram,
     evidence_figures.residuals,
     evidence_figures.excitation,
     cost_figures.equivalent_costs,

@@ -16,6 +16,7 @@ _WIDTH = 100
 _INDENT = " " * 12
 _MOST_TERMS = 24
 _MOST_ROWS = 8
+MOST_ALTERNATIVES = 3
 _NEGLIGIBLE = 1e-5  # of the largest term, within the data's range
 _GRADES = ((1e-3, "optimal"), (0.02, "nearly optimal"), (0.2, "roughly optimal"), (inf, "far from optimal"))
 _TERMINALS = {
@@ -82,8 +83,13 @@ def summary(fit: FitRecord) -> str:
     lines = [("Status", f"{fit.status}. {fit.reason}")]
     lines += [("Next", fit.advice)] if fit.advice else []
     if fit.alternatives:
-        lines += [("Ambiguous", f"The log fits {len(fit.alternatives) + 1} designs equally well.")]
-        for i, each in enumerate([fit, *fit.alternatives]):
+        lines += [
+            (
+                "Ambiguous",
+                f"The log fits {len(fit.alternatives) + 1} designs equally well. See fit.alternatives.",
+            )
+        ]
+        for i, each in enumerate([fit, *fit.alternatives[:MOST_ALTERNATIVES]]):
             title = f"Or [{i - 1}]" if i else "Reported"
             lines += [(title, f"{design(each)}. {', '.join(equations(each))}. {deciding(each)}")]
     partial = [note for note in fit.notes if note.startswith("Only ")]

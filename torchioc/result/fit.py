@@ -21,6 +21,7 @@ from torchioc.result.transfer import Transfer, transfer
 from torchioc.storage import format as storage
 
 Path = str | os.PathLike[str]
+_OBSERVER_FIELDS = ("gain", "sensor_noise", "process_noise", "signal_noise")
 
 
 class Fit(FitRecord):
@@ -110,7 +111,7 @@ class Fit(FitRecord):
         values |= {
             "design": asdict(self.design),
             "limits": {"inputs": self.limits.inputs, "states": self.limits.states},
-            "observer": self.observer and vars(self.observer),
+            "observer": self.observer and {name: getattr(self.observer, name) for name in _OBSERVER_FIELDS},
         }
         return _as_python(values | {"equation": self.equation(), "version": __version__})
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchioc.errors import DataError
 from torchioc.models.limits import Limits
+from torchioc.models.observer import Observer
 from torchioc.models.solution import Solution
 from torchioc.models.terms import Terms
 from torchioc.storage.modules import check_unchanged, missing
@@ -39,7 +40,7 @@ def restore(solution: Solution, saved: dict[str, Any], given: dict[str, Any]) ->
     solution.cost = replace(solution.cost, S=saved["S"], terms=terms)
     path = saved["path"] and _path(saved["path"], given["limits"])
     solution.constraints = Limits(None, saved["state_limits"], path)
-    solution.observer = saved["observer"]
+    solution.observer = saved["observer"] and Observer(**saved["observer"])
     solution.requires_grad_(False)
 
 
