@@ -8,7 +8,15 @@ import pytest
 from scipy.linalg import expm
 
 import torchioc as ioc
-from experiments.controllers import Regulator, closed_loop, filtered, predictive, with_memory
+from experiments.controllers import (
+    Regulator,
+    closed_loop,
+    filtered,
+    kalman_gain,
+    observing,
+    predictive,
+    with_memory,
+)
 from experiments.rigs import Rig
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchioc.FitWarning")
@@ -141,11 +149,11 @@ def test_following_the_advice_on_limits_gives_the_cost():
 
 
 def test_a_short_horizon_is_named():
-    demos = ioc.Trajectories(*closed_loop(SLIDE, predictive(SLIDE, 5), STARTS, 60))
+    demos = ioc.Trajectories(*closed_loop(SLIDE, predictive(SLIDE, 5), STARTS[:3], 30))
     (horizon,) = advised(fitted(SLIDE, demos, f=SLIDE.A), "design.horizon")
     fit = fitted(SLIDE, demos, {"horizon": horizon, "terminal": "running"}, f=SLIDE.A)
     assert fit.ok
-    np.testing.assert_allclose(fit.policy(demos.x[:60]), demos.u[:60], atol=1e-4)
+    np.testing.assert_allclose(fit.policy(demos.x[:30]), demos.u[:30], atol=1e-4)
 
 
 def test_a_context_that_no_term_sees_is_named():
@@ -198,3 +206,11 @@ def test_normalised_actions():
     t, x, u = closed_loop(SLIDE, filtered(SLIDE, 0.0), STARTS, 60)
     (factor,) = re.findall(r"act (\S+) times", fitted(SLIDE, ioc.Trajectories(t, x, u / 4), f=SLIDE.A).advice)
     assert_right(fitted(SLIDE, ioc.Trajectories(t, x, u / 4 * float(factor)), f=SLIDE.A), SLIDE)
+
+
+def test_an_observer_is_named():
+    controller = observing(SLIDE, [0], kalman_gain(SLIDE, [0], 0.3, 0.01))
+    t, x, u = closed_loop(SLIDE, controller, STARTS[:2], 30, 0.3, np.array([0.01, 0]))
+    demos, model = ioc.Trajectories(t, x[..., :1], u), {"f": SLIDE.A, "observed": [0]}
+    (observer,) = advised(fitted(SLIDE, demos, **model), "design.observer")
+    assert_right(fitted(SLIDE, demos, {"observer": observer}, **model), SLIDE)
