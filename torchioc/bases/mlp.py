@@ -12,13 +12,16 @@ from torchioc.bases.contract import Basis, Context
 from torchioc.errors import DataError, check_choice
 from torchioc.numerics.linalg import Randomness, eye
 
-# Each activation, and its slope from its input y and output h. Smooth ones only: the policy is a
+# Each activation, and v times its slope at the input y and output h. Smooth ones only: the policy is a
 # derivative of V, and training differentiates it again.
-_ACTIVATIONS: dict[str, tuple[Callable[[Tensor], Tensor], Callable[[Tensor, Tensor], Tensor]]] = {
-    "tanh": (torch.tanh, lambda y, h: 1 - h * h),
-    "softplus": (functional.softplus, lambda y, h: y.sigmoid()),
-    "silu": (functional.silu, lambda y, h: h + y.sigmoid() * (1 - h)),
-    "gelu": (functional.gelu, lambda y, h: torch.special.ndtr(y) + y * (-y * y / 2).exp() / math.tau**0.5),
+_ACTIVATIONS: dict[str, tuple[Callable[[Tensor], Tensor], Callable[[Tensor, Tensor, Tensor], Tensor]]] = {
+    "tanh": (torch.tanh, lambda v, y, h: torch.ops.aten.tanh_backward(v, h)),  # v(1 − h²) in one kernel
+    "softplus": (functional.softplus, lambda v, y, h: v * y.sigmoid()),
+    "silu": (functional.silu, lambda v, y, h: v * (h + y.sigmoid() * (1 - h))),
+    "gelu": (
+        functional.gelu,
+        lambda v, y, h: v * (torch.special.ndtr(y) + y * (-y * y / 2).exp() / math.tau**0.5),
+    ),
 }
 _MAX_WEIGHTS = 50_000_000
 _GAINS = "bowl_gains"  # the key of `gains` in saved fits and checkpoints
@@ -86,7 +89,7 @@ class MLP(Basis):
     def forward(self, x: Tensor) -> Tensor:
         z, _, _, roots = self._propagate(x)
         parts = [roots.square(), self._log_cosh(z)] if self.squared else [torch.ones_like(z[:, :1]), roots]
-        values = torch.cat(parts, -1)
+        values = torch.cat(parts, -1)[1:]
         return values.reshape(*x.shape[:-1], values.shape[-1])
 
     def gradient(self, x: Tensor, weights: Tensor) -> Tensor:
@@ -94,39 +97,38 @@ class MLP(Basis):
         if not self.squared or weights.ndim != 1:
             return super().gradient(x, weights)
         _, inputs, outputs, roots = self._propagate(x)
-        count = roots.shape[1]
-        pull = roots * (2 * weights[:count])
-        slope = _ACTIVATIONS[self.activation][1]
-        direct = (pull @ self.readout.weight).chunk(self.depth, 1)
-        back = direct[-1] * slope(inputs[-1], outputs[-1])[1:]
+        of_squares, of_log_cosh = weights.tensor_split([roots.shape[1]])
+        pull, through = roots * (2 * of_squares), _ACTIVATIONS[self.activation][1]
+        blocks = self.readout.weight.chunk(self.depth, 1)
+        back = through(pull @ blocks[-1], inputs[-1], outputs[-1])
         for i in reversed(range(self.depth - 1)):
-            back = torch.addmm(direct[i], back, self._weight(i + 1)) * slope(inputs[i], outputs[i])[1:]
+            back = through(torch.addmm(pull @ blocks[i], back, self._weight(i + 1)), inputs[i], outputs[i])
         tilts = outputs[0] if self.activation == "tanh" else inputs[0].tanh()
-        back = torch.addcmul(back, tilts[1:] - tilts[0], weights[count:] * self.gains.square())
-        return (torch.addmm(pull @ self.skip.weight, back, self._weight(0)) / self.state_scale).reshape(
+        back = torch.addcmul(back, tilts - tilts[0], of_log_cosh * self.gains.square())
+        return (torch.addmm(pull @ self.skip.weight, back, self._weight(0))[1:] / self.state_scale).reshape(
             x.shape
         )
 
     def units(self, x: Tensor) -> Tensor:
         """What the last layer reads at the states (N, n): the hidden units, then the scaled states."""
         z, _, outputs, _ = self._propagate(x)
-        hidden = torch.cat(outputs, 1)
-        return torch.cat([hidden[1:] - hidden[0], z], 1)
+        units = torch.cat([*outputs, z], 1)
+        return units[1:] - units[0]
 
     def _weight(self, layer: int) -> Tensor:
         return self.hidden[layer].get_parameter("weight")
 
     def _propagate(self, x: Tensor) -> tuple[Tensor, list[Tensor], list[Tensor], Tensor]:
-        """Scaled states, each layer's inputs and outputs (the origin's first), and φ(x) − φ(0) + Lx."""
+        """Scaled states, each layer's inputs and outputs, and φ(x) − φ(0) + Lx. Row 0 of each is the origin's."""
         if "hidden" not in self._modules:
             raise DataError("This MLP does not know its states yet. Pass it to fit, or call build().")
-        z = (x / self.state_scale).reshape(-1, x.shape[-1])
-        inputs, outputs = [], [functional.pad(z, (0, 0, 1, 0))]
+        z = functional.pad((x / self.state_scale).reshape(-1, x.shape[-1]), (0, 0, 1, 0))
+        inputs, outputs = [], [z]
         for layer in self.hidden:
             inputs.append(layer(outputs[-1]))
             outputs.append(_ACTIVATIONS[self.activation][0](inputs[-1]))
         units = torch.cat(outputs[1:], 1)
-        return z, inputs, outputs[1:], self.readout(units[1:] - units[0]) + self.skip(z)
+        return z, inputs, outputs[1:], self.readout(units - units[0]) + self.skip(z)
 
     def _log_cosh(self, z: Tensor) -> Tensor:
         # log cosh(y + b) − log cosh b − y tanh b, in a form that neither cancels near 0 nor overflows.

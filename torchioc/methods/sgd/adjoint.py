@@ -18,7 +18,7 @@ from torchioc.methods.sgd.minibatches import MOST_VALUES, Batch, LossTerm, conve
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.numerics.linalg import Randomness, eye, least_squares
 from torchioc.numerics.tolerances import ROUNDOFF
-from torchioc.optimality.costate import costate_recursion
+from torchioc.optimality.pontryagin import costate_recursion
 
 _MOST_NODES = 101  # of a run: twenty of the fastest time constants, or more
 _FEWEST_NODES, _FEWEST_RUNS = 21, 24

@@ -53,7 +53,7 @@ def prepare_resume(checkpoint: dict[str, Any], curriculum: Curriculum) -> None:
     theirs = checkpoint.get("state_dict", {}).get("curriculum._extra_state", {}).get("signature", {})
     if curriculum.settings.steps is None:  # a run keeps the schedule that it began with
         for stage, steps in zip(curriculum.stages, theirs.get("steps", []), strict=False):
-            stage.steps = stage.steps if isinstance(stage, FinishStage) else steps
+            stage.planned = stage.planned if isinstance(stage, FinishStage) else steps
     for name, value in curriculum.signature().items():
         other = theirs.get(name, 0)
         if not (math.isclose(other, value, rel_tol=LOG_RESOLUTION) if name == "data" else other == value):

@@ -36,7 +36,7 @@ from torchioc.numerics.linalg import (
     spread_evenly,
     symmetric,
 )
-from torchioc.optimality.costate import CostateRows
+from torchioc.optimality.pontryagin import CostateRows
 from torchioc.optimality.hjb import effort, policy_features
 from torchioc.optimality.quadratic_start import quadratic_start
 from torchioc.problem import Problem
@@ -164,14 +164,14 @@ class FeedbackConditions(PolicyConditions):
         return self._with_between(self.samples.training, random, count, (size + 1) // 2)
 
     def validation(self) -> Batch:
-        return self._fixed_batch(self.samples.validation)
+        return self.fixed_batch(self.samples.validation)
 
     def rows_of(self, other: FeedbackProblem) -> Batch:
-        return self._fixed_batch(policy_samples(other, self.B.dtype).training)
+        return self.fixed_batch(policy_samples(other, self.B.dtype).training)
 
-    def _fixed_batch(self, rows: SamplePool) -> Batch:
+    def fixed_batch(self, rows: SamplePool, size: int = VALIDATION_ROWS) -> Batch:
         random = Randomness(self.problem.seed, self.problem.state_scale.device)
-        return self._with_between(rows, random, 1, VALIDATION_ROWS)[0]
+        return self._with_between(rows, random, 1, size)[0]
 
     def _with_between(self, rows: SamplePool, random: Randomness, count: int, size: int) -> list[Batch]:
         problem, logged = self.problem, rows.draw(random, count, size)

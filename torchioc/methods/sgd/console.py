@@ -42,10 +42,10 @@ class ProgressBar(Callback):
         stages, progress = module.curriculum.stages, module.curriculum.progress
         title = f"{module.curriculum.stage.name} stage"
         if self.bar is None:
-            self.bar = tqdm(total=sum(stage.steps for stage in stages), desc=title, leave=False)
+            self.bar = tqdm(total=sum(stage.planned for stage in stages), desc=title, leave=False)
         self.bar.set_description(title, refresh=False)
         self.bar.set_postfix_str(f"error {progress.errors[-1]:.2g}", refresh=False)
-        self.bar.update(sum(stage.steps for stage in stages[: progress.stage]) + progress.step - self.bar.n)
+        self.bar.update(sum(stage.planned for stage in stages[: progress.stage]) + progress.step - self.bar.n)
 
     def on_train_end(self, trainer: Any, module: Any) -> None:
         if self.bar is not None:

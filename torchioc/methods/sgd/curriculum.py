@@ -78,7 +78,7 @@ class Curriculum(nn.Module):
             "data": self.fingerprint,
             "bases": [list(parameter.shape) for parameter in self.stages[-1].trained()],
             "settings": [first.diagonal, first.seed, str(objective.dtype), self.settings.optimizer_name],
-            "steps": [stage.steps for stage in self.stages if not isinstance(stage, FinishStage)],
+            "steps": [stage.planned for stage in self.stages if not isinstance(stage, FinishStage)],
         }
 
     def get_extra_state(self) -> dict[str, Any]:

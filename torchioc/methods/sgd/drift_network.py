@@ -20,7 +20,7 @@ from torchioc.numerics.linalg import least_squares, positive, r_factor, ratio, s
 _OUTPUT_SIZE = 4.0  # of the network per unit of state, which suits the learning rate
 _READOUT_ROWS = 50_000  # enough to average the noise of a log, and about a second for the largest network
 _RIDGE_PASSES = 3  # the ridge follows from the error, which hardly depends on it
-_CUTOFF = 1e-5  # weaker directions of the hidden units are lost in float32
+CUTOFF = 1e-5  # weaker directions of the hidden units are lost in float32
 
 
 class DriftNetwork(TensorModule, LossTerm):
@@ -53,9 +53,9 @@ class DriftNetwork(TensorModule, LossTerm):
         rows, network, n = self._sample(self.unit), self.network, len(self.unit)
         features, targets = r_factor([self._weighed(network.units(rows["x"]), rows)]).tensor_split([-n], 1)
         gram, penalised, error = features.T @ features, torch.ones_like(features[0]), 1e-3
-        penalised[-n:] = _CUTOFF
+        penalised[-n:] = CUTOFF
         for _ in range(_RIDGE_PASSES):
-            ridge = 2 * penalty * error * _OUTPUT_SIZE**2 + _CUTOFF**2
+            ridge = 2 * penalty * error * _OUTPUT_SIZE**2 + CUTOFF**2
             weights = torch.linalg.solve_ex(gram + (ridge * penalised).diag(), features.T @ targets).result
             error = float((features @ weights - targets).norm()) / _OUTPUT_SIZE
         network.readout.weight.copy_(weights[:-n].T)
@@ -76,7 +76,7 @@ class DriftNetwork(TensorModule, LossTerm):
 def unexplained(network: MLP, x: Tensor, u: Tensor) -> float:
     """The share of the inputs `u` that no readout of the network's hidden units gives."""
     features, u = network.units(x).double(), u.double()
-    return ratio(features @ least_squares(features, u, _CUTOFF) - u, u)
+    return ratio(features @ least_squares(features, u, CUTOFF) - u, u)
 
 
 def drift_samples(problem: FeedbackProblem, dtype: torch.dtype) -> SampleSplit:

@@ -235,7 +235,3 @@ class _Loader:
         with torch.no_grad():
             batches = self.batches()
         yield from batches
-
-
-def CostModule(problems: Any, settings: Any, held_out: Any) -> PolicyMatching:
-    return PolicyMatching(Curriculum(problems, settings, held_out), settings.learning_rate)

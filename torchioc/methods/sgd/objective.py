@@ -22,7 +22,7 @@ _UNIT_SAMPLES = 20_000  # far more than a typical size needs
 class TrainingObjective(nn.Module):
     """A batch is a list with an entry for each problem. Buffers hold what earlier stages decided."""
 
-    warm: Tensor  # V and Q came from an earlier fit
+    warm: Tensor  # V and Q came from an earlier fit, or from regression on inherited units
     inherited: Tensor  # V and Q took over the hidden units of the drift
     settled: Tensor  # the costate equation has given Q and R, and V is left to follow
 

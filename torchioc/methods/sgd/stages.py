@@ -6,6 +6,7 @@ high, which makes a network use few directions, and is relaxed as the stage goes
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property, reduce
 from typing import Any
 
@@ -16,8 +17,9 @@ from torchioc.bases import MLP, Basis
 from torchioc.errors import DataError
 from torchioc.methods.sgd.conditions import FeedbackConditions, PlanConditions, PolicyConditions
 from torchioc.methods.sgd.drift_network import DriftNetwork, unexplained
-from torchioc.methods.sgd.minibatches import Batch, LossTerm, mean_squares
+from torchioc.methods.sgd.minibatches import Batch, LossTerm, converted, mean_squares
 from torchioc.methods.sgd.objective import TrainingObjective
+from torchioc.methods.sgd.readouts import regress_readouts
 from torchioc.methods.sgd.settings import TrainingSettings
 from torchioc.methods.sgd.trainable import roughness
 from torchioc.numerics.linalg import Randomness
@@ -28,6 +30,8 @@ _SMALL_READOUT = 0.1  # of its usual start, where the first layer is expected to
 _BENT = 3.0  # units that start nearly straight add nothing to the linear model, and the penalty removes them
 _SETTLED = 0.02  # the costate equation then explains the inputs as well as an `ok` policy must
 _REST = 0.7  # the share of the policy stage for which inherited units wait for the readouts
+_REGRESSION_ROWS = 20_000  # forty for each hidden unit at a hundred states
+_POLISH_PACE = 0.3  # after regression, whose answer a full rate would undo
 _DRIFT_PENALTY = 3e-4, 3e-6
 
 Penalty = tuple[Basis, float, float]  # a network, and its penalty on roughness at first and at last
@@ -52,11 +56,16 @@ class Stage:
     pace = 1.0  # times the learning rate
 
     def __init__(self, objective: TrainingObjective, steps: int) -> None:
-        self.objective, self.steps = objective, self.length * steps
+        self.objective, self.planned = objective, self.length * steps
         self.parts: Sequence[Any] = objective.parts
         self.noisy = any(
             isinstance(part, PolicyConditions) and part.problem.errors.noisy for part in self.parts
         )
+
+    @property
+    def steps(self) -> int:
+        """The most that it takes, which is known once it has been entered."""
+        return self.planned
 
     @property
     def terms(self) -> Sequence[LossTerm]:
@@ -171,6 +180,19 @@ class DriftStage(Stage):
             for drift, network in pairs:
                 network.hidden.load_state_dict(drift.hidden.state_dict())
                 network.readout.weight.mul_(_SMALL_READOUT)
+            if len(pairs) == 2 and len(self.parts) == 1 and "g" not in rows:
+                self._try_regression(part, rows)
+
+    def _try_regression(self, part: FeedbackConditions, validation: Batch) -> None:
+        """Keep the readouts that regression gives if they all but meet the conditions."""
+        objective, start = self.objective, self.objective.saved()
+        rows = part.fixed_batch(part.samples.training, _REGRESSION_ROWS)
+        with suppress(torch.linalg.LinAlgError):  # no R ≻ 0 goes with these units
+            regress_readouts(part.model, part.B, converted(rows, torch.float64))
+            if torch.stack(list(part.squares(validation).values())).sum().sqrt() < _SETTLED / 2:
+                objective.warm.fill_(True)
+                return
+        objective.load_state_dict(start)
 
     def _solve_readouts(self) -> None:
         for drift in self.terms:
@@ -217,6 +239,15 @@ class LearnedPolicyStage(Stage):
         return bool(self.objective.inherited)
 
     @cached_property
+    def regressed(self) -> bool:
+        """Whether the readouts came from regression, so that a few small steps are all that is left."""
+        return self.inherited and bool(self.objective.warm)
+
+    @property
+    def steps(self) -> int:
+        return self.planned // self.length if self.regressed else self.planned
+
+    @cached_property
     def weights(self) -> list[nn.Parameter]:
         settled = set(self.objective.weights(self.objective.Q) if self.objective.settled else [])
         return [weight for weight in self.trained() if weight not in settled]
@@ -229,16 +260,20 @@ class LearnedPolicyStage(Stage):
         return [weight for weight in self.weights if weight not in hidden]
 
     def moving(self, done: float) -> list[nn.Parameter]:
-        return self.readouts if self.inherited and done < _REST else self.weights
+        return self.readouts if self.inherited and done < _REST and not self.regressed else self.weights
 
     def share(self, step: int) -> float:
         # Inherited units leave only readouts to find, and their error is then the jitter of the steps.
+        if self.regressed:
+            return _POLISH_PACE * scheduled_share(step, self.steps)
         return super().share(step) * (1 - step / self.steps if self.inherited else 1)
 
     def penalties(self) -> list[Penalty]:
         value, cost = (1e-4, 1e-6), (1e-5, 1e-6)
         if self.noisy:  # or V would follow the noise of the inputs
             value, cost = (1e-2, 1e-3), (1e-4, 1e-5)
+        elif self.regressed:
+            value, cost = (value[1], value[1]), (cost[1], cost[1])
         elif self.inherited:
             # V first keeps to its log cosh features, which settles the directions that g hides.
             value, cost = (0.3, 1e-4), (1e-4, 1e-7)
@@ -249,14 +284,14 @@ class LearnedPolicyStage(Stage):
         objective, part = self.objective, self.parts[0]
         if isinstance(part, FeedbackConditions) and not (objective.warm or objective.settled):
             part.scale_cost(objective.moved(part.validation()))
-        return True
+        return not (self.regressed and self.error() <= tolerance)
 
 
 def is_hurried(stage: Stage) -> bool:
     """Whether a large error at its end is more likely due to few steps than to noise."""
     return (
         stage.name == "policy"
-        and stage.steps < stage.length * _usual_steps(stage.objective)
+        and stage.planned < stage.length * _usual_steps(stage.objective)
         and not stage.noisy
     )
 
@@ -270,7 +305,7 @@ def stages_of(objective: TrainingObjective, settings: TrainingSettings) -> list[
     parts, steps = objective.parts, _usual_steps(objective) if settings.steps is None else settings.steps
     if all(type(part) is PolicyConditions for part in parts):
         both = FixedPolicyStage(objective, steps), FinishStage(objective, settings.finish_steps)
-        return [stage for stage in both if stage.steps]
+        return [stage for stage in both if stage.planned]
     if not steps:
         raise DataError(
             "Learnable bases and plans are trained by minibatch steps alone. Raise steps above 0."
