@@ -32,7 +32,6 @@ from torchioc.systems import (
     LinearSystem,
     NonlinearExample,
     Pendulum,
-    System,
     rollout,
 )
 
@@ -166,41 +165,20 @@ def test_a_network_learns_a_full_R_in_float32():
     assert forward_error(estimate, system) < 0.02
 
 
-class Ridges(System):
-    """V = ‖x‖² + log cosh 2x₁ and a drift that is linear in ∇V, so that both bend along one direction."""
-
-    B = torch.tensor([[1.0, 0.0], [0.5, 1.0], [0.0, 0.0]], dtype=torch.float64)
-
-    def __init__(self):
-        super().__init__(3, 2, R=[[1.5, 0.3], [0.3, 0.5]])
-
-    def f(self, x):
-        return -self.slope(x) @ x.new_tensor([[0.5, 0.2, 0], [-0.2, 0.5, 0.3], [0, -0.3, 0.5]])
-
-    def slope(self, x):
-        return 2 * x + 2 * (2 * x[..., :1]).tanh() * x.new_tensor([1, 0, 0])
-
-    def g(self, x):
-        return self.B.expand(*x.shape, 2)
-
-    def policy(self, x):
-        return -self.slope(x) @ self.B @ self.R.inverse() / 2
-
-
 @pytest.mark.parametrize("discount", [0.0, 0.5])
 def test_regression_on_the_true_units_meets_both_conditions(discount):
-    system = Ridges()
+    system = ConverseSystem(3, 2)
     demos = rollout(system, system.policy, system.sample_starts(16), TIMES / 2)
     bases = {"value_basis": SMALL, "cost_basis": SMALL}
-    problem = pose(demos, g=system.B, f=system.f, discount=discount, **bases)
+    problem = pose(demos, g=system.G, f=system.f, discount=discount, **bases)
     (part,) = TrainingObjective([problem], ioc.SGD(precision="float64")).requires_grad_(False).parts
     part.model.Q.basis.hidden = part.model.V.basis.hidden
     first = part.model.V.basis.hidden[0]
-    first.weight[0], first.bias[0] = 2 * problem.state_scale * torch.eye(3)[0], 0
+    first.weight[:3], first.bias[:3] = 2 * system.U * problem.state_scale, 0
     regress_readouts(part.model, part.B, part.fixed_batch(part.samples.training))
     assert max(part.squares(part.validation()).values()) < 5e-3**2
-    R = part.model.R
-    assert ratio(R / R.trace() - system.R / 2, system.R / 2) < 0.02
+    found, true = (R / R.trace() for R in (part.model.R, system.R))
+    assert ratio(found - true, true) < 0.02
 
 
 class Squares(nn.Module):

@@ -119,7 +119,7 @@ class MLP(Basis):
         return self.hidden[layer].get_parameter("weight")
 
     def _propagate(self, x: Tensor) -> tuple[Tensor, list[Tensor], list[Tensor], Tensor]:
-        """Scaled states, each layer's inputs and outputs, and φ(x) − φ(0) + Lx. Row 0 of each is the origin's."""
+        """Scaled states, each layer's inputs and outputs, and φ(x) − φ(0) + Lx. The origin is row 0."""
         if "hidden" not in self._modules:
             raise DataError("This MLP does not know its states yet. Pass it to fit, or call build().")
         z = functional.pad((x / self.state_scale).reshape(-1, x.shape[-1]), (0, 0, 1, 0))

@@ -36,8 +36,8 @@ from torchioc.numerics.linalg import (
     spread_evenly,
     symmetric,
 )
-from torchioc.optimality.pontryagin import CostateRows
 from torchioc.optimality.hjb import effort, policy_features
+from torchioc.optimality.pontryagin import CostateRows
 from torchioc.optimality.quadratic_start import quadratic_start
 from torchioc.problem import Problem
 

@@ -46,7 +46,7 @@ def regress_readouts(model: Any, B: Tensor, rows: Batch) -> None:
 
 
 def _policy(factor: Tensor, n: int, reach: Tensor, mask: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """R of trace m, c ≥ 0 and PG with 2uR + 2z·PG + (tilts·c)·reach ≈ 0, from the R factor of [z, u, tilts]."""
+    """R, c ≥ 0 and PG with 2uR + 2z·PG + (tilts·c)·reach ≈ 0, for the `factor` of [z, u, tilts]."""
     m, identity = len(mask), eye(len(mask), factor)
     u, tilts = factor[n:, n:].tensor_split([m], 1)  # what z, whose coefficients are free, does not explain
     allowed = pack(mask + mask.T + identity) != 0
