@@ -27,7 +27,7 @@ class Person(NamedTuple):
     def kalman_gains(self, effort: float = 0.0) -> Array:
         """`effort` is the input's mean square."""
         pushes, noise = (
-            np.square(self.process) + [0, effort * (self.motor * PERIOD) ** 2],
+            np.square(self.process) + np.array([0, effort * (self.motor * PERIOD) ** 2]),
             np.square(self.sensor),
         )
         predicted = (pushes + np.sqrt(pushes**2 + 4 * pushes * noise)) / 2

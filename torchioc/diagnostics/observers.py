@@ -126,7 +126,7 @@ def _measure_private(problem: ObserverProblem) -> Measurements:
             )
             for what in errors.undetermined
         ],
-        # The input is never seen, and is a small part of each step. So its standard error is held to the promise.
+        # The input is unseen, and a small part of each step. One standard error is held to the promise.
         uncertainty=[Uncertainty(errors.uncertainty, _MORE, what="The expert's input", z=1.0)],
     )
 
@@ -167,7 +167,7 @@ def _evidence(problem: ObserverProblem, model: BaseCostModel) -> Evidence:
 
 
 def correlogram(x: Tensor) -> Tensor:
-    """(lags, n, n) of runs (runs, T, n): the correlation of state i's speed with state j's so many steps later."""
+    """(lags, n, n) of runs (runs, T, n): the correlation of state i's speed with state j's later one."""
     speeds = x.diff(dim=1)
     speeds = (speeds - speeds.mean((0, 1))) / positive(speeds.std((0, 1)))
     lags = range(min(_LAGS, (speeds.shape[1] + 1) // 2))

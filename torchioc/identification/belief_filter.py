@@ -89,7 +89,7 @@ class BeliefFilter:
 
     @property
     def memory(self) -> int:
-        """The steps after which even a wholly wrong first estimate moves the log-likelihood by less than 1."""
+        """The steps after which a wholly wrong first estimate moves the log-likelihood by less than 1."""
         steps, pole = self.steps, min(np.abs(np.linalg.eigvals(self._filtered[2])).max(), 1 - ROUNDOFF)
         starts = (
             np.square(steps.signals[: len(self.L), steps.ages == 0].T) + self.sensor**2 * self.L.diagonal()

@@ -189,7 +189,7 @@ class ObserverLog:
 
 
 def differences(function: Callable[[Array], Array], point: Array, step: float, centre: Array | None) -> Array:
-    """The Jacobian, with a row for each entry of `point`: forward from the value `centre`, or else central."""
+    """The Jacobian, a row for each entry of `point`: forward from the value `centre`, or else central."""
     moves = step * np.eye(len(point))
     if centre is None:
         return np.stack([function(point + move) - function(point - move) for move in moves]) / (2 * step)

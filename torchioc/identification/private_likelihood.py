@@ -1,4 +1,4 @@
-"""The parameters of a private observer and its cost, and their maximum likelihood by damped Fisher scoring."""
+"""The parameters of a private observer and its cost, and maximum likelihood by damped Fisher scoring."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -114,7 +114,7 @@ class PrivateFit:
         return self._derivatives[1]
 
     def covariance_root(self) -> Array:
-        """Rows whose Gram matrix is the sandwich covariance, which holds for noise that is not Gaussian too."""
+        """Rows whose Gram matrix is the sandwich covariance, which holds for any shape of noise."""
         scores, information = self._derivatives
         # The prior would narrow the interval of a noise that is near zero, so it is all but removed.
         ridge = np.diag(PRIOR**2 + ROUNDOFF * information.diagonal())

@@ -210,7 +210,7 @@ def _with_motor_noise(fit: PrivateFit) -> PrivateFit:
 def _noise_bounds(kind: str, logarithms: Array, errors: Array) -> Array:
     """A Wald interval (2, k) as factors on each noise, on a scale where the likelihood is nearly quadratic.
 
-    That is the variance. For a sensor it is the Kalman gain of a random walk, which holds towards 0 and ∞ alike.
+    That is the variance. For a sensor it is a random walk's Kalman gain, which holds towards 0 and ∞ alike.
     """
     reach, ratio = INTERVAL_Z * errors * [[-1], [1]], np.exp(logarithms)
     if kind != "sensor_noise":
@@ -221,7 +221,7 @@ def _noise_bounds(kind: str, logarithms: Array, errors: Array) -> Array:
 
 
 def _normalised(logarithms: Array, root: Array) -> tuple[Array, Array]:
-    """Weights that sum to 1, and the half-widths of their intervals, from a root of the logarithms' covariance."""
+    """Weights that sum to 1, and their intervals' half-widths, from a root of the logarithms' covariance."""
     weights = np.exp(logarithms - logarithms.max())
     weights /= weights.sum()
     return weights, INTERVAL_Z * weights * np.linalg.norm(root - (root @ weights)[:, None], axis=0)
@@ -273,13 +273,15 @@ def _problem(source: ObserverLog, order: Array, sizes: Array, fit: PrivateFit) -
         notes=[*problem.notes, *notes],
         weights=None if weights is None else source.tensor(weights),
         log_likelihood=whole.log_likelihood,
-        deciding=f"The sensor noise is {', '.join(f'{value:.3g}' for value in expert.sensor)}, with {timing}.",
+        deciding=f"Its sensor noise is {', '.join(f'{value:.3g}' for value in expert.sensor)}, at {timing}.",
     )
 
 
 def _innovation_tests(expert: BeliefFilter) -> tuple[float, float, bool]:
-    """Beyond chance: their predictable part beside the input's effect, their largest correlation between two
-    states, and whether their size follows the input's.
+    """What the innovations show beyond chance.
+
+    That is their predictable part beside the input's effect, their largest correlation between two states,
+    and whether their size follows the input's.
     """
     steps, innovations = expert.steps, expert.whitened(expert.errors).T
     ages, states = steps.ages[steps.counted] - steps.burn_in, steps.signals[: len(steps.F), steps.counted].T

@@ -27,9 +27,9 @@ class Observer:
         delay: Samples from an estimate to the input that answers it.
         compensated: Whether the expert predicts the state across that delay.
         sensor_noise, process_noise: A private observer's standard deviations, (n,), at each sample.
-        signal_noise: The standard deviation of the motor noise as a share of each input, (m,), if it is fitted.
-        correlograms: A private observer's (2, lags, n, n): the correlation of one state's speed with another's
-            that many samples later, in the log and in a simulation.
+        signal_noise: The motor noise's standard deviation as a share of each input, (m,), if it is fitted.
+        correlograms: A private observer's (2, lags, n, n): the correlation of one state's speed with
+            another's that many samples later, in the log and in a simulation.
     """
 
     gain: Tensor

@@ -30,7 +30,7 @@ def analyse_observer(problem: ObserverProblem) -> Analysis:
 
 
 def _least_for_targets(analysis: Analysis, exogenous: Tensor) -> Analysis:
-    """No gain depends on the weights among the `exogenous` states. The least leave the cost of a target bounded."""
+    """No gain depends on the weights among `exogenous` states. The least keep a target's cost bounded."""
     space, outside = analysis.family.space, exogenous.nonzero()
     if not len(outside):
         return analysis

@@ -71,7 +71,7 @@ def remembers(residuals: Array, log: SampledLog) -> bool:
 
 
 def predictable_share(innovations: Array, ages: Array, others: Array) -> float:
-    """How much of the variance of `innovations` (N, C) their past and `others` (N, L) predict, beyond chance."""
+    """The variance of `innovations` (N, C) that their past and `others` (N, L) predict, beyond chance."""
     regressors = np.hstack([_past(innovations, _DECAYS[:-1], ages), others])
     regressors /= np.linalg.norm(regressors, axis=0) + TINY
     limit = chi_square_limit(regressors.shape[1] * innovations.shape[1])
