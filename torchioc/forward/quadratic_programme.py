@@ -18,7 +18,7 @@ from torchioc.numerics.linalg import positive
 from torchioc.numerics.tolerances import LOG_RESOLUTION, ROUNDOFF, SOLVER_TOLERANCE
 
 _STIFFNESS = 1e10  # beside a cost of order one, which keeps six digits of its curvature
-_MOST_PRELOAD = 1e6  # beyond this a limit cannot be met, and its multiplier would grow for ever
+MOST_LOAD = 1e6  # beyond this a limit cannot be met, and its multiplier would grow for ever
 _ROUNDS = 4  # of the active set, before the interior point and after it. A good guess needs one or two
 _INTERIOR_STEPS = 40  # about a dozen are usual
 _TO_BOUNDARY = 0.995
@@ -82,7 +82,7 @@ class ActiveSystem:
 def constrained_step(system: ActiveSystem, rounds: int = 2 * _ROUNDS) -> tuple[Direction, ActiveSystem]:
     """From the active limits of `system` as a guess. Also gives the system of those that are active."""
     grid, lengths = system.grid, positive(system.local.normals.norm(dim=-1))
-    preloads = system.local.multipliers.minimum(_MOST_PRELOAD / lengths)
+    preloads = system.local.multipliers.minimum(MOST_LOAD / lengths)
     w, costate, loads = system.step(preloads)
     # A change of sign that is lost in round-off changes nothing.
     active = loads * lengths > torch.where(system.active, -LOG_RESOLUTION, _STIFFNESS * ROUNDOFF)

@@ -6,12 +6,19 @@ import torch
 from torch import Tensor
 
 from torchioc.forward.kkt import NewtonSystem
-from torchioc.forward.quadratic_programme import ActiveSystem, Direction, constrained_step, stiffness
+from torchioc.forward.quadratic_programme import (
+    MOST_LOAD,
+    ActiveSystem,
+    Direction,
+    constrained_step,
+    stiffness,
+)
 from torchioc.forward.transcription import Iterate, LocalModel, Transcription, WeightedCost
 from torchioc.numerics.linalg import eye
 from torchioc.numerics.tolerances import LOG_RESOLUTION, ROUNDOFF, SOLVER_TOLERANCE
 
 _BACKTRACKS = 16  # halvings; a shorter step gets nowhere
+_MOST_BLOCKED = 12  # steps whose linearised limits cannot be met, after which the real ones cannot either
 _NEAR = 0.02  # a step this short is safe, and the merit function would reject it only for its curvature
 _SHORT = 0.1  # after a step cut to this share, the costates are too poor for Newton's Hessian
 _LEAST_CURVATURE = 1e-6  # keeps Gauss-Newton's Hessian definite
@@ -46,12 +53,16 @@ def minimise(
     """From the guess `path`, whose first states stay. One that should be `near` is dropped if it is not.
 
     `tolerance` bounds the last step. Convergence is quadratic, so what is left is about its square.
-    `multipliers` are a guess of the limits' own. `history` (2, runs) holds the share of its last step that
-    each run took, and that step's size.
+    `multipliers` are a guess of the limits' own. `history` (3, runs) holds the share of its last step that
+    each run took, that step's size, and how many of its steps could not meet the limits.
     """
     low, high = grid.bounds()
     path = path._replace(w=path.w.clamp(low, high))
-    length, size = grid.final.new_ones(2, len(grid.final)) if history is None else history
+    length, size, blocked = (
+        grid.final.new_tensor([1, 1, 0])[:, None] * torch.ones_like(grid.final)
+        if history is None
+        else history
+    )
     for count in range(iterations):
         local, misled, before = grid.linearise(path, cost, multipliers), length < _SHORT, size
         system, newton = _convexified(grid, cost, path, local, misled)
@@ -72,11 +83,19 @@ def minimise(
         multipliers = local.multipliers.lerp(step.multipliers.nan_to_num(), share)
         local = local._replace(multipliers=multipliers)
         solved = still & newton & (grid.task.soft | (grid.violation(local) < LOG_RESOLUTION))
-        going, left = ~(still & ~misled | misled & (length == 0)), iterations - count - 1
+        blocked = blocked + (
+            grid.by_run((step.multipliers * local.normals.norm(dim=-1) > MOST_LOAD).sum(1)) > 0
+        )
+        hopeless = (
+            misled & (length == 0)
+            | (blocked > _MOST_BLOCKED)
+            | (grid.by_run(w.abs().amax(1), "amax") > 1 / ROUNDOFF)
+        )
+        going, left = ~(still & ~misled | hopeless), iterations - count - 1
         if not (going.any() and left) or (near and count and not newton.all()):
             break
         if 8 * going.sum() <= 7 * len(going):  # finished runs leave the batch
-            nodes, history = going[grid.run], torch.stack([length, size])[:, going]
+            nodes, history = going[grid.run], torch.stack([length, size, blocked])[:, going]
             guess = Iterate(*(part[nodes] for part in path))
             rest = minimise(
                 grid.select(going),
