@@ -35,6 +35,14 @@ def with_gradients(problem: Any, starts: Tensor, goals: Tensor) -> Tensor:
     return u.detach()
 
 
+def paid(u: Tensor, x: Tensor, goals: Tensor) -> Tensor:
+    """The cost of each run under the inputs `u`. The obstacle makes several local minima."""
+    system, cost, total = ARM.system(), ARM.cost(), torch.zeros_like(x[:, 0])
+    for each in u.unbind(1):
+        x, total = system(x, each), total + cost(x, each, goals)
+    return total + cost(x, None, goals)
+
+
 def mpc_pytorch(starts: Tensor, goals: Tensor) -> Tensor:
     """Its cost sees only the state and the input, so the goal and the step's number ride along as states."""
     from mpc import mpc
@@ -52,7 +60,10 @@ def mpc_pytorch(starts: Tensor, goals: Tensor) -> Tensor:
 
     settings = {"lqr_iter": 30, "exit_unconverged": False, "n_batch": len(starts), "verbose": -1}
     solver = mpc.MPC(7, 2, ARM.steps + 1, grad_method=mpc.GradMethods.AUTO_DIFF, **settings)
-    u = solver(torch.cat([starts, goals, 0 * goals[:, :1]], 1), Cost(), Step())[1]
+    try:
+        u = solver(torch.cat([starts, goals, 0 * goals[:, :1]], 1), Cost(), Step())[1]
+    except torch.linalg.LinAlgError:  # it does not convexify, and one diverging run ends the batch
+        return starts.new_full((len(starts), ARM.steps, 2), torch.nan)
     u.square().sum().backward()
     return u[:-1].transpose(0, 1).detach()
 
@@ -85,11 +96,15 @@ def main() -> None:
     if importlib.util.find_spec("mpc"):
         solvers["mpc.pytorch, with gradients"] = lambda: mpc_pytorch(*given)
     rounds = [[timed(solve, clock) for solve in solvers.values()] for _ in range(arguments.repeats)]
-    print("| solver | seconds | runs within 1e-6 of IPOPT | median error of u |\n| --- | --- | --- | --- |")
+    print(
+        "| solver | seconds | runs within 1e-6 of IPOPT | cheaper | dearer or failed |\n" + "| --- " * 5 + "|"
+    )
+    reference = rounds[0][0][1]
     for name, results in zip(solvers, zip(*rounds, strict=True), strict=True):
-        errors = (results[0][1] - rounds[0][0][1]).abs().amax((1, 2))
-        seconds = min(seconds for seconds, _ in results)
-        print(f"| {name} | {seconds:.2f} | {int((errors < 1e-6).sum())} | {errors.median():.0e} |")
+        seconds, u = min(seconds for seconds, _ in results), results[0][1]
+        same = (u - reference).abs().amax((1, 2)) < 1e-6
+        cheaper = ~same & (paid(u, *given) < paid(reference, *given))
+        print(f"| {name} | {seconds:.2f} | {same.sum()} | {cheaper.sum()} | {(~same & ~cheaper).sum()} |")
 
 
 if __name__ == "__main__":

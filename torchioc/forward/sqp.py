@@ -20,6 +20,7 @@ from torchioc.numerics.tolerances import LOG_RESOLUTION, ROUNDOFF, SOLVER_TOLERA
 _BACKTRACKS = 16  # halvings; a shorter step gets nowhere
 _MOST_BLOCKED = 12  # steps whose linearised limits cannot be met, after which the real ones cannot either
 _NEAR = 0.02  # a step this short is safe, and the merit function would reject it only for its curvature
+_REACH = 2.0  # scales. A longer step of a convexified model often lands in the basin of a worse minimum
 _SHORT = 0.1  # after a step cut to this share, the costates are too poor for Newton's Hessian
 _LEAST_CURVATURE = 1e-6  # keeps Gauss-Newton's Hessian definite
 _BLENDS = (0.9, 0.6, 0.3)  # shares of Newton's Hessian that are tried
@@ -71,13 +72,19 @@ def minimise(
             system, newton = _convexified(grid, cost, path, local, misled | ~step.exact)
             step, system = constrained_step(system)
         newton, size = newton & step.exact, grid.step_sizes(path.w, step.w)
-        trusted = newton & (size < _NEAR)
+        trusted, extent = newton & (size < _NEAR), grid.by_run(path.w.abs().amax(1), "amax")
+        cut = (
+            ((extent / 4).clamp(min=_REACH) / size)
+            .clamp(max=1)
+            .where(~newton, 1)
+            .nan_to_num()[grid.run, None]
+        )
         largest = grid.by_run(step.costate.abs().amax(1), "amax").clamp(min=1)
         size = size.maximum(grid.by_run((step.costate - path.costate).abs().amax(1), "amax") / largest)
         # Short Newton steps that no longer shrink are the noise of a plant's finite differences.
         still = (size < tolerance) | newton & (size < LOG_RESOLUTION) & (size > before / 2)
-        length, w = _line_search(system, path.w, step, ~(still | trusted))
-        share = length[grid.run, None]
+        length, w = _line_search(system, path.w, step._replace(w=cut * step.w), ~(still | trusted))
+        share = cut * length[grid.run, None]
         w = torch.where(w < low + ROUNDOFF, low, torch.where(w > high - ROUNDOFF, high, w))
         path = Iterate(w, path.costate.lerp(step.costate.nan_to_num(), share))
         multipliers = local.multipliers.lerp(step.multipliers.nan_to_num(), share)
@@ -86,11 +93,7 @@ def minimise(
         blocked = blocked + (
             grid.by_run((step.multipliers * local.normals.norm(dim=-1) > MOST_LOAD).sum(1)) > 0
         )
-        hopeless = (
-            misled & (length == 0)
-            | (blocked > _MOST_BLOCKED)
-            | (grid.by_run(w.abs().amax(1), "amax") > 1 / ROUNDOFF)
-        )
+        hopeless = misled & (length == 0) | (blocked > _MOST_BLOCKED) | (extent > 1 / ROUNDOFF)
         going, left = ~(still & ~misled | hopeless), iterations - count - 1
         if not (going.any() and left) or (near and count and not newton.all()):
             break
