@@ -1,6 +1,7 @@
 """Experts that act on an estimate: rigs with a logged observer, and people with a private one."""
 
 import sys
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from torchioc.numerics.kalman import linear_recursion, steady_gain
 
 sys.path.append(str(Path(__file__).parents[2] / "experiments"))
 import people
+from noisy_logs import held_step, riccati_gain
 from observer_logs import (
     PERIOD,
     TRACKING,
@@ -170,6 +172,20 @@ def test_noise_that_grows_with_the_input_is_noticed_and_fitted():
     assert any("design.signal_noise" in note for note in constant.notes)
     assert float(growing.observer.signal_noise) == pytest.approx(2, rel=0.1)
     assert growing.log_likelihood > constant.log_likelihood + 100
+
+
+def test_noise_that_enters_with_the_input_is_found_in_the_observers_own_runs():
+    A, B, design = [[0, 1], [0, 0]], [[0], [1]], ioc.Design(period=0.1, observer="private", delay=0)
+    F, G = held_step(np.array(A), np.array(B), 0.1)
+    K = riccati_gain(np.array(A), np.array(B), np.diag([9.0, 2]), np.eye(1), 0.1)
+    P = solve_discrete_are(F.T, np.eye(2), G @ G.T + 0.01**2 * np.eye(2), 0.2**2 * np.eye(2))
+    L = P @ np.linalg.inv(P + 0.2**2 * np.eye(2))
+    parts = {"F": F, "G": G, "K": K, "gain": L, "input_noise": np.ones(1)}
+    expert = replace(person_fit().observer, period=0.1, **{k: torch.tensor(v) for k, v in parts.items()})
+    runs = expert.simulate(np.zeros((20, 2)), 500, sensor_noise=0.2, process_noise=0.01)
+    fit = ioc.fit(runs, f=A, g=B, structure="diagonal", design=design)
+    assert float(fit.observer.input_noise) == pytest.approx(1, rel=0.05)
+    assert any("inputs were not used" in note for note in fit.notes)
 
 
 def test_a_short_log_is_not_ok_and_its_open_noise_is_named():

@@ -22,7 +22,7 @@ from torchioc.diagnostics.verdict import (
 from torchioc.identification.observers import ObserverProblem
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.models.functions import LinearPolicy
-from torchioc.numerics.linalg import positive
+from torchioc.numerics.linalg import positive, ratio
 from torchioc.numerics.tolerances import INTERVAL_Z
 from torchioc.optimality.analysis import FIXED_TOLERANCE, GAP_TOLERANCE, Analysis
 from torchioc.optimality.observer_cost import analyse_observer
@@ -94,14 +94,16 @@ def _measure_logged(problem: ObserverProblem, analysis: Analysis) -> Measurement
 
 
 def _measure_private(problem: ObserverProblem) -> Measurements:
-    errors = problem.errors
+    errors, K = problem.errors, problem.observer.K
+    units = problem.state_scale / problem.input_scale[:, None]
+    of_gain = ratio((errors.gains - K) * units, K * units) / len(errors.gains) ** 0.5
     richer = (
         "Try "
         + 'structure="full", ' * problem.diagonal
         + "other terms, a design.delay, or a plant with more "
         "states, such as the hand's speed. fit.log_likelihood compares the models."
     )
-    shared = "Noise that enters through the input does that. Try design.signal_noise=True."
+    shared = "Check f and g, and add a state or an input for whatever moves both."
     return Measurements(
         claim="The cost is admissible, and with these noises it leaves white innovations.",
         residuals=[
@@ -126,8 +128,12 @@ def _measure_private(problem: ObserverProblem) -> Measurements:
             )
             for what in errors.undetermined
         ],
-        # The input is unseen, and a small part of each step. One standard error is held to the promise.
-        uncertainty=[Uncertainty(errors.uncertainty, _MORE, what="The expert's input", z=1.0)],
+        # The input is unseen, and a small part of each step: an hour of tracking fixes the gain only to 2 %.
+        # So these are bounds on the standard errors, of 5 % and 10 %, and the intervals carry the rest.
+        uncertainty=[
+            Uncertainty(errors.uncertainty, _MORE, what="The expert's input", z=1.0),
+            Uncertainty(of_gain, _MORE, what="The expert's gain", z=0.5),
+        ],
     )
 
 

@@ -36,12 +36,13 @@ class LoggedSteps:
 
 @dataclass(frozen=True)
 class BeliefFilter:
-    """Standard deviations are (n,), and `motor` is (m,)."""
+    """Standard deviations are (n,), or (m,) for those that enter with the input."""
 
     steps: LoggedSteps
     K: Array
     sensor: Array
     process: Array
+    force: Array  # the noise that is added to the input
     motor: Array  # the noise that grows with the input, as a share of it
     effort: Array  # (m,), the mean square of each input, for which the expert's filter is tuned
     delay: int
@@ -49,8 +50,8 @@ class BeliefFilter:
 
     def _pushes(self, effort: Array) -> Array:
         """The covariance of w, (..., n, n), under inputs with the mean squares `effort` (..., m)."""
-        G = self.steps.G
-        return np.asarray(np.diag(self.process**2) + (G * (self.motor**2 * effort)[..., None, :]) @ G.T)
+        G, variances = self.steps.G, self.force**2 + self.motor**2 * effort
+        return np.asarray(np.diag(self.process**2) + (G * variances[..., None, :]) @ G.T)
 
     @cached_property
     def L(self) -> Array:

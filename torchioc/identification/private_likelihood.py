@@ -22,7 +22,7 @@ _STEP = 10 * LOG_RESOLUTION  # of the differences
 class PrivateModel:
     """How a vector of parameters makes an expert. Each is about 0 at its natural size.
 
-    The vector holds the cost, and the logarithms of the sensor, the process and any motor noises. The cost is
+    The vector holds the cost, and the logarithms of the sensor, process, input and motor noises. The cost is
     the logarithms of the weights of `forms`, of which the first is held. Without forms it is the gain
     itself, since a full Q is not identifiable.
     """
@@ -32,19 +32,20 @@ class PrivateModel:
     gain_units: Array  # (m, n)
     sensor_units: Array  # (n,)
     process_units: Array
+    input_units: Array  # (k, m): a row for each input with a noise of its own
     fade: float  # the discount over one step
     delay: int = 0
     compensated: bool = True
     effort: Array | None = None  # (m,), the mean square of each input, where there is motor noise
 
     def parts(self, vector: Array) -> list[Array]:
-        """The cost, sensor, process and motor parts of `vector`, along its last axis."""
+        """The cost, sensor, process, input and motor parts of `vector`, along its last axis."""
         m, n = self.gain_units.shape
         cost = m * n if self.forms is None else len(self.forms) - 1
-        return np.split(vector, np.cumsum([cost, n, n]), -1)
+        return np.split(vector, np.cumsum([cost, n, n, len(self.input_units)]), -1)
 
     def expert(self, point: Array) -> BeliefFilter:
-        cost, sensor, process, motor = self.parts(point)
+        cost, sensor, process, force, motor = self.parts(point)
         shares = np.exp(motor) if len(motor) else np.zeros(len(self.gain_units))
         if self.forms is None:
             K = cost.reshape(self.gain_units.shape) * self.gain_units
@@ -54,7 +55,8 @@ class PrivateModel:
         least = LOG_RESOLUTION * self.sensor_units
         noises = self.sensor_units * np.exp(sensor), np.hypot(self.process_units * np.exp(process), least)
         effort = 0 * shares if self.effort is None else self.effort
-        return BeliefFilter(self.steps, K, *noises, shares, effort, self.delay, self.compensated)
+        pushes = np.exp(force) @ self.input_units
+        return BeliefFilter(self.steps, K, *noises, pushes, shares, effort, self.delay, self.compensated)
 
     def regulator(self, form: Array) -> Array:
         """The gain that minimises the sum of (x, u)ᵀ·form·(x, u)."""

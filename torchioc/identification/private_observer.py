@@ -46,6 +46,7 @@ def identify_private(request: Request) -> ObserverProblem:
         best, *rivals = _maxima(
             replace(model, delay=delay, compensated=design.compensated is not False), gain
         )
+        best, rivals = _without_idle_forces(best), list(map(_without_idle_forces, rivals))
         if design.signal_noise:
             best, rivals = _with_motor_noise(best), []
         if design.delay == AUTO and (late := _likeliest_delay(best)) is not best:
@@ -87,7 +88,9 @@ def _model(source: ObserverLog) -> tuple[PrivateModel, Array, Array, Array]:
         forms = (forms / sizes[:, None, None])[order]
     steps = LoggedSteps(F, G, np.vstack([before, moves]), source.ages[rows], 0)
     fade = float(np.exp(-request.discount * (request.design.period or 0)))
-    return PrivateModel(steps, forms, units, spread, noise, fade), order, sizes, gain
+    # Noise in an input that moves a single state is that state's process noise.
+    forces = np.diag(1 / np.abs(G / noise[:, None]).max(0) / 2)[np.count_nonzero(G, axis=0) > 1]
+    return PrivateModel(steps, forms, units, spread, noise, forces, fade), order, sizes, gain
 
 
 def _forms(source: ObserverLog, signals: Array) -> Array:
@@ -140,7 +143,7 @@ def _maxima(model: PrivateModel, gain: Array) -> list[PrivateFit]:
             cost = np.ravel(boldness * gain / model.gain_units)
         else:
             cost = 2 * np.log(boldness) * ~model.forms[1:, n:].any((1, 2))
-        point = np.concatenate([cost, np.full(n, np.log(blur)), np.zeros(n)])
+        point = np.concatenate([cost, np.full(n, np.log(blur)), np.zeros(n + len(model.input_units))])
         return PrivateFit(replace(model, steps=head), point)
 
     def same(first: PrivateFit, second: PrivateFit) -> bool:
@@ -174,6 +177,18 @@ def _unrefuted(fits: list[PrivateFit], same: Callable[[PrivateFit, PrivateFit], 
         ):
             kept.append(fit)
     return kept
+
+
+def _without_idle_forces(fit: PrivateFit) -> PrivateFit:
+    """`fit` without noise in the inputs, unless a Wald test finds its variance, or a likelihood-ratio test."""
+    model, units = fit.model, fit.model.input_units
+    if (
+        not len(units)
+        or 2 * CRITICAL_Z * np.linalg.norm(model.parts(fit.covariance_root())[3], axis=0).min() < 1
+    ):
+        return fit
+    simpler = PrivateFit(replace(model, input_units=units[:0]), fit.point[: -len(units)]).maximised()
+    return simpler if 2 * (fit.score - simpler.score) < chi_square_limit(len(units)) else fit
 
 
 def _likeliest_delay(fit: PrivateFit) -> PrivateFit:
@@ -234,7 +249,15 @@ def _problem(source: ObserverLog, order: Array, sizes: Array, fit: PrivateFit) -
     bounds = {"observer_gain": np.stack([expert.L - width, expert.L + width])}
     noises: dict[str, Any] = {}
     notes, undetermined, weights = [], [], None
-    kinds = {"sensor_noise": expert.sensor, "process_noise": expert.process, "signal_noise": expert.motor}
+    kinds = {
+        "sensor_noise": expert.sensor,
+        "process_noise": expert.process,
+        "input_noise": expert.force,
+        "signal_noise": expert.motor,
+    }
+    driven = np.sign(model.input_units)
+    if len(driven):
+        logarithms[2], moves[2] = logarithms[2] @ driven, moves[2] @ driven
     for (kind, values), own, part in zip(kinds.items(), logarithms, moves, strict=True):
         if len(own):
             noises[kind] = source.tensor(values)
@@ -299,6 +322,8 @@ def _open_noises(source: ObserverLog, kind: str, low: Array, high: Array) -> lis
         f"The log cannot determine the {kind.replace('_', ' ')} of {name}."
         + f" It is above {least:.2g}." * bool(least)
         + f" It is below {most:.2g}." * bool(most < np.inf)
-        for name, least, most in zip(source.names[kind == "signal_noise"], low, high, strict=True)
-        if not (least > 0 and most < np.inf)
+        for name, least, most in zip(
+            source.names[kind in ("input_noise", "signal_noise")], low, high, strict=True
+        )
+        if most and not (least > 0 and most < np.inf)
     ]

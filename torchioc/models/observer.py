@@ -27,6 +27,7 @@ class Observer:
         delay: Samples from an estimate to the input that answers it.
         compensated: Whether the expert predicts the state across that delay.
         sensor_noise, process_noise: A private observer's standard deviations, (n,), at each sample.
+        input_noise: The standard deviation of noise that is added to each input, (m,), if the log shows any.
         signal_noise: The motor noise's standard deviation as a share of each input, (m,), if it is fitted.
         correlograms: A private observer's (2, lags, n, n): the correlation of one state's speed with
             another's that many samples later, in the log and in a simulation.
@@ -46,6 +47,7 @@ class Observer:
     compensated: bool
     sensor_noise: Tensor | None = None
     process_noise: Tensor | None = None
+    input_noise: Tensor | None = None
     signal_noise: Tensor | None = None
     correlograms: Tensor | None = None
 
@@ -96,8 +98,9 @@ class Observer:
                 (process_noise, "process_noise", n),
             )
         )
-        motor = 1 + random.normal(steps, len(x), len(self.K)) * (
-            0 if self.signal_noise is None else self.signal_noise
+        force, motor = (
+            random.normal(steps, len(x), len(self.K)) * (0 if size is None else size)
+            for size in (self.input_noise, self.signal_noise)
         )
         if replay is not None:
             logged = as_finite(replay, "replay", device) - self.setpoint
@@ -114,7 +117,9 @@ class Observer:
                 ahead = ahead @ self.F.T + pending @ self.G.T
             inputs.append((-ahead @ self.K.T).clamp(low, high))
             prior = estimate @ self.F.T + inputs[k] @ self.G.T
-            states.append(states[k] @ self.F.T + inputs[k] * motor[k] @ self.G.T + pushed[k])
+            states.append(
+                states[k] @ self.F.T + (inputs[k] * (1 + motor[k]) + force[k]) @ self.G.T + pushed[k]
+            )
         t = self.period * torch.arange(steps + 1, dtype=x.dtype, device=device)
         x, u = torch.stack(states, 1) + self.setpoint, torch.stack(inputs[:steps], 1) + self.steady_input
         return Trajectories(t, x, u)
