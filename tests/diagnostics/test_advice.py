@@ -150,10 +150,8 @@ def test_following_the_advice_on_limits_gives_the_cost():
 
 def test_a_short_horizon_is_named():
     demos = ioc.Trajectories(*closed_loop(SLIDE, predictive(SLIDE, 5), STARTS[:3], 30))
-    (horizon,) = advised(fitted(SLIDE, demos, f=SLIDE.A), "design.horizon")
-    fit = fitted(SLIDE, demos, {"horizon": horizon, "terminal": "running"}, f=SLIDE.A)
-    assert fit.ok
-    np.testing.assert_allclose(fit.policy(demos.x[:30]), demos.u[:30], atol=1e-4)
+    assert advised(fitted(SLIDE, demos, f=SLIDE.A), "design.horizon") == ["receding"]
+    assert_right(fitted(SLIDE, demos, {"horizon": 5, "terminal": "running"}, f=SLIDE.A), SLIDE)
 
 
 def test_a_context_that_no_term_sees_is_named():
@@ -210,7 +208,7 @@ def test_normalised_actions():
 
 def test_an_observer_is_named():
     controller = observing(SLIDE, [0], kalman_gain(SLIDE, [0], 0.3, 0.01))
-    t, x, u = closed_loop(SLIDE, controller, STARTS[:2], 30, 0.3, np.array([0.01, 0]))
+    t, x, u = closed_loop(SLIDE, controller, STARTS[:2], 45, 0.3, np.array([0.01, 0]))
     demos, model = ioc.Trajectories(t, x[..., :1], u), {"f": SLIDE.A, "observed": [0]}
     (observer,) = advised(fitted(SLIDE, demos, **model), "design.observer")
     assert_right(fitted(SLIDE, demos, {"observer": observer}, **model), SLIDE)
