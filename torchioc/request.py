@@ -15,7 +15,7 @@ from torchioc.errors import DataError, check_choice
 from torchioc.models.given import period_of, sizes_of, split_models
 from torchioc.models.limits import Limits
 from torchioc.models.terms import Terms
-from torchioc.numerics.tolerances import SOLVER_TOLERANCE
+from torchioc.numerics.tolerances import LOG_RESOLUTION, SOLVER_TOLERANCE
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,7 @@ def check_request(
     demos = _on_device(demos, device)
     check_choice("structure", structure, ("full", "diagonal"))
     design = checked_design(design, g, f)
+    _check_period(design.period, demos)
     n, m = demos.n_states, demos.n_inputs
     incomplete = observed is not None or m == 0
     if incomplete and isinstance(learner, Trajectories):
@@ -122,6 +123,16 @@ def checked_design(design: Any, *models: Any) -> Design:
             "design.period, or pass the continuous model."
         )
     return replace(design, period=period)
+
+
+def _check_period(period: float | None, demos: Trajectories) -> None:
+    """A period that is lost in the log's step, or that outlasts its runs, is likely in other units."""
+    longest, step = float(demos.t.max()), float(demos.t[1])
+    if period is not None and not LOG_RESOLUTION * step < period <= longest * (1 + LOG_RESOLUTION):
+        raise DataError(
+            f"design.period is {period:g} s, but the log has a step of {step:.3g} s and runs of up to "
+            f"{longest:.3g} s. Give the controller's period in seconds."
+        )
 
 
 def _checked_terms(cost: Any, cost_basis: Any, like: Tensor) -> Terms | None:

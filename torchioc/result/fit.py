@@ -12,7 +12,7 @@ from torch import Tensor
 from torchioc import __version__
 from torchioc.data.trajectories import Trajectories
 from torchioc.diagnostics.controller import first_input
-from torchioc.diagnostics.new_plans import new_plans
+from torchioc.diagnostics.new_plans import new_plans, planned_input
 from torchioc.errors import DataError
 from torchioc.nn import CostModel
 from torchioc.record import FitRecord
@@ -68,18 +68,22 @@ class Fit(FitRecord):
             previous: With a rate penalty, the last input. By default it is the steady one. In continuous time
                 it is the present input, and the result is u̇.
         """
-        if self.design.receding and not self.scenarios:
+        planned = self.design.horizon == "infinite" and self.weights and not self._solution.policy
+        if (self.design.receding or planned) and not self.scenarios:
             states, ahead = self._states(x), None if context is None else self._tensor(context, "context")
-            return first_input(self, states, ahead, self._previous(previous, states))
+            return (planned_input if planned else first_input)(
+                self, states, ahead, self._previous(previous, states)
+            )
         return self._feedback("policy")(self._argument(x, previous))
 
-    def plan(self, start: Any, t: Any, end: Any = None) -> Trajectories:
+    def plan(self, start: Any, t: Any, end: Any = None, context: Any = None) -> Trajectories:
         """The optimal runs from `start`, (n,) or (runs, n), at the times `t`, on the fit's own plant.
 
         A finite horizon ends at `t[-1]`. `end` fixes the last state; without it, that state pays Q once more
-        if `design.terminal` is "running", and else nothing.
+        if `design.terminal` is "running", and else nothing. Named terms pay their terminal ones. `context`
+        has the layouts of `Trajectories`. A receding horizon gives the runs of its closed loop.
         """
-        return new_plans(self, start, t, end)
+        return new_plans(self, start, t, end, context)
 
     def transfer(self, g: Any = None, f: Any = None, setpoint: Any = None) -> Transfer:
         """The controller that this cost asks for on another plant, and how firmly the logs fix it.
