@@ -74,7 +74,7 @@ def test_a_limit_that_was_left_out_is_named(name, arguments):
 PATHS = {
     "norm": lambda lib, x, u, c: [u[0] ** 2 + u[1] ** 2 - 9],
     "speed": lambda lib, x, u, c: [x[2] ** 2 + (x[2] + x[3]) ** 2 * lib.cos(x[1] / 2) ** 2 - 16],
-    "power": lambda lib, x, u, c: [u[0] * x[2] + u[1] * x[3] - 3, -x[3] - 3],
+    "power": lambda lib, x, u, c: [u[0] * x[2] + u[1] * x[3] - 2, -x[3] - 3],
 }
 
 

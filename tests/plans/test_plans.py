@@ -12,7 +12,8 @@ from planned import CASES, PI, Swing, draws, error, holds, linear_plans, noisy, 
 import torchioc as ioc
 from torchioc import DataError, Design, Trajectories
 from torchioc.experts import pose
-from torchioc.optimality.costate import CostateRows, fit_plan_heads
+from torchioc.optimality.costate import fit_plan_heads
+from torchioc.optimality.pontryagin import CostateRows
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchioc.FitWarning")
 

@@ -15,8 +15,7 @@ from torchioc.numerics.linalg import least_squares, pack, singular_directions, s
 from torchioc.numerics.tolerances import LOG_RESOLUTION, ROUNDOFF
 from torchioc.optimality.hjb import non_negative
 from torchioc.optimality.plan_costs import PRECISION, CostFamily, PlanCosts
-from torchioc.optimality.pontryagin import CostateRows as CostateRows
-from torchioc.optimality.pontryagin import costate_recursion as costate_recursion
+from torchioc.optimality.pontryagin import CostateRows
 from torchioc.optimality.replans import Replan
 from torchioc.optimality.term_costs import TermCosts
 from torchioc.optimality.term_parameters import fit_parameters

@@ -152,8 +152,10 @@ def match(now: TrajectoryMatch, costs: CostFamily | None, steps: int) -> Traject
             return fixed_weights(now)
         return costs.linear_chart(now.weights, now.identifiable(costs.to_weights, above_noise=False)[0])
 
+    # Under fixed weights, steps below a planner's own precision only chase the noise of finite differences.
+    enough = PRECISION if costs is None else 0.0
     for attempt in range(_ROUNDS):
-        now = descend(now, chart, steps, _LATER_DAMPING if attempt else _FIRST_DAMPING)
+        now = descend(now, chart, steps, _LATER_DAMPING if attempt else _FIRST_DAMPING, enough)
         if not now.converged:
             break
         finer = [each.regridded(_grid_tolerance(each)) for each in now.replans]
