@@ -51,7 +51,9 @@ def scipy_plans(step, starts, q, r, steps, tolerance=1e-14):
     def jacobian(u, start):
         rows, slope = [], np.zeros((n, steps * m))
         for k, z in enumerate(np.hstack([rollout(start, u)[:-1], u.reshape(steps, m)])):
-            ahead, behind = (np.array([step(y[:n], y[n:]) for y in z + h * np.eye(n + m)]) for h in (1e-6, -1e-6))
+            ahead, behind = (
+                np.array([step(y[:n], y[n:]) for y in z + h * np.eye(n + m)]) for h in (1e-6, -1e-6)
+            )
             local = (ahead - behind).T / 2e-6
             slope = local[:, :n] @ slope
             slope[:, k * m : (k + 1) * m] = local[:, n:]
@@ -69,6 +71,9 @@ def arm_plans(links, runs=4, steps=40, seed=0, tolerance=1e-14):
     """t, x and u, and the diagonals of Q and R."""
     random = np.random.default_rng(seed)
     q = np.concatenate([random.uniform(5, 20, links), random.uniform(0.1, 0.5, links)])
-    r, starts = random.uniform(0.05, 0.2, links), np.pad(random.uniform(-0.6, 0.6, (runs, links)), ((0, 0), (0, links)))
+    r, starts = (
+        random.uniform(0.05, 0.2, links),
+        np.pad(random.uniform(-0.6, 0.6, (runs, links)), ((0, 0), (0, links))),
+    )
     x, u = scipy_plans(numpy_step(arm_xml(links)), starts, q, r, steps, tolerance)
     return PERIOD * np.arange(steps + 1), x, u, q, r

@@ -18,7 +18,13 @@ _RANGES = ((-0.7, 0.8, 0.6, 0.8), (-0.1, 1.6, 1.2, 1.6))  # of the angles at the
 
 
 def reaching_cost(width: float = WIDTH, weights: dict[str, float] | None = None) -> Terms:
-    running = {"goal": Goal(), "speed": Speed(), "obstacle": Obstacle(width), "shoulder": Effort(0), "elbow": Effort(1)}
+    running = {
+        "goal": Goal(),
+        "speed": Speed(),
+        "obstacle": Obstacle(width),
+        "shoulder": Effort(0),
+        "elbow": Effort(1),
+    }
     return Terms(running, {"miss": Goal(), "stop": Speed()}, weights)
 
 

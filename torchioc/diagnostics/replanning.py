@@ -38,7 +38,8 @@ def judge_jointly(problems: Sequence[PlanProblem], models: Sequence[BaseCostMode
     if problems[0].cost_basis.learnable:
         costs, cost = None, objective_for(problems[0].task, first.Q, first.R)
     else:
-        costs = cost_family(problems, first.terms).with_parameters()
+        costs = cost_family(problems, first.terms)
+        costs = costs if problems[0].has_network else costs.with_parameters()
         cost = costs.weighted(c := costs.of_model(first))
     # The plans of this cost that are nearest to the held-out runs.
     replans = replanned([problem.split()[1] for problem in problems], cost)

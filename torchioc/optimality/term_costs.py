@@ -31,6 +31,7 @@ from torchioc.optimality.plan_costs import PRECISION, Chart, CostFamily, PlanCos
 from torchioc.optimality.pontryagin import term_gradients
 from torchioc.optimality.replans import parameter_gradients
 
+MOST_DENSE = 400  # parameters, each of which takes a backward pass for a column of the Jacobian
 _FAINTEST = 0.03  # logarithmic coordinates treat a smaller weight as this, so that it can leave zero
 _TIE = 1e-3  # how much a plain weight counts in the norm that selection minimises, beside a cross term
 
@@ -96,12 +97,14 @@ class TermCosts(CostFamily):
 
     def with_parameters(self) -> Self:
         own = list(self.terms.own_parameters().values()) if self.terms else []
-        if not own or len(self.parameters) or self.problem.has_network:
+        if not own or len(self.parameters) or sum(map(torch.numel, own)) > MOST_DENSE:
             return self
         cost = replace(
             self.weighted(self.bounded.to(self.linear)), parameters=parameters_to_vector(own).detach()
         )
         slopes = parameter_gradients(self.problem.grid, self.problem.w, cost).square().sum(1).mean(0).sqrt()
+        # A network's parameters share one scale, and those with little effect must not move far.
+        slopes = slopes.norm().expand_as(slopes) if self.problem.has_network else slopes
         return replace(
             self, parameters=cost.parameters, steps=1 / positive(slopes * self.bounded.sum() ** 0.5)
         )

@@ -18,9 +18,10 @@ from torchioc.numerics.tolerances import LOG_RESOLUTION
 from torchioc.optimality.plan_costs import PRECISION
 from torchioc.optimality.pontryagin import CostateRows, term_gradients
 from torchioc.optimality.replans import parameter_gradients
-from torchioc.optimality.term_costs import TermCosts
+from torchioc.optimality.term_costs import MOST_DENSE, TermCosts
 
 _STARTS = 4  # the given parameters, then random multiples of them, until the rows are met
+_TRIALS = 60  # a few parameters take under ten, and a small network all of them
 _NETWORK_STEPS = 1500  # of L-BFGS
 
 
@@ -34,7 +35,7 @@ def fit_parameters(rows: Sequence[CostateRows]) -> Terms:
         parameters_to_vector(terms.own_parameters().values()).detach(),
         TermCosts.of(problems, terms),
     )
-    search = _trained if problems[0].has_network else _least_residual
+    search = _trained if len(start) > MOST_DENSE else _least_residual
     return terms.fitted(terms.vector.detach(), search(rows, costs, start))
 
 
@@ -42,13 +43,17 @@ def _least_residual(rows: Sequence[CostateRows], costs: TermCosts, start: Tensor
     """Levenberg-Marquardt on the parameters alone, with the best weights at a fixed effort for each."""
     steps, base = costs.with_parameters().steps, costs.weighted(costs.neutral())
 
+    n = rows[0].grid.n
+    inputs = torch.cat([each.problem.w[:, n:] for each in rows])
+    inputs = (inputs - inputs.mean(0)) / len(inputs)
+
     def solved(z: Tensor) -> tuple[Tensor, Tensor, WeightedCost]:
         """The residuals, the columns that the weights can use, and the cost."""
         cost = replace(base, parameters=start + steps * z)
         gradients = [term_gradients(each.problem, cost) @ costs.linear for each in rows]
         columns = torch.cat(list(map(CostateRows.project, rows, gradients)))
-        grid = rows[0].grid
-        effort = torch.cat(gradients)[:, grid.n : grid.n + grid.m].norm(dim=0).sum(0) * costs.bounded
+        # Along the inputs' own variation, which terms that cancel each other cannot fake.
+        effort = torch.einsum("kpj,kp->j", torch.cat(gradients)[:, n:], inputs)
         c, free = effort / positive(effort @ effort), singular_directions(effort[None])[1][:, :-1]
         c = c - free @ least_squares(columns @ free, columns @ c[:, None])[:, 0]
         return columns @ c, columns @ free, replace(cost, weights=costs.linear @ c)
@@ -61,10 +66,12 @@ def _least_residual(rows: Sequence[CostateRows], costs: TermCosts, start: Tensor
         return (slopes - free @ least_squares(free, slopes)) * steps
 
     random, found = Randomness(costs.problem.seed, start.device), []
-    for attempt in range(_STARTS):
+    for attempt in range(1 if costs.problem.has_network else _STARTS):
         z = start * (bool(attempt) * random.normal(len(start)) / 2).expm1() / steps
         size = float(solved(z)[0].square().sum())
-        z = minimise_residuals(lambda z: solved(z)[0], jacobian, z, size, tolerance=LOG_RESOLUTION).point
+        z = minimise_residuals(
+            lambda z: solved(z)[0], jacobian, z, size, _TRIALS, tolerance=LOG_RESOLUTION
+        ).point
         found.append((float(solved(z)[0].norm().nan_to_num(torch.inf)), z))
         agrees = any(abs(other - found[-1][0]) < LOG_RESOLUTION**0.5 * other for other, _ in found[:-1])
         if agrees or found[-1][0] < PRECISION:

@@ -6,7 +6,15 @@ from torch import Tensor, nn
 from torchioc.systems.base import DiscreteSystem
 
 _PERIOD = 0.04
-WEIGHTS = {"goal": 20.0, "speed": 0.2, "obstacle": 8.0, "shoulder": 1.0, "elbow": 2.0, "miss": 300.0, "stop": 5.0}
+WEIGHTS = {
+    "goal": 20.0,
+    "speed": 0.2,
+    "obstacle": 8.0,
+    "shoulder": 1.0,
+    "elbow": 2.0,
+    "miss": 300.0,
+    "stop": 5.0,
+}
 WIDTH = 0.15
 
 
@@ -22,7 +30,9 @@ def _step(x: Tensor, u: Tensor) -> Tensor:
     a, b, d = 0.16 + 0.096 * cosine, 0.045 + 0.048 * cosine, 0.045
     upper, lower = (u - 0.05 * rates).unbind(-1)
     upper, lower = upper + lever * second * (2 * first + second), lower - lever * first**2
-    accelerations = torch.stack([d * upper - b * lower, a * lower - b * upper], -1) / (a * d - b * b)[..., None]
+    accelerations = (
+        torch.stack([d * upper - b * lower, a * lower - b * upper], -1) / (a * d - b * b)[..., None]
+    )
     rates = rates + _PERIOD * accelerations
     return torch.cat([angles + _PERIOD * rates, rates], -1)
 
