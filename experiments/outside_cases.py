@@ -23,6 +23,7 @@ class Expert(NamedTuple):
     S: Array | None = None
     input_limit: Array | None = None  # as declared to `fit`
     outputs: list[int] | None = None  # the states that are logged, if not all
+    state_limit: Array | float = np.inf
 
 
 def random_plant(rng: np.random.Generator) -> tuple[Regulator, int]:
@@ -59,7 +60,9 @@ def random_expert(kind: str, plant: Regulator, free: tuple[Array, ...], rng: np.
         states[j] = rng.uniform(0.5, 0.8) * peaks[j]
     limited = kind == "MPC with input limits" or (kind != "MPC" and rng.random() < 0.5)
     controller = controllers.predictive(plant, horizon, inputs if limited else np.inf, states)
-    return Expert(controller, input_limit=inputs if limited and rng.random() < 0.6 else None)
+    return Expert(
+        controller, input_limit=inputs if limited and rng.random() < 0.6 else None, state_limit=states
+    )
 
 
 def redesigned(fit: ioc.Fit, plant: Regulator, states: Array, inputs: Array) -> Array:
@@ -86,6 +89,7 @@ def judged_outside(seed: int) -> Outcome:
         expert = random_expert(
             kind, plant, closed_loop(plant, controllers.filtered(plant, 0), starts, steps), rng
         )
+        starts = starts.clip(-0.7 * expert.state_limit, 0.7 * expert.state_limit)  # runs start within it
         with np.errstate(all="ignore"):
             _, x, clean = closed_loop(plant, expert.controller, starts, steps)
         if np.abs(x[:, -1]).max() < np.abs(starts).max() / 2:  # the expert regulates
