@@ -48,7 +48,6 @@ def causes(problem: FeedbackProblem, too_fast: bool) -> list[Cause]:
         (_part_of_the_log, policy),
         (_hidden_state, policy),
         (_other_setpoint, None),
-        (_other_integrals, ("admissibility",)),
         (_one_state, ("hjb",)),
     )
     first, last = (
@@ -259,11 +258,6 @@ def _hidden_state(problem: FeedbackProblem) -> str:
         'design.horizon="finite". If it acts on an estimate of the state, pass design.observer="logged". If '
         'the policy is far from linear, pass value_basis="mlp".'
     )
-
-
-def _other_integrals(problem: FeedbackProblem) -> str:
-    choices = " or ".join(f"design.integral={states}" for states in problem.feedback.other_integrals)
-    return f"The log fits other integrators as well. Try {choices}." if choices else ""
 
 
 def _one_state(problem: FeedbackProblem) -> str:

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import torch
+
 from torchioc.errors import DataError
 from torchioc.methods.matching import Matching
 from torchioc.methods.method import Method
@@ -11,6 +13,7 @@ from torchioc.problem import Problem
 from torchioc.result.fit import Fit
 
 _UNREFUTED = ("ok", "underdetermined")
+_DECIDING = ("period", "rate", "integral", "delay", "compensated")  # fields of a Design
 
 
 def with_alternatives(
@@ -25,13 +28,33 @@ def with_alternatives(
     best, others = solve(problem, method), []
     for pose in () if problem.learnable else problem.rivals:
         try:
-            if (rival := pose()) is None:
+            with torch.inference_mode(False), torch.no_grad():
+                rival = pose()
+            if rival is None:
                 continue
-            fit = solve(rival, method if repeatable else None)
+            fit = solve(
+                replace(rival, terms=rival.terms or problem.terms, constraints=problem.constraints),
+                method if repeatable else None,
+            )
         except DataError:  # a design that cannot even be posed on this log is no alternative
             continue
         if best.status not in _UNREFUTED and fit.ok and rival.may_lead and repeatable:
             best = fit
         elif fit.status in _UNREFUTED:
             others.append(fit)
+    if not others:
+        return best
+    best, *others = (_with_deciding(fit, [best, *others]) for fit in (best, *others))
     return replace(best, alternatives=others)
+
+
+def _with_deciding(fit: Fit, among: list[Fit]) -> Fit:
+    """With the arguments that select it, unless its problem has named them."""
+    own = {name: getattr(fit.design, name) for name in _DECIDING}
+    differing = [name for name in own if any(getattr(other.design, name) != own[name] for other in among)]
+    texts = {name: f"{value:.6g}" if isinstance(value, float) else value for name, value in own.items()}
+    declared = [f"design.{name}={texts[name]}" for name in differing if name != "period" or own[name]]
+    sentences = [f"Pass {', '.join(declared)}."] if declared else []
+    if "period" in differing and not own["period"]:
+        sentences.append("It is continuous: leave design.period out.")
+    return replace(fit, _deciding=fit._deciding or " ".join(sentences) or "It is the default.")

@@ -4,16 +4,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchioc.identification.policy.criterion import accepted, improves
+from torchioc.identification.policy.criterion import CRITICAL, OUTLYING, accepted, improves, is_smooth
 from torchioc.identification.policy.instruments import LOOSE, least_predictable_lag
-from torchioc.identification.policy.regression import PolicyFit
+from torchioc.identification.policy.regression import NEGLIGIBLE, Candidate, PolicyFit, partial_out
 from torchioc.identification.policy.robust import robust_gain
-from torchioc.identification.policy.samples import PolicyLog, opens
+from torchioc.identification.policy.samples import PolicyLog, evenly, opens
 from torchioc.identification.policy.segments import fit_candidate
 from torchioc.numerics.tolerances import LOG_RESOLUTION
 
 _LONGEST = 12  # samples: a computer's delay
 LONGEST_BLURRED = 5  # samples that are tried where noise and a gap both hide the onset
+
+
+def fit_with_delay(log: PolicyLog, candidate: Candidate, search: bool) -> PolicyFit:
+    """At the candidate's own delay, or with `search` at the one that the log shows."""
+    fit = fit_candidate(log, candidate)
+    # A wrong lag makes a residual rough. Where it is smooth, no lag will mend the candidate.
+    return with_delay(fit) if search and not is_smooth(fit) else fit
+
+
+def open_delays(fit: PolicyFit) -> tuple[Candidate, ...]:
+    return ()
 
 
 def with_delay(prompt: PolicyFit) -> PolicyFit:
@@ -23,12 +34,14 @@ def with_delay(prompt: PolicyFit) -> PolicyFit:
         return fit_candidate(prompt.log, replace(prompt.candidate, delay=delay))
 
     best, longest = prompt, min(_LONGEST, len(prompt.rows) // len(prompt.log.runs) // 3)
+    if prompt.candidate.rate and not prompt.exact and (delay := _exact_lag(prompt, longest)):
+        return at(delay)
     if not (prompt.white and prompt.holds.all()):
         if (delay := _notch(prompt, longest)) and improves(
             late := at(delay), replace(prompt.candidate, delay=delay - 1)
         ):
             return late
-        if prompt.cut.any() or not _holds_from_start(prompt):
+        if prompt.cut.any() or not holds_from_start(prompt):
             if (delay := _first_answer(prompt.log, longest)) and _waited(late := at(delay), prompt):
                 return late
             for late in map(at, range(1, 1 + min(longest, longest if prompt.exact else LONGEST_BLURRED))):
@@ -38,7 +51,9 @@ def with_delay(prompt: PolicyFit) -> PolicyFit:
                     break
                 if (best.exact and not late.exact) or best.holds.all():
                     break
-    if not (best.exact or best.delay or best.integrates) and (delay := least_predictable_lag(best)):
+    if not (best.exact or best.delay or best.integrates or best.candidate.rate) and (
+        delay := least_predictable_lag(best)
+    ):
         return late if accepted(late := at(delay)) or best.residual_size > LOOSE else best
     return best
 
@@ -47,10 +62,12 @@ def _notch(prompt: PolicyFit, longest: int) -> int:
     """The lag at which the robust fit is far more likely than at lag 0, and a sample to either side."""
     log, scores = replace(prompt.log, u=prompt.log.u[:, :2]), []  # all inputs share one delay
     for delay in range(longest + 2):
-        rows = log.answered(delay)
-        fit = robust_gain(
-            prompt.features[: len(log.t) - delay], log.u[delay:] / log.spread, rows, log.run[rows]
+        candidate = replace(prompt.candidate, delay=delay)
+        rows, features = (
+            candidate.rows(log),
+            candidate.regressors(prompt.log) if candidate.rate else prompt.features,
         )
+        fit = robust_gain(features, log.u[delay:] / log.spread, rows, log.run[rows])
         scores.append(0.0 if fit is None else fit.score)
         best = int(np.argmin(scores))
         if 0 < best < delay and scores[best] + 1 < min(scores[0], scores[best - 1], scores[best + 1]):
@@ -58,7 +75,35 @@ def _notch(prompt: PolicyFit, longest: int) -> int:
     return 0
 
 
-def _holds_from_start(fit: PolicyFit) -> bool:
+def _exact_lag(prompt: PolicyFit, longest: int) -> int:
+    """The previous input whitens the residual at any lag. But a disturbance leaves none at the true one."""
+    log = prompt.log
+    inputs = evenly(
+        prompt.rows[prompt.rows - log.edges[log.run[prompt.rows]] > longest], 16 * prompt.shortest
+    )
+    for delay in range(1, 1 + longest * (len(inputs) > prompt.shortest)):
+        table = np.c_[prompt.features[inputs - delay, : -len(log.spread)], log.u[inputs - 1]]
+        left = partial_out(np.c_[table, np.ones(len(inputs))], log.u[inputs]) / log.spread
+        if left.std() < min(NEGLIGIBLE, prompt.residual_parts[1] / CRITICAL**2):
+            return delay
+    return 0
+
+
+def explains_start(fit: PolicyFit, prompt: PolicyFit) -> bool:
+    """Whether the first inputs obey the policy, or wait for its first answer: at rest, or repeating it."""
+    log, margin = fit.log, OUTLYING * fit.noise * fit.log.spread
+    starts = log.edges[:-1][np.diff(log.edges) > fit.delay]
+    first, answer = log.u[starts], log.u[starts + fit.delay]
+    held = (
+        fit.levels[fit.group_at(starts)],
+        0,
+        *([first[0]] * (len(starts) > 1)),
+        *([answer] * (fit.delay > 0)),
+    )
+    return holds_from_start(prompt) or any((np.abs(first - value) <= margin).mean() > 0.5 for value in held)
+
+
+def holds_from_start(fit: PolicyFit) -> bool:
     return bool(fit.holds[opens(fit.log.run[fit.rows])].mean() > 0.5)
 
 
@@ -81,7 +126,7 @@ def _waited(late: PolicyFit, prompt: PolicyFit) -> bool:
     if late.cut.any() or white > 1.2 * prompt_white + LOG_RESOLUTION:
         return False
     if late.white:
-        return _holds_from_start(late)
+        return holds_from_start(late)
     # A linear policy that was switched on late fits any lag exactly once its own, shorter delay has passed.
     settled = prompt.rows - prompt.log.edges[prompt.log.run[prompt.rows]] >= 2 * late.delay
     # A curved policy is missed at any lag, but smoothly only at the true one.

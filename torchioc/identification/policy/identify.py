@@ -1,4 +1,4 @@
-"""The feedback policy that a log shows: where it holds, and its delay, offset and integrators."""
+"""The feedback policy that a log shows: where it holds, and its delay, offset, integrators and rate."""
 
 from dataclasses import dataclass, field, replace
 
@@ -9,13 +9,14 @@ from torch import Tensor
 from torchioc.data.trajectories import Trajectories
 from torchioc.design import AUTO, Design, declared_integral, declared_offset
 from torchioc.identification.jumps import find_spikes, interpolated
+from torchioc.identification.limits import active_sides
 from torchioc.identification.policy.notes import Segment, integrator_names, remarks, timed
 from torchioc.identification.policy.offset import Intercept, policy_intercept, resting_input
-from torchioc.identification.policy.regression import PolicyFit
+from torchioc.identification.policy.regression import NEGLIGIBLE, Candidate, PolicyFit
 from torchioc.identification.policy.samples import PolicyLog
 from torchioc.identification.policy.segments import other_gains, segment_rows
 from torchioc.identification.policy.selection import select_structure
-from torchioc.identification.policy.updates import find_noisy_updates, find_updates, limit_sides, looks_held
+from torchioc.identification.policy.updates import find_noisy_updates, find_updates, looks_held
 
 Limits = tuple[Tensor, Tensor]
 
@@ -35,7 +36,8 @@ class IdentifiedPolicy:
     used: list[Segment]
     notes: list[str]
     rivals: list[list[Segment]] = field(default_factory=list)  # where other gains hold
-    other_integrals: list[list[int]] = field(default_factory=list)  # states whose integrals fit as well
+    equal: list[Design] = field(default_factory=list)  # other designs that explain the log as well
+    unlikely: list[Design] = field(default_factory=list)  # those that do so only by a coincidence
 
     def steady(self, balancing: Tensor | None) -> Tensor:
         """The input to measure `answers` from. `balancing` holds a given f at the setpoint."""
@@ -52,11 +54,8 @@ def identify_policy(
     like = demos.x.new_tensor
     log = read_log(demos, limits, setpoint, design.period)
     declared = declared_integral(design, demos.state_names)
-    fit, *alike = select_structure(log, design, None if declared is None else declared.numpy())
-    C = fit.candidate.C
-    other_integrals = [
-        other.candidate.C.argmax(1).tolist() for other in alike if other.candidate.C is not None
-    ]
+    fit, equal, unlikely = select_structure(log, design, None if declared is None else declared.numpy())
+    log, C = fit.log, fit.candidate.C
     if fit.delay and not log.held and looks_held(log):
         fit = replace(fit, log=(log := replace(log, held=True)))
     rivals = other_gains(fit) if design.stretches == AUTO else []
@@ -87,14 +86,12 @@ def identify_policy(
         record.u,
     )
 
-    found = replace(design, delay=fit.delay)
+    found = _declaring(design, fit.candidate)
     if design.offset == AUTO:
         shows_offset = steady is not None and steady.significant.any()
         found = replace(
             found, offset=steady.value * steady.significant + 0.0 if steady and shows_offset else None
         )
-    if design.integral == AUTO:
-        found = replace(found, integral=None if C is None else C.argmax(1))
     return IdentifiedPolicy(
         record=record,
         answers=acted if answers is u else like(answers[taken]),
@@ -105,10 +102,17 @@ def identify_policy(
         integrated=None if C is None else like(C),
         design=found,
         used=timed(log, bounds),
-        notes=remarks(fit, bounds, other_integrals, design, found, demos, setpoint is not None),
+        notes=remarks(fit, bounds, design, found, demos, setpoint is not None),
         rivals=[timed(log, segment_rows(rival)) for rival in rivals],
-        other_integrals=other_integrals,
+        equal=[_declaring(design, other) for other in equal],
+        unlikely=[_declaring(design, other) for other in unlikely],
     )
+
+
+def _declaring(design: Design, candidate: Candidate) -> Design:
+    integral = None if candidate.C is None else candidate.C.argmax(1)
+    integral = integral if design.integral == AUTO else design.integral
+    return replace(design, delay=candidate.delay, integral=integral, rate=candidate.rate)
 
 
 def read_log(
@@ -130,7 +134,10 @@ def read_log(
         shows &= updates
     if limits is not None:
         low, high = (side.cpu().expand(u.shape[1]).numpy() for side in limits)
-        sides, u = limit_sides(u, low, high, edges), u.clip(low, high)
+        # A logged limit may lie a few counts of the converter inside the declared one.
+        inset = NEGLIGIBLE * np.ptp(u.clip(low, high), axis=0)
+        bounds = torch.from_numpy(low + inset), torch.from_numpy(high - inset)
+        sides, u = active_sides(torch.from_numpy(u), *bounds, demos.edges).numpy(), u.clip(low, high)
         shows &= ~sides.any(1)
     spikes = np.union1d(state_spikes[0], input_spikes[0])
     held = demos.held or period is not None or updates is not None
@@ -144,7 +151,8 @@ def _steady_input(fit: PolicyFit, design: Design, has_setpoint: bool) -> Interce
     if design.offset is None and not has_setpoint:
         return None
     found = resting_input(fit) if fit.integrates else policy_intercept(fit)
-    levels = fit.levels[list(dict.fromkeys(fit.group[fit.kept][:: 1 + len(fit.rows) // 10_000].tolist()))]
+    groups = list(dict.fromkeys(fit.group[fit.kept][:: 1 + len(fit.rows) // 10_000].tolist()))
+    levels = fit.levels[groups] @ fit.amplification
     if fit.integrates:  # as a rule an integrator starts from zero, and then the first level is the exact trim
         margin = np.clip(0.05 * np.abs(found.value), found.error, 10 * found.error)
         found = found._replace(
@@ -172,9 +180,11 @@ def _signals(
     answers = np.roll(u, -fit.delay, 0) if fit.delay else u
     if fit.integrates or (design.offset == AUTO and fit.steps):
         group = fit.group_at(np.arange(len(x)))
-        surplus = fit.levels - (0 if steady is None else steady.value)
+        surplus = fit.levels @ fit.amplification - (0 if steady is None else steady.value)
         if fit.integrates:
-            x = np.concatenate([x, fit.features[:, n:] + (surplus @ np.linalg.pinv(fit.gain[n:]))[group]], 1)
+            sums = slice(n, fit.features.shape[1] - m * fit.candidate.rate)
+            starts = surplus @ np.linalg.pinv(fit.gain[sums] @ fit.amplification)
+            x = np.c_[x, fit.features[:, sums] + starts[group]]
         else:
             answers = answers - surplus[group]
         kinks[:-1] |= np.diff(group) != 0

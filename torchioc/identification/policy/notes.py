@@ -32,7 +32,6 @@ def integrator_names(C: np.ndarray, names: Sequence[str]) -> list[str]:
 def remarks(
     fit: PolicyFit,
     bounds: np.ndarray,
-    other_integrals: list[list[int]],
     declared: Design,
     found: Design,
     demos: Trajectories,
@@ -68,7 +67,15 @@ def remarks(
             "as a setpoint which the log lacks."
         )
     if fit.integrates and declared.integral == AUTO:
-        notes.append(_integrals([found.integral, *other_integrals], demos.state_names))
+        names = " and ".join(demos.state_names[i] for i in found.integral)
+        notes.append(
+            f"The controller integrates {names}. Q and K span the states, then these unlogged integrators."
+        )
+    if fit.candidate.rate and declared.rate == AUTO:
+        notes.append(
+            "The controller feeds back its previous input. That was taken as a penalty S on the change of "
+            "input. A low-pass filter after the gain looks the same."
+        )
     return notes
 
 
@@ -76,11 +83,3 @@ def _steps(fit: PolicyFit, demos: Trajectories) -> str:
     logged, rows = demos.mended_from or demos, fit.rows[fit.kept][1:][np.diff(fit.group[fit.kept]) != 0]
     inside = rows[~np.isin(rows, logged.edges)]
     return listed_times(logged, inside if len(inside) else rows)
-
-
-def _integrals(sets: list[list[int]], names: Sequence[str]) -> str:
-    first, *others = (" and ".join(names[i] for i in states) for states in sets)
-    note = f"The controller integrates {first}. Q and K span the states, then these unlogged integrators."
-    if others:
-        note += f" Integrals of {listed(others)} fit as well, with other weights: design.integral chooses."
-    return note

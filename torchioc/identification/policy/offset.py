@@ -24,7 +24,12 @@ class Intercept(NamedTuple):
 
 
 def policy_intercept(fit: PolicyFit) -> Intercept:
-    """The level of the policy, or that of its longest group where the level steps."""
+    """The input that the policy settles on at the setpoint. Where its level steps, in the longest group."""
+    value, error = _level(fit)
+    return Intercept(value @ fit.amplification, error @ np.abs(fit.amplification))
+
+
+def _level(fit: PolicyFit) -> Intercept:
     chosen = fit.kept & (fit.group == np.bincount(fit.group[fit.kept]).argmax())
     rows, log = fit.rows[chosen], fit.log
     places = rows[_blocks(np.zeros(len(rows)), fit.features.shape[1])]

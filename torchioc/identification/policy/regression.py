@@ -21,18 +21,31 @@ class Candidate:
     delay: int = 0
     C: np.ndarray | None = None  # (p, n): the controller also feeds back the integrals of Cx
     forward: bool = True  # those are forward sums, and not the trapezoid rule
+    rate: bool = False  # it feeds back its previous input, as it does if it pays for changing that
     curved: bool = False  # a cubic stands in for any smooth policy
 
     def regressors(self, log: PolicyLog) -> np.ndarray:
-        """(N, p): the states, then any further terms. Integrals start from 0 in each run."""
-        if self.C is None:
-            return cubic(log.x) if self.curved else log.x
+        """(N, p): the states or their monomials, then any integrals, then any previous input."""
+        terms = [cubic(log.x) if self.curved else log.x]
+        terms += [] if self.C is None else [self._integrals(log, self.C)]
+        terms += [np.roll(log.u, 1 - self.delay, 0)] if self.rate else []
+        return np.hstack(terms) if len(terms) > 1 else terms[0]
+
+    def rows(self, log: PolicyLog) -> np.ndarray:
+        """The states whose answers it can be asked for. The input before a run's first is unknown."""
+        rows = log.answered(self.delay)
+        if not self.rate:
+            return rows
+        return rows[~np.isin(rows, log.edges) & ~np.isin(rows + self.delay - 1, log.spikes)]
+
+    def _integrals(self, log: PolicyLog, C: np.ndarray) -> np.ndarray:
+        """From 0 in each run, over the samples that the controller read."""
         read = np.arange(len(log.t)) if log.updates is None else np.flatnonzero(log.updates[self.delay :])
-        outputs, sums = log.x[read] @ self.C.T, np.zeros((len(log.t), len(self.C)))
+        outputs, sums = log.x[read] @ C.T, np.zeros((len(log.t), len(C)))
         steps = (np.diff(log.t[read]) * (np.diff(log.run[read]) == 0))[:, None]
         sums[read[1:]] = steps * (outputs[:-1] if self.forward else (outputs[:-1] + outputs[1:]) / 2)
         sums = sums.cumsum(0)
-        return np.c_[log.x, sums - sums[log.edges[:-1]][log.run]]
+        return sums - sums[log.edges[:-1]][log.run]
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,16 +114,32 @@ class PolicyFit:
         return (self.unexplained[places] - self.levels.take(self.group[places], axis=0)) / self.log.spread
 
     @cached_property
-    def residual_parts(self) -> tuple[float, float]:
-        """The root mean square of the slow and of the white part, by batch means and second differences."""
+    def _residual_blocks(self) -> np.ndarray:
         kept = np.flatnonzero(self.kept)
         run = self.log.run[self.rows[kept]]
         length = int(np.clip(len(kept) // max(opens(run).sum(), 1) // 2, 1, BLOCK))
-        residual = self.residual(kept[blocks(run, length, MOST_ROWS // 4)])
+        return self.residual(kept[blocks(run, length, MOST_ROWS // 4)])
+
+    @cached_property
+    def residual_parts(self) -> tuple[float, float]:
+        """The root mean square of the slow and of the white part, by batch means and second differences."""
+        residual, length = self._residual_blocks, self._residual_blocks.shape[1]
         if not len(residual):
             return 1.0, 0.0
         white = (np.diff(residual, 2, axis=1) ** 2).mean() / 6 if length > 2 else 0.0
         return max((residual.mean(1) ** 2).mean() - white / length, 0) ** 0.5, white**0.5
+
+    @cached_property
+    def amplification(self) -> np.ndarray:
+        """(m, m): the steady input for a unit of the level. Feedback of the previous input sums it up."""
+        identity = np.eye(self.log.u.shape[1])
+        return np.linalg.pinv(identity - self.gain[-len(identity) :]) if self.candidate.rate else identity
+
+    @property
+    def lasting_error(self) -> float:
+        """The slow error of the input if the policy ran on its own previous inputs (its output error)."""
+        means = (self._residual_blocks.mean(1) * self.log.spread) @ self.amplification / self.log.spread
+        return float(np.sqrt((means**2).mean())) if len(means) else 1.0
 
     @property
     def residual_size(self) -> float:

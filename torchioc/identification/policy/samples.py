@@ -46,8 +46,15 @@ class PolicyLog:
         """About `most` samples from all over the log, as whole runs or long pieces of them."""
         length = min(int(np.median(np.diff(self.edges))), most // 16)
         rows = blocks(self.run, length, most // length).ravel()
+        return self._part(rows, np.arange(0, len(rows) + 1, length))
+
+    def some_runs(self, most: int) -> "PolicyLog":
+        rows = np.flatnonzero(np.isin(self.run, evenly(np.arange(len(self.runs)), most)))
+        return self._part(rows, np.append(np.flatnonzero(opens(self.run[rows])), len(rows)))
+
+    def _part(self, rows: np.ndarray, edges: np.ndarray) -> "PolicyLog":
         sides, updates = (None if mask is None else mask[rows] for mask in (self.sides, self.updates))
-        signals = self.t[rows], self.x[rows], self.u[rows], np.arange(0, len(rows) + 1, length)
+        signals = self.t[rows], self.x[rows], self.u[rows], edges
         return PolicyLog(*signals, self.held, sides, updates, self.shows[rows], self.sound[rows], rows[:0])
 
     def answered(self, delay: int, inputs: np.ndarray | None = None) -> np.ndarray:

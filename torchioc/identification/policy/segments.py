@@ -55,7 +55,7 @@ def _unsegmented(
 
     The unknown start of an integrator gives every piece a level of its own.
     """
-    rows = log.answered(candidate.delay)
+    rows = candidate.rows(log)
     piece = log.run[rows]
     if among is not None:
         chosen = np.isin(rows, among)
@@ -185,7 +185,7 @@ def other_gains(fit: PolicyFit) -> list[PolicyFit]:
 
 def segment_rows(fit: PolicyFit) -> np.ndarray:
     """(count, 2): the first and the stop row of the log for each segment in which the policy holds."""
-    log, every, against = fit.log, fit.log.answered(fit.delay), _against_limits(fit)
+    log, every, against = fit.log, fit.candidate.rows(fit.log), _against_limits(fit)
     if len(every) == len(fit.rows) and not fit.cut.any() and not len(against):
         return log.runs
     every = np.union1d(every, against)

@@ -1,4 +1,4 @@
-"""The samples at which the controller set its input, and those at which a limit hid it."""
+"""The samples at which the controller set its input, and whether it held it between them."""
 
 from functools import reduce
 from itertools import pairwise
@@ -9,10 +9,6 @@ from torchioc.identification.policy.regression import partial_out
 from torchioc.identification.policy.samples import PolicyLog, ages, evenly, run_of_rows
 from torchioc.numerics.tolerances import CRITICAL_Z, TINY
 
-# A logged limit may lie a few counts of the converter inside the declared one.
-_LIMIT_MARGIN = 1e-4
-# Noise on a saturated input leaves it inside the limit this many times in a row once in 256.
-_FLICKER = 8
 _FEWEST_STEPS = 8  # that show a rhythm
 _MOST_CHANGING = 0.6  # a controller at half of the logger's rate, with jitter
 _LEAST_REGULAR = 0.7  # a quantised or saturated input repeats too, but for lengths that vary widely
@@ -106,21 +102,3 @@ def looks_held(log: PolicyLog) -> bool:
     tables = (np.c_[log.x[rows], u, np.ones(len(rows))] for u in (log.u[rows], log.u[rows] + log.u[rows + 1]))
     held, ramped = (np.linalg.norm(partial_out(table, change)) for table in tables)
     return bool(held < 2 * ramped)
-
-
-def limit_sides(u: np.ndarray, low: np.ndarray, high: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """(N, m): −1 where an input is at its lower limit, 1 at its upper, and 0 between them."""
-    sides = np.zeros(u.shape, np.int8)
-    for i, column in enumerate(u.T):
-        margin = _LIMIT_MARGIN * (min(column.max(), high[i]) - max(column.min(), low[i]))
-        for side, beyond in ((-1, column <= low[i] + margin), (1, column >= high[i] - margin)):
-            rows = np.flatnonzero(beyond)
-            sides[rows, i] = side
-            gaps = np.diff(rows)
-            same_run = np.diff(np.searchsorted(edges, rows, side="right")) == 0
-            flickers = (gaps > 1) & (gaps <= _FLICKER) & same_run
-            # An input that is clipped exactly has no noise, and its brief returns are real.
-            if len(rows) and np.ptp(column[rows]) > margin:
-                for step in range(1, _FLICKER):
-                    sides[rows[:-1][flickers & (gaps > step)] + step, i] = side
-    return sides
