@@ -92,10 +92,11 @@ def test_an_unlogged_integrator_is_found(plant, design, logging, modelled):
     assert fit.design.offset == (pytest.approx([2], rel=1e-3) if "trim" in logging else None)
 
 
-def test_integrators_that_fit_alike_are_named_and_can_be_declared():
+def test_integrators_that_fit_alike_are_tried_and_can_be_declared():
     rig = RIGS["two inputs"](integral=(0, 2))
     demos = rig.log(first_z=0.1)
-    assert "design.integral=[0, 2]" in fitted(rig, demos).advice
+    assert_weights(fit := fitted(rig, demos), rig)
+    assert fit.design.integral == [0, 2]
     assert_weights(fitted(rig, demos, integral=["x1", "x3"]), rig)
     assert_weights(fitted(rig, demos, integral=np.eye(4)[[0, 2]]), rig)
 
