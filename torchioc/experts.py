@@ -19,14 +19,13 @@ from torchioc.diagnostics.observers import judge_observer
 from torchioc.diagnostics.rate import judge_rates
 from torchioc.diagnostics.receding import judge_receding
 from torchioc.diagnostics.replanning import judge_jointly
+from torchioc.diagnostics.rivals import identify_feedback
 from torchioc.errors import DataError
 from torchioc.identification.constraints import with_limits_resolved
 from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.logged_observer import identify_logged
-from torchioc.identification.motion import check_log, identify_motion
 from torchioc.identification.observers import ObserverProblem
 from torchioc.identification.plans import PlanProblem, pose_plans
-from torchioc.identification.policy.identify import identify_policy
 from torchioc.identification.private_observer import identify_private
 from torchioc.identification.rate import RateProblem
 from torchioc.identification.repairs import repair_log
@@ -53,12 +52,6 @@ class ExpertKind(Generic[Identified]):
     estimate: Callable[[Sequence[Identified]], list[BaseCostModel]]
     judge: Callable[[Sequence[Identified], Sequence[BaseCostModel]], list[Judgement]]
     sole_method: str | None = None  # the name of `estimate`, where no other method can fit this kind
-
-
-def _identify_feedback(request: Request) -> Any:
-    check_log(request.demos)
-    policy = identify_policy(request.demos, request.design, request.limits, request.setpoint)
-    return identify_motion(request, policy)
 
 
 def _estimate_feedback(problems: Sequence[FeedbackProblem]) -> list[BaseCostModel]:
@@ -95,7 +88,7 @@ KINDS: tuple[ExpertKind[Any], ...] = (
     ExpertKind(
         RateProblem,
         applies=lambda request: False,  # it is the identification of a feedback policy that finds a rate
-        identify=_identify_feedback,
+        identify=identify_feedback,
         estimate=estimate_rates,
         judge=judge_rates,
         sole_method="convex",
@@ -103,7 +96,7 @@ KINDS: tuple[ExpertKind[Any], ...] = (
     ExpertKind(
         FeedbackProblem,
         applies=lambda request: request.shows_feedback,
-        identify=_identify_feedback,
+        identify=identify_feedback,
         estimate=_estimate_feedback,
         judge=_judge_feedback,
     ),

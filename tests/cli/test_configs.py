@@ -44,7 +44,7 @@ def test_every_option_builds_and_is_documented(option, tmp_path):
     config = composed(option, *target)
     check_config(config, sweeping_in_place=False)
     assert (build_system(config["system"]) is not None) == (
-        group in ("system", "experiment") and "mujoco" not in name
+        group in ("system", "experiment") and name not in ("mujoco_quadrotor", "reaching")
     )
     bases = [build(role, section) for role, section in config["basis"].items()]
     assert all(map(callable, bases))
@@ -126,6 +126,13 @@ def test_the_mujoco_study_is_verified_by_model_free_rl(command):
     assert result["status"] == "ok"
     assert result["verify"]["expert_vs_riccati"] < 0.02
     assert result["verify"]["recovered_vs_riccati"] < 0.02
+
+
+def test_terms_are_named_in_a_config_and_give_plans_for_new_goals(command):
+    result = command("experiment=reaching", "data.runs=6").result
+    assert result["status"] == "ok"
+    assert sum(result["weights"].values()) == pytest.approx(1)
+    assert result["verify"]["forward_error"] < 0.01
 
 
 def test_further_runs_follow_the_given_starts():

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from torchioc.cli.dynamics import as_system, build_system
 from torchioc.cli.logs import read_log
+from torchioc.cli.reaching import Reaching
 from torchioc.cli.sections import Section, check_keys
 from torchioc.cli.simulated import Simulation
 from torchioc.data.trajectories import Trajectories
@@ -14,6 +15,7 @@ from torchioc.diagnostics.verification import verify
 from torchioc.errors import DataError
 from torchioc.methods.paper.mujoco_study import MujocoStudy
 from torchioc.result.fit import Fit
+from torchioc.systems.reaching import arm
 
 Check = Callable[[Fit], dict[str, float]]
 
@@ -32,6 +34,10 @@ def build_expert(config: Section) -> Expert:
         if system is not None:
             raise DataError("data=mujoco_study brings its own plant. Leave out the system.")
         return _mujoco_expert(section, config["seed"])
+    if section["source"] == "reaching":
+        check_keys("data", section, [field.name for field in fields(Reaching)])
+        study, seed = Reaching(**section), config["seed"]
+        return Expert(study.demonstrations(seed), arm(), lambda fit: study.verify(fit, seed))
     check_keys("data", section, [field.name for field in fields(Simulation)])
     demos = Simulation(**section).demonstrations(as_system(system, "data=simulated"), config["seed"])
     return Expert(demos, system, lambda fit: asdict(verify(fit, system)))

@@ -31,7 +31,9 @@ def check_config(config: Section, sweeping_in_place: bool) -> None:
         if not isinstance(config[group], dict):
             raise DataError(f"{group}={config[group]!r} is no option. Choose one from torchioc --help.")
     check_keys("basis", config["basis"], ["value", "cost", "input"])
-    check_choice("data.source", config["data"].get("source"), ["simulated", "file", "mujoco_study"])
+    check_choice(
+        "data.source", config["data"].get("source"), ["simulated", "file", "mujoco_study", "reaching"]
+    )
     check_choice("learner.source", config["learner"].get("source"), ["none", "plant", "file"])
     if config["export"] is not None:
         check_choice("export", config["export"], ["mat", "npz"])
