@@ -153,7 +153,7 @@ def _measure(
     excitation = seen.missing(unexcited) + unverifiable(problem)
     return Measurements(
         claim="The cost is admissible, and explains both the policy and the motion on held-out data.",
-        contradictions=acausal_inputs(problem) or avoided_limits(problem) or several_policies(problem),
+        contradictions=acausal_inputs(problem) or several_policies(problem) or avoided_limits(problem),
         excitation=excitation,
         residuals=residuals,
         causes=causes(problem, too_fast=bool(excitation) and excitation[0].advice == TOO_FAST),
