@@ -148,6 +148,11 @@ def _measure(problem: RecedingProblem, errors: _Errors) -> Measurements:
 
 def _notes(problem: RecedingProblem) -> list[str]:
     match, notes = problem.match, []
+    if problem.declared.terminal != problem.design.terminal:
+        notes.append(
+            f'No terminal cost was declared, and terminal="{problem.design.terminal}" is the simplest that '
+            "explains the log. A controller with another one may have other weights."
+        )
     if match.variances is not None:
         level = 100 * float(match.variances[:-3].max().sqrt())
         notes.append(

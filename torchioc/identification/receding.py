@@ -16,7 +16,7 @@ from torchioc.identification.motion import check_log
 from torchioc.identification.plan_samples import plan_samples
 from torchioc.models.given import given_plant, period_of
 from torchioc.models.steps import LinearStep
-from torchioc.numerics.linalg import Randomness, spread_evenly
+from torchioc.numerics.linalg import Randomness, positive, spread_evenly
 from torchioc.problem import Problem, peaks
 from torchioc.request import Request
 
@@ -57,10 +57,13 @@ class RecedingLog(Problem):
         return torch.cat(pieces)[:_MOST_SAMPLES]
 
     def lively_rows(self, count: int) -> Tensor:
-        """An even choice of `rows` by the input's activity, since rest and saturation show no weight."""
-        u = self.signals[:, len(self.state_scale) :]
-        activity = (u[self.rows] - u[self.rows - 1]).norm(dim=1).sqrt()
-        total = (activity + activity.mean() / 4).cumsum(0)
+        """A choice of `rows` that favours large and changing signals. Rest and saturation show no weight."""
+        signals, u = self.signals[self.rows], self.signals[:, len(self.state_scale) :]
+        now, before = u[self.rows], u[self.rows - 1]
+        # Where the signals are large and the input is free, the plans meet the limits further ahead.
+        size = signals.square().sum(1) * (now != before).any(1)
+        activity = (now - before).norm(dim=1).sqrt()
+        total = (size / positive(size.mean()) + activity / positive(activity.mean()) + 0.5).cumsum(0)
         marks = (torch.arange(count).to(total) + 0.5) * total[-1] / count
         return self.rows if len(self.rows) <= count else self.rows[torch.searchsorted(total, marks).unique()]
 

@@ -6,12 +6,13 @@ tells from the best are its rivals.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import partial
+from functools import partial, reduce
 from itertools import product
 
+import torch
 from scipy.special import chdtri
 
-from torchioc.design import AUTO
+from torchioc.design import AUTO, Design
 from torchioc.errors import DataError
 from torchioc.identification.receding import RecedingLog, pose_receding
 from torchioc.models.cost_model import BaseCostModel
@@ -23,6 +24,7 @@ from torchioc.request import Request
 
 _FIRST_STEPS, _MOST_STEPS = 10, 100  # of a horizon that is searched for
 _MOST_RIVALS = 12  # horizons on either side of the best. If more fit as well, the log does not show it
+_ROUNDS = 3  # of the search on a sample of the log, each with the samples that the last one missed
 _SEARCH_ROWS = 100  # below this, the time of a solve is all overhead
 
 Matcher = Callable[[Candidate, InputMatch | None], InputMatch]
@@ -33,6 +35,7 @@ class RecedingProblem(RecedingLog):
     """The log with one design, and the weights that fit that design best."""
 
     match: InputMatch
+    declared: Design  # as the user gave it
     open_ended: bool = False  # whether the horizons that fit as well have no end in sight
 
 
@@ -78,8 +81,14 @@ class _Search:
                 if candidate.terminal != "riccati" or self.log.design.terminal == "riccati":
                     raise
                 continue  # this plant has no infinite-horizon cost to go
+            if not done and self.searching and steps > 2 * _FIRST_STEPS:
+                # All long horizons are alike, so a search that starts among them would stay there.
+                short = self.match(candidate._replace(steps=_FIRST_STEPS), trial)
+                trial = trial if _beats(trial, short) else short
             if not done or (best and _beats(trial, best)):
-                trial = self.descend(trial, 1 if trial.variances is not None else max(steps // 3, 2))
+                trial = self.descend(
+                    trial, 1 if trial.variances is not None else max(trial.candidate.steps // 3, 2)
+                )
             best = trial if best is None or _beats(trial, best) else best
         if best is None:
             raise ValueError("There is no design to try.")
@@ -126,18 +135,29 @@ def identify_receding(request: Request) -> RecedingProblem:
     log = pose_receding(request)
     n, m = len(log.state_scale), len(log.input_scale)
     rows = log.lively_rows(max(_SEARCH_ROWS, 2 * (n + m) ** 2 // m))
-    rough = _Search(log, partial(match_inputs, log, rows))
-    start = rough.best(None, lambda match: match.exact)
-    whole = _Search(log, partial(match_inputs, log, log.rows))
-    best = whole.match(start.candidate, start) if start.exact else None
-    if best and best.exact:
-        ties, open_ended = rough.ties(start)
-        ties = [each for each in (whole.match(tie.candidate, tie) for tie in ties) if not _beats(best, each)]
+    whole, start = _Search(log, partial(match_inputs, log, log.rows)), None
+    for _ in range(_ROUNDS):
+        rough = _Search(log, partial(match_inputs, log, rows))
+        start = rough.best(start, lambda match: match.exact)
+        best = whole.match(start.candidate, start)
+        if best.exact or best.residual < 2 * start.residual:
+            break
+        # The samples that this design misses join the search.
+        misses = (best.inputs - log.signals[log.rows, n:]).norm(dim=1)
+        rows = torch.cat([rows, log.rows[misses.argsort()[-_SEARCH_ROWS // 4 :]]]).unique()
+    noisy = plant_residual(log) > LOG_RESOLUTION and best.residual > 100 * LOG_RESOLUTION
+    if noisy:
+        whole = _Search(log, lambda candidate, near: match_closed_loop(log, candidate, near or start))
+    if noisy or not (best.exact or best.lack_of_fit > best.residual / 2):
+        # Only the whole log tells designs apart through noise.
+        best = whole.best(best, lambda match: not match.lack_of_fit)
+        ties, open_ended = ([], False) if best.lack_of_fit > GAP_TOLERANCE else whole.ties(best)
     else:
-        if plant_residual(log) > LOG_RESOLUTION and start.residual > 100 * LOG_RESOLUTION:
-            whole = _Search(log, lambda candidate, near: match_closed_loop(log, candidate, near or start))
-        best = whole.best(start, lambda match: match.exact or not match.lack_of_fit)
-        ties, open_ended = whole.ties(best)
+        ties, open_ended = rough.ties(start) if best.residual < GAP_TOLERANCE else ([], False)
+        found = [whole.match(tie.candidate, tie) for tie in ties]
+        best = reduce(lambda best, each: each if _beats(each, best) else best, found, first := best)
+        ties = [each for each in (first, *found) if each is not best and not _beats(best, each)]
+        open_ended &= len(ties) >= _MOST_RIVALS
     rivals = [partial(_problem, log, tie, open_ended) for tie in ties]
     return replace(_problem(log, best, open_ended), rivals=rivals)
 
@@ -148,7 +168,7 @@ def _problem(log: RecedingLog, match: InputMatch, open_ended: bool) -> RecedingP
         "design": replace(log.design, horizon=steps, terminal=terminal, rate=rate),
         "deciding": f'Pass Design(horizon={steps}, terminal="{terminal}") for this reading.',
     }
-    return RecedingProblem(**shared, match=match, open_ended=open_ended)
+    return RecedingProblem(**shared, match=match, declared=log.design, open_ended=open_ended)
 
 
 def estimate_receding(problems: Sequence[RecedingProblem]) -> list[BaseCostModel]:

@@ -20,8 +20,9 @@ from torchioc.numerics.linalg import positive, ratio
 from torchioc.numerics.tolerances import CRITICAL_Z, LEVEL, LOG_RESOLUTION, ROUNDOFF, SOLVER_TOLERANCE
 from torchioc.optimality.weight_cone import WeightCone
 
-_TRIALS = 40  # a design that can explain the log takes about eight
+_TRIALS = 30  # a design that can explain the log takes about eight
 _SETTLED = 1e-3  # of the sum of squares: a step that promises less changes no comparison of designs
+_PATIENCE = 6  # trials that may each gain little, as along the edge of an active set
 _LIFT = 0.01  # of a typical weight, so that one which another design drove to zero can come back
 
 
@@ -123,7 +124,13 @@ def match_inputs(log: RecedingLog, rows: Tensor, candidate: Candidate, near: Inp
         return propose
 
     c = plans.start(near)
-    found = levenberg_marquardt((c, plans.solve(c, log.signals)), linearise, 1e-3, _TRIALS)
+    first = plans.solve(c, log.signals)
+
+    def stalled(gains: list[float]) -> bool:
+        remaining = float(left(first).square().sum()) - sum(gains)
+        return len(gains) > _PATIENCE and sum(gains[-_PATIENCE:]) < _PATIENCE * 10 * _SETTLED * remaining
+
+    found = levenberg_marquardt((c, first), linearise, _SETTLED, _TRIALS, stalled=stalled)
     c, optimum = found.point
     errors = left(optimum)
     share = float(errors.square().sum()) / whole
