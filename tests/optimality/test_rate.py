@@ -88,12 +88,14 @@ def test_cross_terms_give_a_cost_with_the_same_gain():
     K = rate_gain(STEP, *weights)
     fit = ioc.inverse_lqr(A, B, K - PREVIOUS, design=ioc.Design(period=STEP, rate=True))
     assert fit.ok
-    np.testing.assert_allclose(rate_gain(STEP, *(M.numpy() for M in (fit.Q_matrix, fit.R, fit.S))), K, atol=1e-6)
+    np.testing.assert_allclose(
+        rate_gain(STEP, *(M.numpy() for M in (fit.Q_matrix, fit.R, fit.S))), K, atol=1e-6
+    )
 
 
 @pytest.mark.filterwarnings("ignore::torchioc.FitWarning")
 def test_a_gain_that_rewards_change_is_not_optimal():
-    K = ioc.forward.dlqr(HELD[:4, :4], HELD[:4, 4:], Q, R, S=-0.2 * np.eye(2))[0]
+    K = np.c_[ioc.forward.dlqr(HELD[:4, :4], HELD[:4, 4:], Q, R)[0], 0.3 * np.eye(2)]
     assert ioc.inverse_lqr(A, B, K, design=ioc.Design(period=STEP, rate=True)).status == "not_optimal"
 
 

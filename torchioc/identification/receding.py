@@ -9,9 +9,11 @@ from torch import Tensor
 
 from torchioc.bases import Polynomial
 from torchioc.bases.resolve import build_bases
+from torchioc.data.trajectories import Trajectories
 from torchioc.design import AUTO, declared_offset
 from torchioc.errors import DataError
 from torchioc.forward.control_problem import ControlProblem
+from torchioc.identification.limits import active_sides
 from torchioc.identification.motion import check_log
 from torchioc.identification.plan_samples import plan_samples
 from torchioc.models.given import given_plant, period_of
@@ -21,6 +23,7 @@ from torchioc.problem import Problem, peaks
 from torchioc.request import Request
 
 _MOST_SAMPLES = 10_000  # each is a plan: with 15 steps and four states, these take about 1 GB
+_RUNAWAY = 3  # times the range of the states at which no input is at a limit
 _USUAL_STEPS = 30  # few controllers look further ahead
 
 
@@ -46,6 +49,7 @@ class RecedingLog(Problem):
         """The samples to explain. A run's first is none of them, since the input before it is unknown.
 
         Nor are those, up to half of the run, whose plans may have seen more of the context than was logged.
+        Nor are those of a plant that has run away from saturated inputs.
         """
         demos, design, pieces = self.demos, self.design, []
         steps = design.preview * (_USUAL_STEPS if design.horizon == "receding" else design.horizon)
@@ -54,7 +58,8 @@ class RecedingLog(Problem):
             if context is not None and len(context) > 1:
                 count = min(count, max(len(context) - steps, count // 2))
             pieces.append(start + torch.arange(count, device=demos.t.device)[1:])
-        return torch.cat(pieces)[:_MOST_SAMPLES]
+        rows = torch.cat(pieces)
+        return rows[(demos.x[rows] / self.state_scale).abs().amax(1) <= _RUNAWAY][:_MOST_SAMPLES]
 
     def lively_rows(self, count: int) -> Tensor:
         """A choice of `rows` that favours large and changing signals. Rest and saturation show no weight."""
@@ -74,7 +79,7 @@ def pose_receding(request: Request) -> RecedingLog:
     log = plan_samples(request.demos, design.period)
     log = request.demos if len(log.t) == len(request.demos.t) else log  # which keeps the look-ahead
     setpoint = log.x.new_zeros(n) if request.setpoint is None else request.setpoint
-    scale = peaks(log.x, setpoint)
+    scale = peaks(_in_control(log, request.limits), setpoint)
     box = 2 * Randomness(request.seed, scale.device).uniform(100, n) - 1
     tried, steady = torch.cat([spread_evenly(log.x, 100) - setpoint, box * scale]), declared_offset(design, m)
     # Named terms see the user's own inputs, and their goal need not be an equilibrium.
@@ -136,6 +141,18 @@ def pose_receding(request: Request) -> RecedingLog:
             f"There are too few samples: {len(found.rows)} follow another in their run. Record longer runs."
         )
     return found
+
+
+def _in_control(log: Trajectories, limits: tuple[Tensor, Tensor] | None) -> Tensor:
+    """The states that set the scales. An unstable plant may run far away while an input is saturated."""
+    if limits is None:
+        return log.x
+    free = ~active_sides(log.u, *limits, log.edges).any(1)
+    if free.sum() <= log.n_states:
+        return log.x
+    # The log's own range stands, unless it is many times that of the samples with free inputs.
+    reach = (log.x - log.x[free].mean(0)).abs()
+    return log.x[(reach <= _RUNAWAY * reach[free].amax(0)).all(1)]
 
 
 def _check_request(request: Request) -> None:

@@ -92,6 +92,15 @@ class _Search:
             best = trial if best is None or _beats(trial, best) else best
         if best is None:
             raise ValueError("There is no design to try.")
+        return self._simplified(best)
+
+    def _simplified(self, best: InputMatch) -> InputMatch:
+        """A simpler design may have failed only for its start, so it is tried again from the best weights."""
+        allowed = set(_designs(self.log))
+        for simpler in (lambda rich: rich._replace(rate=False), lambda rich: rich._replace(diagonal=True)):
+            if (candidate := simpler(best.candidate)) != best.candidate and candidate[1:] in allowed:
+                self.found[candidate] = trial = self._match(candidate, best)
+                best = best if _beats(best, trial) else trial
         return best
 
     def ties(self, best: InputMatch) -> tuple[list[InputMatch], bool]:

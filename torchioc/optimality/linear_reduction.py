@@ -44,7 +44,8 @@ class LinearReduction:
         self.like = like
         self.problem, self.space, self.loop, self.gain = space.problem, space, loop, loop.K
         states, inputs, discount = self.problem.state_scale, self.problem.input_scale, self.problem.discount
-        self.A, self.B = loop.A * states / states[:, None], loop.B * inputs / states[:, None]
+        plant = loop.A * states / states[:, None], loop.B * inputs / states[:, None]
+        self.A, self.B = (M.clamp(-1 / ROUNDOFF, 1 / ROUNDOFF) for M in plant)  # a wild estimate overflows
         self.K, self.discrete = loop.K * states / inputs[:, None], loop.period is not None
         if loop.period is None:
             self.F = self.A - self.B @ self.K - discount / 2 * eye(space.n, self.A)
