@@ -73,17 +73,15 @@ def minimise(
             step, system = constrained_step(system)
         newton, size = newton & step.exact, grid.step_sizes(path.w, step.w)
         trusted, extent = newton & (size < _NEAR), grid.by_run(path.w.abs().amax(1), "amax")
-        cut = (
-            ((extent / 4).clamp(min=_REACH) / size)
-            .clamp(max=1)
-            .where(~newton, 1)
-            .nan_to_num()[grid.run, None]
-        )
+        reach = ((extent / 4).clamp(min=_REACH) / size).clamp(max=1).nan_to_num()
+        cut = reach.where(~newton, 1)[grid.run, None]
         largest = grid.by_run(step.costate.abs().amax(1), "amax").clamp(min=1)
         size = size.maximum(grid.by_run((step.costate - path.costate).abs().amax(1), "amax") / largest)
         # Short Newton steps that no longer shrink are the noise of a plant's finite differences.
         still = (size < tolerance) | newton & (size < LOG_RESOLUTION) & (size > before / 2)
-        length, w = _line_search(system, path.w, step._replace(w=cut * step.w), ~(still | trusted))
+        length, w = _line_search(
+            system, path.w, step._replace(w=cut * step.w), ~(still | trusted), reach.where(newton, 1)
+        )
         share = cut * length[grid.run, None]
         w = torch.where(w < low + ROUNDOFF, low, torch.where(w > high - ROUNDOFF, high, w))
         path = Iterate(w, path.costate.lerp(step.costate.nan_to_num(), share))
@@ -152,10 +150,12 @@ def _definite(hessian: Tensor) -> Tensor:
     return hessian.index_put((rows,), axes * values.abs()[:, None] @ axes.mT) + floor
 
 
-def _line_search(system: ActiveSystem, w: Tensor, step: Direction, pending: Tensor) -> tuple[Tensor, Tensor]:
-    """For each `pending` run the longest of 1, ½, ... that lowers the merit function, or else 0; and the new w.
+def _line_search(
+    system: ActiveSystem, w: Tensor, step: Direction, pending: Tensor, reach: Tensor
+) -> tuple[Tensor, Tensor]:
+    """For each `pending` run the longest share of its step that lowers the merit function, or 0; and the new w.
 
-    The merit is the cost plus a penalty on violations. A rejected step is bent by a second-order correction,
+    The shares are 1, then halves from `reach` at the most. The merit is the cost plus a penalty on violations. A rejected step is bent by a second-order correction,
     which removes those that the curvature of the dynamics and of the limits leaves (the Maratos effect).
     """
     whole, length, bend = system.grid, torch.ones_like(system.grid.final), torch.zeros_like(w)
@@ -181,7 +181,7 @@ def _line_search(system: ActiveSystem, w: Tensor, step: Direction, pending: Tens
         value, defect, excess = merit(w + share * (step.w + share * bend), tried)
         pending = tried & ~(value < before)
         if attempt:
-            length[pending] /= 2
+            length = (length / 2).minimum(reach).where(pending, length)
         elif pending.any():
             nodes = tried[whole.run, None]
             defect = torch.zeros_like(step.costate).masked_scatter(nodes, defect.nan_to_num(0, 0, 0))
