@@ -43,9 +43,9 @@ class RiccatiKKT:
         )
         self.last = bounds[1:] - 1
         self.places = torch.arange(edges[-1], device=hessian.device) - bounds[run], run
-        self.jacobian, value, stages = jacobian[self.nodes], hessian.new_zeros(len(edges) - 1, n, n), []
+        self.jacobian, value, stages = self._by_step(jacobian), hessian.new_zeros(len(edges) - 1, n, n), []
         failures = []
-        for H, J in zip(hessian[self.nodes].unbind()[::-1], self.jacobian.unbind()[::-1], strict=True):
+        for H, J in zip(self._by_step(hessian).unbind()[::-1], self.jacobian.unbind()[::-1], strict=True):
             total = torch.baddbmm(H, J.mT, value @ J)
             root, failure = torch.linalg.cholesky_ex(total[:, n:, n:])
             gain = torch.cholesky_solve(total[:, n:, :n], root)
@@ -54,6 +54,9 @@ class RiccatiKKT:
             value = symmetric(torch.baddbmm(total[:, :n, :n], total[:, :n, n:], gain, alpha=-1))
         self.stages, self.hold = stages[::-1], value.diagonal(dim1=1, dim2=2)[..., None]
         self.convex = (torch.stack(failures) == 0).all(0)
+
+    def _by_step(self, values: Tensor) -> Tensor:
+        return values.index_select(0, self.nodes.flatten()).unflatten(0, self.nodes.shape)
 
     @cached_property
     def _policy(self) -> tuple[Tensor, ...]:
@@ -64,11 +67,11 @@ class RiccatiKKT:
 
     def solve(self, gradient: Tensor, defect: Tensor | None = None) -> tuple[Tensor, Tensor]:
         n, (value, root, feedback, F) = self.jacobian.shape[2], self._policy
-        g = gradient.reshape(*gradient.shape[:2], -1)[self.nodes]
+        g = self._by_step(gradient.reshape(*gradient.shape[:2], -1))
         c = (
             torch.zeros_like(g[:, :, :n])
             if defect is None
-            else defect.reshape(len(defect), n, -1)[self.nodes]
+            else self._by_step(defect.reshape(len(defect), n, -1))
         )
         pull = value @ c
         slopes = _affine_recursion(F.mT.flip(0), (feedback.mT @ g + F.mT @ pull).flip(0), 0 * c[0]).flip(0)

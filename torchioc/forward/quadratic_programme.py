@@ -31,6 +31,10 @@ class Direction(NamedTuple):
     active: Tensor  # (N, r)
     exact: Tensor  # (runs,): whether it is a minimum of the quadratic programme
 
+    def assign(self, runs: Tensor, nodes: Tensor, other: "Direction") -> None:
+        for whole, values, rows in zip(self, other, [nodes] * 4 + [runs], strict=True):
+            whole[rows] = values
+
 
 def stiffness(local: LocalModel) -> Tensor:
     """Of each limit's spring, (N, r)."""
@@ -74,8 +78,10 @@ class ActiveSystem:
         return replace(self, local=self.local._replace(hessian=hessian))
 
     def select(self, runs: Tensor) -> "ActiveSystem":
-        nodes = runs[self.grid.run]
-        local = LocalModel(*(part[nodes] for part in self.local))
+        if runs.all():
+            return self
+        nodes = runs[self.grid.run].nonzero()[:, 0]
+        local = LocalModel(*(part.index_select(0, nodes) for part in self.local))
         return ActiveSystem(self.grid.select(runs), self.cost.select(runs), local, self.active[nodes])
 
 
@@ -96,10 +102,7 @@ def constrained_step(system: ActiveSystem, rounds: int = 2 * _ROUNDS) -> tuple[D
     part, nodes = replace(system, active=active).select(changed), changed[grid.run]
     if rounds == _ROUNDS:
         part = replace(part, active=_interior_point(part, preloads[nodes]))
-    rest = constrained_step(part, rounds - 1)[0]
-    for whole, values in zip(step[:-1], rest[:-1], strict=True):
-        whole[nodes] = values
-    step.exact[changed] = rest.exact
+    step.assign(changed, nodes, constrained_step(part, rounds - 1)[0])
     return step, replace(system, active=step.active)
 
 

@@ -80,12 +80,13 @@ class Grid(Transcription):
         if runs.all():
             return self
         part, nodes = copy.copy(self), runs[self.run]
+        rows = nodes.nonzero()[:, 0]
         Transcription.__init__(part, self.task, (self.last + 1 - self.first)[runs].tolist(), self.q)
         part.clocks, part.final = list(compress(self.clocks, runs.tolist())), self.final[runs]
         part.samples = (nodes.cumsum(0) - 1)[self.samples[nodes[self.samples]]]
         for name in ("t", "h", "linked", "input_weights", "state_weights", "worth", "context", "_kinds"):
             if (values := vars(self).get(name)) is not None:
-                setattr(part, name, values[nodes])
+                setattr(part, name, values.index_select(0, rows))
         return part
 
     def _nodes(self, clock: Tensor, task: ControlProblem) -> tuple[Tensor, Tensor]:

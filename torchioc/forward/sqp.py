@@ -66,12 +66,8 @@ def minimise(
     )
     for count in range(iterations):
         local, misled, before = grid.linearise(path, cost, multipliers), length < _SHORT, size
-        system, newton = _convexified(grid, cost, path, local, misled)
-        step, system = constrained_step(system)
-        if (newton & ~step.exact).any():  # Newton's Hessian was not convex once some limits were released
-            system, newton = _convexified(grid, cost, path, local, misled | ~step.exact)
-            step, system = constrained_step(system)
-        newton, size = newton & step.exact, grid.step_sizes(path.w, step.w)
+        step, system, newton = _direction(grid, cost, path, local, misled)
+        size = grid.step_sizes(path.w, step.w)
         trusted, extent = newton & (size < _NEAR), grid.by_run(path.w.abs().amax(1), "amax")
         reach = ((extent / 4).clamp(min=_REACH) / size).clamp(max=1).nan_to_num()
         cut = reach.where(~newton, 1)[grid.run, None]
@@ -115,31 +111,40 @@ def minimise(
     return Optimum(path, solved, local, system)
 
 
-def _convexified(
+def _direction(
     grid: Transcription, cost: WeightedCost, path: Iterate, local: LocalModel, misled: Tensor
-) -> tuple[ActiveSystem, Tensor]:
-    """The system of Newton's Hessian where that leads to a minimum, and the runs where it does.
-
-    Elsewhere it is blended with Gauss-Newton's, which leaves out the curvature of the dynamics.
-    """
-    active = (local.multipliers > 0) | (local.distances > -SOLVER_TOLERANCE)
-    system = ActiveSystem(grid, cost, local, active)
-    newton = ~misled & system.convex
+) -> tuple[Direction, ActiveSystem, Tensor]:
+    """Newton's step where that leads to a minimum and else a convexified one, its system, and which it is."""
+    system = ActiveSystem(grid, cost, local, (local.multipliers > 0) | (local.distances > -SOLVER_TOLERANCE))
+    convex = ~misled & system.convex
+    if not convex.any():
+        return *constrained_step(_convexified(system, path, misled)), convex
+    step, final = constrained_step(system)
+    newton = convex & step.exact
     if newton.all():
-        return system, newton
-    nodes, part, misled = ~newton[grid.run], system.select(~newton), misled[~newton]
-    exact = safe = part.local.hessian
-    if path.costate[nodes].any():
-        guess = Iterate(path.w[nodes], 0 * path.costate[nodes])
-        safe = part.grid.linearise(guess, part.cost, part.local.multipliers).hessian
-    safe, share = _definite(safe), torch.zeros_like(part.grid.final)
+        return step, final, newton
+    # A Hessian that was convex only until some limits were released is no better for blending.
+    nodes, distrusted = ~newton[grid.run], (misled | convex)[~newton]
+    part = _convexified(system.select(~newton), Iterate(*(values[nodes] for values in path)), distrusted)
+    step.assign(~newton, nodes, constrained_step(part)[0])
+    local = local._replace(hessian=local.hessian.index_put((nodes,), part.local.hessian))
+    return step, ActiveSystem(grid, cost, local, step.active), newton
+
+
+def _convexified(system: ActiveSystem, path: Iterate, distrusted: Tensor) -> ActiveSystem:
+    """With Gauss-Newton's Hessian, which leaves out the curvature of the dynamics, and a share of Newton's."""
+    grid, exact = system.grid, system.local.hessian
+    flat = Iterate(path.w, 0 * path.costate)
+    safe = (
+        grid.linearise(flat, system.cost, system.local.multipliers).hessian if path.costate.any() else exact
+    )
+    safe, share = _definite(safe), torch.zeros_like(grid.final)
     for trial in _BLENDS:
-        if (misled | (share > 0)).all():
+        if not (undecided := ~distrusted & (share == 0)).any():
             break
-        convex = ~misled & part.with_hessian(safe.lerp(exact, trial)).convex
-        share = share.clamp(min=convex * (_MARGIN * trial))
-    hessian = local.hessian.index_put((nodes,), safe.lerp(exact, share[part.grid.run, None, None]))
-    return system.with_hessian(hessian), newton
+        blend = system.with_hessian(safe.lerp(exact, trial)).select(undecided)
+        share[undecided] = blend.convex.to(share) * (_MARGIN * trial)
+    return system.with_hessian(safe.lerp(exact, share[grid.run, None, None]))
 
 
 def _definite(hessian: Tensor) -> Tensor:
@@ -183,11 +188,14 @@ def _line_search(
         if attempt:
             length = (length / 2).minimum(reach).where(pending, length)
         elif pending.any():
-            nodes = tried[whole.run, None]
-            defect = torch.zeros_like(step.costate).masked_scatter(nodes, defect.nan_to_num(0, 0, 0))
-            excess = torch.zeros_like(prices).masked_scatter(nodes, excess.nan_to_num(0, 0, 0))
-            bend = system.solve(system.force(stiffness(system.local) * excess), defect)[0]
-            helps = pending & (whole.step_sizes(w, bend) < whole.step_sizes(w, step.w))
+            part, nodes, rows = (
+                system.select(pending),
+                pending[whole.run],
+                pending[whole.run][tried[whole.run]],
+            )
+            pull = part.force(stiffness(part.local) * excess[rows].nan_to_num(0, 0, 0))
+            bend[nodes] = part.solve(pull, defect[rows].nan_to_num(0, 0, 0))[0]
+            helps = whole.step_sizes(w, bend) < whole.step_sizes(w, step.w)
             bend = bend.where(helps[whole.run, None], 0)
     length = length.masked_fill(pending, 0)
     share = length[whole.run, None]
