@@ -78,7 +78,7 @@ def test_a_receding_horizon_runs_in_closed_loop():
 def test_a_digital_rate_penalty_is_planned_and_verified():
     K = dlqr(F, G, MASS.Q_matrix, MASS.R, S=2.0)[0]
     log = log_of(SLIDER, *closed_loop(lambda x, u: -torch.cat([x, u], 1) @ K.T, STARTS, 30), None)
-    fit = ioc.fit(log, f=MASS.A, g=MASS.B, structure="diagonal", design=ioc.Design(0.1, integral=None, rate=True))
+    fit = ioc.fit(log, f=MASS.A, g=MASS.B, structure="diagonal", design=ioc.Design(0.1, rate=True))
     assert_close(fit.plan(STARTS, log.t[:31]).x, log.x, rtol=0, atol=1e-4)
     assert_close(fit.plan(STARTS, log.t[:31], end=[1, 0]).x[30], log.x.new_tensor([1, 0]))
     assert ioc.verify(fit, MASS, expert=log).worst_error < 1e-4
