@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchioc.identification.policy.criterion import CRITICAL, OUTLYING, accepted, improves, is_smooth
-from torchioc.identification.policy.instruments import LOOSE, least_predictable_lag
+from torchioc.identification.policy.instruments import LONGEST_BLURRED, LOOSE, least_predictable_lag
 from torchioc.identification.policy.regression import NEGLIGIBLE, Candidate, PolicyFit, partial_out
 from torchioc.identification.policy.robust import robust_gain
 from torchioc.identification.policy.samples import PolicyLog, evenly, opens
@@ -13,7 +13,6 @@ from torchioc.identification.policy.segments import fit_candidate
 from torchioc.numerics.tolerances import LOG_RESOLUTION
 
 _LONGEST = 12  # samples: a computer's delay
-LONGEST_BLURRED = 5  # samples that are tried where noise and a gap both hide the onset
 
 
 def fit_with_delay(log: PolicyLog, candidate: Candidate, search: bool) -> PolicyFit:
@@ -21,10 +20,6 @@ def fit_with_delay(log: PolicyLog, candidate: Candidate, search: bool) -> Policy
     fit = fit_candidate(log, candidate)
     # A wrong lag makes a residual rough. Where it is smooth, no lag will mend the candidate.
     return with_delay(fit) if search and not is_smooth(fit) else fit
-
-
-def open_delays(fit: PolicyFit) -> tuple[Candidate, ...]:
-    return ()
 
 
 def with_delay(prompt: PolicyFit) -> PolicyFit:

@@ -1,4 +1,4 @@
-"""The delay of a policy whose residual is noise at every lag, by instrumental variables.
+"""The delay of a policy whose residual is noise at every lag, by instrumental variables or likelihood.
 
 The lag that fits best is no evidence: on a linear plant each state predicts the later ones, and with noisy
 sensors a later input is often the easier to predict. But only at the true lag is there a gain whose residual
@@ -9,13 +9,15 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.special import chdtri
 
-from torchioc.identification.policy.regression import PolicyFit
-from torchioc.identification.policy.samples import ages, evenly, opens
-from torchioc.numerics.tolerances import LEVEL, SOLVER_TOLERANCE, TINY
+from torchioc.identification.policy.regression import PolicyFit, partial_out, solve
+from torchioc.identification.policy.samples import MOST_ROWS, ages, evenly, opens
+from torchioc.numerics.tolerances import CRITICAL_Z, LEVEL, SOLVER_TOLERANCE, TINY
 
 LOOSE = 0.5  # of the spread of the inputs: a residual that leaves no precise gain to spoil
 _LONGEST = 40  # samples: a person's delay
 _MOST_COLUMNS = 200  # of lagged states
+LONGEST_BLURRED = 5  # samples that are tried where noise hides the onset
+_OTHER_GAIN = 0.03  # a relative change of the gain that is worth another fit
 _COLOUR = 2  # the order of the autoregression of a coloured residual
 
 
@@ -67,3 +69,45 @@ def least_predictable_lag(prompt: PolicyFit) -> int:
     # Noisy sensors make the variance fall steadily with the lag. A delay makes it rise again.
     dips = variance[best] < variance[0] and 2 * variance[-1] > variance[0] + variance[best]
     return best if statistics[0] >= critical and passes and dips else 0
+
+
+def likely_delays(prompt: PolicyFit) -> list[int]:
+    """Under noise in the action: the delay to report, then those that a likelihood-ratio test leaves open.
+
+    Such noise leaves the states exact, so the lags can be compared by their residuals. A delay is reported
+    only if the first inputs of the runs wait for it, since coloured noise can look the same afterwards.
+    """
+    log, longest, n = prompt.log, LONGEST_BLURRED, prompt.log.x.shape[1]
+    rows, age = prompt.rows[prompt.kept], ages(log.run)
+    inner = evenly(rows[(age[rows] >= longest) & ~np.isin(rows + 1, log.edges)], MOST_ROWS)
+    if len(inner) < 8 * n * longest or log.updates is not None or prompt.steps:
+        return [0]
+    u, ones = log.u / log.spread, np.ones((len(log.t), 1))
+    lagged = [np.c_[log.x[inner - lag], ones[inner]] for lag in range(-1, longest + 1)]
+
+    def deviance(*tables: np.ndarray) -> float:
+        return len(inner) * float(np.log(partial_out(np.hstack(tables), u[inner]).var(0) + TINY).sum())
+
+    # Noise in the action moves the next state. A sensor's noise shows in the previous one just as well.
+    deviances, whole = np.array(list(map(deviance, lagged[1:]))), deviance(*lagged[1:])
+    ahead, behind = (deviances[0] - deviance(lagged[1], lagged[side]) for side in (0, 2))
+    if ahead < max(4 * behind, chdtri(n * len(log.spread), LEVEL)):
+        return [0]
+    gains, first = [solve(table, u[inner]) for table in lagged[1:]], rows[age[rows] < longest]
+    variance = partial_out(lagged[1], u[inner]).var(0) + TINY
+    waiting = (np.c_[log.x[first - lag] * (age[first, None] >= lag), ones[first]] for lag in range(longest + 1))
+    onsets = np.array([((u[first] - x @ gain) ** 2 / variance).sum() for x, gain in zip(waiting, gains, strict=True)])
+    waited, critical = onsets[0] - onsets, CRITICAL_Z**2
+    # A log may also begin while the controller runs, and its first inputs then show nothing.
+    scores = deviances - np.maximum(waited, -critical / 2)
+    white = deviances - whole < chdtri(n * len(log.spread) * longest, LEVEL)
+    scores[1:][~(white | (waited > critical))[1:]] = np.inf
+    order = [lag for lag in scores.argsort().tolist() if scores[lag] < scores.min() + critical]
+    # The wait must fit as well as the later inputs do, which a chance likeness of the lags does not.
+    fits = onsets[order[0]] < chdtri(u[first].size, LEVEL)
+    chosen = [order[0] if fits and waited[order[0]] > critical and 0 not in order else 0]
+    size = log.x[inner].std(0)[:, None]
+    for lag in order:
+        changes = [np.linalg.norm((gains[lag] - gains[other])[:n] * size) for other in chosen]
+        chosen += [lag] * bool(min(changes) > _OTHER_GAIN * np.linalg.norm(gains[lag][:n] * size))
+    return chosen[:3]

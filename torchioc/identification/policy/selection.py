@@ -11,13 +11,12 @@ from torchioc.errors import DataError
 from torchioc.identification.limits import active_sides, resting_box
 from torchioc.identification.policy.criterion import CRITICAL, accepted, improves
 from torchioc.identification.policy.delay import (
-    LONGEST_BLURRED,
     explains_start,
     fit_with_delay,
-    open_delays,
     with_delay,
 )
 from torchioc.identification.policy.gaps import LEAST_SHARE
+from torchioc.identification.policy.instruments import LONGEST_BLURRED, likely_delays
 from torchioc.identification.policy.memory import (
     ranked,
     starts_at_rest,
@@ -84,7 +83,10 @@ def select_structure(log: PolicyLog, design: Design, C: np.ndarray | None) -> Ra
 def _ranking(prompt: PolicyFit, design: Design) -> Ranking:
     log, search = prompt.log, design.delay == AUTO
     best = with_delay(prompt) if search else prompt
-    simple = Ranking(with_best_sums(best) if best.integrates else best, open_delays(best) if search else ())
+    simple = Ranking(with_best_sums(best) if best.integrates else best)
+    if search and not (best.exact or best.delay) and best.features.shape[1] == log.x.shape[1]:
+        first, *others = (replace(best.candidate, delay=delay) for delay in likely_delays(best))
+        simple = Ranking(best := fit_candidate(log, first) if first.delay else best, tuple(others))
     # Memory can pass for a delay under noise, or for a level that steps or holds only in places.
     starts_well = explains_start(best, prompt)
     complete, level = best.white and starts_well, best.integrates or not best.steps

@@ -4,6 +4,7 @@ from functools import reduce
 from itertools import pairwise
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from torchioc.identification.policy.regression import partial_out
 from torchioc.identification.policy.samples import PolicyLog, ages, evenly, run_of_rows
@@ -17,6 +18,7 @@ _CLOCK_ERROR = 1e-3  # between a period and a whole number of samples; beyond it
 _LONGEST_STRIDE = 25  # samples, where no period is declared
 _SEARCHED = 50_000  # samples at the start of a log, which show a rhythm as well as all do
 _QUIET = 10  # times the median squared step: a jump counts half there
+_TREND = 3  # samples on each side, over which an input's motion shows through its noise
 _STEEPER = 1.5  # a squared step beside its neighbours, which smooth motion does not reach
 
 
@@ -69,7 +71,8 @@ class _InputSteps:
     def __init__(self, t: np.ndarray, u: np.ndarray, edges: np.ndarray) -> None:
         self.run = run_of_rows(edges)
         self.age = ages(self.run)
-        steps = np.square(np.diff(u, axis=0, prepend=u[:1]) / (u.std(0) + TINY)).sum(1)
+        scaled = u / (u.std(0) + TINY)
+        steps = np.square(np.diff(scaled, axis=0, prepend=scaled[:1])).sum(1)
         around = (np.roll(steps, 1) + np.roll(steps, -1)) / 2
         # No single jump decides, and samples that hold only noise count for little.
         self.peaks = (steps - _STEEPER * around) / (steps + around + _QUIET * np.median(steps) + TINY)
@@ -78,6 +81,9 @@ class _InputSteps:
         even = gaps**2 < _STEEPER * np.minimum(np.roll(gaps, 1), np.roll(gaps, -1)) ** 2
         self.peaks *= even & (self.age >= 2) & (np.roll(self.age, -1) > 0)
         self.rough = (self.peaks > 0).sum() >= _FEWEST_STEPS
+        # Nor may the many samples of a loop that has settled outvote the few in which it moves.
+        trend = np.square(gaussian_filter1d(scaled, _TREND, axis=0, order=1) * _TREND).sum(1)
+        self.peaks *= trend / (trend + np.median(steps) + TINY)
 
     def at_phase(self, stride: int, among: np.ndarray | bool = True) -> np.ndarray:
         """Marks the phase of each run at which the samples `among` them jump most."""
