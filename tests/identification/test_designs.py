@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from scipy.linalg import block_diag, solve_continuous_are, solve_discrete_are
 from scipy.optimize import lsq_linear
 
@@ -16,6 +17,7 @@ from experiments.controllers import (
     with_memory,
 )
 from experiments.rigs import Rig
+from torchioc.identification.policy.identify import identify_policy
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchioc.FitWarning")
 MASS = Regulator(np.array([[0.0, 1], [0, 0]]), np.array([[0.0], [1]]), np.diag([9.0, 2]), np.eye(1), 0.1)
@@ -179,3 +181,23 @@ def test_a_smooth_log_of_a_mechanism_is_not_read_as_held():
     demos = ioc.forward.demonstrate(system, np.eye(2), np.linspace(0, 5, 51))
     for f in (None, MASS.A):
         assert ioc.fit(demos, f=f, g=MASS.B, structure="diagonal").alternatives == []
+
+
+@pytest.mark.parametrize("skipped", [0, 40])
+@pytest.mark.parametrize("delay", [0, 1, 2])
+def test_a_short_delay_shows_under_strong_noise_in_the_action(delay, skipped):
+    t, x, u = (
+        torch.stack(part)[:, skipped:]
+        for part in zip(*Rig(*MASS).log(seconds=15, delay=delay, action=0.3), strict=True)
+    )
+    found = identify_policy(ioc.Trajectories(t, x, u, held=True), ioc.Design(period=0.1), None, None)
+    delays = [design.delay for design in (found.design, *found.equal)]
+    assert delay in delays
+    assert skipped or delays == [delay]
+
+
+@pytest.mark.parametrize("faster", [2, 5, 10])
+def test_a_slow_controller_with_a_noisy_input_has_its_discrete_reading(faster):
+    demos = Rig(*MASS).log(seconds=10, faster=faster, runs=4)
+    demos.u += 0.03 * demos.u.std() * demos.u.new_tensor(np.random.default_rng(0).normal(size=demos.u.shape))
+    assert any(is_true(each, MASS, tolerance=0.05) for each in readings(fitted(MASS, demos, period=None)))

@@ -95,8 +95,12 @@ def likely_delays(prompt: PolicyFit) -> list[int]:
         return [0]
     gains, first = [solve(table, u[inner]) for table in lagged[1:]], rows[age[rows] < longest]
     variance = partial_out(lagged[1], u[inner]).var(0) + TINY
-    waiting = (np.c_[log.x[first - lag] * (age[first, None] >= lag), ones[first]] for lag in range(longest + 1))
-    onsets = np.array([((u[first] - x @ gain) ** 2 / variance).sum() for x, gain in zip(waiting, gains, strict=True)])
+    waiting = (
+        np.c_[log.x[first - lag] * (age[first, None] >= lag), ones[first]] for lag in range(longest + 1)
+    )
+    onsets = np.array(
+        [((u[first] - x @ gain) ** 2 / variance).sum() for x, gain in zip(waiting, gains, strict=True)]
+    )
     waited, critical = onsets[0] - onsets, CRITICAL_Z**2
     # A log may also begin while the controller runs, and its first inputs then show nothing.
     scores = deviances - np.maximum(waited, -critical / 2)
