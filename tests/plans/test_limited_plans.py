@@ -178,7 +178,12 @@ def test_a_rate_penalty(rate, noise, arguments):
     assert fit.ok
     assert error(fit.Q_matrix, tensor([9, 2]).diag() / 4) < 1e-5 + 10 * noise
     assert error(torch.cat([fit.R, fit.S]), tensor([[0.25], [0.75]])) < 1e-5 + 10 * noise
-    assert not noise or holds(fit.intervals["S"], 0.75)
+
+
+def test_the_interval_of_a_rate_penalty_holds_the_truth():
+    x, u = mass_plans(rate=3.0)
+    fits = [mass_fit(noisy(x, 0.005, seed), noisy(u, 0.005, 1 + seed), True) for seed in range(0, 12, 2)]
+    assert sum(holds(fit.intervals["S"], 0.75) for fit in fits) >= 4
 
 
 def test_no_rate_penalty_is_invented():

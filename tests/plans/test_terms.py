@@ -12,15 +12,20 @@ from ipopt_experts import (
     RUNNING_TERMS,
     TERMINAL_TERMS,
     Obstacle,
+    arm_step,
     bump,
+    in_torch,
+    ipopt_plans,
     named,
     reaches,
     weight_errors,
+    weighted,
 )
-from planned import error, holds, noisy, stacked, tensor
+from planned import draws, error, holds, noisy, stacked, tensor
 
 import torchioc as ioc
 from torchioc import DataError, Design, Trajectories
+from torchioc.systems import DiscreteSystem, MujocoSystem
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchioc.FitWarning")
 
@@ -111,6 +116,7 @@ def test_a_term_of_the_wrong_sign_is_not_ok():
     terms = RUNNING_TERMS | {"obstacle": lambda lib, x, u, c: -bump(lib, x, 0.15)}
     fit = fitted(*logged(6), terms)
     assert fit.status == "not_optimal"
+    assert "sign of 'obstacle'" in fit.advice
     assert min(fit.weights.values()) >= 0
 
 
@@ -163,3 +169,72 @@ def test_bad_terms_are_named():
         ioc.fit(
             Trajectories(ARM_TIMES, x, u, context=goals), g=ARM, cost=named(RUNNING_TERMS, TERMINAL_TERMS)
         )
+
+
+def test_a_goal_that_moves_and_a_saved_fit(tmp_path):
+    t, starts = ARM_TIMES[:, None], logged(4)[0][:, 0]
+    goals = logged(4)[2][:, None] + 0.2 * torch.cat([(3 * t).sin(), (2 * t).cos()], 1)
+    running, terminal = (weighted(terms, ARM_WEIGHTS) for terms in (RUNNING_TERMS, TERMINAL_TERMS))
+    x, u = ipopt_plans(arm_step, running, terminal, starts, 2, 30, goals)
+    fit = fitted(x, u, goals, obstacle=Obstacle(0.2))
+    assert fit.ok
+    assert max(weight_errors(fit, ARM_WEIGHTS).values()) < 1e-5
+    fit.save(tmp_path / "fit.npz")
+    cost = named(RUNNING_TERMS, TERMINAL_TERMS, obstacle=Obstacle(0.3))
+    loaded = ioc.load(tmp_path / "fit.npz", g=ARM, cost=cost)
+    assert loaded.summary() == fit.summary()
+    assert error(stacked(loaded.plan(starts, ARM_TIMES, context=goals))[2], u) < 1e-5
+
+
+class Network(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        with torch.random.fork_rng():
+            torch.manual_seed(0)
+            self.layers = torch.nn.Sequential(torch.nn.Linear(1, 10), torch.nn.Tanh(), torch.nn.Linear(10, 1))
+
+    def forward(self, x, u, c):
+        return self.layers(x[..., :1] - c)[..., 0]
+
+
+def test_a_network_learns_the_shape_of_a_term():
+    def step(lib, x, u):
+        return [x[0] + 0.1 * x[1] + 0.005 * u[0], x[1] + 0.1 * u[0]]
+
+    def soft(lib, x, u, c):
+        return 6 * lib.sqrt(0.3 + (x[0] - c[0]) ** 2)
+
+    terms = {"speed": lambda lib, x, u, c: x[1] ** 2, "effort": lambda lib, x, u, c: u[0] ** 2}
+    running = weighted(terms | {"goal": soft}, {"goal": 1, "speed": 2, "effort": 1})
+    starts, goals = draws(15, 2), draws(15, 1, seed=1)
+    x, u = ipopt_plans(step, running, lambda lib, x, c: 0, starts, 1, 20, goals)
+    log, system = (
+        Trajectories(np.arange(21) / 10, x, u, context=goals),
+        DiscreteSystem(in_torch(step), 2, 1, 0.1),
+    )
+    fit = ioc.fit(log, g=system, cost=named(terms, goal=Network()), design=FINITE)
+    assert fit.ok
+    assert fit.weights["speed"] / fit.weights["effort"] == pytest.approx(2, rel=0.02)
+    offsets = torch.linspace(-1.5, 1.5, 9).double()[:, None] * tensor([1, 0])
+    learned = (
+        fit.cost(offsets, torch.zeros(9, 1).double(), torch.zeros(1).double()).detach()
+        / fit.weights["effort"]
+    )
+    truth = in_torch(soft)(offsets, None, torch.zeros(1))
+    assert error(learned - learned[4], truth - truth[4]) < 0.02
+
+
+@pytest.mark.parametrize("through_numpy", [False, True])
+def test_an_arm_in_mujoco(through_numpy):
+    from mujoco_arms import PERIOD, arm_plans, arm_xml, numpy_step
+
+    t, x, u, q, r = arm_plans(3)
+    system = (
+        DiscreteSystem.from_numpy(numpy_step(arm_xml(3)), 6, 3, PERIOD)
+        if through_numpy
+        else MujocoSystem(arm_xml(3), period=PERIOD)
+    )
+    fit = ioc.fit(Trajectories(t, x, u), g=system, structure="diagonal", design=FINITE)
+    assert fit.ok
+    found = torch.cat([fit.W_Q, fit.R.diagonal()]).numpy()
+    assert found == pytest.approx(np.r_[q, r] * 3 / r.sum(), rel=1e-5)

@@ -12,8 +12,9 @@ from torchioc.identification.limits import resting_box
 from torchioc.identification.plans import PlanProblem
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.models.steps import HeldStep, LinearStep
-from torchioc.numerics.linalg import ratio, spread_evenly
+from torchioc.numerics.linalg import ratio, singular_directions, spread_evenly
 from torchioc.numerics.tolerances import CRITICAL_Z, LOG_RESOLUTION
+from torchioc.optimality.costate import RowSystem
 from torchioc.optimality.plan_costs import CostFamily
 from torchioc.optimality.replans import Replan, replanned
 from torchioc.optimality.trajectory_match import TrajectoryMatch, match
@@ -24,6 +25,10 @@ _FREE_STEPS = 12  # from the edge of the admissible costs, a true one beyond it 
 _POLICY_SAMPLES = 2000  # enough to know a policy's error to a few per cent of itself
 
 _CLAIM = "The cost is admissible, and planning again with it gives the runs back."
+_LEARNED_TERM = (
+    "A network is fitted only along the logged runs. Elsewhere it may have false minima, which new plans can "
+    "find. Its own size is free, so its weight means nothing alone."
+)
 _NO_MINIMUM = Finding(
     "The runs are not near a minimum of the best cost found: planning again with it leads elsewhere.",
     "Check that they were planned on this model, and that cost_basis and setpoint describe their goal.",
@@ -60,10 +65,18 @@ def remedy(found: TrajectoryMatch, costs: CostFamily) -> str:
 
     if not costs.admissible(costs.of_weights(found.weights), LOG_RESOLUTION):
         return "negative"
-    if _explains(found) or not (free := refitted(found.replans, costs)):
+    if _explains(found):
+        return ""
+    problems, free = [each.problem for each in found.replans], refitted(found.replans, costs)
+    if not free and problems[0].terms:  # a term of the wrong sign sends the runs far off, but not the rows
+        _, costs, rows, _ = RowSystem.of(problems)
+        signed = costs.least_norm(singular_directions(rows)[1][:, :1])
+        if not costs.admissible(signed, _TOLERANCE):
+            free = refitted(replanned(problems, costs.weighted(signed)), costs)
+    if not free:
         return ""
     costs = costs.around(free.weights)
-    admissible = replanned([each.problem for each in free.replans], costs.weighted(free.simplest(costs)))
+    admissible = replanned(problems, costs.weighted(free.simplest(costs)))
     return "other" if refitted(admissible, None) else "negative"
 
 
@@ -94,7 +107,10 @@ def measure(
     )
     if replan is None or cure == "negative":
         finding = _NEGATIVE_WEIGHT if replan else _NO_MINIMUM
-        finding = finding._replace(advice=_what_to_check(problem)) if problem.terms else finding
+        if model.terms:
+            unpaid = ", ".join(repr(name) for name, weight in model.terms.weights.items() if weight <= 0)
+            signs = f"Check the sign of {unpaid}. " if replan and unpaid else ""
+            finding = finding._replace(advice=signs + _what_to_check(problem))
         return replace(measured, of_best_cost=not learned, admissibility=[finding])
     residual = replanning_residual(replan)
     if cure and not residual.passes:
@@ -114,7 +130,9 @@ def measure(
     )
 
 
-def caveats(problem: PlanProblem, errors: PlanErrors) -> list[str]:
+def caveats(problem: PlanProblem, errors: PlanErrors | None) -> list[str]:
+    if errors is None:
+        return [_LEARNED_TERM] if problem.terms and problem.has_network else []
     notes = {
         f"{errors.assumed} of the free directions are cross terms that these runs never bring into play. "
         "They are left at zero; plans from other starts depend on that.": errors.assumed > 0,
@@ -155,6 +173,7 @@ def _what_to_check(problem: PlanProblem) -> str:
         "that no term is missing, and that each run has its own context"
         if problem.terms
         else "that setpoint or cost_basis is about the goal",
+        *(["that the network is deep and wide enough"] if problem.has_network and problem.terms else []),
         *(["design.rate=True, if the change of input was paid for"] if not problem.task.rate else []),
         *(["design.period, if the plans were made in discrete time"] if problem.task.period is None else []),
         *(["a DiscreteSystem, if the planner stepped by Euler's rule"] if sampled else []),

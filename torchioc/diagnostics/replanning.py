@@ -76,7 +76,7 @@ def _judgement(
     x = problem.demos.x + problem.setpoint
     return Judgement(
         verdict=verdict,
-        notes=[*problem.log.notes, *(caveats(problem, errors) if errors else [])],
+        notes=[*problem.log.notes, *caveats(problem, errors)],
         residuals={"replanning": replanning_residual(replan).size if replan else torch.inf},
         evidence=_evidence(replan.problem if replan else problem, replan, model.outcome.history),
         used=[(i, 0.0, float(run.t[-1])) for i, run in enumerate(problem.log)],

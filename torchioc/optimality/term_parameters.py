@@ -21,22 +21,22 @@ from torchioc.optimality.replans import parameter_gradients
 from torchioc.optimality.term_costs import MOST_DENSE, TermCosts
 
 _STARTS = 4  # the given parameters, then random multiples of them, until the rows are met
-_TRIALS = 60  # a few parameters take under ten, and a small network all of them
-_NETWORK_STEPS = 1500  # of L-BFGS
+_TRIALS = 80  # a few parameters take under ten, and a small network all of them
+_ADAM_STEPS, _RATE, _LBFGS_STEPS = 400, 0.03, 1200
 
 
 def fit_parameters(rows: Sequence[CostateRows]) -> Terms:
     """The problems' terms with the fitted parameters. Their weights are still to be found."""
     problems = [each.problem for each in rows]
     terms = cast(Terms, problems[0].terms)
-    if not terms.own_parameters():
-        return terms
-    start, costs = (
-        parameters_to_vector(terms.own_parameters().values()).detach(),
-        TermCosts.of(problems, terms),
-    )
-    search = _trained if len(start) > MOST_DENSE else _least_residual
-    return terms.fitted(terms.vector.detach(), search(rows, costs, start))
+    for search in [_trained] * problems[0].has_network + [_least_residual] * _is_dense(terms):
+        start = parameters_to_vector(terms.own_parameters().values()).detach()
+        terms = terms.fitted(terms.vector.detach(), search(rows, TermCosts.of(problems, terms), start))
+    return terms
+
+
+def _is_dense(terms: Terms) -> bool:
+    return 0 < sum(map(torch.numel, terms.own_parameters().values())) <= MOST_DENSE
 
 
 def _least_residual(rows: Sequence[CostateRows], costs: TermCosts, start: Tensor) -> Tensor:
@@ -83,7 +83,11 @@ def _least_residual(rows: Sequence[CostateRows], costs: TermCosts, start: Tensor
 
 @torch.enable_grad()
 def _trained(rows: Sequence[CostateRows], costs: TermCosts, start: Tensor) -> Tensor:
-    """L-BFGS on the rows' residual, relative to the cost's gradient in the inputs, which cannot cancel."""
+    """Minimises the rows' residual over the cost's gradient in the inputs, which cannot cancel.
+
+    Adam leaves the plateau of an untrained network, where second-order steps stall. L-BFGS finishes one
+    that is too large for a dense Jacobian.
+    """
     parameters, logarithms = start.clone().requires_grad_(), torch.zeros_like(costs.effort).requires_grad_()
     base = costs.weighted(costs.neutral())
 
@@ -93,7 +97,7 @@ def _trained(rows: Sequence[CostateRows], costs: TermCosts, start: Tensor) -> Te
         return torch.stack([each.project(slope).square().sum(), slope[:, each.grid.n :].square().sum()])
 
     def loss() -> Tensor:
-        optimiser.zero_grad()
+        parameters.grad = logarithms.grad = None
         cost = replace(
             base,
             weights=costs.linear @ logarithms.exp().where(costs.bounded, logarithms),
@@ -104,8 +108,12 @@ def _trained(rows: Sequence[CostateRows], costs: TermCosts, start: Tensor) -> Te
         value.backward(inputs=[parameters, logarithms])
         return value
 
-    optimiser = torch.optim.LBFGS(
-        [parameters, logarithms], max_iter=_NETWORK_STEPS, history_size=50, line_search_fn="strong_wolfe"
-    )
-    optimiser.step(loss)
+    adam = torch.optim.Adam([parameters, logarithms], lr=_RATE)
+    for _ in range(_ADAM_STEPS):
+        loss()
+        adam.step()
+    if len(start) > MOST_DENSE:
+        torch.optim.LBFGS(
+            [parameters, logarithms], max_iter=_LBFGS_STEPS, history_size=50, line_search_fn="strong_wolfe"
+        ).step(loss)
     return parameters.detach() if parameters.isfinite().all() else start
