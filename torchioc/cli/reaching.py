@@ -7,9 +7,10 @@ from torch import Tensor
 
 from torchioc.data.checks import as_count, as_positive
 from torchioc.data.trajectories import Trajectories
+from torchioc.errors import DataError
 from torchioc.models.terms import Terms
 from torchioc.nn.planner import Planner
-from torchioc.numerics.linalg import Randomness, ratio
+from torchioc.numerics.linalg import Randomness
 from torchioc.result.fit import Fit
 from torchioc.systems.reaching import WEIGHTS, WIDTH, Effort, Goal, Obstacle, Speed, arm, hand
 
@@ -44,9 +45,18 @@ class Reaching:
         return Trajectories(t, x, u, *names, context=goals)
 
     def verify(self, fit: Fit, seed: int) -> dict[str, float]:
-        """The relative error of the fit's plans, for starts and goals that it has not seen."""
-        t, x, _, goals = self._plans(Randomness(seed + 1))
-        return {"forward_error": ratio(fit.plan(x[:, 0], t, context=goals).x.cpu().view_as(x) - x, x)}
+        """The relative error of the inputs that the fit plans, for starts and goals that it has not seen."""
+        t, x, u, goals = self._plans(Randomness(seed + 1))
+        try:
+            planned = fit.plan(x[:, 0], t, context=goals).u.cpu().view(len(u), len(t), -1)[:, :-1]
+        except DataError:
+            return {"forward_error": torch.inf, "worst_error": torch.inf, "failed_solves": 1}
+        errors = (planned - u).norm(dim=(1, 2)) / u.norm(dim=(1, 2))
+        return {
+            "forward_error": float(errors.quantile(0.5)),
+            "worst_error": float(errors.max()),
+            "failed_solves": 0,
+        }
 
     @torch.no_grad()
     def _plans(self, random: Randomness) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -56,17 +56,17 @@ def replanning_residual(replan: Replan) -> Residual:
     return Residual("replanning", what, float(largest), tolerance, _what_to_check(problem))
 
 
-def remedy(found: TrajectoryMatch, costs: CostFamily) -> str:
-    """Where the plans of `found` miss the runs, what gives them back: "other", "negative" weights, or ""."""
+def remedy(found: TrajectoryMatch, costs: CostFamily) -> Finding | bool:
+    """Where the plans of `found` miss the runs, whether other weights give them back, or only negative ones."""
 
     def refitted(replans: list[Replan], among: CostFamily | None) -> TrajectoryMatch | None:
         best = match(TrajectoryMatch.unweighted(replans), among, _FREE_STEPS) if replans else None
         return best if best and _explains(best) else None
 
     if not costs.admissible(costs.of_weights(found.weights), LOG_RESOLUTION):
-        return "negative"
+        return _NEGATIVE_WEIGHT
     if _explains(found):
-        return ""
+        return False
     problems, free = [each.problem for each in found.replans], refitted(found.replans, costs)
     if not free and problems[0].terms:  # a term of the wrong sign sends the runs far off, but not the rows
         _, costs, rows, _ = RowSystem.of(problems)
@@ -74,10 +74,15 @@ def remedy(found: TrajectoryMatch, costs: CostFamily) -> str:
         if not costs.admissible(signed, _TOLERANCE):
             free = refitted(replanned(problems, costs.weighted(signed)), costs)
     if not free:
-        return ""
+        return False
     costs = costs.around(free.weights)
     admissible = replanned(problems, costs.weighted(free.simplest(costs)))
-    return "other" if refitted(admissible, None) else "negative"
+    if refitted(admissible, None):
+        return True
+    if (terms := problems[0].terms) is None:
+        return _NEGATIVE_WEIGHT
+    name = terms.names[int(costs.of_weights(free.weights)[: len(terms.names)].argmin())]
+    return _NEGATIVE_WEIGHT._replace(advice=f"Check the sign of {name!r}, and that no term is missing.")
 
 
 def _explains(found: TrajectoryMatch) -> bool:
@@ -89,7 +94,7 @@ def measure(
     model: BaseCostModel,
     replan: Replan | None,
     errors: PlanErrors | None,
-    cure: str,
+    cure: Finding | bool,
     undetermined: Sequence[Finding],
 ) -> Measurements:
     """`replan` is None if the cost has no minimum, and `errors` for a network. `cure` is the `remedy`.
@@ -105,12 +110,9 @@ def measure(
         if problem.cost_basis.learnable
         else "Use method=Matching(), with more iterations if it was used.",
     )
-    if replan is None or cure == "negative":
-        finding = _NEGATIVE_WEIGHT if replan else _NO_MINIMUM
-        if model.terms:
-            unpaid = ", ".join(repr(name) for name, weight in model.terms.weights.items() if weight <= 0)
-            signs = f"Check the sign of {unpaid}. " if replan and unpaid else ""
-            finding = finding._replace(advice=signs + _what_to_check(problem))
+    if replan is None or isinstance(cure, Finding):
+        finding = _NO_MINIMUM._replace(advice=_what_to_check(problem)) if problem.terms else _NO_MINIMUM
+        finding = cure if isinstance(cure, Finding) else finding
         return replace(measured, of_best_cost=not learned, admissibility=[finding])
     residual = replanning_residual(replan)
     if cure and not residual.passes:

@@ -69,7 +69,7 @@ def _judgement(
     model: BaseCostModel,
     replan: Replan | None,
     errors: PlanErrors | None = None,
-    cure: str = "",
+    cure: Finding | bool = False,
     undetermined: Sequence[Finding] = (),
 ) -> Judgement:
     verdict = decide(measure(problem, model, replan, errors, cure, undetermined))
