@@ -72,6 +72,21 @@ def test_gradients_reach_everything_and_hold_through_active_limits(limited):
     assert torch.autograd.gradcheck(planned, arguments, atol=1e-6, rtol=1e-4)
 
 
+@pytest.mark.parametrize(("length", "force"), [(1e3, 1e-3), (1e-4, 1e-4), (1, 1e5)])
+def test_units_change_no_plan(length, force):
+    def in_units(function):
+        return lambda lib, x, u, *c: function(lib, [v / length for v in x], [v / force for v in u], *c)
+
+    other = replace(
+        SLIDER,
+        step=lambda *arguments: [length * v for v in in_units(SLIDER.step)(*arguments)],
+        running={name: in_units(term) for name, term in SLIDER.running.items()},
+        inputs=(-force, force),
+        states=length * np.array(SLIDER.states),
+    )
+    assert_close(planner(other)(length * STARTS, TARGETS).u / force, planner(SLIDER)(STARTS, TARGETS).u)
+
+
 def test_a_float32_module_is_trained_in_place():
     class Effort(torch.nn.Module):
         def __init__(self):

@@ -11,6 +11,7 @@ from torchioc.data.trajectories import Run
 from torchioc.forward.derivatives import quadratic_part
 from torchioc.forward.endless import endless_plans
 from torchioc.forward.riccati import solve_riccati
+from torchioc.forward.scaling import normalised as normalised
 from torchioc.forward.shooting import PUSH, Grid
 from torchioc.forward.sqp import Optimum, minimise
 from torchioc.forward.transcription import ControlProblem, Iterate, Solutions, WeightedCost
@@ -32,7 +33,6 @@ _TURN = 0.25  # the fastest pole times the step, at which a Runge-Kutta step err
 _MOST_NODES = 20_000  # finer grids take over a second for each Newton step
 _MOST_PIECES = 32  # of one step of the log, which bounds the work on a stiff plant
 _TAIL_DECAY = 4.0  # time constants, after which a quadratic value function is right to a part in a thousand
-_PROBED = 5  # runs, whose median outvotes a wild one
 _FIRST_TAIL, _TAIL_GROWTH = 32, 1.05  # steps of a tail that is found by trial, and of each over the last
 _POLISHING = 6  # iterations that find the multipliers of a known optimum again
 _MOST_TAIL = 400  # steps
@@ -91,15 +91,6 @@ def objective_for(task: ControlProblem, Q: Callable[[Tensor], Tensor], R: Tensor
     axes, inputs = task.state_scale.diag(), task.input_scale
     size = positive((Q(axes) + Q(-axes) - 2 * Q(0 * axes)).abs().sum() / 2 + inputs @ R.abs() @ inputs)
     return WeightedCost(lambda x: Q(x)[..., None], torch.cat([pack(R), R.new_ones(1)]) / size)
-
-
-def normalised(grid: Grid, cost: WeightedCost, path: Iterate) -> WeightedCost:
-    """`cost`, with weights that give a typical node of `path` a curvature of one."""
-    runs = torch.arange(len(grid.first), device=grid.t.device) < _PROBED
-    part, w = grid.select(runs), path.w[runs[grid.run]]
-    hessian = part.linearise(Iterate(w, 0 * w[:, : grid.n]), replace(cost.select(runs), stiffness=0)).hessian
-    sizes = hessian[part.linked[:, 0]].diagonal(dim1=1, dim2=2).abs().sum(1).sort().values
-    return replace(cost, weights=cost.weights / positive(sizes[len(sizes) // 2]))
 
 
 def grid_for(task: ControlProblem, runs: Sequence[Run], tail: Tensor | None = None) -> Grid:

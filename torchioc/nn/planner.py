@@ -13,14 +13,14 @@ from torchioc.data.checks import as_count, as_positive, as_weight, check_dynamic
 from torchioc.errors import DataError
 from torchioc.forward.control_problem import ControlProblem, WeightedCost
 from torchioc.forward.implicit import with_gradients
-from torchioc.forward.planning import normalised
 from torchioc.forward.quadratic_programme import ActiveSystem
+from torchioc.forward.scaling import normalised, typical_sizes
 from torchioc.forward.shooting import Grid, check_size
 from torchioc.forward.sqp import minimise
 from torchioc.forward.transcription import Iterate
 from torchioc.models.limits import Limits
 from torchioc.models.terms import Terms
-from torchioc.numerics.linalg import pack, positive, with_gradient
+from torchioc.numerics.linalg import pack, with_gradient
 from torchioc.numerics.tolerances import LOG_RESOLUTION
 from torchioc.systems.base import DiscreteSystem, Dynamics, check_system, converted
 from torchioc.systems.differences import Differenced, Transition, twice_differentiable
@@ -141,33 +141,30 @@ class Planner(nn.Module):
         return _batch(context, "context", starts, shape[-2:])[:, rows]
 
     def _solved(self, starts: Tensor, context: Tensor | None, guess: Tensor | None) -> tuple[Tensor, Tensor]:
-        """States and inputs (runs, steps + 1, n + m), and which runs converged."""
-        terms, x = (
-            converted(Terms(self.cost.running, self.cost.terminal), starts),
-            starts[:, : self.system.n_states],
-        )
-        problem = self._task(motion := self._motion(x), x.detach(), context)
-        clocks = [self.period * torch.arange(self.steps + 1, device=starts.device).to(starts)] * len(starts)
-
-        def grid_with(motion: Transition) -> Grid:
-            task = replace(problem, motion=motion)
-            return Grid(task if self.S is None else task.with_rate(), clocks)
-
-        grid, weights = (
-            grid_with(motion),
-            torch.cat([self.cost.vector.to(starts), self._rate_weights(starts)]),
-        )
+        """States and inputs (runs, steps + 1, ·), and which runs converged."""
+        n, m, x = self.system.n_states, self.system.n_inputs, starts[:, : self.system.n_states]
+        terms = converted(Terms(self.cost.running, self.cost.terminal), starts)
+        weights = torch.cat([self.cost.vector.to(starts), self._rate_weights(starts)])
+        task, cost = self._task(x, context), WeightedCost(terms, weights.detach())
         with torch.no_grad():
+            grid = self._grid(task, len(x))
             path = _first_guess(grid, starts, guess)
-            u = path.w[grid.first, grid.n :] * problem.input_scale
-            terms.check(x, u, None if context is None else context[:, 0], grid.run[grid.first])
-            cost = normalised(grid, WeightedCost(terms, weights.detach()), path)
+            terms.check(
+                x, path.w[grid.first, -m:], None if context is None else context[:, 0], grid.run[grid.first]
+            )
+            sizes = typical_sizes(grid, cost, path)
+        task = replace(task, state_scale=sizes[:n], input_scale=sizes[-m:])
+        grid = self._grid(task, len(x))
+        with torch.no_grad():
+            path = grid.resting(starts) if guess is None else path._replace(w=path.w / grid.scale)
+            cost = normalised(grid, cost, path)
             path, solved, local, _ = minimise(grid, cost, path, tolerance=LOG_RESOLUTION)
             _report(solved, grid.violation(local) > LOG_RESOLUTION)
         w, nodes = path.w, solved[grid.run]
         if torch.is_grad_enabled() and solved.any():
             system = ActiveSystem(grid, cost, local, local.multipliers > 0).select(solved)
-            grid = grid_with(motion.tangent) if isinstance(motion, Differenced) else grid
+            if isinstance(task.motion, Differenced):
+                grid = self._grid(replace(task, motion=task.motion.tangent), len(x))
             cost = replace(cost, weights=weights * (cost.weights.norm() / weights.detach().norm()))
             optimum = Iterate(*(part[nodes] for part in path))
             w = w.index_put(
@@ -182,24 +179,24 @@ class Planner(nn.Module):
         check_dynamics(system, starts)
         return twice_differentiable(partial(held_flow, system, period=self.period), starts, system.n_inputs)
 
-    def _task(self, motion: Transition, starts: Tensor, context: Tensor | None) -> ControlProblem:
-        """Scales are one, or more where the starts are large or the inputs weak. Powers of two are exact."""
-        (runs, n), m = starts.shape, self.system.n_inputs
+    def _task(self, starts: Tensor, context: Tensor | None) -> ControlProblem:
+        n, m = self.system.n_states, self.system.n_inputs
         limits = (self.limits or Limits()).sized(n, m, starts.device)
-        limits = replace(limits, path=converted(limits.path, starts))
-        typical = starts.sort(0).values[runs // 2]
-        states = starts.abs().sort(0).values[runs // 2].clamp(min=1)
-        task = ControlProblem(motion, states, starts.new_ones(m), self.period)
-        reach = self.steps * (task.linearised(typical[None], starts.new_zeros(1, m))[1][0] / states[:, None])
-        inputs = (1 / positive(reach.nan_to_num().abs().amax(0))).clamp(min=1)
-        return replace(
-            task,
-            state_scale=states.log2().round().exp2(),
-            input_scale=inputs.log2().round().exp2(),
+        return ControlProblem(
+            self._motion(starts),
+            starts.new_ones(n),
+            starts.new_ones(m),
+            self.period,
             limits=limits.inputs,
-            constraints=limits,
+            constraints=replace(limits, path=converted(limits.path, starts)),
             context=None if context is None else context.flatten(0, 1),
         )
+
+    def _grid(self, task: ControlProblem, runs: int) -> Grid:
+        clock = self.period * torch.arange(
+            self.steps + 1, dtype=torch.float64, device=task.state_scale.device
+        )
+        return Grid(task if self.S is None else task.with_rate(), [clock] * runs)
 
 
 def _batch(given: Any, name: str, starts: Tensor | None, shape: tuple[int, ...]) -> Tensor:
