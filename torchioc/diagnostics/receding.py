@@ -100,8 +100,9 @@ def _errors(problem: RecedingProblem, diagonal: bool) -> _Errors:
     spread = torch.cat([seen @ axes / strengths.clamp(min=TINY), absorbed], 1)
     blind = float((beside @ free).norm()) > GAP_TOLERANCE
     size = cone.gauge @ c
-    scaled = [(each - c[:, None] * (cone.gauge @ each) / size) / size for each in (spread, free)]
-    return _Errors(cone, c / size, *scaled, float((beside @ spread).norm()), blind)
+    uncertainty = float((beside @ spread).norm())
+    spread, free = ((each - c[:, None] * (cone.gauge @ each) / size) / size for each in (spread, free))
+    return _Errors(cone, c / size, spread, free, uncertainty, blind)
 
 
 def _measure(problem: RecedingProblem, errors: _Errors) -> Measurements:

@@ -170,6 +170,20 @@ def matrix_logarithm(flow: Tensor) -> Tensor:
         return flow.new_tensor(np.real(logm(flow.cpu().numpy())))
 
 
+def _resampled(residuals: Tensor, run: Tensor, random: Randomness) -> Tensor:
+    """A bootstrap draw that keeps their autocorrelation, as the sum of two that each miss something.
+
+    A circular shift misses the noise of a run's first sample, which meets the large states of a start. Whole
+    runs in each other's places keep that, but the fit has absorbed much of it. On a cart with 1 % noise,
+    either draw alone gave intervals that the gain's error exceeded in three logs of four.
+    """
+    lengths = torch.bincount(run)
+    starts, donors = lengths.cumsum(0) - lengths, (len(lengths) * random.uniform(len(lengths))).long()[run]
+    ages = torch.arange(len(run), device=run.device) - starts[run]
+    swapped = residuals[starts[donors] + ages % lengths[donors]] * random.normal(len(lengths), 1).sign()[run]
+    return residuals.roll(int(len(run) * random.uniform(1)), 0) + swapped
+
+
 def _regressed(
     features: Tensor,
     targets: Tensor,
@@ -184,9 +198,8 @@ def _regressed(
     `scale` and `units` normalise the features and the targets. The lack of fit is a share of `whole`.
     """
     X, Y = features / scale, targets / units
-    regression = LinearRegression(X)
+    regression, run = LinearRegression(X), (t.diff(prepend=t[:1]) <= 0).cumsum(0) - 1
     if ratio(regression.residuals(Y), Y) > LOG_RESOLUTION:
-        run = (t.diff(prepend=t[:1]) <= 0).cumsum(0)
         earlier = [X.roll(k, 0) * (run.roll(k) == run)[:, None] for k in range(lag, lag + _LAGS)]
         regression = LinearRegression(X - span_of(torch.cat(earlier, 1)).residuals(X))
     slopes = regression.solve(Y)
@@ -194,10 +207,8 @@ def _regressed(
     # White noise correlates only neighbouring residuals. The standard error is Bartlett's for that case.
     chance = CRITICAL_Z * (1.5 * left.pow(4).sum(0)).sqrt() / 3**0.5
     lasting = ((left * left.roll(2, 0)).sum(0) - chance).clamp(min=0).sqrt() + ROUNDING * Y.norm(dim=0)
-    # A circular shift keeps the residuals' autocorrelation, and parts them from the instruments.
     random = Randomness(0, X.device)
-    shifts = (len(X) * (1 + 8 * random.uniform(_DRAWS)) / 10).long().tolist()
-    errors = [0 * slopes, *(regression.solve(left.roll(shift, 0)) for shift in shifts)]
+    errors = [0 * slopes, *(regression.solve(_resampled(left, run, random)) for _ in range(_DRAWS))]
     errors += [regression.hidden_error(lasting, random) for _ in range(_DRAWS)]
     values = (slopes + torch.stack(errors)).mT * units[:, None] / scale
     return _Slopes(values, ratio(lasting, Y if whole is None else whole / units), regression.coverage)

@@ -39,9 +39,8 @@ def match_closed_loop(log: RecedingLog, candidate: Candidate, near: InputMatch) 
     if variances is None:
         levels = noise_level(log.signals, log.demos.edges).square().clamp(min=LOG_RESOLUTION**2)
         variances = torch.cat([levels, levels[n:].mean().expand(3) / 100])
-    optimum, deviance, settled = None, np.inf, False
+    optimum, deviance, settled = plans.solve(c, signals), np.inf, False
     for count in range(_PASSES):
-        optimum = plans.solve(c, signals, optimum)
         inputs, (by_weights, by_start) = (
             plans.horizon.inputs(optimum),
             plans.horizon.slopes(optimum, cone.to_weights),
@@ -59,6 +58,7 @@ def match_closed_loop(log: RecedingLog, candidate: Candidate, near: InputMatch) 
         moved[rows.cpu(), n:] -= (by_weights @ step).cpu().numpy()
         noise = _filter(replace(equations, residuals=moved), variances, n).smoothed_noise
         c, signals = (c + step) / (c + step).norm(), log.signals - c.new_tensor(noise)
+        optimum = plans.solve(c, signals, optimum)
     logged, errors = log.signals[rows, n:], c.new_tensor(kalman.innovations * kalman.deviations)[rows, n:]
     return InputMatch(
         candidate,

@@ -8,10 +8,12 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial, reduce
 from itertools import product
+from typing import Any, cast
 
 import torch
 from scipy.special import chdtri
 
+from torchioc.bases import Polynomial
 from torchioc.design import AUTO, Design
 from torchioc.errors import DataError
 from torchioc.identification.receding import RecedingLog, pose_receding
@@ -144,10 +146,10 @@ def identify_receding(request: Request) -> RecedingProblem:
     log = pose_receding(request)
     n, m = len(log.state_scale), len(log.input_scale)
     rows = log.lively_rows(max(_SEARCH_ROWS, 2 * (n + m) ** 2 // m))
-    whole, start = _Search(log, partial(match_inputs, log, log.rows)), None
+    whole, near = _Search(log, partial(match_inputs, log, log.rows)), None
     for _ in range(_ROUNDS):
         rough = _Search(log, partial(match_inputs, log, rows))
-        start = rough.best(start, lambda match: match.exact)
+        start = near = rough.best(near, lambda match: match.exact)
         best = whole.match(start.candidate, start)
         if best.exact or best.residual < 2 * start.residual:
             break
@@ -173,7 +175,10 @@ def identify_receding(request: Request) -> RecedingProblem:
 
 def _problem(log: RecedingLog, match: InputMatch, open_ended: bool) -> RecedingProblem:
     steps, terminal, rate, _ = match.candidate
-    shared = {field.name: getattr(log, field.name) for field in fields(RecedingLog) if field.init} | {
+    shared: dict[str, Any] = {
+        field.name: getattr(log, field.name) for field in fields(RecedingLog) if field.init
+    }
+    shared |= {
         "design": replace(log.design, horizon=steps, terminal=terminal, rate=rate),
         "deciding": f'Pass Design(horizon={steps}, terminal="{terminal}") for this reading.',
     }
@@ -188,7 +193,7 @@ def estimate_receding(problems: Sequence[RecedingProblem]) -> list[BaseCostModel
     # The model's R has trace m, and its other weights keep their proportion to R.
     factor = 1.0 if "weights" in parts else len(model.R) / float(parts["R"].trace())
     last = parts.get("P_matrix", 0 * problems[0].state_scale.diag())
-    model.assign(W_V=factor * model.V.basis.weights(last))
+    model.assign(W_V=factor * cast(Polynomial, model.V.basis).weights(last))
     if problems[0].terms is None:
         model.assign(factor * parts["R"], W_Q=factor * parts["W_Q"])
     else:

@@ -26,7 +26,8 @@ class Change(NamedTuple):
 
 
 class Reduction(CostConditions, Protocol):
-    space: CostSpace
+    @property
+    def space(self) -> CostSpace: ...
 
     @property
     def policy(self) -> Callable[[Tensor], Tensor]:
