@@ -143,7 +143,8 @@ def _checked_terms(cost: Any, cost_basis: Any, like: Tensor) -> Terms | None:
         raise DataError(
             f'cost is a {type(cost).__name__}. Pass torchioc.nn.Terms({{"name": function, ...}}).'
         )
-    if not (cost_basis == "polynomial" or (isinstance(cost_basis, Polynomial) and cost_basis.degree == 2)):
+    default = isinstance(cost_basis, Polynomial) and cost_basis.degree in (None, 2) and not cost_basis.terms
+    if not default and cost_basis != "polynomial":
         raise DataError("cost and cost_basis both describe the cost. Leave one of them out.")
     return cost.fitted(cost.vector.detach().to(like))
 
