@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from saved_fits import FIXTURES, KINDS, handed_back, products, readings
+from saved_fits import FIXTURES, KINDS, handed_back, products, readings, tracking
 from scipy.io import loadmat
 
 import torchioc as ioc
@@ -70,6 +70,38 @@ def test_a_callable_must_be_handed_back_unchanged(keyword):
         ioc.load(FIRST / "callables.npz", **(given | {keyword: None}))
     with pytest.raises(ioc.DataError, match=f"This {keyword} is not the one"):
         ioc.load(FIRST / "callables.npz", **(given | {keyword: lambda x: 2 * given[keyword](x)}))
+
+
+@pytest.mark.parametrize(
+    ("changed", "words"),
+    [
+        ({"cost": None}, r"load\(path, cost="),
+        ({"limits": None}, r"load\(path, limits="),
+        ({"cost": tracking()}, "has the terms"),
+        ({"limits": ioc.Limits(path=lambda x, u, c: u - 1)}, "not the one"),
+    ],
+)
+def test_terms_and_path_limits_must_be_handed_back_unchanged(changed, words):
+    with pytest.raises(ioc.DataError, match=words):
+        ioc.load(FIXTURES / "format_3" / "terms.npz", **handed_back("terms") | changed)
+
+
+@pytest.mark.parametrize(
+    ("kind", "words"),
+    [
+        ("terms", ["share of the cost", "&lt;b&gt;stop", "pull.gain = 0.8", "Active limits"]),
+        ("rate", ["2 designs equally well", "ΔuᵀSΔu"]),
+        ("mpc", ["receding horizon of 10 steps", "Active limits"]),
+        ("person", ["Sensor noise", "Logged and simulated runs"]),
+    ],
+)
+def test_a_loaded_fit_of_each_kind_has_its_report_and_its_export(kind, words, tmp_path):
+    fit = ioc.load(FIXTURES / "format_3" / f"{kind}.npz", **handed_back(kind))
+    fit.report(tmp_path / "report.html")
+    fit.export(tmp_path / "fit.mat")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert [word for word in words if word not in page] == []
+    assert loadmat(tmp_path / "fit.mat", simplify_cells=True)["status"] == fit.status
 
 
 def test_loading_leaves_the_users_module_alone():

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from math import inf, isfinite
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchioc.numerics.linalg import positive
 from torchioc.numerics.tolerances import SOLVER_TOLERANCE
@@ -61,6 +61,10 @@ def _named_terms(weights: dict[str, float], terminal: Collection[str]) -> str:
 def equations(fit: FitRecord) -> list[str]:
     """The whole cost: that of the state or the named terms, then that of the input and of its rate."""
     lines, inputs = [state_cost(fit)], zip(fit.input_names, fit.steady_input.tolist(), strict=True)
+    if own := term_parameters(fit):
+        lines.append(
+            "with " + ", ".join(f"{name} = {_vector(value).strip('[]')}" for name, value in own.items())
+        )
     if fit.R is not None:
         lines.append("uᵀRu = " + _quadratic_form(fit.R, [_shifted(name, value) for name, value in inputs]))
     if fit.S is not None:
@@ -68,6 +72,17 @@ def equations(fit: FitRecord) -> list[str]:
         names = [change.format(name) for name in fit.input_names]
         lines.append(f"{'ΔuᵀSΔu' if fit.design.period else 'u̇ᵀSu̇'} = {_quadratic_form(fit.S, names)}")
     return lines
+
+
+def term_parameters(fit: FitRecord) -> dict[str, Tensor]:
+    """The fitted parameters of each named term that has few enough to be read, as term.parameter."""
+    terms = {} if fit.weights is None else fit.cost.running | fit.cost.terminal
+    return {
+        f"{name}.{key}": value.detach().flatten()
+        for name, term in terms.items()
+        if isinstance(term, nn.Module) and sum(value.numel() for value in term.parameters()) <= _MOST_ROWS
+        for key, value in term.named_parameters()
+    }
 
 
 def _quadratic_form(M: Tensor, names: Sequence[str]) -> str:

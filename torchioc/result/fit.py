@@ -114,6 +114,7 @@ class Fit(FitRecord):
         }
         values |= {
             "design": asdict(self.design),
+            "term_parameters": text.term_parameters(self),
             "limits": {"inputs": self.limits.inputs, "states": self.limits.states},
             "observer": self.observer and {name: getattr(self.observer, name) for name in _OBSERVER_FIELDS},
         }
