@@ -92,7 +92,8 @@ def judged_outside(seed: int) -> Outcome:
         starts = starts.clip(-0.7 * expert.state_limit, 0.7 * expert.state_limit)  # runs start within it
         with np.errstate(all="ignore"):
             _, x, clean = closed_loop(plant, expert.controller, starts, steps)
-        if np.abs(x[:, -1]).max() < np.abs(starts).max() / 2:  # the expert regulates
+        feasible = (np.abs(x) <= 1.001 * expert.state_limit).all()
+        if feasible and np.abs(x[:, -1]).max() < np.abs(starts).max() / 2:  # and the expert regulates
             break
     noises = {name: 10 ** rng.uniform(-3.5, -1.7) * (rng.random() < 0.3) for name in ("force", "sensor")}
     force, sensor = 10 * noises["force"] * clean.std(), noises["sensor"] * x.std((0, 1))
