@@ -212,3 +212,15 @@ def test_an_observer_is_named():
     demos, model = ioc.Trajectories(t, x[..., :1], u), {"f": SLIDE.A, "observed": [0]}
     (observer,) = advised(fitted(SLIDE, demos, **model), "design.observer")
     assert_right(fitted(SLIDE, demos, {"observer": observer}, **model), SLIDE)
+
+
+def test_the_transient_of_an_observer_is_no_integrator():
+    t, x, u = closed_loop(SLIDE, observing(SLIDE, [0], kalman_gain(SLIDE, [0], 1.0, 0.03)), STARTS, 60)
+    fit = fitted(SLIDE, ioc.Trajectories(t, x, u), f=SLIDE.A)
+    assert (advised(fit, "observed"), advised(fit, "design.observer")) == ([[0]], ["logged"])
+    assert not fit.alternatives
+
+
+def test_a_state_that_the_gain_ignores_shows_no_observer():
+    drag = SLIDE._replace(A=np.array([[-0.5, 1], [0, -1]]), Q=np.diag([0.0, 2]))
+    assert fitted(drag, ioc.Trajectories(*closed_loop(drag, filtered(drag, 0.0), STARTS, 60)), f=drag.A).ok

@@ -16,10 +16,9 @@ from torchioc.diagnostics.recording import (
     residual,
     worst_channel,
 )
-from torchioc.diagnostics.undeclared import receding_advice, resting_states, state_limits, undeclared
+from torchioc.diagnostics.undeclared import receding_advice, undeclared
 from torchioc.diagnostics.verdict import Cause, Finding
 from torchioc.identification.feedback import FeedbackProblem
-from torchioc.identification.limits import limit_margin
 from torchioc.identification.policy.identify import identify_policy
 from torchioc.identification.repairs import in_logged_runs
 from torchioc.numerics.linalg import least_squares, ratio, spread_evenly
@@ -55,25 +54,6 @@ def causes(problem: FeedbackProblem, too_fast: bool) -> list[Cause]:
         for table in (of_the_recording, of_the_expert)
     )
     return [*first, *undeclared(problem, log), *last]
-
-
-def avoided_limits(problem: FeedbackProblem) -> list[Finding]:
-    """A limit of the state that the log rests on, where the policy was fitted to the other samples alone.
-
-    At a mechanical stop, by contrast, the policy goes on holding.
-    """
-    log, found = problem.logged, problem.feedback
-    if len(found.rows) >= len(log.t) - len(log):
-        return []
-    box = resting_states(problem, log)
-    if not (finding := state_limits(problem, log, box)):
-        return []
-    margin = limit_margin(log.x, *box, log.edges)
-    resting, kept = (
-        ((x - box[0]).minimum(box[1] - x) <= margin).sum()
-        for x in (log.x, found.record.x[found.rows, : log.n_states])
-    )
-    return [finding] if 2 * kept < resting else []
 
 
 def several_policies(problem: FeedbackProblem) -> list[Finding]:

@@ -5,12 +5,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchioc.diagnostics.causes import avoided_limits, causes, motion_advice, several_policies
+from torchioc.diagnostics.causes import causes, motion_advice, several_policies
 from torchioc.diagnostics.excitation import MORE_RUNS, Excitation
 from torchioc.diagnostics.extrapolation import TOO_FAST, unverifiable
 from torchioc.diagnostics.recording import acausal_inputs
 from torchioc.diagnostics.residuals import MOST_JUDGED, HeldOut
-from torchioc.diagnostics.undeclared import receding_advice
+from torchioc.diagnostics.undeclared import contradictions, receding_advice
 from torchioc.diagnostics.verdict import Finding, Measurements, Residual, Uncertainty, failures, percent
 from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.least_squares import UNSEEN, StageValues
@@ -153,7 +153,9 @@ def _measure(
     excitation = seen.missing(unexcited) + unverifiable(problem)
     return Measurements(
         claim="The cost is admissible, and explains both the policy and the motion on held-out data.",
-        contradictions=acausal_inputs(problem) or several_policies(problem) or avoided_limits(problem),
+        contradictions=acausal_inputs(problem)
+        or several_policies(problem)
+        or contradictions(problem, problem.logged, problem.feedback),
         excitation=excitation,
         residuals=residuals,
         causes=causes(problem, too_fast=bool(excitation) and excitation[0].advice == TOO_FAST),

@@ -10,7 +10,11 @@ from torch import Tensor
 
 from torchioc.data.trajectories import Trajectories
 from torchioc.diagnostics.verdict import Cause, Finding, Verdict
-from torchioc.identification.limits import resting_box
+from torchioc.identification.limits import limit_margin, resting_box
+from torchioc.identification.policy.identify import IdentifiedPolicy
+from torchioc.numerics.linalg import least_squares, ratio, spread_evenly
+from torchioc.numerics.tolerances import LOG_RESOLUTION, SOLVER_TOLERANCE
+from torchioc.optimality.analysis import FIXED_TOLERANCE
 from torchioc.problem import Problem
 
 _MOST_SAMPLES = 100_000  # bounds the work on a long log
@@ -20,7 +24,7 @@ def undeclared(problem: Problem, log: Trajectories, otherwise: str = "") -> list
     """`otherwise` is the advice to add where a cause is only likely."""
 
     def state_limit() -> Verdict | None:
-        finding = state_limits(problem, log, resting_states(problem, log))
+        finding = _state_limits(problem, log, resting_states(problem, log))
         return finding and Verdict("poor_fit", *finding)
 
     unexplained = ("policy", "replanning", "admissibility")
@@ -34,8 +38,7 @@ def undeclared(problem: Problem, log: Trajectories, otherwise: str = "") -> list
 
 def receding_advice(problem: Problem, log: Trajectories) -> str:
     """The arguments with which `log` is fitted as that of a model-predictive controller."""
-    period = f" and design.period={float(log.t[1]):.6g}" * (problem.design.period is None)
-    return f'design.horizon="receding"{period}{", with the drift as f" * (problem.f is None)}'
+    return f'design.horizon="receding"{_period(problem, log)}{_drift(problem)}'
 
 
 def resting_states(problem: Problem, log: Trajectories) -> tuple[Tensor, Tensor]:
@@ -45,7 +48,7 @@ def resting_states(problem: Problem, log: Trajectories) -> tuple[Tensor, Tensor]
     return resting_box(*_head(log.x, log), idle_starts=True)
 
 
-def state_limits(problem: Problem, log: Trajectories, box: tuple[Tensor, Tensor]) -> Finding | None:
+def _state_limits(problem: Problem, log: Trajectories, box: tuple[Tensor, Tensor]) -> Finding | None:
     if not (where := _rests(log.state_names, box)):
         return None
     inputs = "" if problem.limits else _rests(log.input_names, resting_box(*_head(log.u, log)))
@@ -92,7 +95,7 @@ def _observer(problem: Problem, log: Trajectories, otherwise: str) -> str:
     """A log that lacks states or inputs was read as that of an expert who knows the whole state."""
     if problem.design.horizon != "infinite" or problem.design.observer is not None:
         return ""
-    period = f" and design.period={float(log.t[1]):.6g}" * (problem.design.period is None)
+    period = _period(problem, log)
     if not log.n_inputs:
         return f'If the expert is a person or an animal, pass design.observer="private"{period}. {otherwise}'
     if log.n_states < len(problem.state_scale) and not problem.design.integral:
@@ -101,6 +104,70 @@ def _observer(problem: Problem, log: Trajectories, otherwise: str) -> str:
             f'design.observer="logged"{period}. {otherwise}'
         )
     return ""
+
+
+def contradictions(problem: Problem, log: Trajectories, policy: IdentifiedPolicy) -> list[Finding]:
+    """What rules out a feedback `policy`, however well it fits the samples that it was fitted to."""
+    return _avoided_limits(problem, log, policy) or _estimated_states(problem, log, policy)
+
+
+def _avoided_limits(problem: Problem, log: Trajectories, policy: IdentifiedPolicy) -> list[Finding]:
+    """A limit of the state that the log rests on, where the policy was fitted to the other samples alone.
+
+    At a mechanical stop, by contrast, the policy holds both at the limit and away from it.
+    """
+    if len(policy.rows) >= len(log.t) - len(log):
+        return []
+    box = resting_states(problem, log)
+    if not (finding := _state_limits(problem, log, box)):
+        return []
+    margin = limit_margin(log.x, *box, log.edges)
+    resting, kept = (
+        ((x - box[0]).minimum(box[1] - x) <= margin).any(1).sum()
+        for x in (log.x, policy.record.x[policy.rows, : log.n_states])
+    )
+    return [finding] if 2 * kept < resting else []
+
+
+def _estimated_states(problem: Problem, log: Trajectories, policy: IdentifiedPolicy) -> list[Finding]:
+    """States that the policy feeds back, and that the first input of every run ignores exactly.
+
+    That is an observer which starts from zero. On an undisturbed plant its transient passes for an
+    integrator, a rate penalty or a delay, and leaves no residual.
+    """
+    n, firsts = log.n_states, torch.tensor(log.edges[:-1], device=log.t.device)
+    starts, scale = (log.x[firsts] - problem.setpoint[:n]) / problem.state_scale[:n], problem.input_scale
+    if len(log) < n or torch.linalg.matrix_rank(starts, rtol=LOG_RESOLUTION**0.5) < n:
+        return []
+    first, second = ((log.u[firsts + k] - problem.steady_input) / scale for k in (0, 1))
+    inputs = first if first.any() else second  # an observer in the predictor form answers a sample later
+    slopes = least_squares(starts, inputs)
+    ignored = slopes.norm(dim=1) <= LOG_RESOLUTION * slopes.norm()
+    if ignored.all() or not ignored.any() or ratio(inputs - starts @ slopes, inputs) > LOG_RESOLUTION:
+        return []
+    rows = spread_evenly(policy.rows[policy.rows > 0], _MOST_SAMPLES)
+    x, u = policy.record.x[rows], policy.answers[rows] / scale
+    regressors = torch.cat(
+        [x, torch.ones_like(u[:, :1])] + [policy.answers[rows - 1]] * (policy.design.rate is True), 1
+    )
+    effects = least_squares(regressors, u, SOLVER_TOLERANCE)[:n].norm(dim=1) * x[:, :n].norm(dim=0)
+    if not (effects[ignored] > FIXED_TOLERANCE.policy * u.norm()).any():
+        return []
+    seen = (~ignored).nonzero()[:, 0].tolist()
+    names = " and ".join(log.state_names[j] for j in seen)
+    advice = (
+        f'Keep only those states in the log, and pass observed={seen}, design.observer="logged"'
+        f"{_period(problem, log)}{_drift(problem)}."
+    )
+    return [Finding(f"The first input of each run depends on {names} alone, as with an observer.", advice)]
+
+
+def _period(problem: Problem, log: Trajectories) -> str:
+    return f" and design.period={float(log.t[1]):.6g}" * (problem.design.period is None)
+
+
+def _drift(problem: Problem) -> str:
+    return ", with the drift as f" * (problem.f is None)
 
 
 def _head(values: Tensor, log: Trajectories) -> tuple[Tensor, list[int]]:

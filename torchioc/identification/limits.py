@@ -121,13 +121,16 @@ def _upper_bound(column: np.ndarray, noise: float, edges: Sequence[int], idle_st
 def _plateaus(depth: np.ndarray, width: float, hold: int, idle: bool) -> Iterator[tuple[np.ndarray, float]]:
     """Each segment of a run with a `depth` within `width`, and the fall within half its length on both sides.
 
-    A signal that settles falls on one side only. So does one that starts there, which counts unless `idle`.
+    One side is enough at the start of a run that is not `idle`, and at its end after an abrupt arrival.
     """
     bounds = np.flatnonzero(np.diff(depth <= width, prepend=False, append=False)).reshape(-1, 2)
     for start, stop in bounds[np.diff(bounds)[:, 0] >= (2 + (bounds[:, 0] == 0)) * hold]:
         reach = max((stop - start + 1) // 2 - hold, 1)
         before = depth[max(start - reach, 0) : start].max(initial=0 if start or idle else np.inf)
-        yield depth[start:stop], min(before, depth[stop : stop + reach].max(initial=0))
+        after = depth[stop : stop + reach].max(initial=0)
+        if stop == len(depth) and start and depth[start - 1] > width / LEVEL:
+            after = before
+        yield depth[start:stop], min(before, after)
 
 
 def _is_no_chance(levels: np.ndarray) -> bool:
