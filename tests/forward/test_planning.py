@@ -5,12 +5,13 @@ import torch
 from planned import CASES, draws, error, linear_plans, tensor
 
 from torchioc.forward.collocation import Collocation
+from torchioc.forward.control_problem import ControlProblem, WeightedCost
 from torchioc.forward.kkt import KKT, RIGID, RiccatiKKT
 from torchioc.forward.planning import objective_for, plan
 from torchioc.forward.riccati import solve_riccati
 from torchioc.forward.shooting import Grid
 from torchioc.forward.sqp import minimise
-from torchioc.forward.transcription import ControlProblem, Iterate, WeightedCost
+from torchioc.forward.transcription import Iterate
 
 A, B = tensor([[0, 1], [2, -0.3]]), tensor([[0], [1]])
 Q, R, STARTS = tensor([[3, 0.5], [0.5, 1]]), tensor([[0.5]]), draws(3, 2)

@@ -15,7 +15,8 @@ from torchioc.systems.differences import Differenced
 
 X = torch.tensor([[1.0, -0.5], [0.3, 0.8]], dtype=torch.float64)
 ARM = """<mujoco><option timestep="0.01"/><worldbody>
-<body><joint name="shoulder" axis="0 1 0" damping="0.1"/><geom type="capsule" size="0.03" fromto="0 0 0 0 0 -0.4"/>
+<body><joint name="shoulder" axis="0 1 0" damping="0.1"/>
+<geom type="capsule" size="0.03" fromto="0 0 0 0 0 -0.4"/>
 <body pos="0 0 -0.4"><joint name="elbow" axis="0 1 0" damping="0.1"/>
 <geom type="capsule" size="0.03" fromto="0 0 0 0 0 -0.4"/></body></body></worldbody>
 <actuator><motor joint="shoulder" ctrlrange="-2 2"/><motor joint="elbow"/></actuator></mujoco>"""

@@ -34,19 +34,20 @@ class FittedCost:
         ends: Tensor | None,
         guesses: Sequence[Sequence[Run]],
         tolerance: float,
+        margin: float = 0.0,
     ) -> Solutions:
-        """As `plan`. With a rate, each start ends with the previous input."""
+        """As `plan_with`. With a rate, each start ends with the previous input."""
         if self.terms is None and self.S is None:
             return plan(task, self.Q, self.R, starts, t, ends, guesses, tolerance)
         features = self.terms or (lambda x: self.Q(x)[..., None])
         weights = [self.terms.vector.detach()] if self.terms else [pack(self.R), self.R.new_ones(1)]
         if self.S is None:
             return plan_with(
-                task, WeightedCost(features, torch.cat(weights)), starts, t, ends, guesses, tolerance
+                task, WeightedCost(features, torch.cat(weights)), starts, t, ends, guesses, tolerance, margin
             )
         cost = WeightedCost(features, torch.cat([*weights, pack(self.S)]))
         longer = [[_with_input(run, task.period) for run in guess] for guess in guesses]
-        state, v, solved = plan_with(task.with_rate(), cost, starts, t, ends, longer, tolerance)
+        state, v, solved = plan_with(task.with_rate(), cost, starts, t, ends, longer, tolerance, margin)
         return Solutions(*task.with_rate().split(state, v)[:2], solved)
 
 

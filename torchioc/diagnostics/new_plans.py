@@ -12,6 +12,7 @@ from torchioc.data.trajectories import Run, Trajectories
 from torchioc.diagnostics.fitted_runs import FittedCost, closed_loop, within
 from torchioc.errors import DataError
 from torchioc.forward.control_problem import ControlProblem
+from torchioc.forward.scaling import rounded_scales
 from torchioc.forward.shooting import check_size
 from torchioc.forward.transcription import Solutions
 from torchioc.identification.completion import peak
@@ -20,6 +21,7 @@ from torchioc.models.steps import Step
 from torchioc.numerics.tolerances import LOG_RESOLUTION
 from torchioc.systems.sampling import step_counts
 
+_CLEARLY = 0.1  # of a cost of named terms: what a logged run's basin must save to displace the plan from rest
 _GUESSES = 2  # logged runs from which the search for each plan also starts, beside a straight line
 
 
@@ -102,10 +104,11 @@ def _solved(
         task, size = replace(task, context=contexts[:, : len(t)].flatten(0, 1)), peak(evidence.context)
         distances = distances.hypot(torch.cdist(contexts[:, 0] / size, evidence.context[first] / size))
     guesses = [[logged[i] for i in rank] for rank in distances.argsort(1).T[:_GUESSES].tolist()]
-    cost = solution.cost
-    return FittedCost(cost.Q, cost.R, cost.S, cost.terms).runs(
-        task, starts, t, ends, guesses, 10 * LOG_RESOLUTION
-    )
+    cost, margin = FittedCost(solution.cost.Q, solution.cost.R, solution.cost.S, solution.cost.terms), 0.0
+    if cost.terms:  # as `Planner` would, so that both reach the same one of several minima
+        task = replace(task, state_scale=rounded_scales(scale), input_scale=rounded_scales(task.input_scale))
+        margin = _CLEARLY
+    return cost.runs(task, starts, t, ends, guesses, 10 * LOG_RESOLUTION, margin)
 
 
 def _starts(fit: Any, start: Any) -> Tensor:

@@ -1,5 +1,6 @@
 """A cost on a known system, posed as its design says, to be solved for its optimal runs."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -11,8 +12,9 @@ from torchioc.data.trajectories import Run
 from torchioc.design import AUTO, Design, declared_integral
 from torchioc.diagnostics.fitted_runs import FittedCost, closed_loop, within
 from torchioc.errors import DataError
+from torchioc.forward.control_problem import ControlProblem
 from torchioc.forward.riccati import regulated_runs, solve_riccati
-from torchioc.forward.transcription import ControlProblem, Solutions
+from torchioc.forward.transcription import Solutions
 from torchioc.identification.completion import peak
 from torchioc.models.dynamics import ConstantInput, MatrixDrift
 from torchioc.models.given import given_plant
@@ -170,7 +172,9 @@ class Trial:
         task = replace(self.task, state_scale=scale, input_scale=inputs, held=held, context=rows)
         open_end = task.end == "free" and not (self.terms and self.terms.terminal)
         ends = torch.stack([run.x[-1] for run in like]) if like and open_end else None
-        return cost.runs(task, starts, t, ends, [like] if like else [], 10 * tolerance)
+        # Named terms often have several minima, and the question is whether the expert's run is one.
+        margin = -math.inf if self.terms else 0.0
+        return cost.runs(task, starts, t, ends, [like] if like else [], 10 * tolerance, margin)
 
 
 def terms_of(fit: Any) -> Terms | None:

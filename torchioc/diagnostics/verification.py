@@ -83,7 +83,8 @@ def verify(
             f"The fit's R has shape {tuple(R.shape)}, but the system has {system.n_inputs} inputs."
         )
     R, design = R.reshape(system.n_inputs, -1), checked_design(getattr(fit, "design", None), system)
-    limits, contexts = _limits(fit, design, expert, system, R), None
+    limits = _limits(fit, design, expert, system, R)
+    contexts: list[Tensor] = []
     if isinstance(expert, Trajectories):
         if starts is not None or t is not None:
             raise DataError(
@@ -101,8 +102,8 @@ def verify(
         runs, kept = zip(*(_logged_run(trial, run, delay) for run in expert), strict=True)
         if _follows_context(fit):
             # Rows past a run's end are its look-ahead, and a constant context has one row.
-            contexts = [expert.run_context(i).to(R) for i in range(len(runs))]
-            contexts = [c if len(c) == 1 else c[rows] for c, rows in zip(contexts, kept, strict=True)]
+            given = [as_tensor(expert.run_context(i), "context", R.device) for i in range(len(runs))]
+            contexts = [c if len(c) == 1 else c[rows] for c, rows in zip(given, kept, strict=True)]
     else:
         starts = None if starts is None else as_starts(starts, system.n_states).to(R)
         trial, delay, held = Trial(fit, R, system, design, starts, limits), 0, False
@@ -117,7 +118,7 @@ def verify(
         clocks.setdefault(run.t.cpu().numpy().tobytes(), []).append(i)
     distances = []
     for group in clocks.values():
-        context = contexts and _stacked([contexts[i] for i in group], len(runs[group[0]].t))
+        context = _stacked([contexts[i] for i in group], len(runs[group[0]].t)) if contexts else None
         distances += _distances(trial, [runs[i] for i in group], context, tolerance, delay, held)
     inputs, states = zip(*distances, strict=True)
     if min(states) == inf and design.horizon == "infinite":
@@ -150,7 +151,7 @@ def _stacked(contexts: list[Tensor], samples: int) -> Tensor:
 
 
 def _logged_run(trial: Trial, run: Run, delay: int) -> tuple[Run, slice]:
-    """In the trial's coordinates, with the integrators, at the controller's own samples, which are given too."""
+    """In the trial's coordinates and with the integrators, and which samples are the controller's own."""
     (t, x, u), kept = (part.to(trial.R) for part in run), slice(None)
     x, u = x - trial.setpoint[: x.shape[1]], u - trial.steady_input
     if trial.period is not None and not delay:

@@ -16,9 +16,9 @@ from numpy.polynomial import legendre
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchioc.forward.control_problem import Stages
+from torchioc.forward.control_problem import ControlProblem, Stages, WeightedCost
 from torchioc.forward.kkt import RIGID, NewtonSystem, RiccatiKKT
-from torchioc.forward.transcription import ControlProblem, Transcription, WeightedCost
+from torchioc.forward.transcription import Transcription
 from torchioc.numerics.linalg import eye
 from torchioc.numerics.tolerances import TINY
 

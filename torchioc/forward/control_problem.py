@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -133,7 +133,7 @@ class WeightedCost:
                 values = (values * weight[..., None]).sum(1)
             return values.view(len(weight), -1)
 
-        kinds = [(weights, x, u, c)]
+        kinds: list[tuple[Any, ...]] = [(weights, x, u, c)]
         if terms.terminal and lump is not None and lump.any():
             kinds.append((lump[:, None], x[:, :1], None, c if c is None else c[:, :1]))
         elif weights.all():

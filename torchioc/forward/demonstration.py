@@ -12,9 +12,9 @@ from torch.nn.functional import pad
 from torchioc.data.checks import as_elapsed, as_positive, as_starts, as_weight, check_dynamics
 from torchioc.data.trajectories import Trajectories
 from torchioc.errors import DataError
+from torchioc.forward.control_problem import ControlProblem
 from torchioc.forward.planning import plan
 from torchioc.forward.riccati import regulated_runs, solve_riccati
-from torchioc.forward.transcription import ControlProblem
 from torchioc.systems.base import System, check_system
 from torchioc.systems.linear import LinearSystem
 from torchioc.systems.simulation import rollout

@@ -11,10 +11,11 @@ from torch import Tensor
 from torchioc.data.checks import check_output
 from torchioc.errors import DataError
 from torchioc.forward.collocation import STAGES, Collocation
+from torchioc.forward.control_problem import ControlProblem, WeightedCost
 from torchioc.forward.derivatives import quadratic_part
 from torchioc.forward.riccati import solve_riccati
 from torchioc.forward.sqp import minimise
-from torchioc.forward.transcription import ControlProblem, Iterate, Solutions, WeightedCost
+from torchioc.forward.transcription import Iterate, Solutions
 from torchioc.numerics.linalg import clip_eigenvalues, eye, pack, positive, smallest_eigenvalue
 
 _ITERATIONS = 60  # a start that needs more does better from a nearer one

@@ -29,7 +29,7 @@ def with_gradients(
 
 
 class _NewtonStep(torch.autograd.Function):
-    """Its value is the optimum, and its derivative is that of a Newton step from there, which is symmetric."""
+    """The optimum, with the derivative of a Newton step from there. That linear map is symmetric."""
 
     @staticmethod
     def forward(ctx: Any, pull: Tensor, defect: Tensor, w: Tensor, system: NewtonSystem) -> Tensor:
@@ -39,4 +39,5 @@ class _NewtonStep(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, change: Tensor) -> tuple[Tensor, Tensor, None, None]:
-        return *ctx.system.solve(change), None, None
+        by_pull, by_defect = ctx.system.solve(change)
+        return by_pull, by_defect, None, None

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from torchioc.data.trajectories import Run
+from torchioc.forward.control_problem import ControlProblem, WeightedCost
 from torchioc.forward.derivatives import quadratic_part
 from torchioc.forward.endless import endless_plans
 from torchioc.forward.riccati import solve_riccati
 from torchioc.forward.scaling import normalised as normalised
 from torchioc.forward.shooting import PUSH, Grid
 from torchioc.forward.sqp import Optimum, minimise
-from torchioc.forward.transcription import ControlProblem, Iterate, Solutions, WeightedCost
+from torchioc.forward.transcription import Iterate, Solutions
 from torchioc.models.terms import Terms
 from torchioc.numerics.linalg import (
     Randomness,
@@ -160,8 +161,12 @@ def plan_with(
     ends: Tensor | None = None,
     guesses: Sequence[Sequence[Run]] = (),
     tolerance: float = 1e-5,
+    margin: float = 0.0,
 ) -> Solutions:
-    """`plan` for any cost. Its goal may be anywhere, so an endless horizon grows until the samples settle."""
+    """`plan` for any cost. Its goal may be anywhere, so an endless horizon grows until the samples settle.
+
+    `margin` is the share of the cost that a guess must save to displace the plan from the straight line.
+    """
     n = 0 if ends is None else ends.shape[1]  # a previous input that follows the state stays free
     lines = _lines(task, starts, starts if ends is None else torch.cat([ends, starts[:, n:]], 1), t)
     grid = grid_for(task, lines)
@@ -170,7 +175,9 @@ def plan_with(
     if ends is not None:
         cost = replace(cost, ends=ends / task.state_scale[:n], stiffness=_TARGET_STIFFNESS)
     if task.end != "infinite":
-        grid, optimum = _refined(grid, cost, _cheapest(grid, cost, starts, [lines, *guesses]), tolerance)
+        grid, optimum = _refined(
+            grid, cost, _cheapest(grid, cost, starts, [lines, *guesses], margin), tolerance
+        )
         x, u, solved = _sampled(grid, optimum)
         reached = (
             True if ends is None else ((x[:, -1, :n] - ends) / task.state_scale[:n]).abs().amax(1) < _MISSED
@@ -183,7 +190,7 @@ def plan_with(
             max=max(longest, step)
         )
         grid = Grid(task, grid.clocks, grid.pieces, steps.cumsum(0))
-        grid, optimum = _refined(grid, cost, _cheapest(grid, cost, starts, candidates), tolerance)
+        grid, optimum = _refined(grid, cost, _cheapest(grid, cost, starts, candidates, margin), tolerance)
         now = (grid.signals(optimum.path.w) / grid.scale[: grid.n + grid.m])[grid.samples].view(
             len(starts), -1
         )
@@ -216,14 +223,18 @@ def _sampled(grid: Grid, optimum: Optimum) -> Solutions:
     return Solutions(x, u if limits is None else u.clamp(*limits), optimum.solved)
 
 
-def _cheapest(grid: Grid, cost: WeightedCost, starts: Tensor, guesses: list[Sequence[Run]]) -> Optimum:
+def _cheapest(
+    grid: Grid, cost: WeightedCost, starts: Tensor, guesses: list[Sequence[Run]], margin: float = 0.0
+) -> Optimum:
     paths = [grid.through(guess) for guess in guesses]
     for path in paths:
         path.w[grid.first, : grid.n] = starts / grid.task.state_scale
     optima = [minimise(grid, cost, path) for path in paths]
     if len(optima) == 1:
         return optima[0]
-    costs = torch.stack([grid.evaluate(each.path.w, cost)[0].where(each.solved, math.inf) for each in optima])
+    costs = torch.stack([grid.evaluate(each.path.w, cost)[0] for each in optima])
+    costs[0] -= margin * positive(costs[0].abs())
+    costs = costs.where(torch.stack([each.solved for each in optima]), math.inf)
     choice = costs.argmin(0)[grid.run], torch.arange(len(grid.t), device=grid.t.device)
     best = Iterate(
         *(torch.stack(parts)[choice] for parts in zip(*(each.path for each in optima), strict=True))

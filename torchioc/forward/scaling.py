@@ -38,10 +38,15 @@ def typical_sizes(grid: Grid, cost: WeightedCost, path: Iterate) -> Tensor:
     planned = w + system.solve(local.gradient, local.defect)[0] * part.linked
     level = part.by_run((curvatures[part.run] * planned.square()).amax(1), "amax")
     sizes = (_median(level) / _median(curvatures)).sqrt().nan_to_num(0, 0, 0)
-    powers = sizes.log2().round()
     # Runs that rest at an optimum, or at a saddle, say nothing of the units.
     known = (sizes > 0) & (sizes.max() > LOG_RESOLUTION) & system.convex.any()
-    return powers.where(known & (powers.abs() > _NATURAL), 0).exp2()
+    return rounded_scales(sizes.where(known, 1))
+
+
+def rounded_scales(sizes: Tensor) -> Tensor:
+    """As powers of two, and one where the units are natural already."""
+    powers = sizes.log2().round()
+    return powers.where(powers.abs() > _NATURAL, 0).exp2()
 
 
 def _probe(grid: Grid, cost: WeightedCost, path: Iterate) -> tuple[Grid, Tensor, LocalModel]:

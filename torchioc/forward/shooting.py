@@ -18,17 +18,10 @@ from torch import Tensor
 
 from torchioc.data.trajectories import Run
 from torchioc.errors import DataError
-from torchioc.forward.control_problem import Stages
+from torchioc.forward.control_problem import ControlProblem, Stages, WeightedCost
 from torchioc.forward.derivatives import jacobians, second_order
 from torchioc.forward.kkt import KKT, RIGID, NewtonSystem, RiccatiKKT
-from torchioc.forward.transcription import (
-    ControlProblem,
-    Derivatives,
-    Iterate,
-    LocalModel,
-    Transcription,
-    WeightedCost,
-)
+from torchioc.forward.transcription import Derivatives, Iterate, LocalModel, Transcription
 from torchioc.models.limits import Limits
 from torchioc.models.terms import Terms
 from torchioc.numerics.linalg import TINY, eye
@@ -42,7 +35,7 @@ _WIDE_BATCH = 256  # runs times variables of a node, from which the recursion be
 
 
 def check_size(width: int, steps: Sequence[float], period: float | None = None) -> None:
-    """Refuse runs of these numbers of `steps`, with `width` states and inputs, before anything is allocated."""
+    """Refuse runs of these numbers of `steps`, with `width` signals, before anything is allocated."""
     if max(steps) > _MOST_STEPS or sum(steps) * width**2 > _MOST_ENTRIES:
         raise DataError(
             f"Planning {sum(steps):,.0f} steps, {max(steps):,.0f} of them in one run, would take gigabytes. "
@@ -242,7 +235,8 @@ class Grid(Transcription):
         if self.task.limits is None and not self.task.constraints:
             return super()._limits(w, multipliers)
         excess, (normals, _, applies) = self.excess(w), self._boxes()
-        boxes, normals, curvature = len(normals), normals * applies[..., None], 0.0
+        boxes, normals = len(normals), normals * applies[..., None]
+        curvature: Tensor | float = 0.0
         if excess.shape[1] > boxes:
             weights = (torch.zeros_like(excess) if multipliers is None else multipliers)[:, boxes:]
             _, slopes, curvature = (

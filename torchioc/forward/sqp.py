@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchioc.forward.control_problem import WeightedCost
 from torchioc.forward.kkt import NewtonSystem
 from torchioc.forward.quadratic_programme import (
     MOST_LOAD,
@@ -13,7 +14,7 @@ from torchioc.forward.quadratic_programme import (
     constrained_step,
     stiffness,
 )
-from torchioc.forward.transcription import Iterate, LocalModel, Transcription, WeightedCost
+from torchioc.forward.transcription import Iterate, LocalModel, Transcription
 from torchioc.numerics.linalg import eye
 from torchioc.numerics.tolerances import LOG_RESOLUTION, ROUNDOFF, SOLVER_TOLERANCE
 
@@ -132,7 +133,7 @@ def _direction(
 
 
 def _convexified(system: ActiveSystem, path: Iterate, distrusted: Tensor) -> ActiveSystem:
-    """With Gauss-Newton's Hessian, which leaves out the curvature of the dynamics, and a share of Newton's."""
+    """With Gauss-Newton's Hessian, which omits the dynamics' curvature, and a share of Newton's."""
     grid, exact = system.grid, system.local.hessian
     flat = Iterate(path.w, 0 * path.costate)
     safe = (
@@ -158,10 +159,11 @@ def _definite(hessian: Tensor) -> Tensor:
 def _line_search(
     system: ActiveSystem, w: Tensor, step: Direction, pending: Tensor, reach: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """For each `pending` run the longest share of its step that lowers the merit function, or 0; and the new w.
+    """For each `pending` run the longest share of its step that lowers the merit, or 0; and the new w.
 
-    The shares are 1, then halves from `reach` at the most. The merit is the cost plus a penalty on violations. A rejected step is bent by a second-order correction,
-    which removes those that the curvature of the dynamics and of the limits leaves (the Maratos effect).
+    The shares are 1, then halves from `reach` at the most. The merit is the cost plus a penalty on
+    violations. A rejected step is bent by a second-order correction, which removes those that the curvature
+    of the dynamics and of the limits leaves (the Maratos effect).
     """
     whole, length, bend = system.grid, torch.ones_like(system.grid.final), torch.zeros_like(w)
     # Any penalty above the multipliers makes the step a direction of descent. A limit that the step would

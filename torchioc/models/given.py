@@ -47,8 +47,8 @@ def _whole(model: Any) -> _WholeModel:
     if not all(hasattr(model, name) for name in "ABCD"):
         if hasattr(model, "poles") and (hasattr(model, "den") or hasattr(model, "gain")):
             raise DataError(
-                "A transfer function has no states, and the cost weighs states. Pass a state-space model whose "
-                "states are the logged ones, such as control.ss(A, B, C, D), or f=A and g=B."
+                "A transfer function has no states, and the cost weighs states. Pass a state-space model "
+                "whose states are the logged ones, such as control.ss(A, B, C, D), or f=A and g=B."
             )
         return _WholeModel(period=model.period if isinstance(model, Step) else None)
     if (period := getattr(model, "dt", None)) is True:

@@ -47,7 +47,7 @@ class Limits:
 
     def sized(self, n: int, m: int, device: torch.device) -> "Limits":
         """With each side as (m,) or (n,) on `device`. A box that is "auto" or None stays so."""
-        boxes = {}
+        boxes: dict[str, Any] = {}
         for name, size in (("inputs", m), ("states", n)):
             if isinstance(box := getattr(self, name), tuple):
                 if box[0].shape not in ((), (1,), (size,)):

@@ -28,7 +28,7 @@ from torchioc.systems.sampling import held_flow
 
 
 class Plans(tuple[Tensor, Tensor]):
-    """The pair `x, u`, and `converged` (runs,), which says of each run whether it is a minimum in its limits."""
+    """The pair `x, u`, and `converged` (runs,), which marks each run that is a minimum in its limits."""
 
     x: Tensor
     u: Tensor
@@ -238,8 +238,8 @@ def _report(solved: Tensor, violated: Tensor) -> None:
     if not solved.all():
         failed, infeasible = (runs.nonzero()[:, 0].tolist() for runs in (~solved, violated))
         warnings.warn(
-            f"{len(failed)} of {len(solved)} plans did not converge (runs {str(failed[:10])[1:-1]}), and have no "
-            "gradient. "
+            f"{len(failed)} of {len(solved)} plans did not converge (runs {str(failed[:10])[1:-1]}), and "
+            "have no gradient. "
             + (
                 f"{len(infeasible)} of them break the limits. {advice}"
                 if infeasible

@@ -143,7 +143,7 @@ class DiscreteSystem(Dynamics):
         return DiscreteSystem(transition, n, m, period, state_names=state_names, input_names=input_names)
 
     def smooth_step(self, x: Tensor) -> Transition:
-        """`step` with two derivatives: by autograd if it gives them near the states `x`, or by differences."""
+        """`step` with two derivatives: autograd's if it has them near the states `x`, or differences."""
         differenced = isinstance(self.transition, Differenced)
         return self.step if differenced else twice_differentiable(self.step, x, self.n_inputs)
 

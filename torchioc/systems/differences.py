@@ -39,7 +39,7 @@ class Differenced:
 
 
 class _Table:
-    """The values (N, n), slopes (N, n, p) and curvatures (N, n, p, p) at one batch of points, each found once."""
+    """The values (N, n), slopes (N, n, p) and curvatures (N, n, p, p) at one batch of points, cached."""
 
     def __init__(self, step: Transition, n: int) -> None:
         self.step, self.n = step, n
@@ -106,7 +106,7 @@ class _Derivative(torch.autograd.Function):
 
 
 def twice_differentiable(step: Transition, x: Tensor, m: int) -> Transition:
-    """`step`, or `Differenced(step)` if autograd's second derivative fails or is wrong near the states `x`."""
+    """`step`, or `Differenced(step)` if autograd has no right second derivative near the states `x`."""
     n, x = x.shape[1], x.detach()[torch.arange(_PROBES, device=x.device) % len(x)]
     pattern = torch.arange(1, 1 + _PROBES * (n + m), dtype=x.dtype, device=x.device).sin().view(_PROBES, -1)
     try:

@@ -19,9 +19,9 @@ class MujocoSystem(DiscreteSystem):
     """x = (qpos, qvel) and u = ctrl, held for `period` seconds, for a MuJoCo model, its path or its XML.
 
     The activations of actuators with dynamics follow in x. `period` is a whole number of the model's time
-    steps, by default one. Derivatives are finite differences of MuJoCo's rollouts, on as many threads as torch
-    uses. Contacts make a step non-smooth, and plans through them may not converge. Free and ball joints are
-    refused.
+    steps, by default one. Derivatives are finite differences of MuJoCo's rollouts, on as many threads as
+    torch uses. Contacts make a step non-smooth, and plans through them may not converge. Free and ball joints
+    are refused.
 
     MuJoCo clips each control to its range. Pass `Limits(inputs=system.input_limits)` to plan within it.
     """
