@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from emulated_device import DEVICE, emulated_gpu
 from outside_data import DATA, needs_real_logs
 from scipy.linalg import solve_discrete_are
 
@@ -220,3 +221,20 @@ def test_the_uncertainty_of_real_people_about_the_target(name, pixels):
     log = np.load(DATA / "people" / f"{name}_positions.npz")
     fit = people.fitted(log["t"], log["x"], delay=0)
     assert float(fit.observer.sensor_noise[0]) == pytest.approx(pixels, rel=0.25)
+
+
+def test_both_observers_stay_on_the_logs_device():
+    rig, (t, x) = random_rig(2, 1, 1, 0), tracking_runs(Person(), 4, 300, 0)
+    with emulated_gpu():
+        fits = (
+            fit_rig(rig, rig_runs(rig, 0, 2, 200), device=DEVICE),
+            fit_person((t, x), cost=people.COST, device=DEVICE),
+        )
+        for fit in fits:
+            assert fit.observer.gain.device == fit.observer.simulate([0.1, 0], 5).x.device == DEVICE
+
+
+def test_a_default_fit_of_a_rig_names_the_observer():
+    demos = ioc.Trajectories(*rig_runs(CART, 0, runs=2, steps=150))
+    fit = ioc.fit(demos, f=CART.A, g=CART.B, observed=CART.observed, design=ioc.Design(period=CART.period))
+    assert (fit.ok, "design.observer" in fit.advice) == (False, True)

@@ -47,7 +47,7 @@ def judge_observer(problems: Sequence[ObserverProblem], models: Sequence[BaseCos
             ],
         )
     judgement = Judgement(
-        verdict=decide(replace(measured, stopped=model.outcome.stopped)),
+        verdict=decide(replace(measured, stopped=model.outcome.stopped or measured.stopped)),
         notes=[*problem.log.notes, *problem.notes],
         residuals={"policy": errors.residual},
         evidence=_evidence(problem, model),
@@ -106,6 +106,9 @@ def _measure_private(problem: ObserverProblem) -> Measurements:
     shared = "Check f and g, and add a state or an input for whatever moves both."
     return Measurements(
         claim="The cost is admissible, and with these noises it leaves white innovations.",
+        stopped="The likelihood did not reach its maximum." * (not errors.converged),
+        of_best_cost=True,
+        method_advice="Leave out terms or states that the log does not need, or declare design.delay.",
         residuals=[
             Residual(
                 "policy",

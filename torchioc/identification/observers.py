@@ -38,6 +38,7 @@ class ObserverErrors:
     uncertainty: float  # the standard error of the observer's gain, or of a private observer's input
     undetermined: Sequence[str] = ()  # what the log does not show of the cost or the observer
     correlation: float = 0.0  # the largest between the states' innovations, beyond chance
+    converged: bool = True
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

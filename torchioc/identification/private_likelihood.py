@@ -9,12 +9,13 @@ import numpy as np
 from torchioc.identification.belief_filter import BeliefFilter, LoggedSteps
 from torchioc.numerics.kalman import Array, steady_gain
 from torchioc.numerics.least_squares import DampedStep, levenberg_marquardt
-from torchioc.numerics.tolerances import LOG_RESOLUTION, ROUNDOFF
+from torchioc.numerics.tolerances import CRITICAL_Z, INTERVAL_Z, LOG_RESOLUTION, ROUNDOFF
 
 # The information of a prior about each parameter, so wide that it only keeps what the log cannot show finite.
 PRIOR = 1 / 10**2
 _SETTLED = 0.01  # a gain in log-likelihood that is a seventh of a standard error away
 _TRIALS = 60
+_LEAST_NOISE = 1e-3  # of a state's unexplained motion; less would lose the differences in rounding
 _STEP = 10 * LOG_RESOLUTION  # of the differences
 
 
@@ -51,8 +52,8 @@ class PrivateModel:
             K = cost.reshape(self.gain_units.shape) * self.gain_units
         else:
             K = self.regulator(np.tensordot(np.exp(np.append(0, cost)), self.forms, 1))
-        # A state that has no noise of its own keeps that of rounding, or the likelihood would have no bound.
-        least = LOG_RESOLUTION * self.sensor_units
+        # A state that has no noise of its own keeps a little, or the likelihood would have no bound.
+        least = _LEAST_NOISE * self.process_units + LOG_RESOLUTION * self.sensor_units
         noises = self.sensor_units * np.exp(sensor), np.hypot(self.process_units * np.exp(process), least)
         effort = 0 * shares if self.effort is None else self.effort
         pushes = np.exp(force) @ self.input_units
@@ -71,6 +72,7 @@ class PrivateModel:
 class PrivateFit:
     model: PrivateModel
     point: Array
+    held: Array | None = None  # a unit direction along which no step moves
 
     @cached_property
     def expert(self) -> BeliefFilter:
@@ -123,16 +125,55 @@ class PrivateFit:
         root = np.linalg.cholesky(scores @ scores.T + ridge)
         return np.asarray(np.linalg.solve(information - PRIOR * np.eye(len(ridge)) + ridge, root).T)
 
+    @cached_property
+    def probes(self) -> list["PrivateFit"]:
+        """Points of the profile likelihood of the two least certain sensor noises, on either side."""
+        root, found = self.covariance_root(), []
+        covariance, sensors = root.T @ root, self.model.parts(np.arange(len(root)))[1]
+        for i in sensors[np.argsort(-covariance.diagonal()[sensors])[:2]]:
+            reach = min(CRITICAL_Z * covariance[i, i] ** 0.5, 2)
+            move, axis = (reach * covariance[i] / covariance[i, i]).clip(-2, 2), np.eye(len(root))[i]
+            found += [PrivateFit(self.model, self.point + side * move, axis).maximised(3) for side in (1, -1)]
+        return found
+
+    def past_local_maxima(self) -> "PrivateFit":
+        """Itself, or the maximum beyond a probe that is likelier."""
+        best = max(self.probes, key=lambda probe: probe.score)
+        return best.refitted(self.model) if best.score > self.score + 1 / 2 else self
+
+    def profiled_root(self) -> Array:
+        """The covariance's root, widened towards each probe that is likelier than it allows.
+
+        Where the eye's lag can stand in for the hand's, the likelihood is far from quadratic.
+        """
+        root = self.covariance_root()
+        for probe in self.probes:
+            move, deviance = probe.point - self.point, max(2 * (self.score - probe.score), INTERVAL_Z**2)
+            expected = np.square(np.linalg.lstsq(root.T, move, None)[0]).sum()
+            if deviance < expected:
+                root = np.linalg.qr(np.vstack([root, move * np.sqrt(1 / deviance - 1 / expected)]), "r")
+        return root
+
+    @property
+    def converged(self) -> bool:
+        """Whether the next step promises less than a standard error."""
+        step = self._steps()(0.0)
+        return step is None or step.predicted < 1 / 2
+
     def refitted(self, model: PrivateModel) -> "PrivateFit":
         return PrivateFit(model, self.point).maximised()
 
-    def maximised(self) -> "PrivateFit":
-        return levenberg_marquardt(self, PrivateFit._steps, 1.0, _TRIALS, growth=10).point
+    def maximised(self, steps: int | None = None) -> "PrivateFit":
+        return levenberg_marquardt(self, PrivateFit._steps, 1.0, _TRIALS, steps, growth=10).point
 
     def _steps(self) -> Callable[[float], DampedStep["PrivateFit"] | None]:
         if self.score == -np.inf:
             return lambda damping: None
         gradient, information = self._derivatives[0].sum(1) - PRIOR * self.point, self.information
+        # A noise that sinks to its floor loses its information. Its long step must not hold back the others.
+        information = information + np.diag((np.abs(gradient) / 2 - information.diagonal()).clip(min=0))
+        if self.held is not None:
+            information = information + information.trace() * np.outer(self.held, self.held)
 
         def propose(damping: float) -> DampedStep[PrivateFit] | None:
             step = np.linalg.solve(information + max(damping, PRIOR) * np.eye(len(gradient)), gradient)

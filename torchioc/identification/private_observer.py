@@ -59,7 +59,8 @@ def identify_private(request: Request) -> ObserverProblem:
             best, *rivals = _unrefuted([best, other, *rivals], lambda first, second: False)
         posed = partial(_problem, source, order, sizes)
         return replace(
-            posed(best), rivals=[lambda fit=fit: replace(posed(fit), is_rival=True) for fit in rivals]
+            posed(best.past_local_maxima()),
+            rivals=[lambda fit=fit: replace(posed(fit), is_rival=True) for fit in rivals],
         )
 
 
@@ -180,7 +181,7 @@ def _unrefuted(fits: list[PrivateFit], same: Callable[[PrivateFit, PrivateFit], 
 
 
 def _without_idle_forces(fit: PrivateFit) -> PrivateFit:
-    """`fit` without noise in the inputs, unless a Wald test finds its variance, or a likelihood-ratio test."""
+    """`fit` without noise in the inputs, unless a Wald or a likelihood-ratio test finds some."""
     model, units = fit.model, fit.model.input_units
     if (
         not len(units)
@@ -242,8 +243,9 @@ def _normalised(logarithms: Array, root: Array) -> tuple[Array, Array]:
     return weights, INTERVAL_Z * weights * np.linalg.norm(root - (root @ weights)[:, None], axis=0)
 
 
+@np.errstate(all="ignore")  # a rival is posed late; an open bound divides by zero
 def _problem(source: ObserverLog, order: Array, sizes: Array, fit: PrivateFit) -> ObserverProblem:
-    model, expert, root, terms = fit.model, fit.expert, fit.covariance_root(), source.request.terms
+    model, expert, root, terms = fit.model, fit.expert, fit.profiled_root(), source.request.terms
     (cost, *logarithms), (of_cost, *moves) = model.parts(fit.point), model.parts(root)
     width = INTERVAL_Z * np.linalg.norm(np.tensordot(root, fit.slopes(lambda other: other.L), 1), axis=0)
     bounds = {"observer_gain": np.stack([expert.L - width, expert.L + width])}
@@ -282,6 +284,7 @@ def _problem(source: ObserverLog, order: Array, sizes: Array, fit: PrivateFit) -
         uncertainty=float(np.sqrt(np.square(np.tensordot(root, by_inputs, 1)).sum(0).mean())),
         undetermined=undetermined,
         correlation=correlation,
+        converged=fit.converged,
     )
     whole = replace(expert, steps=replace(model.steps, burn_in=0))  # so that all models count the same steps
     inputs = np.zeros((len(expert.K), len(source.ages)))
