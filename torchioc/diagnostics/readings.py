@@ -88,12 +88,9 @@ class LinearReadings:
         def mapped(draw: FieldDraw) -> FieldDraw:
             if not isinstance(draw.policy, MatrixDrift):
                 return draw._replace(policy=None)
-            own = problem.f is None and isinstance(draw.drift, MatrixDrift)
-            plant = (
-                self._sampled(replace(loop, A=draw.drift.A, B=problem.g(0 * problem.state_scale)))
-                if own
-                else sampled
-            )
+            plant = sampled
+            if problem.f is None and isinstance(draw.drift, MatrixDrift):
+                plant = self._sampled(LinearLoop(draw.drift.A, problem.g(0 * problem.state_scale), K))
             gain = _uncompensated(plant.A, plant.B, -draw.policy.A, K, round(steps))
             return draw._replace(policy=MatrixDrift(-(K + draw.policy.A + loop.K if gain is None else gain)))
 

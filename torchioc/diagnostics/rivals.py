@@ -11,6 +11,7 @@ from functools import cache, partial
 from torchioc.bases import Polynomial
 from torchioc.design import AUTO, Design
 from torchioc.diagnostics.readings import LinearReadings, is_held, update_period
+from torchioc.errors import DataError
 from torchioc.identification.drift import LinearDrift
 from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.motion import check_log, identify_motion
@@ -32,15 +33,21 @@ def identify_feedback(request: Request) -> Posed:
     problem = _posed(request, request.design)
     if (readings := _linear_readings(problem)) and readings.shows_hold():
         problem = _noted(_posed(request := _held(request), request.design), _HELD_NOTE)
-    if request.design.compensated is True:
-        return _compensating(request, problem) or problem
+    if request.design.compensated is True and problem.design.delay:
+        if (compensating := _compensating(request, problem)) is None:
+            raise DataError(
+                "design.compensated=True, but no K was found for which K(F − GK)^delay is the logged gain. "
+                "That needs quadratic bases, a constant g, no rate, and a delay of whole periods. Check "
+                "design.delay and design.period, or pass design.compensated=False."
+            )
+        return compensating
     if (policy := problem.feedback) is None:
         return problem
     rivals: list[Callable[[], Problem | None]] = []
     for design in (None, *policy.equal, *policy.unlikely):
         posed = cache(partial(_posed, request, design)) if design else lambda: problem
         # Integrators that fit alike are many, so only a rate's readings are added to those of the first.
-        variants = _READINGS if design is None or design.rate != policy.design.rate else ()
+        variants = _READINGS if design is None or design.rate > policy.design.rate else ()
         chains = [()] * (design is not None) + list(variants)
         rivals += [partial(_rival, request, posed, chain, design not in policy.unlikely) for chain in chains]
     return replace(problem, rivals=rivals)
@@ -120,7 +127,7 @@ def _compensating(request: Request, problem: Posed) -> Posed | None:
     if request.design.compensated is False or not problem.design.delay:
         return None
     readings = _linear_readings(problem)
-    return readings and readings.compensated(only_if_other=request.design.compensated == AUTO)
+    return readings.compensated(only_if_other=request.design.compensated == AUTO) if readings else None
 
 
 _READINGS: tuple[tuple[Reading, ...], ...] = (

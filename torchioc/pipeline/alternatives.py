@@ -40,7 +40,7 @@ def with_alternatives(
             continue
         if best.status not in _UNREFUTED and fit.ok and rival.may_lead and repeatable:
             best = fit
-        elif fit.status in _UNREFUTED:
+        elif fit.ok or (fit.status in _UNREFUTED and rival.may_lead):
             others.append(fit)
     if not others:
         return best

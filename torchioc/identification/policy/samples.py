@@ -5,6 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from torchioc.numerics.tolerances import LOG_RESOLUTION
+
 MOST_ROWS = 8000  # that fix a gain far better than any test here needs
 
 
@@ -41,6 +43,11 @@ class PolicyLog:
     @cached_property
     def extremes(self) -> tuple[np.ndarray, np.ndarray]:
         return self.u.min(0), self.u.max(0)
+
+    @property
+    def evenly_sampled(self) -> bool:
+        steps = np.diff(self.t)[np.diff(self.run) == 0]
+        return bool(np.ptp(steps) <= LOG_RESOLUTION * self.t.max())
 
     def excerpt(self, most: int) -> "PolicyLog":
         """About `most` samples from all over the log, as whole runs or long pieces of them."""

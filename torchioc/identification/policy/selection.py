@@ -112,11 +112,14 @@ def _with_memory(prompt: PolicyFit, design: Design, starts_well: bool, exact: bo
     Without them, the policy `starts_well` if it explains the first inputs, and may be `exact` where it holds.
     """
     log, search, n = prompt.log, design.delay == AUTO, prompt.log.x.shape[1]
-    leading, unlikely = with_integrators(prompt, search) if design.integral == AUTO else [], []
+    leading = with_integrators(prompt, search) if design.integral == AUTO else []
+    unlikely: list[PolicyFit] = []
     if design.rate == AUTO and (leading or not exact):
         rate, support = with_rate(prompt, search)
         if leading and support:
             leading, unlikely = ranked(leading, rate)
+        elif leading and leading[0].exact and not (log.held or log.evenly_sampled):
+            leading.append(rate)  # a continuous rate obeys this regression only on an even clock
         elif (
             not leading
             and support
@@ -135,7 +138,9 @@ def _with_memory(prompt: PolicyFit, design: Design, starts_well: bool, exact: bo
                     leading, unlikely = [*both, *leading[: not both[0].exact]], []
     if not leading:
         return None
-    return Ranking(leading[0], *(tuple(fit.candidate for fit in fits) for fits in (leading[1:], unlikely)))
+    return Ranking(
+        leading[0], *(tuple(fit.candidate for fit in fits) for fits in (leading[1:], unlikely[:1]))
+    )
 
 
 def _without_anticipation(fit: PolicyFit) -> PolicyFit:
@@ -146,7 +151,7 @@ def _without_anticipation(fit: PolicyFit) -> PolicyFit:
     log = fit.log
     if log.sides is None or fit.holds.all():
         return fit
-    missed, at_limit = np.zeros_like(log.shows), log.sides.any(1)
+    missed, at_limit = np.zeros_like(log.shows), np.asarray(log.sides.any(1))
     missed[fit.rows[~fit.holds] + fit.delay] = True
     hidden = np.zeros_like(missed)
     for start, stop in spans(missed | ~log.shows, log.run):
