@@ -22,7 +22,7 @@ from torchioc.nn import Planner
 # The arm is that of the tests. This folder leaves the path, since its mpc.py would hide mpc.pytorch.
 sys.path[:] = [entry for entry in sys.path if Path(entry).resolve() != Path(__file__).resolve().parent]
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
-from ipopt_plans import ARM, SLIDER, reaches
+from ipopt_plans import ARM, SLIDER, reaches  # noqa: E402
 
 
 def timed(call: Callable[[], Any], clock: Callable[[], float]) -> tuple[float, Any]:

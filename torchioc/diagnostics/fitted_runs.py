@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchioc.data.trajectories import Run
 from torchioc.diagnostics.controller import first_input
@@ -53,6 +54,9 @@ class FittedCost:
 
 def within(task: ControlProblem, limits: Limits, setpoint: Tensor, steady_input: Tensor) -> ControlProblem:
     """`task`, whose signals are measured from these two, with `limits` in the user's coordinates."""
+    if limits.states and (extra := len(setpoint) - len(limits.states[0])):  # integrators have no limit
+        sides = zip(limits.states, (-torch.inf, torch.inf), strict=True)
+        limits = replace(limits, states=[pad(side, (0, extra), value=far) for side, far in sides])
     box = limits.inputs and (limits.inputs[0] - steady_input, limits.inputs[1] - steady_input)
     return replace(task, limits=box, constraints=limits or None, origin=(setpoint, steady_input))
 

@@ -68,7 +68,7 @@ def planned_input(fit: Any, x: Tensor, context: Any, previous: Tensor) -> Tensor
     starts = (x if fit.S is None else torch.cat([x, previous], -1)).detach().reshape(x.shape[:-1].numel(), -1)
     if context is not None:
         context = as_finite(context, "context", x.device)
-        context = context.reshape(len(starts), -1) if context.ndim > 1 else context.expand(len(starts), -1)
+        context = context.flatten(0, -2) if context.ndim > 1 else context
     step = fit.design.period or float(fit.evidence.t.diff().abs().median())
     return new_plans(fit, starts, [0, step], context=context).u[::2].view(*x.shape[:-1], -1)
 
