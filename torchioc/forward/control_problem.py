@@ -126,7 +126,7 @@ class WeightedCost:
             x, u if acts.all() else u.where(acts[..., None] > 0, 0)
         )  # a last node has no input
 
-        def paid(weight: Tensor, *signals: Tensor | None) -> Tensor:
+        def paid(weight: Any, *signals: Tensor | None) -> Tensor:
             arguments = *signals, False
             values = torch.func.functional_call(terms, own, arguments) if own else terms(*arguments)
             if weight.shape[1] > 1 or (weight != 1).any():
