@@ -17,9 +17,10 @@ from multiprocessing import get_context
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from torchdiffeq import odeint
 
 import torchioc as ioc
-from torchioc.systems import ConverseSystem, rollout
+from torchioc.systems import ConverseSystem
 
 TIME = 0.04 * torch.arange(101, dtype=torch.float64)
 RUNS_PER_STATE = 128 / 3  # 512 runs for 12 states
@@ -45,10 +46,23 @@ class Stopwatch(Callback):
         self.seconds, self.steps = time.process_time() - self.started, trainer.global_step
 
 
+def optimal_runs(system: ConverseSystem, count: int, seed: int) -> ioc.Trajectories:
+    """Integrated with G as one matrix, which is many times as fast as `rollout` at these sizes."""
+
+    def velocity(t: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
+        return system.f(x) + system.policy(x) @ system.G.T
+
+    batches = system.sample_starts(count, seed).split(128)
+    x = torch.cat(
+        [odeint(velocity, starts, TIME, rtol=1e-9, atol=1e-11).transpose(0, 1) for starts in batches]
+    )
+    return ioc.Trajectories(TIME, x, torch.stack([system.policy(run) for run in x]))
+
+
 def row(n: int, seed: int, curves: bool) -> str:
     warnings.simplefilter("ignore", ioc.FitWarning)
     system, watch = ConverseSystem(n, max(n // 3, 1), seed), Stopwatch(curves)
-    demos = rollout(system, system.policy, system.sample_starts(round(RUNS_PER_STATE * n), seed), TIME)
+    demos = optimal_runs(system, round(RUNS_PER_STATE * n), seed)
     method = ioc.SGD(progress_bar=False, trainer={"callbacks": [watch]})
     started = time.process_time()
     fit = ioc.fit(demos, g=system.g, value_basis="mlp", cost_basis="mlp", method=method, seed=seed)

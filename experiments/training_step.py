@@ -1,76 +1,78 @@
-"""The time of a training step with MLP bases: in the Lightning Trainer, and in a bare torch loop.
+"""The CPU time of a training step with MLP bases: in the Lightning Trainer, and in a bare torch loop.
 
-    python experiments/training_step.py [--steps N] [--repeats N]
+    python experiments/training_step.py [--steps N] [--compile]
 
-Both take the same batches through the same loss and optimiser. Lightning's time includes its start-up and the
-validation after every hundred steps, which the bare loop leaves out. The medians count.
+All take the same batches through the same loss and optimiser. Lightning's time includes its start-up and the
+validation after every hundred steps, which the bare loop leaves out. --compile adds the bare loop with the
+conditions under `torch.compile`, which needs a C++ compiler.
 """
 
 import argparse
+import os
 import time
-from statistics import median
 
 import torch
 
 import torchioc as ioc
-from torchioc.forward import demonstrate
 from torchioc.methods.sgd.console import quiet
-from torchioc.methods.sgd.module import CostModule
 from torchioc.methods.sgd.trainer import build_trainer
 from torchioc.numerics.linalg import Randomness
-from torchioc.systems import ConverseSystem, Pendulum
-
-SYSTEMS = {"pendulum": Pendulum(), "12 states": ConverseSystem(12, 4)}
+from torchioc.systems import ConverseSystem, rollout
 
 
-def in_lightning(module: CostModule) -> None:
+def new_module(n: int, steps: int, precision: str) -> ioc.PolicyMatching:
+    """With f given and so few runs there is only the policy stage, and it never meets its tolerance."""
+    system = ConverseSystem(n, n // 3)
+    demos = rollout(system, system.policy, system.sample_starts(24), 0.04 * torch.arange(101.0).double())
+    limit = {"max_steps": steps}
+    method = ioc.SGD(steps=steps, tolerance=1e-300, precision=precision, trainer=limit, progress_bar=False)
+    return ioc.lightning_module(
+        demos, g=system.g, f=system.f, value_basis="mlp", cost_basis="mlp", method=method
+    )
+
+
+def in_lightning(module: ioc.PolicyMatching) -> float:
+    started = time.process_time()
     with quiet():
-        build_trainer(module.settings, module.device).fit(module)
+        build_trainer(module.curriculum.settings, module.device).fit(module)
+    return 1000 * (time.process_time() - started) / module.global_step
 
 
-def bare(module: CostModule) -> None:
-    stage, settings = module.curriculum.stages[-1], module.settings
-    optimizer = settings.build_optimizer(stage.trained())
+def bare(module: ioc.PolicyMatching, compiled: bool = False) -> tuple[float, float]:
+    """The milliseconds of a step, and the seconds of the first, with those of any compiler."""
+    stage, settings = module.curriculum.stages[-1], module.curriculum.settings
+    optimizer = module.configure_optimizers()
     with torch.no_grad():
-        stage.enter(module.curriculum.tolerance)
-        (batches,) = stage.batches(Randomness(0), settings.trainer["max_steps"], settings.batch_size)
+        stage.enter(settings.tolerance)
+        (batches,) = stage.batches(Randomness(0), settings.steps + 1, settings.batch_size)
+    if compiled:
+        stage.square = torch.compile(stage.square, dynamic=False)
+    times = [sum(os.times()[:4])]
     for batch in batches:
         optimizer.zero_grad()
         stage.loss([batch], 0.0).backward()
         optimizer.step()
+        times.append(sum(os.times()[:4]))
+    return 1000 * (times[-1] - times[1]) / settings.steps, times[1] - times[0]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--steps", type=int, default=500)
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--steps", type=int, default=200)
+    parser.add_argument("--states", type=int, nargs="+", default=[12, 48])
+    parser.add_argument("--compile", action="store_true")
     options = parser.parse_args()
-    if min(options.steps, options.repeats) < 1:
-        parser.error("--steps and --repeats must be at least 1")
-    # With f given and so few runs, there is only the policy stage.
-    # No tolerance is ever met, so that both loops take every step.
-    limit = {"max_steps": options.steps}
-    settings = ioc.SGD(steps=options.steps, tolerance=1e-300, trainer=limit, progress_bar=False)
-    print("| system | bare loop (ms) | Lightning (ms) | ratio |\n| --- | --- | --- | --- |")
-    for name, system in SYSTEMS.items():
-        demos = demonstrate(system, system.sample_starts(24), 0.04 * torch.arange(101, dtype=torch.float64))
-        arguments = {
-            "g": system.g,
-            "f": system.f,
-            "value_basis": "mlp",
-            "cost_basis": "mlp",
-            "method": settings,
-        }
-        times = {bare: [], in_lightning: []}
-        for _ in range(options.repeats):
-            for loop, taken in times.items():
-                module, started = ioc.lightning_module(demos, **arguments), time.perf_counter()
-                loop(module)
-                taken.append(1000 * (time.perf_counter() - started) / options.steps)
-        plain, ours = map(median, times.values())
-        print(f"| {name} | {plain:.2f} | {ours:.2f} | {ours / plain:.2f} |", flush=True)
+    if options.steps < 1:
+        parser.error("--steps must be at least 1")
+    print(f"| States | Lightning | Bare loop | In float64 | Compiled |\n{'| --- ' * 5}|")
+    for n in options.states:
+        cells = [f"{in_lightning(new_module(n, options.steps, 'float32')):.1f} ms"]
+        cells += [f"{bare(new_module(n, options.steps, kind))[0]:.1f} ms" for kind in ("float32", "float64")]
+        compiled = bare(new_module(n, options.steps, "float32"), True) if options.compile else None
+        cells.append("not run" if compiled is None else f"{compiled[0]:.1f} ms, after {compiled[1]:.0f} s")
+        print(f"| {n} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

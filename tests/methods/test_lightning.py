@@ -362,7 +362,7 @@ def test_a_checkpoint_of_the_first_release_is_a_warm_start():
 
 
 DISTRIBUTED = """
-import json, os, torch, torchioc as ioc
+import json, os, lightning, torch, torchioc as ioc
 from torchioc.systems import LinearSystem
 
 plant = LinearSystem.random(3, 2, seed=1)
@@ -370,6 +370,11 @@ demos = ioc.Trajectories(*torch.load("demos.pt"))
 trainer = {"strategy": "ddp", "devices": 2}
 method = ioc.SGD(steps=40, batch_size=128, learning_rate=0.02, log_dir="logs", trainer=trainer)
 fits = [ioc.fit(demos, g=plant.B, cost_basis=basis, method=method) for basis in (ioc.MLP(8, 1), "polynomial")]
+module = ioc.PolicyMatching(ioc.nn.CostModel(3, 2, plant.B))
+quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+own = lightning.Trainer(max_steps=300, accelerator="cpu", accumulate_grad_batches=2, **trainer, **quiet)
+own.fit(module, ioc.DemonstrationData(demos))
+torch.save(module(demos.x).detach(), f"inputs{os.environ.get('LOCAL_RANK', 0)}.pt")
 with open(f"rank{os.environ.get('LOCAL_RANK', 0)}.json", "w") as file:
     json.dump([[fit.status, ioc.verify(fit, plant, tolerance=1e-4).forward_error] for fit in fits], file)
 torch.distributed.barrier()
@@ -393,6 +398,9 @@ def test_two_processes_reach_the_accuracy_of_one(tmp_path):
     method = ioc.SGD(steps=40, batch_size=128, learning_rate=0.02)
     alone = ioc.fit(DEMOS, g=PLANT.B, cost_basis=ioc.MLP(8, 1), method=method)
     assert first == second
+    inputs = [torch.load(tmp_path / f"inputs{rank}.pt") for rank in (0, 1)]
+    assert torch.equal(*inputs)
+    assert ratio(inputs[0] - DEMOS.u, DEMOS.u) < 0.01
     (neural_status, neural_error), (fixed_status, fixed_error) = first
     assert neural_status == fixed_status == alone.status == "ok"
     assert neural_error < max(2 * ioc.verify(alone, PLANT, tolerance=1e-4).forward_error, 2e-3)

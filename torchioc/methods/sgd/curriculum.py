@@ -139,12 +139,15 @@ class Curriculum(nn.Module):
             return [[]]
         stage, progress, parts = self.stage, self.progress, self.objective.parts
         count = min(1 if isinstance(stage, FinishStage) else _EPOCH_STEPS, stage.steps - progress.step)
-        seed = (parts[0].problem.seed * 1_000_003 + progress.epochs + 1) % 2**63
-        random = Randomness(seed, parts[0].problem.state_scale.device)
+        random = self._random(progress.epochs + 1)
         drawn = stage.batches(
             random, count * accumulated, max(self.settings.batch_size // len(parts), 2 * ranks)
         )
         return [[_share(rows, rank, ranks) for rows in batch] for batch in zip(*drawn, strict=True)]
+
+    def _random(self, stream: int) -> Randomness:
+        first = self.problems[0]
+        return Randomness((first.seed * 1_000_003 + stream) % 2**63, first.state_scale.device)
 
     def begin(self, agreed: Agreement) -> None:
         self.losses.clear()
@@ -172,6 +175,8 @@ class Curriculum(nn.Module):
             self._record(loss, error)
             if error <= self.tolerance or self._is_stalled() or progress.step >= stage.steps:
                 self._leave_stage(agreed)
+            else:
+                stage.between_epochs(self.done, self._random(-progress.epochs))
         else:
             self.objective.load_state_dict(progress.best)
             progress.failure = (

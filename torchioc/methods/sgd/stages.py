@@ -32,6 +32,7 @@ _SETTLED = 0.02  # the costate equation then explains the inputs as well as an `
 _REST = 0.7  # the share of the policy stage for which inherited units wait for the readouts
 _REGRESSION_ROWS = 20_000  # forty for each hidden unit at a hundred states
 _POLISH_PACE = 0.3  # after regression, whose answer a full rate would undo
+_MANY_STATES = 48  # beyond them, the penalty removes units before they have found every direction of f
 _DRIFT_PENALTY = 3e-4, 3e-6
 
 Penalty = tuple[Basis, float, float]  # a network, and its penalty on roughness at first and at last
@@ -105,6 +106,9 @@ class Stage:
         """Prepare from the outcome of the stages before, and say whether there is anything to do."""
         return True
 
+    def between_epochs(self, done: float, random: Randomness) -> None:
+        """Called after each epoch's validation, while the stage goes on."""
+
     def leave(self, error: float) -> None:
         """Called with the stage's best weights in place."""
 
@@ -156,6 +160,17 @@ class DriftStage(Stage):
 
     def penalties(self) -> list[Penalty]:
         return [(drift.network, *_DRIFT_PENALTY) for drift in self.terms]
+
+    def share(self, step: int) -> float:
+        return super().share(step) * min(_MANY_STATES / len(self.terms[0].unit), 1)
+
+    def between_epochs(self, done: float, random: Randomness) -> None:
+        """With many states, units that have gone straight start afresh for as long as the rate is full."""
+        for drift in self.terms:
+            weight, n = drift.network.hidden[0].get_parameter("weight"), len(drift.unit)
+            if n > _MANY_STATES and done < 1 / 3:
+                fresh = _BENT / math.sqrt(n) * random.normal(*weight.shape).to(weight)
+                weight.copy_(torch.where(weight.norm(dim=1, keepdim=True) < 1, fresh, weight))
 
     def enter(self, tolerance: float) -> bool:
         start = self.objective.saved()
@@ -243,13 +258,17 @@ class LearnedPolicyStage(Stage):
         """Whether the readouts came from regression, so that a few small steps are all that is left."""
         return self.inherited and bool(self.objective.warm)
 
+    @cached_property
+    def settled(self) -> bool:
+        return bool(self.objective.settled)
+
     @property
     def steps(self) -> int:
         return self.planned // self.length if self.regressed else self.planned
 
     @cached_property
     def weights(self) -> list[nn.Parameter]:
-        settled = set(self.objective.weights(self.objective.Q) if self.objective.settled else [])
+        settled = set(self.objective.weights(self.objective.Q) if self.settled else [])
         return [weight for weight in self.trained() if weight not in settled]
 
     @cached_property
@@ -278,7 +297,8 @@ class LearnedPolicyStage(Stage):
             # V first keeps to its log cosh features, which settles the directions that g hides.
             value, cost = (0.3, 1e-4), (1e-4, 1e-7)
         values = [part.model.V.basis for part in self.parts if not isinstance(part, PlanConditions)]
-        return [(self.objective.Q.basis, *cost), *((basis, *value) for basis in values)]
+        costs = [] if self.settled else [self.objective.Q.basis]
+        return [(basis, *cost) for basis in costs] + [(basis, *value) for basis in values]
 
     def enter(self, tolerance: float) -> bool:
         objective, part = self.objective, self.parts[0]
