@@ -111,6 +111,12 @@ def test_a_checkpoint_loads_to_the_same_policy_and_resumes_to_the_same_end(tmp_p
     assert torch.equal(resumed(DEMOS.x), module(DEMOS.x))
 
 
+def test_the_loss_needs_no_trainer_and_is_one_for_no_input():
+    module = new_module()
+    module.model.assign(W_V=torch.zeros(3))
+    assert module.training_step((DEMOS.x, DEMOS.u), 0).item() == pytest.approx(1)
+
+
 def test_early_stopping_sees_the_validation_error():
     module, stopping = new_module(), EarlyStopping("validation_error", stopping_threshold=0.05, patience=99)
     trainer = trained(module, 1500, callbacks=stopping)

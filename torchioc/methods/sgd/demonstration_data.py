@@ -49,7 +49,9 @@ class DemonstrationData(LightningDataModule):
         )
 
     def train_dataloader(self) -> DataLoader[Any]:
-        return DataLoader(self.training, self.batch_size, True, collate_fn=tuple, generator=self.generator)
+        return DataLoader(
+            self.training, self.batch_size, shuffle=True, collate_fn=tuple, generator=self.generator
+        )
 
     def val_dataloader(self) -> DataLoader[Any]:
         return DataLoader(

@@ -73,6 +73,8 @@ class PolicyMatching(LightningModule):
         """The loss of one batch. No value is read back to the host."""
         if self.curriculum is None:
             x, u = states_and_inputs(self.model, batch)
+            if self._trainer is None:  # a user's own loop
+                return policy_square(self.model, x, u)
             self._scale_steps(x, u)
             self.log("loss", loss := policy_square(self.model, x, u), batch_size=len(x))
         else:
@@ -91,7 +93,7 @@ class PolicyMatching(LightningModule):
         return self(batch if isinstance(batch, Tensor) else batch[0])
 
     def configure_optimizers(self) -> Any:
-        """One optimiser. A group of it that has a `peak_lr` follows the schedule."""
+        """One optimiser. It follows the module's schedule, unless a subclass returns it with a scheduler."""
         build = Soap if self.curriculum is None else self.curriculum.settings.build_optimizer
         optimizer = build(
             [weight for weight in self.parameters() if weight.requires_grad], self.learning_rate
@@ -108,7 +110,8 @@ class PolicyMatching(LightningModule):
         else:
             share = curriculum.stage.share(curriculum.progress.step)
         for group in optimizer.param_groups:
-            group["lr"] = group["peak_lr"] * share if "peak_lr" in group else group["lr"]
+            if "peak_lr" in group and not self.trainer.lr_scheduler_configs:
+                group["lr"] = group["peak_lr"] * share
         if curriculum is not None and not curriculum.progress.step:
             optimizer.state.clear()
         optimizer.step(closure=optimizer_closure)
