@@ -12,6 +12,7 @@ from torchioc.diagnostics.excitation import MORE_RUNS
 from torchioc.diagnostics.feedback_measurements import admissibility
 from torchioc.diagnostics.intervals import with_intervals
 from torchioc.diagnostics.judgement import Judgement
+from torchioc.diagnostics.undeclared import contradictions, undeclared
 from torchioc.diagnostics.verdict import Finding, Measurements, Residual, Uncertainty, decide
 from torchioc.identification.least_squares import UNSEEN
 from torchioc.identification.policy.identify import IdentifiedPolicy
@@ -35,6 +36,7 @@ def judge_rates(problems: Sequence[RateProblem], models: Sequence[BaseCostModel]
     policy, logged = cast(IdentifiedPolicy, problem.feedback), cast(Trajectories, problem.logged)
     measured = Measurements(
         claim="The cost is admissible, and explains both the policy and the motion.",
+        contradictions=contradictions(problem, logged, policy),
         excitation=[_UNEXCITED] * (problem.coverage < UNSEEN**0.5),
         residuals=[
             Residual(
@@ -55,6 +57,7 @@ def judge_rates(problems: Sequence[RateProblem], models: Sequence[BaseCostModel]
         ],
         uncertainty=[Uncertainty(analysis.uncertainty, f"{MORE_RUNS}.", bias=analysis.excess)],
         admissibility=admissibility(analysis, "design.horizon"),
+        causes=undeclared(problem, logged),
     )
     x = problem.demos.x + problem.setpoint
     judgement = Judgement(
