@@ -105,6 +105,15 @@ def test_exact_logs(period, f):
     assert_weights(ioc.fit(log(period), g=B, f=f, design=ioc.Design(period=period, rate=True)), period, 1e-7)
 
 
+def test_an_uneven_clock():
+    rng = np.random.default_rng(0)
+    t = STEP * (np.arange(120) + 0.3 * rng.uniform(-1, 1, 120))
+    starts = np.pad(rng.normal(size=(8, 4)), ((0, 0), (0, 2)))
+    w = np.einsum("tij,rj->rti", expm(t[:, None, None] * (WIDE - PREVIOUS.T @ rate_gain(None))), starts)
+    fit = ioc.fit(ioc.Trajectories(t, w[..., :4], w[..., 4:]), g=B, f=A, design=ioc.Design(rate=True))
+    assert_weights(fit, None, 1e-6)
+
+
 def test_a_pushed_plant_and_a_saved_fit(tmp_path):
     demos = log(STEP, force=0.3)
     fit = ioc.fit(demos, g=B, f=A, design=ioc.Design(period=STEP, rate=True))

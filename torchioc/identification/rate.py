@@ -25,11 +25,12 @@ from torchioc.models.cost_model import BaseCostModel
 from torchioc.models.functions import Expansion
 from torchioc.models.plant import PlantModel
 from torchioc.numerics.linalg import Randomness, eye, ratio
-from torchioc.numerics.tolerances import CRITICAL_Z, LOG_RESOLUTION
+from torchioc.numerics.tolerances import CRITICAL_Z, LOG_RESOLUTION, SOLVER_TOLERANCE
 from torchioc.problem import Problem
 from torchioc.systems.sampling import zero_order_hold
 
 _DRAWS = 32  # they give a standard error to an eighth of itself
+_PASSES = 3  # on an uneven clock. Each shrinks its error by (pole·step)² or more
 _LAGS = 4  # of the instruments; each further one averages less noise away, and adds bias
 
 
@@ -107,6 +108,9 @@ def identify_rate(problem: Problem, policy: IdentifiedPolicy, acted: Tensor) -> 
     else:
         middle, rates = (w[rows] + w[rows - 1]) / 2, (w[rows] - w[rows - 1]) / gaps[rows, None]
         gain = _regressed(middle, rates, t[rows], 2, scale, scale)
+        for _ in range(_PASSES * bool((gaps[rows] / h - 1).abs().max() > SOLVER_TOLERANCE)):
+            uneven = _unevenness(_generators(gain.values[:1], h)[0], w[rows - 1], gaps[rows], h)
+            gain = _regressed(middle, rates - uneven, t[rows], 2, scale, scale)
         fitted[rows] = demos.u[rows - 1] + gaps[rows, None] * middle @ gain.values[0, n:].T
         closed = _generators(gain.values, h)
         gains, wrong = -closed[:, n:], (closed[:, :n, n:] - B) * problem.input_scale / scale[:n, None]
@@ -145,13 +149,23 @@ def _held_drift(
     # B_T depends on A only in the second order of h, so an estimate without g is good enough to give it.
     scales = torch.cat([scale, problem.input_scale])
     free = _regressed(torch.cat([middle, u], 1), rates, t[steps], 2, scales, scale).values[:1, :, :n]
-    F, G = zero_order_hold(_generators(free, h)[0], problem.g(0 * problem.state_scale)[:n], h)
-    pushed = u @ torch.linalg.solve(F + eye(n, F), 2 / h * G).T
+    A, B = _generators(free, h)[0], problem.g(0 * problem.state_scale)[:n]
+    (F, G), whole = zero_order_hold(A, B, h), pad(torch.cat([A, B], 1), (0, 0, 0, B.shape[1]))
+    uneven = _unevenness(whole, torch.cat([x[steps - 1], u], 1), t[steps] - t[steps - 1], h)[:, :n]
+    pushed = u @ torch.linalg.solve(F + eye(n, F), 2 / h * G).T + uneven
     found = _regressed(middle, rates - pushed, t[steps], 2, scale, scale, rates)
     A = _generators(found.values, h)
     return found._replace(
         values=A if C is None else pad(torch.cat([A, C.expand(len(A), -1, -1)], 1), (0, len(C)))
     )
+
+
+def _unevenness(M: Tensor, before: Tensor, gaps: Tensor, h: float) -> Tensor:
+    """What the bilinear form of w' = Mw at the step `h` misses of Δw/Δt over `gaps` from `before`."""
+    flow, identity = torch.linalg.matrix_exp(M * h), eye(len(M), M)
+    slopes = torch.linalg.solve_ex(flow + identity, 2 / h * (flow - identity)).result
+    after = (torch.linalg.matrix_exp(M * gaps[:, None, None]) @ before[..., None])[..., 0]
+    return ((after - before) / gaps[:, None] - (after + before) / 2 @ slopes.T).nan_to_num(0, 0, 0)
 
 
 def _generators(slopes: Tensor, h: float) -> Tensor:
