@@ -151,7 +151,7 @@ class PrivateFit:
             move, deviance = probe.point - self.point, max(2 * (self.score - probe.score), INTERVAL_Z**2)
             expected = np.square(np.linalg.lstsq(root.T, move, None)[0]).sum()
             if deviance < expected:
-                root = np.linalg.qr(np.vstack([root, move * np.sqrt(1 / deviance - 1 / expected)]), "r")
+                root = np.linalg.qr(np.vstack([root, move * np.sqrt(1 / deviance - 1 / expected)]))[1]
         return root
 
     @property

@@ -85,7 +85,7 @@ def _model(source: ObserverLog) -> tuple[PrivateModel, Array, Array, Array]:
             else np.stack([np.diag(axis) for axis in np.eye(len(signals))])
         )
         sizes = np.einsum("pij,ij->p", forms, signals @ signals.T / len(rows)) + TINY**0.25
-        order = np.argsort(~forms[:, len(F) :].any((1, 2)), stable=True)  # an input's term is held
+        order = np.argsort(~forms[:, len(F) :].any((1, 2)), kind="stable")  # an input's term is held
         forms = (forms / sizes[:, None, None])[order]
     steps = LoggedSteps(F, G, np.vstack([before, moves]), source.ages[rows], 0)
     fade = float(np.exp(-request.discount * (request.design.period or 0)))
