@@ -57,7 +57,7 @@ def replanning_residual(replan: Replan) -> Residual:
 
 
 def remedy(found: TrajectoryMatch, costs: CostFamily) -> Finding | bool:
-    """Where the plans of `found` miss the runs, whether other weights give them back, or only negative ones."""
+    """Where the plans of `found` miss the runs, whether other weights match them, or only negative ones."""
 
     def refitted(replans: list[Replan], among: CostFamily | None) -> TrajectoryMatch | None:
         best = match(TrajectoryMatch.unweighted(replans), among, _FREE_STEPS) if replans else None
