@@ -102,7 +102,7 @@ def mass_step(lib, x, u):
 
 
 @cache
-def mass_plans(force=INF, speed=INF, rate=0.0):
+def mass_plans(force=INF, speed=INF, rate=0.0, steps=30):
     """Of Q = diag(9, 2) and R = 1."""
 
     def state(lib, x, c):
@@ -119,7 +119,7 @@ def mass_plans(force=INF, speed=INF, rate=0.0):
         state,
         starts,
         1,
-        30,
+        steps,
         None,
         limits,
         rate,
@@ -142,6 +142,15 @@ def test_boxes_on_the_input_and_the_speed(noise, inputs):
     assert fit.ok
     assert error(fit.Q_matrix, tensor([9, 2]).diag()) < 1e-5 + 4 * noise
     assert not noise or holds(fit.intervals["W_Q"], tensor([9, 2]))
+
+
+def test_a_speed_limit_on_an_infinite_horizon():
+    x, u = mass_plans(1.5, 0.8, steps=120)
+    limits = Limits((-1.5, 1.5), ([-INF, -0.8], [INF, 0.8]))
+    fit = mass_fit(x[:, :31], u[:, :30], limits=limits, design=Design(period=0.1))
+    assert fit.ok
+    assert error(fit.W_Q, tensor([9, 2])) < 1e-5
+    assert error(fit.policy(x[0, :8]), u[0, :8]) < 1e-4
 
 
 def test_a_limit_whose_multiplier_would_have_the_wrong_sign_is_not_ok():

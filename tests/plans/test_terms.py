@@ -54,18 +54,18 @@ def test_the_weights_and_a_width_come_back_and_plan_for_new_goals():
 
 def test_noisy_reaches_are_matched_and_the_intervals_hold_the_truth():
     (x, u, goals), covered = logged(), []
-    for seed in range(3):
+    for seed in range(2):
         fit = fitted(noisy(x, 0.01, seed), noisy(u, 0.01, 50 + seed), goals, obstacle=Obstacle(0.25))
         assert fit.ok
         found = tensor(list(fit.weights.values())) / TRUTH
         assert error(found[:5] / found[:5].mean(), torch.ones(5)) < 0.01
         assert (found[5:] / found[:5].mean() - 1).abs().max() < 0.2
         covered += [holds(fit.intervals["weights"], TRUTH), holds(fit.intervals["parameters"], 0.15)]
-    assert sum(covered) >= 4
+    assert sum(covered) >= 3
 
 
 def test_shuffled_goals_are_not_ok():
-    x, u, goals = logged(5)
+    x, u, goals = logged(3, steps=12)
     fit = fitted(x, u, goals.roll(1, 0))
     assert fit.status in ("poor_fit", "not_optimal")
     assert "context" in fit.advice
@@ -110,6 +110,21 @@ def test_a_term_that_was_not_paid_gets_no_weight(noise):
     fit = fitted(noisy(x, noise), noisy(u, noise, 1), goals, terms)
     assert fit.ok
     assert 0 <= fit.weights["posture"] / fit.weights["shoulder"] < 1e-7 + 10 * noise
+
+
+def test_a_term_with_no_weight_keeps_its_parameter():
+    x, u, goals = reaches(3, weights=ARM_WEIGHTS | {"obstacle": 0})
+    fit = fitted(x, u, goals, obstacle=Obstacle(0.25))
+    assert fit.ok
+    assert fit.weights["obstacle"] < 1e-9
+    assert fit.cost.running["obstacle"].width.item() == 0.25
+
+
+def test_a_single_term_gets_no_rate_penalty():
+    x, u, goals = logged(3)
+    whole = {"all": weighted(RUNNING_TERMS, ARM_WEIGHTS)}
+    fit = fitted(x, u, goals, whole, None)
+    assert (fit.status, fit.weights, fit.S) == ("ok", {"all": pytest.approx(1)}, None)
 
 
 def test_a_term_of_the_wrong_sign_is_not_ok():

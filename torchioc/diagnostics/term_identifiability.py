@@ -30,7 +30,7 @@ def undetermined_terms(errors: PlanErrors, costs: TermCosts, c: Tensor) -> list[
             )
         ]
     if free.shape[1] < 2 or not names:
-        return []
+        return _blind_parameters(errors, costs)
     # Weights whose ratio is fixed have parallel rows. The largest such group counts as determined.
     involved, rows = (
         free.norm(dim=1) > _INVOLVED * c[: len(names)].abs().clamp(min=_INVOLVED),
@@ -47,6 +47,18 @@ def undetermined_terms(errors: PlanErrors, costs: TermCosts, c: Tensor) -> list[
             "Merge those terms or leave one out, or add runs from other starts or with other contexts.",
         )
     ]
+
+
+def _blind_parameters(errors: PlanErrors, costs: TermCosts) -> list[Finding]:
+    if not (costs.terms and errors.blind and len(costs.steps)):
+        return []
+    moves = normalize(errors.draws[:, -errors.blind :], dim=0)[len(costs.bounded) :].norm(dim=1)
+    parts = costs.terms.split_parameters(moves)
+    names = [repr(name.split(".", 2)[2]) for name, part in parts.items() if part.max() > _INVOLVED]
+    reason = f"The runs do not show the parameter {' or '.join(names)} of the terms."
+    return [Finding(reason, "Fix it with requires_grad_(False), or add runs in which it matters.")] * bool(
+        names
+    )
 
 
 def _listed(names: list[str], marked: Tensor) -> str:

@@ -176,7 +176,9 @@ def _end(request: Request) -> str:
     """By Bellman's principle a part of an optimal run is optimal between its ends, whatever the horizon."""
     design = request.design
     if design.horizon == "infinite":
-        return "free" if request.terms or design.rate is True else "infinite"
+        # Otherwise a smooth value function of the state ends each run, and gives the policy.
+        extras = request.terms, request.constraints.states, request.constraints.path, design.rate is True
+        return "free" if any(extras) else "infinite"
     return (
         "none" if design.terminal == "free" and request.terms and request.terms.terminal else design.terminal
     )

@@ -73,7 +73,11 @@ def exact_system(problems: Sequence[PlanProblem]) -> RowSystem:
     system = RowSystem.of(problems)
     clean = all(problem.noise < LOG_RESOLUTION and problem.task.period for problem in problems)
     rated = system.with_rate() if clean and system.exact is None else None
-    return rated if rated and rated.exact is not None else system
+    if rated is None or rated.exact is None:
+        return system
+    c, m = rated.costs.least_norm(rated.exact), problems[0].grid.m
+    rate = c[-(m if problems[0].diagonal else m * (m + 1) // 2) :]
+    return rated if rate.norm() > _TIED * LOG_RESOLUTION * c.norm() else system
 
 
 @torch.no_grad()

@@ -69,6 +69,10 @@ def _least_residual(rows: Sequence[CostateRows], costs: TermCosts, start: Tensor
     for attempt in range(1 if costs.problem.has_network else _STARTS):
         z = start * (bool(attempt) * random.normal(len(start)) / 2).expm1() / steps
         size = float(solved(z)[0].square().sum())
+        if (
+            size < PRECISION**2 and not attempt
+        ):  # as under a term with no weight, whose parameters would drift
+            return start
         z = minimise_residuals(
             lambda z: solved(z)[0], jacobian, z, size, _TRIALS, tolerance=LOG_RESOLUTION
         ).point
