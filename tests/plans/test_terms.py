@@ -65,7 +65,7 @@ def test_noisy_reaches_are_matched_and_the_intervals_hold_the_truth():
 
 
 def test_shuffled_goals_are_not_ok():
-    x, u, goals = logged(3, steps=12)
+    x, u, goals = logged(6)
     fit = fitted(x, u, goals.roll(1, 0))
     assert fit.status in ("poor_fit", "not_optimal")
     assert "context" in fit.advice

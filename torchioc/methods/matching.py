@@ -71,7 +71,7 @@ class Matching(Method):
                 return models_of(c, costs, plans)
         found = self._matched(system)
         if not (found and _is_noise(found)) and (rated := system.with_rate()):
-            other = self._matched(rated)
+            other = self._matched(rated, tentative=True)
             if other and _needs_rate(found, other):
                 found, (plans, costs, _, _) = other, rated
         if found is None:
@@ -82,11 +82,18 @@ class Matching(Method):
             model.outcome.stopped = f"Matching had not converged after iterations={self.iterations}."
         return models
 
-    def _matched(self, system: RowSystem) -> TrajectoryMatch | None:
+    def _matched(self, system: RowSystem, tentative: bool = False) -> TrajectoryMatch | None:
+        """A `tentative` design is given up if the search does not come near the runs."""
         guess, costs = _regressed(system.rows, system.costs), system.costs.with_parameters()
         guess = pad(guess, (0, len(costs.effort) - len(guess)))
         start = _search(system.problems, costs, guess, min(self.iterations, _SEARCH_STEPS))
-        return start and match(start, costs.around(start.weights), self.iterations)
+        if start is None or (tentative and not _is_near(start)):
+            return None
+        return match(start, costs.around(start.weights), self.iterations)
+
+
+def _is_near(found: TrajectoryMatch) -> bool:
+    return found.distance < _CLOSE or found.dependence < _WHITE
 
 
 def _is_noise(found: TrajectoryMatch) -> bool:
@@ -133,7 +140,7 @@ def _search(
     for replans in islice(_starts(problems, costs, guess), _DESCENTS if hidden else 2):
         start = TrajectoryMatch.unweighted(replans)
         found.append(descend(start, lambda now: costs.logarithmic_chart(now.weights), steps, enough=_CLOSE))
-        if found[-1].distance < _CLOSE or found[-1].dependence < _WHITE:
+        if _is_near(found[-1]):
             break
     return min(found, key=lambda each: each.distance, default=None)
 

@@ -99,15 +99,12 @@ class TermCosts(CostFamily):
         own = list(self.terms.own_parameters().values()) if self.terms else []
         if not own or len(self.parameters) or sum(map(torch.numel, own)) > MOST_DENSE:
             return self
-        cost = replace(
-            self.weighted(self.bounded.to(self.linear)), parameters=parameters_to_vector(own).detach()
-        )
+        start = parameters_to_vector(own).detach()
+        cost = replace(self.weighted(self.bounded.to(self.linear)), parameters=start)
         slopes = parameter_gradients(self.problem.grid, self.problem.w, cost).square().sum(1).mean(0).sqrt()
         # A network's parameters share one scale, and those with little effect must not move far.
         slopes = slopes.norm().expand_as(slopes) if self.problem.has_network else slopes
-        return replace(
-            self, parameters=cost.parameters, steps=1 / positive(slopes * self.bounded.sum() ** 0.5)
-        )
+        return replace(self, parameters=start, steps=1 / positive(slopes * self.bounded.sum() ** 0.5))
 
     def around(self, unknowns: Tensor) -> Self:
         weights, parameters = unknowns.tensor_split([len(self.linear)])
@@ -124,8 +121,10 @@ class TermCosts(CostFamily):
     @cached_property
     def total(self) -> Tensor:  # type: ignore[override]
         parts = self.reported(eye(len(self.effort), self.linear))
-        traces = sum(parts[name].diagonal(dim1=1, dim2=2).sum(1) for name in ("R", "S") if name in parts)
-        return parts["weights"].sum(1) + traces if self.terms else traces / self.problem.grid.m
+        paid = [parts[name].diagonal(dim1=1, dim2=2) for name in ("R", "S") if name in parts]
+        return torch.cat([parts["weights"], *paid] if self.terms else paid, 1).sum(1) / (
+            1 if self.terms else self.problem.grid.m
+        )
 
     @cached_property
     def cross_terms(self) -> Tensor:  # type: ignore[override]
