@@ -150,7 +150,7 @@ def test_a_speed_limit_on_an_infinite_horizon():
     fit = mass_fit(x[:, :31], u[:, :30], limits=limits, design=Design(period=0.1))
     assert fit.ok
     assert error(fit.W_Q, tensor([9, 2])) < 1e-5
-    assert error(fit.policy(x[0, :8]), u[0, :8]) < 1e-4
+    assert error(fit.plan(x[0, 0], T).x, x[0, :31]) < 1e-4
 
 
 def test_a_limit_whose_multiplier_would_have_the_wrong_sign_is_not_ok():
