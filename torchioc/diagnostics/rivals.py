@@ -17,6 +17,7 @@ from torchioc.identification.feedback import FeedbackProblem
 from torchioc.identification.motion import check_log, identify_motion
 from torchioc.identification.policy.identify import identify_policy
 from torchioc.identification.rate import RateProblem
+from torchioc.optimality.rate_reduction import analyse_rate
 from torchioc.problem import Problem
 from torchioc.request import Request
 
@@ -50,7 +51,18 @@ def identify_feedback(request: Request) -> Posed:
         variants = _READINGS if design is None or design.rate > policy.design.rate else ()
         chains = [()] * (design is not None) + list(variants)
         rivals += [partial(_rival, request, posed, chain, design not in policy.unlikely) for chain in chains]
+    if isinstance(problem, RateProblem) and request.design.rate == AUTO:
+        rivals.append(partial(_without_rate, request, problem))
     return replace(problem, rivals=rivals)
+
+
+def _without_rate(request: Request, problem: RateProblem) -> Posed | None:
+    """A rate that has no admissible cost is not accepted. The fit without it looks for another cause."""
+    if (analysis := analyse_rate(problem)).admissible and analysis.reduction.stable(analysis.cost_vector):
+        return None
+    integral = None if request.design.integral == AUTO else request.design.integral
+    design = replace(request.design, rate=False, integral=integral, delay=problem.design.delay)
+    return replace(_posed(request, design), may_lead=False)
 
 
 def _rival(

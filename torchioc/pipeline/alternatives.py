@@ -38,7 +38,11 @@ def with_alternatives(
             )
         except DataError:  # a design that cannot even be posed on this log is no alternative
             continue
-        if best.status not in _UNREFUTED and fit.ok and rival.may_lead and repeatable:
+        # Of two designs that the log contradicts, the one without a rate invents no part.
+        simpler = (
+            fit.status not in _UNREFUTED and best.design.rate and not (fit.design.rate or fit.design.integral)
+        )
+        if best.status not in _UNREFUTED and repeatable and (simpler or (fit.ok and rival.may_lead)):
             best = fit
         elif fit.ok or (fit.status in _UNREFUTED and rival.may_lead):
             others.append(fit)

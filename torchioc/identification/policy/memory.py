@@ -26,7 +26,9 @@ _MOST_SETS, _MOST_FITTED = 300, 8  # of states to integrate: that are screened, 
 def with_rate(prompt: PolicyFit, search: bool) -> tuple[PolicyFit, float]:
     """The fit that feeds back the previous input, and the evidence for it: 0 unless it leaves white noise."""
     fit = fit_with_delay(prompt.log, replace(prompt.candidate, rate=True), search)
-    usable = accepted(fit) and _is_determined(fit) and _covers(fit, prompt)
+    # With its unknown start, it could also fit a choice of the runs of two different gains.
+    in_all_runs = len(np.unique(fit.log.run[fit.rows[fit.kept]])) == opens(fit.log.run[fit.rows]).sum()
+    usable = in_all_runs and accepted(fit) and _is_determined(fit) and _covers(fit, prompt)
     return fit, evidence(fit, replace(fit.candidate, rate=False)) + TINY if usable else 0.0
 
 
@@ -127,6 +129,12 @@ def _with_common_start(fits: list[PolicyFit]) -> list[PolicyFit]:
     """Of fits that are alike, the one whose integrators start from the same value in all runs; else all."""
     scatter = np.array(list(map(_start_scatter, fits)))
     return [fits[scatter.argmin()]] if (scatter < 5 * scatter.min()).sum() == 1 else fits
+
+
+def has_common_start(fit: PolicyFit) -> bool:
+    """Whether the integrators start from one value in all runs, or from zero in the only one."""
+    alone = np.abs(fit.levels[fit.group[fit.kept][0]] / fit.log.spread).max()
+    return bool((_start_scatter(fit) if len(fit.log.runs) > 1 else alone) < OUTLYING * fit.noise)
 
 
 def _start_scatter(fit: PolicyFit) -> float:

@@ -18,6 +18,7 @@ from torchioc.identification.policy.delay import (
 from torchioc.identification.policy.gaps import LEAST_SHARE
 from torchioc.identification.policy.instruments import LONGEST_BLURRED, likely_delays
 from torchioc.identification.policy.memory import (
+    has_common_start,
     ranked,
     starts_at_rest,
     with_best_sums,
@@ -134,7 +135,9 @@ def _with_memory(prompt: PolicyFit, design: Design, starts_well: bool, exact: bo
                 or fit_with_delay(log, replace(with_previous, C=np.eye(n)), search and not rate.white).exact
             ):
                 both = with_integrators(fit_candidate(log, with_previous), search)
-                if both and accepted(both[0]) and improves(both[0], replace(both[0].candidate, rate=False)):
+                # Two unknown starts in every run would also fit a plan with an end, or two gains.
+                both = [fit for fit in both if accepted(fit) and has_common_start(fit)]
+                if both and improves(both[0], replace(both[0].candidate, rate=False)):
                     leading, unlikely = [*both, *leading[: not both[0].exact]], []
     if not leading:
         return None
