@@ -280,10 +280,10 @@ class Grid(Transcription):
         if self.task.period is None or not isinstance(cost.features, Terms):
             return super()._differentiate(w, costate, nodes, cost)
         z, sizes, scale = w * self.scale, [self.n, self.m], self.task.state_scale
-        advanced, jacobian, hessian = second_order(
+        advanced, jacobian, bending = second_order(
             lambda x, u, _: self.task.motion(x, u), z, costate / scale, sizes
         )
-        slopes = w.new_zeros(len(w), len(cost.weights), w.shape[1])
+        slopes, hessian = w.new_zeros(len(w), len(cost.weights), w.shape[1]), bending.clone()
         for linked in (True, False):
             if len(rows := (self.linked[nodes, 0] == linked).nonzero()[:, 0]):
                 _, slope, curvature = second_order(
@@ -300,6 +300,7 @@ class Grid(Transcription):
             jacobian * (self.scale / scale[:, None]),
             hessian * (by_w * self.scale),
             slopes.mT * by_w,
+            bending * (by_w * self.scale),
         )
 
     @cached_property
@@ -316,11 +317,11 @@ class Grid(Transcription):
         mixed, axes = w.new_empty(count, p, len(cost.weights)), eye(p, w)
         for kind in self._kinds.unique():
             nodes = (self._kinds == kind).nonzero()[:, 0]
-            _, J, H, M = self._differentiate(axes, 0 * axes[:, : self.n], nodes[:1].expand(p), cost)
+            _, J, H, M, _ = self._differentiate(axes, 0 * axes[:, : self.n], nodes[:1].expand(p), cost)
             fade = (self.worth[nodes] / self.worth[nodes[0]].clamp(min=TINY))[:, None, None]
             jacobian[nodes], hessian[nodes] = J[0], fade * H[0]
             mixed[nodes] = fade * torch.tensordot(w[nodes], M, 1)
-        return (jacobian @ w[..., None])[..., 0], jacobian, hessian, mixed
+        return (jacobian @ w[..., None])[..., 0], jacobian, hessian, mixed, hessian[:, :0]
 
 
 def _at(times: Tensor, t: Tensor, values: Tensor) -> Tensor:

@@ -135,10 +135,11 @@ def _direction(
 def _convexified(system: ActiveSystem, path: Iterate, distrusted: Tensor) -> ActiveSystem:
     """With Gauss-Newton's Hessian, which omits the dynamics' curvature, and a share of Newton's."""
     grid, exact = system.grid, system.local.hessian
-    flat = Iterate(path.w, 0 * path.costate)
-    safe = (
-        grid.linearise(flat, system.cost, system.local.multipliers).hessian if path.costate.any() else exact
-    )
+    safe, flat = exact, Iterate(path.w, 0 * path.costate)
+    if system.local.bending.numel():
+        safe = exact - system.local.bending
+    elif path.costate.any():
+        safe = grid.linearise(flat, system.cost, system.local.multipliers).hessian
     safe, share = _definite(safe), torch.zeros_like(grid.final)
     for trial in _BLENDS:
         if not (undecided := ~distrusted & (share == 0)).any():

@@ -20,7 +20,7 @@ from torchioc.forward.derivatives import second_order
 from torchioc.forward.kkt import NewtonSystem
 from torchioc.numerics.linalg import eye, positive
 
-Derivatives = tuple[Tensor, Tensor, Tensor, Tensor]  # F, its Jacobian, and `hessian` and `mixed` of a model
+Derivatives = tuple[Tensor, ...]  # F, its Jacobian, and `hessian`, `mixed` and `bending` of a `LocalModel`
 
 _CHUNK_NODES = 1 << 14  # differentiated at once, which bounds the memory of the graph
 
@@ -41,6 +41,7 @@ class LocalModel(NamedTuple):
     excess: Tensor  # (N, r): of each limit, which holds where this is not positive
     normals: Tensor  # (N, r, p): its gradient
     multipliers: Tensor  # (N, r)
+    bending: Tensor  # the dynamics' part of `hessian`, where it was found apart, and else (N, 0, p)
 
     @property
     def distances(self) -> Tensor:
@@ -119,7 +120,7 @@ class Transcription(ABC):
         return self.by_run(terms @ cost.weights) + self._terminal(w, cost)[0], self.defect(w, advanced)
 
     def linearise(self, path: Iterate, cost: WeightedCost, multipliers: Tensor | None = None) -> LocalModel:
-        advanced, jacobian, hessian, mixed = self._derivatives(path, cost)
+        advanced, jacobian, hessian, mixed, bending = self._derivatives(path, cost)
         n, slope = self.n, mixed @ cost.weights
         _, terminal_slope, curvature = self._terminal(path.w, cost)
         slope[self.last, :n] += terminal_slope
@@ -129,13 +130,14 @@ class Transcription(ABC):
             mixed[self.last, :n] += 2 * self.final[:, None, None] * terms
         excess, normals, bend = self._limits(path.w, multipliers)
         limits = excess, normals, torch.zeros_like(excess) if multipliers is None else multipliers
-        return LocalModel(self.defect(path.w, advanced), jacobian, slope, hessian + bend, mixed, *limits)
+        return LocalModel(
+            self.defect(path.w, advanced), jacobian, slope, hessian.add_(bend), mixed, *limits, bending
+        )
 
     def _derivatives(self, path: Iterate, cost: WeightedCost) -> Derivatives:
         chunks = torch.arange(len(path.w), device=path.w.device).split(_CHUNK_NODES)
         parts = zip(*(self._differentiate(path.w[k], path.costate[k], k, cost) for k in chunks), strict=True)
-        advanced, jacobian, hessian, mixed = (torch.cat(part).nan_to_num_(0, 0, 0) for part in parts)
-        return advanced, jacobian, hessian, mixed
+        return tuple(torch.cat(part).nan_to_num_(0, 0, 0) for part in parts)
 
     def _differentiate(self, w: Tensor, costate: Tensor, nodes: Tensor, cost: WeightedCost) -> Derivatives:
         values, jacobian, hessian = second_order(
@@ -143,7 +145,7 @@ class Transcription(ABC):
             w,
             torch.cat([costate, cost.weights.expand(len(w), -1)], 1),
         )
-        return values[:, : self.n], jacobian[:, : self.n], hessian, jacobian[:, self.n :].mT
+        return values[:, : self.n], jacobian[:, : self.n], hessian, jacobian[:, self.n :].mT, hessian[:, :0]
 
     def _normalised(self, forms: Tensor) -> Tensor:
         return forms * self.task.state_scale * self.task.state_scale[:, None]
