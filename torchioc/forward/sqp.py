@@ -141,7 +141,7 @@ def _convexified(system: ActiveSystem, path: Iterate, distrusted: Tensor) -> Act
     elif path.costate.any():
         safe = grid.linearise(flat, system.cost, system.local.multipliers).hessian
     safe, share = _definite(safe), torch.zeros_like(grid.final)
-    for trial in _BLENDS:
+    for trial in _BLENDS if path.costate.any() else ():
         if not (undecided := ~distrusted & (share == 0)).any():
             break
         blend = system.with_hessian(safe.lerp(exact, trial)).select(undecided)
