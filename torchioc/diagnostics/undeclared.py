@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchioc.data.trajectories import Trajectories
 from torchioc.diagnostics.verdict import Cause, Finding, Verdict
-from torchioc.identification.limits import limit_margin, resting_box
+from torchioc.identification.limits import active_sides, limit_margin, resting_box
 from torchioc.identification.policy.identify import IdentifiedPolicy
 from torchioc.numerics.linalg import least_squares, ratio, spread_evenly
 from torchioc.numerics.tolerances import LOG_RESOLUTION, SOLVER_TOLERANCE
@@ -45,7 +45,12 @@ def resting_states(problem: Problem, log: Trajectories) -> tuple[Tensor, Tensor]
     """The bounds that the logged states rest on, unless the problem declares some."""
     if problem.constraints.states is not None:
         return torch.full_like(log.x[0], -torch.inf), torch.full_like(log.x[0], torch.inf)
-    return resting_box(*_head(log.x, log), idle_starts=True)
+    low, high = resting_box(*_head(log.x, log), idle_starts=True)
+    if problem.design.horizon != "infinite":
+        return low, high
+    # A plan may touch a limit once. In the many logs of regulators, one round extreme is a coincidence.
+    sides = active_sides(log.x, low, high, log.edges)
+    return low.where((sides < 0).sum(0) > 1, -torch.inf), high.where((sides > 0).sum(0) > 1, torch.inf)
 
 
 def _state_limits(problem: Problem, log: Trajectories, box: tuple[Tensor, Tensor]) -> Finding | None:
@@ -154,7 +159,7 @@ def _estimated_states(problem: Problem, log: Trajectories, policy: IdentifiedPol
     if not (effects[ignored] > FIXED_TOLERANCE.policy * u.norm()).any():
         return []
     seen = (~ignored).nonzero()[:, 0].tolist()
-    names = " and ".join(log.state_names[j] for j in seen)
+    names = ", ".join(log.state_names[j] for j in seen)
     advice = (
         f'Keep only those states in the log, and pass observed={seen}, design.observer="logged"'
         f"{_period(problem, log)}{_drift(problem)}."
