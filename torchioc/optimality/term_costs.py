@@ -99,7 +99,7 @@ class TermCosts(CostFamily):
         own = list(self.terms.own_parameters().values()) if self.terms else []
         if not own or len(self.parameters) or sum(map(torch.numel, own)) > MOST_DENSE:
             return self
-        start = parameters_to_vector(own).detach()
+        start = parameters_to_vector(own).detach().to(self.linear)
         cost = replace(self.weighted(self.bounded.to(self.linear)), parameters=start)
         slopes = parameter_gradients(self.problem.grid, self.problem.w, cost).square().sum(1).mean(0).sqrt()
         # A network's parameters share one scale, and those with little effect must not move far.

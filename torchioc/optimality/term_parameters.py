@@ -41,6 +41,7 @@ def _is_dense(terms: Terms) -> bool:
 
 def _least_residual(rows: Sequence[CostateRows], costs: TermCosts, start: Tensor) -> Tensor:
     """Levenberg-Marquardt on the parameters alone, with the best weights at a fixed effort for each."""
+    start = start.to(costs.linear)
     steps, base = costs.with_parameters().steps, costs.weighted(costs.neutral())
 
     n = rows[0].grid.n

@@ -152,7 +152,8 @@ def match(now: TrajectoryMatch, costs: CostFamily | None, steps: int) -> Traject
             return fixed_weights(now)
         return costs.linear_chart(now.weights, now.identifiable(costs.to_weights, above_noise=False)[0])
 
-    # Under fixed weights, steps below a planner's own precision only chase the noise of finite differences.
+    # Below a planner's own precision, further steps under fixed weights would chase the noise of finite
+    # differences. Two more reach round-off where the plant's derivatives are exact.
     enough = PRECISION if costs is None else 0.0
     for attempt in range(_ROUNDS):
         now = descend(now, chart, steps, _LATER_DAMPING if attempt else _FIRST_DAMPING, enough)
@@ -167,6 +168,8 @@ def match(now: TrajectoryMatch, costs: CostFamily | None, steps: int) -> Traject
         changes = [(new / old).log() for new, old in zip(now.noises, before, strict=True)]
         if max(change.max() - change.min() for change in changes) < _STEADY:
             break
+    if now.distance < enough:
+        return descend(now, chart, now.steps + 2, _LATER_DAMPING)._replace(converged=True)
     return now
 
 
