@@ -71,7 +71,11 @@ class LinearReadings:
         A, B, K = self._loop.A, self._loop.B, self._loop.K
         # A held input lags by half a step, which a smooth reading blames on the drift.
         held = self._loop if given else LinearLoop(A - self._step / 2 * B @ K @ (A - B @ K), B, K)
-        return bool(self._other(self._sampled(held) if discrete else held, 2 * MOST_POLICY_ERROR))
+        other = self._other(self._sampled(held) if discrete else held, 2 * MOST_POLICY_ERROR)
+        if other is None or not self.problem.errors.noisy:
+            return other is not None
+        # A noisy log takes long to fit again, so there the reported cost must also miss the held gain.
+        return other.policy_error(self._own.cost_vector) > MOST_POLICY_ERROR
 
     def compensated(self, only_if_other: bool) -> FeedbackProblem | None:
         """The problem of the gain K whose product K(F − GK)^delay the log shows."""
