@@ -15,6 +15,7 @@ from torchioc.data.trajectories import Trajectories
 from torchioc.diagnostics.undeclared import input_limits
 from torchioc.diagnostics.verdict import Finding, Verdict
 from torchioc.identification.feedback import FeedbackProblem
+from torchioc.identification.loop import unresolved_state
 from torchioc.numerics.linalg import least_squares, positive, ratio, spread_evenly
 from torchioc.numerics.tolerances import SOLVER_TOLERANCE
 
@@ -94,7 +95,8 @@ def broken_channel(problem: FeedbackProblem) -> Verdict | None:
         left, whole = torch.cat(columns, 1), targets - targets.mean(0)
         worst, alone = worst_channel(left, whole)
         found.add(worst if alone and ratio(left[:, worst], whole[:, worst]) > MOSTLY**2 else None)
-    if len(found) > 1 or None in found:
+    # A mode that is too fast for the log looks like noise too.
+    if len(found) > 1 or None in found or unresolved_state(problem) is not None:
         return None
     name = log.state_names[worst]
     others = [j for j in range(n) if j != worst]
