@@ -72,7 +72,9 @@ def with_integrators(prompt: PolicyFit, search: bool) -> list[PolicyFit]:
     def helps(fit: PolicyFit) -> bool:
         return _covers(fit, prompt) and improves(fit, replace(fit.candidate, C=None))
 
-    if len(prompt.rows) < _SHORTEST_RUN * len(log.runs):
+    # On clean data an integral repeats the states, so its gain is free to fit a few missed samples.
+    few_missed = prompt.exact and (~prompt.holds).sum() < prompt.shortest
+    if few_missed or len(prompt.rows) < _SHORTEST_RUN * len(log.runs):
         return []
     full = fit_with_delay(log, replace(prompt.candidate, C=identity), search)
     if not (_is_determined(full) and (2 * full.residual_parts[0] < prompt.residual_parts[0] or helps(full))):
