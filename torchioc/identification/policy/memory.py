@@ -28,7 +28,9 @@ def with_rate(prompt: PolicyFit, search: bool) -> tuple[PolicyFit, float]:
     fit = fit_with_delay(prompt.log, replace(prompt.candidate, rate=True), search)
     # With its unknown start, it could also fit a choice of the runs of two different gains.
     in_all_runs = len(np.unique(fit.log.run[fit.rows[fit.kept]])) == opens(fit.log.run[fit.rows]).sum()
-    usable = in_all_runs and accepted(fit) and _is_determined(fit) and _covers(fit, prompt)
+    # A short memory also misses few samples, but then at the start of every run.
+    by_chance = _misses_few(prompt) and prompt.holds[opens(prompt.log.run[prompt.rows])].any()
+    usable = in_all_runs and not by_chance and accepted(fit) and _is_determined(fit) and _covers(fit, prompt)
     return fit, evidence(fit, replace(fit.candidate, rate=False)) + TINY if usable else 0.0
 
 
@@ -72,9 +74,7 @@ def with_integrators(prompt: PolicyFit, search: bool) -> list[PolicyFit]:
     def helps(fit: PolicyFit) -> bool:
         return _covers(fit, prompt) and improves(fit, replace(fit.candidate, C=None))
 
-    # On clean data an integral repeats the states, so its gain is free to fit a few missed samples.
-    few_missed = prompt.exact and (~prompt.holds).sum() < prompt.shortest
-    if few_missed or len(prompt.rows) < _SHORTEST_RUN * len(log.runs):
+    if _misses_few(prompt) or len(prompt.rows) < _SHORTEST_RUN * len(log.runs):
         return []
     full = fit_with_delay(log, replace(prompt.candidate, C=identity), search)
     if not (_is_determined(full) and (2 * full.residual_parts[0] < prompt.residual_parts[0] or helps(full))):
@@ -90,6 +90,11 @@ def with_integrators(prompt: PolicyFit, search: bool) -> list[PolicyFit]:
             best = fit_with_delay(log, replace(prompt.candidate, C=first.candidate.C), search)
             return [with_best_sums(best), *others]
     return []
+
+
+def _misses_few(prompt: PolicyFit) -> bool:
+    """On clean data a further regressor repeats the states, so its gain is free to fit so few samples."""
+    return prompt.exact and bool((~prompt.holds).sum() < prompt.shortest)
 
 
 def _covers(fit: PolicyFit, prompt: PolicyFit) -> bool:
