@@ -99,9 +99,7 @@ def weights(demos: ioc.Trajectories) -> None:
     print(f"{fit.status}: {fit.design.horizon} steps, with the weights {in_cvxpy_terms(fit)}")
     controllers = Controller(in_cvxpy_terms(fit), fit.design.horizon), Controller(WEIGHTS)
     rebuilt, original = (record(controller, runs=2, seed=1).u for controller in controllers)
-    print(
-        f"On new runs, the rebuilt controller's inputs differ by at most {(rebuilt - original).abs().max():.1e}."
-    )
+    print(f"On new runs, the rebuilt controller differs by at most {(rebuilt - original).abs().max():.1e}.")
 
 
 def speed(demos: ioc.Trajectories) -> None:
@@ -124,7 +122,7 @@ def noise(demos: ioc.Trajectories, seeds: int = 10) -> None:
         rows.append((fit.ok, fit_error(fit), np.mean((low <= truth) & (truth <= high)), seconds))
     ok, errors, covered, seconds = zip(*rows, strict=True)
     print(
-        f"1 % noise: {sum(ok)} of {seeds} ok; error {median(errors):.2%} in the median and {max(errors):.2%} at "
+        f"1 % noise: {sum(ok)} of {seeds} ok; error {median(errors):.2%} (median), {max(errors):.2%} at "
         f"worst; {np.mean(covered):.0%} of the intervals hold the truth; {median(seconds):.1f} s."
     )
 
