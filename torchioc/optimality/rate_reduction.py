@@ -27,6 +27,7 @@ from torchioc.optimality.reduction import Change
 _MOST_STATES = 40  # a full Q then has 820 weights, each with a Lyapunov equation in every draw
 # A weight with more effect on the gain than this share of the usual is uncertain, and not free.
 _MOST_FREE = 1e-3
+_SHRINKAGE = 0.1  # of a covariance from few draws, towards equal errors in all rows
 
 
 class _Stationarity:
@@ -85,6 +86,16 @@ class RateReduction:
             for source, loops in problem.draws.items()
             if loops
         }
+        self.solved = solve_conditions(self.space, self.space.columns, self.rows, self._scatter)
+        if "noise" in self.shifts and len(rows) >= rows.shape[1] and self.solved.family.shape[1] == 1:
+            self._weigh(self.shifts["noise"] @ self.solved.best)
+
+    def _weigh(self, errors: Tensor) -> None:
+        """Generalised least squares, from draws of the rows' `errors`, where these outnumber the weights."""
+        spread = errors.T @ errors / positive(errors.square().mean() * len(errors))
+        root = torch.linalg.cholesky(spread + _SHRINKAGE * eye(len(spread), spread))
+        weights = root.inverse() * _SHRINKAGE**0.5
+        self.rows, self.shifts = weights @ self.rows, {key: weights @ own for key, own in self.shifts.items()}
         self.solved = solve_conditions(self.space, self.space.columns, self.rows, self._scatter)
 
     def _scatter(self, c: Tensor) -> float:
