@@ -193,7 +193,7 @@ def limits(fit: FitRecord) -> str:
 def observer(fit: FitRecord) -> list[str]:
     """Its noises by state, and its gain where that is small enough to read."""
     lines = []
-    for name in ("sensor_noise", "process_noise", "signal_noise"):
+    for name in ("sensor_noise", "process_noise", "input_noise", "signal_noise"):
         if (values := getattr(fit.observer, name, None)) is not None:
             lines.append(f"{name.replace('_', ' ')} {_vector(values.flatten())}")
     if fit.observer is not None and max(fit.observer.gain.shape) <= _MOST_ROWS:

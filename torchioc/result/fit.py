@@ -21,7 +21,7 @@ from torchioc.result.transfer import Transfer, transfer
 from torchioc.storage import format as storage
 
 Path = str | os.PathLike[str]
-_OBSERVER_FIELDS = ("gain", "sensor_noise", "process_noise", "signal_noise")
+_OBSERVER_FIELDS = ("gain", "sensor_noise", "process_noise", "input_noise", "signal_noise")
 
 
 class Fit(FitRecord):
