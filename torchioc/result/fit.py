@@ -68,7 +68,7 @@ class Fit(FitRecord):
             previous: With a rate penalty, the last input. By default it is the steady one. In continuous time
                 it is the present input, and the result is u̇.
         """
-        planned = self.design.horizon == "infinite" and self.weights and not self._solution.policy
+        planned = self.design.horizon == "infinite" and not self._solution.policy
         if (self.design.receding or planned) and not self.scenarios:
             states, ahead = self._states(x), None if context is None else self._tensor(context, "context")
             return (planned_input if planned else first_input)(
