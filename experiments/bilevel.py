@@ -18,10 +18,10 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 import torchioc as ioc
+from torchioc.forward.control_problem import ControlProblem, WeightedCost
 from torchioc.forward.planning import plan
 from torchioc.forward.shooting import Grid
 from torchioc.forward.sqp import minimise
-from torchioc.forward.transcription import ControlProblem, WeightedCost
 from torchioc.numerics.linalg import Randomness
 from torchioc.systems import DiscreteSystem
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchioc import Trajectories
+from torchioc.forward.control_problem import ControlProblem
 from torchioc.forward.planning import plan
-from torchioc.forward.transcription import ControlProblem
 from torchioc.systems import DiscreteSystem, System
 
 PERIOD = 0.1

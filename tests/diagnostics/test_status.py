@@ -10,6 +10,7 @@ from linear_cases import STARTS, A, B, K
 from scipy.linalg import expm
 
 import torchioc as ioc
+from experiments.controllers import Regulator, closed_loop, filtered
 from torchioc.forward import demonstrate
 from torchioc.systems import LinearSystem, Pendulum, rollout
 
@@ -217,3 +218,16 @@ def test_a_quadratic_cost_for_a_controller_that_is_far_from_linear():
 def test_a_method_that_is_stopped_early():
     _, B, _, runs = linear.random_plant(4, 2, seed=0)
     doubted(ioc.Trajectories(*runs), "not_converged", g=B, method=ioc.SGD(steps=2, finish_steps=0))
+
+
+@pytest.mark.filterwarnings("ignore::torchioc.FitWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_dead_channel_in_a_noisy_log_gets_a_status(seed):
+    random = np.random.default_rng(seed)
+    plant = Regulator(random.normal(size=(5, 5)) / 2, random.normal(size=(5, 2)), np.eye(5), np.eye(2), 0.05)
+    t, x, u = closed_loop(plant, filtered(plant, 0), random.normal(size=(8, 5)), 120)
+    x[..., 2] = 0
+    x, u = (part + 0.01 * part.std((0, 1)) * random.normal(size=part.shape) for part in (x, u))
+    fit = ioc.fit(ioc.Trajectories(t, x, u), g=plant.B, structure="diagonal", design=ioc.Design(period=0.05))
+    assert not fit.ok
+    assert "x3" in fit.reason + fit.advice

@@ -83,4 +83,4 @@ def objective_of(result: dict[str, Any], name: str) -> float:
             f"objective={name} is no figure of this fit, whose files were kept. Choose among: "
             f"{', '.join(known)}."
         )
-    return math.inf if known[name] is None else float(known[name])
+    return math.inf if (value := known[name]) is None else float(value)

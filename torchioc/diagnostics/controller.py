@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchioc.errors import DataError
 from torchioc.forward.control_problem import ControlProblem, WeightedCost
-from torchioc.forward.planning import normalised
 from torchioc.forward.receding import RecedingHorizon
+from torchioc.forward.scaling import normalised
 from torchioc.models.steps import LinearStep
 from torchioc.numerics.linalg import pack
 from torchioc.problem import peaks

@@ -76,7 +76,10 @@ def _rival(
 
 def _posed(request: Request, design: Design) -> Posed:
     quadratic = _is_quadratic(request.value_basis) and _is_quadratic(request.cost_basis)
-    design = replace(design, rate=False) if design.rate == AUTO and not quadratic else design
+    # The sums and lags of the other signals would stand in for a state whose channel is dead.
+    alive = bool((request.demos.x.amin(0) < request.demos.x.amax(0)).all())
+    design = replace(design, rate=False) if design.rate == AUTO and not (quadratic and alive) else design
+    design = replace(design, integral=None) if design.integral == AUTO and not alive else design
     return identify_motion(request, identify_policy(request.demos, design, request.limits, request.setpoint))
 
 

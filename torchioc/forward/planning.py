@@ -12,7 +12,7 @@ from torchioc.forward.control_problem import ControlProblem, WeightedCost
 from torchioc.forward.derivatives import quadratic_part
 from torchioc.forward.endless import endless_plans
 from torchioc.forward.riccati import solve_riccati
-from torchioc.forward.scaling import normalised as normalised
+from torchioc.forward.scaling import normalised
 from torchioc.forward.shooting import PUSH, Grid
 from torchioc.forward.sqp import Optimum, minimise
 from torchioc.forward.transcription import Iterate, Solutions

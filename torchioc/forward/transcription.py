@@ -14,8 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchioc.forward.control_problem import ControlProblem as ControlProblem
-from torchioc.forward.control_problem import WeightedCost as WeightedCost
+from torchioc.forward.control_problem import ControlProblem, WeightedCost
 from torchioc.forward.derivatives import second_order
 from torchioc.forward.kkt import NewtonSystem
 from torchioc.numerics.linalg import eye, positive

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchioc.data.trajectories import Trajectories
+from torchioc.forward.control_problem import ControlProblem
 from torchioc.forward.kkt import KKT
 from torchioc.forward.planning import grid_for
 from torchioc.forward.shooting import Grid
-from torchioc.forward.transcription import ControlProblem
 from torchioc.numerics.linalg import positive
 from torchioc.numerics.tolerances import ROUNDOFF
 

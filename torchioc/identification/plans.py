@@ -12,8 +12,8 @@ from torchioc.bases.resolve import build_bases
 from torchioc.data.trajectories import Run, Trajectories, as_names
 from torchioc.design import AUTO, declared_offset
 from torchioc.errors import DataError
+from torchioc.forward.control_problem import ControlProblem
 from torchioc.forward.shooting import Grid
-from torchioc.forward.transcription import ControlProblem
 from torchioc.identification.completion import LEAST_NOISE, Completion, complete, padded, peak
 from torchioc.identification.learned_plant import LearnedPlant, learn_plant
 from torchioc.identification.limits import check_limits

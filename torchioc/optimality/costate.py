@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchioc.forward.control_problem import WeightedCost
 from torchioc.forward.planning import objective_for
-from torchioc.forward.transcription import WeightedCost
 from torchioc.identification.plans import PlanProblem
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.models.terms import Terms

@@ -119,6 +119,7 @@ class LinearReduction:
         R, Q = unpack(costs[..., : self.space.split]), unpack(costs[..., self.space.split :])
         solve = stein if self.discrete else lyapunov
         P = solve(self.F, Q + self.K.T @ R @ self.K) if self._decays else self._match(R @ self._reach[0])
+        P = P.nan_to_num().clamp(-(ROUNDOFF**-2), ROUNDOFF**-2)  # the value of a wild estimate overflows
         return P, (self.B.T @ P @ self.F if self.discrete else self.B.T @ P) - R @ self.K
 
     def _diagonal_costs(self) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchioc.forward.transcription import WeightedCost
+from torchioc.forward.control_problem import WeightedCost
 from torchioc.identification.plans import PlanProblem
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.numerics.linalg import (

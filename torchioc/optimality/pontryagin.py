@@ -12,9 +12,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchioc.forward.control_problem import WeightedCost
 from torchioc.forward.derivatives import jacobians
 from torchioc.forward.kkt import KKT, RIGID
-from torchioc.forward.transcription import Iterate, WeightedCost
+from torchioc.forward.transcription import Iterate
 from torchioc.identification.plans import PlanProblem
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.models.terms import Terms

@@ -92,7 +92,7 @@ class RateReduction:
 
     def _weigh(self, errors: Tensor) -> None:
         """Generalised least squares, from draws of the rows' `errors`, where these outnumber the weights."""
-        spread = errors.T @ errors / positive(errors.square().mean() * len(errors))
+        spread = (errors.T @ errors / positive(errors.square().mean() * len(errors))).nan_to_num(0, 0, 0)
         root = torch.linalg.cholesky(spread + _SHRINKAGE * eye(len(spread), spread))
         weights = root.inverse() * _SHRINKAGE**0.5
         self.rows, self.shifts = weights @ self.rows, {key: weights @ own for key, own in self.shifts.items()}

@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from torchioc.errors import DataError
+from torchioc.forward.control_problem import WeightedCost
 from torchioc.forward.derivatives import gradient
 from torchioc.forward.kkt import RIGID
 from torchioc.forward.planning import Asymptote, grid_error, refined
 from torchioc.forward.shooting import Grid
 from torchioc.forward.sqp import Optimum, minimise
-from torchioc.forward.transcription import Iterate, WeightedCost
+from torchioc.forward.transcription import Iterate
 from torchioc.identification.completion import Readout, plant_signals
 from torchioc.identification.plans import PlanProblem
 from torchioc.numerics.linalg import eye, singular_directions

@@ -43,7 +43,7 @@ def write_sweep(rows: Sequence[SweepRow], table: Path, page: Path) -> None:
         )
     with replacing(table) as file:
         file.write(text.getvalue().encode("utf-8", "replace"))
-    values = {
+    shown = {
         "rows": rows,
         "swept": swept,
         "figures": figures,
@@ -51,7 +51,7 @@ def write_sweep(rows: Sequence[SweepRow], table: Path, page: Path) -> None:
         "links": [f"./{quote(row.folder)}/report.html" for row in rows],
         "images": embedded(lambda: _comparison(rows, swept, figures)),
     }
-    write_html(page, "sweep.html", values)
+    write_html(page, "sweep.html", shown)
 
 
 def _as_text(cell: str) -> str:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchioc.bases.quadratic import quadratic_matrix
-from torchioc.design import SWITCHES, Design
+from torchioc.design import Design
 from torchioc.diagnostics.judgement import Judgement
 from torchioc.models.cost_model import BaseCostModel
 from torchioc.models.dynamics import MatrixDrift
@@ -33,7 +33,6 @@ def fit_of(problem: Problem, model: BaseCostModel, judgement: Judgement, method:
         "W_g": judgement.W_g,
         "shares": terms and _shares(problem, terms, S),
     }
-    switches = {name: getattr(design, name) is True for name in SWITCHES} | {"rate": S is not None}
     return Fit(
         *judgement.verdict,
         notes=judgement.notes,
@@ -45,7 +44,7 @@ def fit_of(problem: Problem, model: BaseCostModel, judgement: Judgement, method:
         residuals=judgement.residuals,
         intervals=judgement.intervals,
         evidence=judgement.evidence,
-        design=replace(design, **switches),
+        design=replace(design, rate=S is not None, compensated=design.compensated is True),
         used=judgement.used,
         suboptimality=judgement.suboptimality,
         log_likelihood=judgement.log_likelihood,

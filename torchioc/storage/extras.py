@@ -19,7 +19,8 @@ from torchioc.storage.modules import check_unchanged, missing
 
 def describe(solution: Solution, x: Any, u: Any, context: Tensor | None) -> dict[str, Any]:
     terms: Any = solution.cost.terms
-    limits, samples = solution.constraints, [x, u.nan_to_num(), context]
+    samples: list[Any] = [x, u.nan_to_num(), context]
+    limits = solution.constraints
     return {
         "S": solution.cost.S,
         "state_limits": limits.states,

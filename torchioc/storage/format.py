@@ -59,10 +59,8 @@ def read(
 
 def _described(fit: FitRecord) -> dict[str, Any]:
     family, evidence = fit._equivalents, fit.evidence
-    x, u, context = (
-        None if part is None else spread_evenly(part, _FINGERPRINTS)
-        for part in (evidence.x, evidence.u, evidence.context)
-    )
+    x, u = (spread_evenly(part, _FINGERPRINTS) for part in (evidence.x, evidence.u))
+    context = None if evidence.context is None else spread_evenly(evidence.context, _FINGERPRINTS)
     return {name: getattr(fit, name) for name in (*_PLAIN, "region", "intervals", "used")} | {
         "design": asdict(fit.design),
         "solution": modules.describe(fit._solution, x) | extras.describe(fit._solution, x, u, context),
