@@ -42,7 +42,9 @@ def limit_margin(values: Tensor, low: Bound, high: Bound, edges: Sequence[int]) 
     """
     excess = torch.maximum(values - high, low - values).clamp(min=0)
     scatter = excess.norm(dim=0) / (excess > 0).sum(0).clamp(min=1).sqrt()
-    within = values.clamp(*(torch.as_tensor(side).to(values) for side in (low, high)))
+    within = values.clamp(
+        *(torch.as_tensor(side, dtype=values.dtype, device=values.device) for side in (low, high))
+    )
     return _SOLVER_GAP * _span(within) + CRITICAL_Z * scatter.minimum(noise_level(values, edges))
 
 

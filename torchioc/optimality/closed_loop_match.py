@@ -18,7 +18,7 @@ from torchioc.identification.receding import RecedingLog
 from torchioc.numerics.kalman import Array, KalmanFilter, StateEquations
 from torchioc.numerics.linalg import eye, ratio
 from torchioc.numerics.tolerances import LOG_RESOLUTION, ROUNDOFF
-from torchioc.optimality.input_match import Candidate, FirstInputs, InputMatch, lasting_share
+from torchioc.optimality.input_match import FirstInputs, HorizonCandidate, InputMatch, lasting_share
 
 _PASSES = 12  # about five are usual
 _SETTLED = 0.5  # a change of the deviance, whose own standard deviation is over one
@@ -32,7 +32,7 @@ def plant_residual(log: RecedingLog) -> float:
     return ratio(stepped - x[log.rows], x[log.rows])
 
 
-def match_closed_loop(log: RecedingLog, candidate: Candidate, near: InputMatch) -> InputMatch:
+def match_closed_loop(log: RecedingLog, candidate: HorizonCandidate, near: InputMatch) -> InputMatch:
     """From the weights, the smoothed signals and the noise of `near`."""
     plans, rows, n = FirstInputs(log, candidate, log.rows), log.rows, len(log.state_scale)
     c, signals, variances, cone = plans.start(near), near.signals, near.variances, plans.cone

@@ -21,7 +21,7 @@ from torchioc.models.cost_model import BaseCostModel
 from torchioc.numerics.tolerances import LEVEL, LOG_RESOLUTION
 from torchioc.optimality.analysis import GAP_TOLERANCE
 from torchioc.optimality.closed_loop_match import match_closed_loop, plant_residual
-from torchioc.optimality.input_match import Candidate, InputMatch, match_inputs
+from torchioc.optimality.input_match import HorizonCandidate, InputMatch, match_inputs
 from torchioc.request import Request
 
 _FIRST_STEPS, _MOST_STEPS = 10, 100  # of a horizon that is searched for
@@ -29,7 +29,7 @@ _MOST_RIVALS = 12  # horizons on either side of the best. If more fit as well, t
 _ROUNDS = 3  # of the search on a sample of the log, each with the samples that the last one missed
 _SEARCH_ROWS = 100  # below this, the time of a solve is all overhead
 
-Matcher = Callable[[Candidate, InputMatch | None], InputMatch]
+Matcher = Callable[[HorizonCandidate, InputMatch | None], InputMatch]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -45,10 +45,10 @@ class _Search:
     """`match` fits one candidate, from another's match."""
 
     def __init__(self, log: RecedingLog, match: Matcher) -> None:
-        self.log, self._match, self.found = log, match, dict[Candidate, InputMatch]()
+        self.log, self._match, self.found = log, match, dict[HorizonCandidate, InputMatch]()
         self.searching = log.design.horizon == "receding"
 
-    def match(self, candidate: Candidate, near: InputMatch | None) -> InputMatch:
+    def match(self, candidate: HorizonCandidate, near: InputMatch | None) -> InputMatch:
         if candidate not in self.found:
             self.found[candidate] = self._match(candidate, near)
         return self.found[candidate]
@@ -72,7 +72,7 @@ class _Search:
         for design in _designs(self.log):
             near, done = best or near, best is not None and explained(best)
             steps = near.candidate.steps if near else _FIRST_STEPS if self.searching else declared
-            candidate = Candidate(steps, *design)
+            candidate = HorizonCandidate(steps, *design)
             if best and best.exact and (candidate.terminal == "free" or design[1:] != best.candidate[2:]):
                 continue
             if best and self.searching:  # without a last cost, one more step reaches the same state

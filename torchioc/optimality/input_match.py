@@ -26,7 +26,7 @@ _PATIENCE = 6  # trials that may each gain little, as along the edge of an activ
 _LIFT = 0.01  # of a typical weight, so that one which another design drove to zero can come back
 
 
-class Candidate(NamedTuple):
+class HorizonCandidate(NamedTuple):
     """One design of the controller."""
 
     steps: int
@@ -38,7 +38,7 @@ class Candidate(NamedTuple):
 class FirstInputs:
     """The plans of a `candidate` from the samples `rows` of a log."""
 
-    def __init__(self, log: RecedingLog, candidate: Candidate, rows: Tensor) -> None:
+    def __init__(self, log: RecedingLog, candidate: HorizonCandidate, rows: Tensor) -> None:
         self.log, self.candidate, self.rows, self.n = log, candidate, rows, len(log.state_scale)
         steps, terminal, rate, diagonal = candidate
         self.cone = WeightCone(log, _term_sizes(log), rate, terminal == "free", diagonal)
@@ -72,7 +72,7 @@ class FirstInputs:
 class InputMatch:
     """The best weights c of one candidate."""
 
-    candidate: Candidate
+    candidate: HorizonCandidate
     cone: WeightCone
     c: Tensor
     rows: Tensor
@@ -91,7 +91,9 @@ class InputMatch:
         return self.residual < 10 * LOG_RESOLUTION
 
 
-def match_inputs(log: RecedingLog, rows: Tensor, candidate: Candidate, near: InputMatch | None) -> InputMatch:
+def match_inputs(
+    log: RecedingLog, rows: Tensor, candidate: HorizonCandidate, near: InputMatch | None
+) -> InputMatch:
     """Least squares on single inputs. That is right wherever the controller saw the logged states."""
     plans = FirstInputs(log, candidate, rows)
     horizon, cone, logged = plans.horizon, plans.cone, log.signals[rows, plans.n :]
