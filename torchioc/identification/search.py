@@ -6,12 +6,12 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-HorizonCandidate = TypeVar("HorizonCandidate")
+Candidate = TypeVar("Candidate")
 
 
 def early_stopping(
-    scored: Iterable[tuple[float, HorizonCandidate]], gain: float, patience: int, exact: float = -torch.inf
-) -> HorizonCandidate:
+    scored: Iterable[tuple[float, Candidate]], gain: float, patience: int, exact: float = -torch.inf
+) -> Candidate:
     """The last candidate that cut the best score so far to the share `gain` of it.
 
     The search ends after `patience` candidates in a row that did not, or at a score below `exact`.
