@@ -103,7 +103,7 @@ def judged_outside(seed: int) -> Outcome:
     told: dict[str, Any] = {
         "f": plant.A * states[:, None] / states if expert.outputs or rng.random() < 0.6 else None,
         "structure": "diagonal" if rng.random() < 0.6 else "full",
-        "design": ioc.Design(period=plant.period if rng.random() < 0.8 else None),
+        "design": ioc.Design(period=plant.period if rng.random() < 0.8 or expert.outputs else None),
         "input_limits": None if expert.input_limit is None else (-limit * inputs, limit * inputs),
         "observed": expert.outputs,
     }

@@ -1,6 +1,8 @@
 """The status on real controllers: held, clipped, offset, discounted, or optimal for nothing."""
 
 import warnings
+from importlib import import_module
+from pathlib import Path
 
 import linear_cases as linear
 import numpy as np
@@ -231,3 +233,11 @@ def test_a_dead_channel_in_a_noisy_log_gets_a_status(seed):
     fit = ioc.fit(ioc.Trajectories(t, x, u), g=plant.B, structure="diagonal", design=ioc.Design(period=0.05))
     assert not fit.ok
     assert "x3" in fit.reason + fit.advice
+
+
+@pytest.mark.parametrize("seed", [145, 4121])
+def test_the_samples_at_which_mpc_anticipates_a_limit_are_not_cut_from_an_ok_fit(seed, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "experiments")
+    outcome = import_module("outside_cases").judged_outside(seed)
+    assert outcome.troubles == ["MPC with state limits"]
+    assert not outcome.wrongly_ok

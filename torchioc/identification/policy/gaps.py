@@ -53,7 +53,8 @@ def find_gaps(
         cut[start:stop], whole_runs[start:stop] = True, not (joined[start] or joined[stop])
         if not whole_runs[start]:
             # Where the policy sets in says most, since a knock can throw the state anywhere.
-            abrupt = _abrupt(gap[::-1] if joined[stop] else gap) and (fit.exact or len(gap) > LONGEST_SPIKE)
+            outwards = gap[::-1] if joined[stop] else gap
+            abrupt = _abrupt(outwards, fit.exact) and (fit.exact or len(gap) > LONGEST_SPIKE)
             ends = (abrupt and not curved) or _switched_off(fit, start, stop, tolerance)
             votes.append(ends and not _clipped(fit, start, stop, tolerance))
     if whole_runs.any() and not votes:  # a smooth run by itself nearly fits some gain
@@ -90,10 +91,13 @@ def _joined(piece: np.ndarray) -> np.ndarray:
     return np.append(~opens(piece), False)
 
 
-def _abrupt(outwards: np.ndarray) -> bool:
-    """Whether the residual jumps. Beyond a kink or a bend of the policy, it grows sample by sample."""
+def _abrupt(outwards: np.ndarray, exact: bool) -> bool:
+    """Whether the residual jumps. Beyond a kink or a bend of the policy, it grows sample by sample.
+
+    Noise can feign the first growth. Without noise that is enough, as where a limit was briefly anticipated.
+    """
     first, third, sixth = outwards[np.minimum([0, 2, 5], len(outwards) - 1)]
-    growing = third > _GROWTH * first and (len(outwards) < 6 or sixth > _GROWTH * third)
+    growing = third > _GROWTH * first and (exact or len(outwards) < 6 or sixth > _GROWTH * third)
     return bool(outwards[:3].max() >= FAR and not growing)
 
 
