@@ -235,9 +235,9 @@ def test_a_dead_channel_in_a_noisy_log_gets_a_status(seed):
     assert "x3" in fit.reason + fit.advice
 
 
-@pytest.mark.parametrize("seed", [145, 4121])
-def test_the_samples_at_which_mpc_anticipates_a_limit_are_not_cut_from_an_ok_fit(seed, monkeypatch):
+@pytest.mark.parametrize("seed", [145, 4121, 4190])
+def test_the_few_samples_at_which_a_limit_acts_pass_for_neither_a_gap_nor_noise(seed, monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "experiments")
     outcome = import_module("outside_cases").judged_outside(seed)
-    assert outcome.troubles == ["MPC with state limits"]
+    assert "limits" in outcome.troubles[0]
     assert not outcome.wrongly_ok

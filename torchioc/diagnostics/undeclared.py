@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from torchioc.data.trajectories import Trajectories
-from torchioc.diagnostics.verdict import Cause, Finding, Verdict
+from torchioc.diagnostics.verdict import MOST_POLICY_ERROR, Cause, Finding, Verdict
 from torchioc.identification.limits import active_sides, limit_margin, resting_box
 from torchioc.identification.policy.identify import IdentifiedPolicy
 from torchioc.numerics.linalg import least_squares, ratio, spread_evenly
 from torchioc.numerics.tolerances import LOG_RESOLUTION, SOLVER_TOLERANCE
 from torchioc.optimality.analysis import FIXED_TOLERANCE
-from torchioc.problem import Problem
+from torchioc.problem import Problem, is_linear_quadratic
 
 _MOST_SAMPLES = 100_000  # bounds the work on a long log
 
@@ -113,7 +113,30 @@ def _observer(problem: Problem, log: Trajectories, otherwise: str) -> str:
 
 def contradictions(problem: Problem, log: Trajectories, policy: IdentifiedPolicy) -> list[Finding]:
     """What rules out a feedback `policy`, however well it fits the samples that it was fitted to."""
-    return _avoided_limits(problem, log, policy) or _estimated_states(problem, log, policy)
+    searches = (_avoided_limits, _saturated_inputs, _estimated_states)
+    return next(filter(None, (search(problem, log, policy) for search in searches)), [])
+
+
+def _saturated_inputs(problem: Problem, log: Trajectories, policy: IdentifiedPolicy) -> list[Finding]:
+    """A limit of the input that a linear policy overruns. A few samples at it can pass for noise."""
+    if problem.limits is not None or not is_linear_quadratic(problem) or policy.design.rate is True:
+        return []
+    rows = spread_evenly(policy.rows, _MOST_SAMPLES)
+    x, u = policy.record.x[rows], policy.answers[rows]
+    # An extreme that is met twice may be a limit. It is one if the other samples' gain asks for more.
+    sides, margin = ((u.amin(0), -torch.inf), (u.amax(0), torch.inf)), SOLVER_TOLERANCE * problem.input_scale
+    low, high = (side.where(((u - side).abs() <= margin).sum(0) > 1, none) for side, none in sides)
+    free = ((u > low + margin) & (u < high - margin)).all(1)
+    if free.all() or 2 * free.sum() < len(free):
+        return []
+    regressors = torch.cat([x, torch.ones_like(x[:, :1])], 1)
+    asked = regressors @ least_squares(regressors[free], u[free])
+    overrun = (asked - asked.clamp(low, high)) * ~free[:, None]
+    if ratio(overrun / problem.input_scale, u / problem.input_scale) <= MOST_POLICY_ERROR:
+        return []
+    reason = f"The log rests on a limit that was not declared: {_rests(log.input_names, (low, high))}."
+    advice = _input_limits(problem, log) or f"The input is clipped. Pass {input_limits(low, high, log.u)}."
+    return [_state_limits(problem, log, resting_states(problem, log)) or Finding(reason, advice)]
 
 
 def _avoided_limits(problem: Problem, log: Trajectories, policy: IdentifiedPolicy) -> list[Finding]:
