@@ -18,5 +18,5 @@ from pathlib import Path
 
 import pytest
 
-DATA = Path(os.environ.get("TORCHIOC_TEST_DATA", Path(__file__).with_name("data")))
+DATA = Path(os.environ.get("TORCHIOC_TEST_DATA", Path(__file__).with_name("published")))
 needs_real_logs = pytest.mark.skipif(not DATA.is_dir(), reason="TORCHIOC_TEST_DATA names no folder")

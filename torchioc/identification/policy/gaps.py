@@ -94,10 +94,11 @@ def _joined(piece: np.ndarray) -> np.ndarray:
 def _abrupt(outwards: np.ndarray, exact: bool) -> bool:
     """Whether the residual jumps. Beyond a kink or a bend of the policy, it grows sample by sample.
 
-    Noise can feign the first growth. Without noise that is enough, as where a limit was briefly anticipated.
+    Where a limit was anticipated only briefly, an exact policy's residual rises steadily and soon falls.
     """
-    first, third, sixth = outwards[np.minimum([0, 2, 5], len(outwards) - 1)]
-    growing = third > _GROWTH * first and (exact or len(outwards) < 6 or sixth > _GROWTH * third)
+    first, second, third, sixth = outwards[np.minimum([0, 1, 2, 5], len(outwards) - 1)]
+    steady = exact and _GROWTH * first < second < third
+    growing = third > _GROWTH * first and (steady or len(outwards) < 6 or sixth > _GROWTH * third)
     return bool(outwards[:3].max() >= FAR and not growing)
 
 
