@@ -166,7 +166,7 @@ def test_verification_shows_a_wrong_g(command):
 @pytest.mark.parametrize("launcher", [[], ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]])
 def test_a_sweep_leaves_a_result_for_each_job(command, tmp_path, launcher):
     sweep = "system.Q=[[4,0],[0,5]],[[9,0],[0,10]]"
-    assert not command("-m", "system=linear", sweep, "hydra.sweep.dir=sweep", *launcher).error
+    assert not command("-m", "system=linear", sweep, f"hydra.sweep.dir={tmp_path / 'sweep'}", *launcher).error
     gains = [json.loads((tmp_path / "sweep" / job / "result.json").read_bytes())["K"] for job in "01"]
     np.testing.assert_allclose(gains, [[[2, 3]], [[3, 4]]], rtol=1e-4)
 

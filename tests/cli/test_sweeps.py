@@ -33,7 +33,9 @@ def test_each_job_has_a_row_with_its_swept_keys_and_figures(command, tmp_path):
 
 @pytest.mark.parametrize("launcher", ["basic", "joblib", "submitit_local"])
 def test_a_failed_job_keeps_its_row(command, tmp_path, launcher):
-    outcome = command("-m", *QUICK, "verify=false", "structure=banded,full", f"hydra/launcher={launcher}")
+    # joblib keeps its workers, and their working folder, from one test to the next.
+    places = [f"hydra.sweep.dir={tmp_path / 'sweep'}", f"hydra/launcher={launcher}"]
+    outcome = command("-m", *QUICK[:3], "verify=false", "structure=banded,full", *places)
     failed, fitted = rows_in(tmp_path / "sweep")
     assert "banded" in outcome.error
     assert (failed["status"], failed["fit_seconds"], fitted["status"]) == ("failed", "", "ok")
